@@ -1,0 +1,1 @@
+"""The mathematics: arrays in, arrays and frozen dataclasses out. Nothing here knows Spark."""

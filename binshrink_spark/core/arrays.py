@@ -1,0 +1,14 @@
+"""Array types, and the division that the formulas share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is not positive."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.greater(denominator, 0), np.divide(numerator, denominator), otherwise)

@@ -1,0 +1,40 @@
+"""What the summaries of all commands have in common."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+SUMMARY_FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    rows_skipped: int = 0
+    skipped_by_reason: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    run_id: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as strict JSON values, the command's own figures first."""
+        values = plain(self)
+        common = {item.name: values.pop(item.name) for item in fields(Summary)}
+        return {"format": SUMMARY_FORMAT, **values, **common}
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses and arrays as JSON values. A number that is not finite becomes null."""
+    if is_dataclass(value):
+        # A trailing underscore only keeps a field's name apart from a keyword, as in `lambda_`.
+        return {item.name.rstrip("_"): plain(getattr(value, item.name)) for item in fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

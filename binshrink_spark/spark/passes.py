@@ -1,0 +1,58 @@
+"""One scan that reduces a table to sums on the executors."""
+
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from binshrink_spark.core.sums import Sums, merge
+
+# Enough to hide numpy's cost per call, and few enough to keep a worker's memory small.
+BATCH_ROWS = 100_000
+# Each task sends one copy of the sums onward, so this bounds what a merging worker receives.
+MAX_TASKS = 512
+
+
+def reduce_to_sums(
+    frame: DataFrame,
+    summarise: Callable[[pa.Table], Sums],
+    finish: Callable[[Hashable, Any], Any] = lambda name, total: total,
+) -> Sums:
+    """Add up `summarise` over batches of `frame`, and return `finish` of each named total.
+
+    Both functions run on the executors, and the driver receives each name once. Select only the
+    columns that `summarise` reads: sending a column to Python costs more than computing with it.
+    """
+
+    def summarise_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield from _packed(merge(map(summarise, _enlarged(batches))))
+
+    def finish_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        parts = (pickle.loads(part) for batch in batches for part in batch["part"].to_pylist())
+        yield from _packed({name: finish(name, total) for name, total in merge(parts).items()})
+
+    schema = "name string, part binary"
+    parts = frame.coalesce(MAX_TASKS).mapInArrow(summarise_task, schema)
+    totals = parts.repartition("name").mapInArrow(finish_task, schema)
+    return merge(pickle.loads(row["part"]) for row in totals.collect())
+
+
+def _packed(sums: Sums) -> Iterator[pa.RecordBatch]:
+    for name, value in sums.items():
+        yield pa.RecordBatch.from_pydict({"name": [repr(name)], "part": [pickle.dumps({name: value})]})
+
+
+def _enlarged(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Join small batches: their size is a session setting, which is the caller's to choose."""
+    waiting: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        waiting.append(batch)
+        rows += batch.num_rows
+        if rows >= BATCH_ROWS:
+            yield pa.Table.from_batches(waiting)
+            waiting, rows = [], 0
+    if rows:
+        yield pa.Table.from_batches(waiting)
