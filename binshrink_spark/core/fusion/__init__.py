@@ -1,0 +1,1 @@
+"""Combining an experiment with observational data, after Rosenman, Basse, Owen and Baiocchi."""
