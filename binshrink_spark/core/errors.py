@@ -1,4 +1,4 @@
-"""The one error that users are meant to see."""
+"""The errors that users are meant to see."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """The options or the data cannot be used. The message names the cause and the remedy."""
+
+
+class SetupError(RuntimeError):
+    """Spark or Java is missing. The message says how to install it."""
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
