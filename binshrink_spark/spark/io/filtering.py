@@ -1,0 +1,55 @@
+"""`--where`: SQL over the input's own names, in which text that spells numbers or dates compares as such."""
+
+import re
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from binshrink_spark.core.errors import InputError
+from binshrink_spark.spark.io.locations import refusing
+from binshrink_spark.spark.io.parsing import MICROSECONDS_A_DAY
+from binshrink_spark.spark.io.source import PEEK_ROWS, Source
+from binshrink_spark.spark.io.spelling import DATES, NUMBERS
+
+_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`((?:[^`]|``)+)`|(?<![\w.])([^\W\d]\w*+)(?!\s*\()"""
+)
+
+
+def filtered(source: Source, where: str, retype: bool) -> DataFrame:
+    """`retype` is for files that have no types. A table's columns compare as they do in any other query."""
+    names = _mentioned(source, where)
+    typed = [F.expr(_typed(source, name) if retype else source.header.plain(name)) for name in names]
+    named = source.frame.select("*", *(value.alias(name) for name, value in zip(names, typed, strict=True)))
+    try:
+        with refusing(f"--where {where!r} cannot be applied"):
+            kept = named.where(where).select(*source.frame.columns)
+            # A bad cast shows only when rows meet it.
+            named.limit(PEEK_ROWS).where(where).take(PEEK_ROWS)
+    except InputError as error:
+        if unknown := re.search(r"UNRESOLVED_COLUMN.*? name `(.+?)`[ .]", str(error)):
+            source.resolve(unknown[1], "--where")
+        raise
+    return kept
+
+
+def _mentioned(source: Source, where: str) -> list[str]:
+    words = [quoted.replace("``", "`") or bare for quoted, bare in _TOKEN.findall(where)]
+    found = (source.resolve(word, "--where") for word in words if word and source.header.candidates(word))
+    return list(dict.fromkeys(found))
+
+
+def _typed(source: Source, name: str) -> str:
+    column, census = source.header.plain(name), source.census(name)
+    if not census.rows:
+        return column
+    if census.only({"integer"}):
+        return f"try_cast({column} AS BIGINT)"
+    if census.only({"boolean"}):
+        return f"try_cast({column} AS BOOLEAN)"
+    if census.only(NUMBERS):
+        return source.quantity(name)[0]
+    if census.only(DATES):
+        microseconds = f"bigint(round({source.quantity(name)[0]} * {MICROSECONDS_A_DAY}))"
+        return f"timestampadd(MICROSECOND, {microseconds}, TIMESTAMP_NTZ'1970-01-01')"
+    return column
