@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -23,6 +24,14 @@ class Listing:
     rows: Sequence[Sequence[str | int | float | None]]
     on_terminal: bool = False
 
+    def numeric_columns(self) -> set[int]:
+        return {
+            at
+            for row in self.rows
+            for at, cell in enumerate(row)
+            if type(cell) is not bool and isinstance(cell, Real)
+        }
+
 
 @dataclass(frozen=True)
 class Review:
@@ -31,3 +40,14 @@ class Review:
     metrics: Mapping[str, float | None]  # stable names, free of anything from the data
     plots: Sequence[Plot] = field(default_factory=tuple)
     listings: Sequence[Listing] = field(default_factory=tuple)
+
+
+def cell_text(value: object) -> str:
+    """A table's cell for people: counts in full, other numbers to four digits."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral) or (isinstance(value, float) and 1e4 <= abs(value) < 1e15):
+        return f"{round(float(value)):,}"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

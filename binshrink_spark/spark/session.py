@@ -32,7 +32,12 @@ JAVA_OPTIONS = (
     "-XX:Tier4CompileThreshold=150000 -XX:Tier4BackEdgeThreshold=200000"
 )
 # Any of these means that spark-submit, Spark Connect or Databricks has decided where the job runs.
-LAUNCHERS = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "SPARK_CONNECT_MODE_ENABLED", "DATABRICKS_RUNTIME_VERSION")
+LAUNCHERS = (
+    "PYSPARK_GATEWAY_PORT",
+    "SPARK_REMOTE",
+    "SPARK_CONNECT_MODE_ENABLED",
+    "DATABRICKS_RUNTIME_VERSION",
+)
 INSTALL_JAVA = {
     "darwin": "brew install --cask temurin@17",
     "win32": "winget install EclipseAdoptium.Temurin.17.JDK",
@@ -63,9 +68,15 @@ def session(*, keeps_tables: bool = False) -> SparkSession:
 
 
 def _has_a_master() -> bool:
-    folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", pyspark.__path__[0]), "conf")
+    folder = os.environ.get("SPARK_CONF_DIR") or Path(
+        os.environ.get("SPARK_HOME", pyspark.__path__[0]), "conf"
+    )
     defaults = Path(folder, "spark-defaults.conf")
-    settings = os.environ.get("PYSPARK_SUBMIT_ARGS", "") + "\n" + (defaults.read_text() if defaults.is_file() else "")
+    settings = (
+        os.environ.get("PYSPARK_SUBMIT_ARGS", "")
+        + "\n"
+        + (defaults.read_text() if defaults.is_file() else "")
+    )
     named = re.search(r"^[^#\n]*(--|spark\.)(master|remote)\b", settings, re.MULTILINE)
     return bool(named) or any(name in os.environ for name in LAUNCHERS)
 

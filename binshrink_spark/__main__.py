@@ -1,0 +1,5 @@
+import sys
+
+from binshrink_spark.cli import main
+
+sys.exit(main())

@@ -1,0 +1,67 @@
+"""The `binshrink` command, and its twin for schedulers."""
+
+import logging
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+
+from binshrink_spark.cli.commands import Call
+from binshrink_spark.cli.flags import parse_command_line
+from binshrink_spark.cli.terminal import progress_printer, say, show
+from binshrink_spark.core.errors import InputError, SetupError
+from binshrink_spark.core.redact import redact
+
+
+def job(words: Sequence[str] | None = None) -> None:
+    """Return on success and raise on failure, as a Databricks wheel task must."""
+    try:
+        call = parse_command_line(sys.argv[1:] if words is None else words)
+    except SystemExit:  # how argparse ends after --help
+        return
+    copy_context().run(_run, call)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """The exit status: 0 done, 2 bad options or input, 1 anything else."""
+    # A scheduler cancels with SIGTERM, which would leave the MLflow run open for ever.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        job(words)
+        return 0
+    except (InputError, SetupError) as error:
+        say(f"Error: {redact(str(error))}", sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        say("Interrupted.", sys.stderr)
+        return 1
+    except Exception:
+        say(redact(traceback.format_exc()), sys.stderr)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _run(call: Call) -> None:
+    from binshrink_spark.api.job import on_progress
+
+    on_progress.set(progress_printer())
+    with _libraries_silenced():
+        show(call.run(), call.options)
+
+
+@contextmanager
+def _libraries_silenced() -> Iterator[None]:
+    """Spark and MLflow log what they are about to raise, at times with a password. -W lets them."""
+    before = logging.root.manager.disable
+    with warnings.catch_warnings():
+        if not sys.warnoptions:
+            warnings.simplefilter("ignore")
+            logging.disable(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            logging.disable(before)

@@ -1,0 +1,104 @@
+"""A job described in a YAML file."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from binshrink_spark.cli.commands import COMMANDS, Call, command_named
+from binshrink_spark.core.errors import InputError, did_you_mean
+from binshrink_spark.options.base import flag
+from binshrink_spark.options.common import ScheduleOptions
+
+# Also matches near misses, so that they are refused and not passed on as text.
+PLACEHOLDER = re.compile(r"\$?\{+\s*run.?date([^{}]*)\}+", re.IGNORECASE)
+WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+
+
+class _Loader(yaml.BaseLoader):
+    """Leaves values as text for the options to parse. YAML would guess an arm `no` or `007` into another."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        return node.value if node.style else WORDS.get(node.value, node.value)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [flag(str(key.value)) for key, _ in node.value]
+        for (key, _), spelling in zip(node.value, keys, strict=True):
+            if keys.count(spelling) > 1:
+                raise yaml.YAMLError(f"the key {key.value!r} is given twice")
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
+    values = _read(path)
+    for override in overrides:
+        key, value = _override(override)
+        values = {name: item for name, item in values.items() if _option(name) != _option(key)} | {key: value}
+    values = {key: value for key, value in values.items() if value is not None}
+
+    if "command" not in values:
+        raise InputError(
+            f"{path} names no `command`. Add one of {', '.join(COMMANDS)}, as in `command: estimate`."
+        )
+    name = str(values.pop("command"))
+    command = command_named(name)
+    known = [*command.arguments, *command.options.model_fields]
+    for key in values:
+        if _option(key) not in map(_option, known):
+            raise InputError(
+                f"`{name}` has no option {key!r}, which {path} or --set gives.{did_you_mean(key, known)}"
+            )
+
+    run_date = ScheduleOptions.parse(
+        {key: values.pop(key) for key in ("run_date", "run-date") if key in values}
+    ).run_date
+    values = {key: _dated(value, run_date) for key, value in values.items()}
+    if not any(_option(key) == _option("run_name") for key in values):
+        values["run_name"] = Path(path).stem
+    return Call.of(name, values | {"run_date": run_date})
+
+
+def _read(path: str) -> dict[str, Any]:
+    try:
+        values = yaml.load(Path(path).read_bytes(), _Loader)
+    except OSError as error:
+        raise InputError(f"The config file {path} cannot be read: {error.strerror}.") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(values, dict):
+        raise InputError(f"{path} must hold lines of `key: value`, such as `command: estimate`.")
+    return {str(key): value for key, value in values.items()}
+
+
+def _override(text: str) -> tuple[str, Any]:
+    """Only lists are read as YAML, so that a SQL filter needs no second layer of quotes."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set takes KEY=VALUE, such as run_date=2025-03-01, not {text!r}.")
+    if not value.startswith("["):
+        return key.strip(), WORDS.get(value, value)
+    try:
+        return key.strip(), yaml.load(value, _Loader)
+    except yaml.YAMLError:
+        raise InputError(f"--set {key} is not a list such as [site, device].") from None
+
+
+def _option(key: str) -> str:
+    """What all spellings of one option have in common."""
+    return flag(key).replace("--no-", "--", 1)
+
+
+def _dated(value: Any, run_date: date) -> Any:
+    def day(placeholder: re.Match[str]) -> str:
+        offset = placeholder[1].replace(" ", "")
+        if not re.fullmatch(r"\$?\{run_date([+-]\d{1,5})?(:[^{}]+)?\}", placeholder[0].replace(" ", "")):
+            raise InputError(
+                f"{placeholder[0]} is no date. Use {{run_date}}, {{run_date - 28}} or {{run_date:%Y%m%d}}."
+            )
+        days, _, layout = offset.partition(":")
+        return format(run_date + timedelta(int(days or 0)), layout)
+
+    return PLACEHOLDER.sub(day, value) if isinstance(value, str) else value

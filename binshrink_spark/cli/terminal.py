@@ -1,0 +1,70 @@
+"""What the command prints."""
+
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from binshrink_spark.core.redact import redact
+from binshrink_spark.options.common import JobOptions
+from binshrink_spark.report.review import Listing, cell_text
+from binshrink_spark.report.tracking_store import Store
+
+FIRST_ROWS = 10
+
+
+def progress_printer() -> Callable[[str], None]:
+    started = time.monotonic()
+    return lambda stage: say(f"[{time.monotonic() - started:5.1f} s] {stage}", sys.stderr)
+
+
+def show(result: Any, options: JobOptions) -> None:
+    listings = [listing for listing in result.review.listings if listing.on_terminal]
+    if not options.output and not options.history:
+        rows = result.estimates.limit(FIRST_ROWS).collect()
+        listings.append(Listing("The first rows (--output writes them all)", result.estimates.columns, rows))
+    say("\n".join(["", *result.review.verdict]))
+    for listing in listings:
+        say(f"\n{listing.title}")
+        _print_table(listing)
+    say("")
+    for warning in result.summary.warnings:
+        say(f"Warning: {warning}", sys.stderr)
+    for name, place in options.destinations().items():
+        say(f"{name.capitalize()}: {redact(place)}")
+    if result.summary.run_id:
+        store = Store.find(options.tracking_uri)
+        say(f"MLflow run: {result.summary.run_id} at {redact(store.uri)}")
+        if store.file:
+            say(f"To review it: mlflow ui --backend-store-uri {shlex.quote(store.uri)}")
+
+
+def say(text: str, stream: Any = None) -> None:
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def _print_table(listing: Listing) -> None:
+    numeric = listing.numeric_columns()
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for at, name in enumerate(listing.header):
+        table.add_column(Text(_printable(name)), justify="right" if at in numeric else "left", max_width=48)
+    for row in listing.rows:
+        table.add_row(*(Text(_printable(cell_text(cell))) for cell in row))
+    # Wider than any terminal: a long line is better than a number cut short.
+    console = Console(width=10_000, color_system=None)
+    with console.capture() as capture:
+        console.print(table)
+    say("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+def _printable(text: str) -> str:
+    """Control characters from the data would otherwise drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
