@@ -34,8 +34,18 @@ class Keyed:
 
     @classmethod
     def of(cls, keys: Array, columns: Iterable[Array]) -> "Keyed":
+        if len(keys) and keys.min() >= 0 and keys.max() < len(keys):
+            # Small keys can index the sums directly, which saves a sort.
+            counts = np.bincount(keys)
+            return cls(np.flatnonzero(counts), sum_by(keys, columns, len(counts))[counts > 0])
         distinct, index = np.unique(keys, return_inverse=True)
         return cls(distinct, sum_by(index, columns, len(distinct)))
+
+    def dense(self, size: int) -> Array:
+        """A row for every key below `size`, zero where the key did not occur."""
+        values = np.zeros((size, *self.values.shape[1:]))
+        values[self.keys] = self.values
+        return values
 
     def __add__(self, other: "Keyed") -> "Keyed":
         if np.array_equal(self.keys, other.keys):

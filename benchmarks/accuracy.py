@@ -1,0 +1,100 @@
+"""Holdout risk over the raw rate's, on public data: python -m benchmarks.accuracy [--data FOLDER]"""
+
+import argparse
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from binshrink_spark.core.labels import Labels
+from binshrink_spark.core.memory import MemoryTable
+from binshrink_spark.core.rates.fit import Recipe, fit
+from binshrink_spark.core.rows import Rows, contrast
+
+HOLDOUT = 0.3
+FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    file: str
+    successes: tuple[str, ...]
+    trials: tuple[str, ...]
+    covariates: tuple[str, ...] = ()
+
+
+CASES = [
+    Case("Upworthy", "upworthy_exploratory.csv", ("clicks",), ("impressions",)),
+    Case("Upworthy, test_id", "upworthy_exploratory.csv", ("clicks",), ("impressions",), ("test_id",)),
+    Case("Lahman hits", "lahman_career.csv", ("H",), ("AB",), ("pos", "bats", "first_year")),
+    Case("AYP disadvantaged", "AYP_05.csv", ("n_sedpass",), ("n_sedtest",), ("type",)),
+    Case("AYP gap", "AYP_05.csv", ("n_seapass", "n_sedpass"), ("n_seatest", "n_sedtest"), ("type",)),
+    Case("Lahman home runs", "lahman_career.csv", ("HR",), ("AB",), ("pos", "bats", "first_year")),
+    Case("Kidney cancer", "kidney_cancer.csv", ("deaths",), ("population",), ("state",)),
+    Case("Open Bandit cells", "obd_cells.csv", ("clicks",), ("impressions",), ("campaign", "policy")),
+]
+
+
+def load(folder: Path, case: Case) -> pd.DataFrame:
+    frame = pd.read_csv(folder / case.file)
+    return frame[(frame[list(case.trials)] >= 3).all(axis=1)].reset_index(drop=True)
+
+
+def as_rows(frame: pd.DataFrame, case: Case) -> Rows:
+    covariates = [
+        frame[name].to_numpy(float)
+        if pd.api.types.is_numeric_dtype(frame[name])
+        else Labels.of(None if pd.isna(value) else value for value in frame[name])
+        for name in case.covariates
+    ]
+    counts = [frame[list(names)].to_numpy().T for names in (case.successes, case.trials)]
+    position = np.arange(len(frame))
+    return Rows(*(x.astype(float) for x in counts), position % FOLDS, position, position, covariates)
+
+
+def split(rows: Rows, random: np.random.Generator) -> tuple[Rows, np.ndarray]:
+    """The training part, in new random folds, and the held-out rates."""
+    successes, trials = rows.successes.astype(int), rows.trials.astype(int)
+    held_trials = np.maximum(1, (HOLDOUT * trials).astype(int))
+    held = random.hypergeometric(successes, trials - successes, held_trials)
+    fold = random.integers(FOLDS, size=len(rows))
+    training = replace(rows, successes=rows.successes - held, trials=rows.trials - held_trials, fold=fold)
+    return training, contrast(held / held_trials)
+
+
+def estimates(rows: Rows, recipe: Recipe) -> np.ndarray:
+    table = MemoryTable(rows, FOLDS)
+    fitted = fit(table, table.totals(), replace(recipe, covariates=len(rows.covariates), replicates=10))
+    return fitted.rule.apply(fitted.table.rows)["estimate"]
+
+
+def risk_ratios(rows: Rows, recipe: Recipe, seed: int) -> list[float]:
+    """Plain, and weighted by training trials."""
+    training, held_rate = split(rows, np.random.default_rng(seed))
+    gain = (estimates(training, recipe) - held_rate) ** 2 - (contrast(training.rates) - held_rate) ** 2
+    raw_risk = (rows.variances * rows.trials / training.trials).sum(axis=0)
+    weight = training.trials.sum(axis=0)
+    return [1 + gain.sum() / raw_risk.sum(), 1 + weight @ gain / (weight @ raw_risk)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("--method", default="adaptive")
+    parser.add_argument("--learner")
+    given = parser.parse_args()
+    recipe = Recipe(method=given.method, learner=given.learner)
+    print("| Data | Risk ratio | Weighted by trials |\n|---|---|---|")
+    for case in CASES:
+        rows = as_rows(load(given.data, case), case)
+        ratios = np.array([risk_ratios(rows, recipe, seed) for seed in range(given.repeats)])
+        errors = ratios.std(axis=0, ddof=1) / np.sqrt(given.repeats)
+        cells = [f"{mean:.3f} ± {error:.3f}" for mean, error in zip(ratios.mean(axis=0), errors, strict=True)]
+        print(f"| {case.name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

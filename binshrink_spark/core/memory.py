@@ -1,0 +1,51 @@
+"""A table small enough to hold in arrays, with one case a unit."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from binshrink_spark.core.arrays import Array
+from binshrink_spark.core.labels import Labels, numbered
+from binshrink_spark.core.learning.levels import fold_sums, outside
+from binshrink_spark.core.rows import Rows, Totals, unchanged
+from binshrink_spark.core.sums import Sums, sum_by
+
+
+@dataclass(frozen=True)
+class MemoryTable:
+    rows: Rows
+    folds: int
+
+    def totals(self) -> Totals:
+        rows = self.rows
+        segments = None if rows.segment is None else tuple(rows.segment.present())
+        index = rows.segment_positions(numbered(segments or ()))
+        size = len(segments) if segments else 1
+        counts = [sum_by(index, values, size).T for values in (rows.successes, rows.trials)]
+        return Totals(np.bincount(index, minlength=size), counts[0], counts[1], segments)
+
+    def sample(self) -> tuple[Rows, Array]:
+        return self.rows[np.argsort(self.rows.draw, kind="stable")], np.ones(len(self.rows))
+
+    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "MemoryTable":
+        by_fold, rest = {}, {}
+        for index in covariates:
+            labels = self.rows.covariates[index]
+            assert isinstance(labels, Labels)
+            by_fold[index] = fold_sums(self.rows, correlations, self.folds, labels)[..., labels.codes]
+            rest[index] = outside(by_fold[index], self.rows.fold)
+        return replace(self, rows=replace(self.rows, level_folds=by_fold, level_rest=rest))
+
+    def with_prediction(self, predict: Callable[[Rows], Array], costly: bool = False) -> "MemoryTable":
+        predicted = replace(self.rows, prediction=predict(self.rows), level_folds={}, level_rest={})
+        return replace(self, rows=predicted)
+
+    def reduce(
+        self,
+        summarise: Callable[[Rows], Sums],
+        finish: Callable[[Hashable, Any], Any] = unchanged,
+        segments_together: bool = False,
+    ) -> Sums:
+        return {name: finish(name, total) for name, total in summarise(self.rows).items()}
