@@ -11,12 +11,14 @@ import numpy as np
 
 from binshrink_spark.core.arrays import Array, divide
 from binshrink_spark.core.fusion.effects import Arms
-from binshrink_spark.core.sums import Keyed
+from binshrink_spark.core.sums import Keyed, Sums
 
 # A bin is this many times narrower than its distance from the arm's mean, so the extremes have the same
 # relative precision for any tail. No row is further than n standard errors away, so the bins never run out.
 BINS_PER_FOLD = 16
 BINS = 2048
+# The strata are bootstrapped in this many blocks, which is as many tasks as can share the work.
+BLOCKS = 32
 # A propensity this close to 0 or 1 says that the other arm has next to no rows like this one.
 EXTREME_PROPENSITY = 0.01
 
@@ -53,7 +55,9 @@ class Cells:
         return self.rows + 2 * self.odds + self.odds_squared
 
 
-def sum_cells(arms: Arms, stratum: Array, treated: Array, outcome: Array, rows: Array, logit: Array) -> Keyed:
+def sum_cells(
+    arms: Arms, stratum: Array, treated: Array, outcome: Array | float, rows: Array, logit: Array
+) -> Keyed:
     """The cells of a batch. Each entry stands for `rows` equal rows, whose propensity has this `logit`."""
     arm = 2 * stratum.astype(np.int64) + treated
     centred = outcome - arms.mean.ravel()[arm]
@@ -63,6 +67,14 @@ def sum_cells(arms: Arms, stratum: Array, treated: Array, outcome: Array, rows: 
     extreme = np.abs(logit) > np.log(1 / EXTREME_PROPENSITY - 1)
     columns = (1, centred, odds, odds * centred, odds**2, extreme)
     return Keyed.of(arm * BINS + bins, (rows * column for column in columns))
+
+
+def in_blocks(sums: Keyed) -> Sums:
+    """Cells with any rows, split so that each stratum's stay together."""
+    block = np.where(sums.values[:, 0] > 0, sums.keys // (2 * BINS) % BLOCKS, -1)
+    return {
+        int(at): Keyed(sums.keys[block == at], sums.values[block == at]) for at in np.unique(block) if at >= 0
+    }
 
 
 def by_stratum(sums: Keyed) -> Iterator[tuple[int, Cells, Cells]]:

@@ -176,7 +176,7 @@ def _fit_warnings(gaps: Gaps, factor: Array) -> Iterator[str]:
     if gaps.vanish:
         yield "The effects are equal in both sources, so the estimates are too. Check that the inputs differ."
     if ((factor < 0) | (factor > 1)).any():
-        yield "Some estimates lie outside the two sources' effects. An estimator ending in + keeps them between."
+        yield "Some estimates lie outside the two effects. An estimator ending in + keeps them between."
 
 
 def _implied_gamma(gaps: Gaps, sensitivity: Sensitivity | None) -> tuple[float | None, str | None]:

@@ -31,6 +31,11 @@ class Arms:
         """Which strata have both arms."""
         return (self.rows > 0).all(axis=1)
 
+    @property
+    def treated_logit(self) -> Array:
+        """The log-odds of treatment in each stratum; 0 where it lacks an arm."""
+        return np.log(np.where(self.complete, divide(self.rows[:, 1], self.rows[:, 0]), 1))
+
     def effects(self) -> Effects:
         """Differences of means."""
         return Effects(

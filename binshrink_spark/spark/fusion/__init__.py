@@ -1,0 +1,1 @@
+"""Reduces an experiment and observational data to a few numbers a stratum."""
