@@ -127,7 +127,7 @@ def _estimates_to_log(
 
 
 def _opened(place: Any, spark: SparkSession) -> Output:
-    source = read(place, ReadOptions(), spark)
+    source = read(place, ReadOptions.parse({}), spark)
     return Output(source.frame, source.names)
 
 

@@ -37,9 +37,8 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
     for override in overrides:
         key, value = _override(override)
         values = {name: item for name, item in values.items() if _option(name) != _option(key)} | {key: value}
-    values = {key: value for key, value in values.items() if value is not None}
 
-    if "command" not in values:
+    if not values.get("command"):
         raise InputError(
             f"{path} names no `command`. Add one of {', '.join(COMMANDS)}, as in `command: estimate`."
         )
@@ -52,6 +51,7 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
                 f"`{name}` has no option {key!r}, which {path} or --set gives.{did_you_mean(key, known)}"
             )
 
+    values = {key: value for key, value in values.items() if value is not None}
     run_date = ScheduleOptions.parse(
         {key: values.pop(key) for key in ("run_date", "run-date") if key in values}
     ).run_date

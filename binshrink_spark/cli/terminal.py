@@ -27,8 +27,7 @@ def progress_printer() -> Callable[[str], None]:
 def show(result: Any, options: JobOptions) -> None:
     listings = [listing for listing in result.review.listings if listing.on_terminal]
     if not options.output and not options.history:
-        rows = result.estimates.limit(FIRST_ROWS).collect()
-        listings.append(Listing("The first rows (--output writes them all)", result.estimates.columns, rows))
+        listings.append(_first_rows(result.estimates))
     say("\n".join(["", *result.review.verdict]))
     for listing in listings:
         say(f"\n{listing.title}")
@@ -49,6 +48,15 @@ def say(text: str, stream: Any = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def _first_rows(estimates: Any) -> Listing:
+    # Whole numbers may be keys, which a separator would change.
+    rows = [
+        [str(cell) if type(cell) is int else cell for cell in row]
+        for row in estimates.limit(FIRST_ROWS).collect()
+    ]
+    return Listing("The first rows (--output writes them all)", estimates.columns, rows)
 
 
 def _print_table(listing: Listing) -> None:

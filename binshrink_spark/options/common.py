@@ -117,7 +117,8 @@ class JobOptions(TrackingOptions, ScheduleOptions, PublishOptions, ReadOptions):
         """The options under the titles of their classes: the required first, the shared last."""
         sections = []
         unlisted = dict(cls.model_fields)
-        for owner in sorted(cls.__mro__[::-1], key=lambda owner: issubclass(JobOptions, owner)):
+        own = [owner for owner in reversed(cls.__mro__) if owner not in JobOptions.__mro__]
+        for owner in [*own, *reversed(JobOptions.__mro__)]:
             declared = [name for name in inspect.get_annotations(owner) if name in unlisted]
             if declared:
                 title = (owner.__doc__ or "").partition("\n")[0].rstrip(".")

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from html import escape
 from io import BytesIO
+from typing import Any
 
 from binshrink_spark.core.redact import redact
 from binshrink_spark.report.build import commit, version
 from binshrink_spark.report.review import Listing, Plot, Review, cell_text
 
 FIGURE_INCHES = (7.5, 4.2)
-PLOT_STYLE = {
+PLOT_STYLE: Any = {
     "text.parse_math": False,  # a name such as "$5 or $10" is not a formula
     "text.usetex": False,
     "axes.spines.top": False,
@@ -69,8 +70,22 @@ def png(plot: Plot) -> bytes:
     with rc_context(PLOT_STYLE):
         figure = Figure(figsize=FIGURE_INCHES, layout="constrained")
         plot.draw(figure)
+        for axes in figure.axes:
+            _plain_log_ticks(axes.xaxis)
+            _plain_log_ticks(axes.yaxis)
         figure.savefig(image, format="png", dpi=120)
     return image.getvalue()
+
+
+def _plain_log_ticks(axis: Any) -> None:
+    """Matplotlib writes their labels as formulas, which are switched off."""
+    from matplotlib.ticker import LogFormatterMathtext
+
+    if isinstance(axis.get_major_formatter(), LogFormatterMathtext):
+        axis.set_major_formatter(lambda value, _: cell_text(value))
+    if isinstance(minor := axis.get_minor_formatter(), LogFormatterMathtext):
+        minor.set_locs([])  # chooses which minor ticks have room for a label
+        axis.set_minor_formatter(lambda value, at: minor(value, at) and cell_text(value))
 
 
 def _each(tag: str, texts: Iterable[str]) -> str:

@@ -48,6 +48,8 @@ def cell_text(value: object) -> str:
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, Integral) or (isinstance(value, float) and 1e4 <= abs(value) < 1e15):
-        return f"{round(float(value)):,}"
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    if isinstance(value, float) and 1e4 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -166,7 +166,7 @@ def tracked(store: Store, command: str, options: JobOptions, params: Mapping[str
         cleanup.enter_context(
             _environment({name: os.environ.get(name, text) for name, text in SETTINGS.items()})
         )
-        before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+        before: Any = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
         if before != store.uri:
             cleanup.callback(mlflow.set_tracking_uri, before)
             mlflow.set_tracking_uri(store.uri)

@@ -65,15 +65,16 @@ class Store:
         from mlflow.exceptions import MlflowException
 
         client = MlflowClient(self.uri)
-        if client.get_experiment_by_name(name) is None:
-            # MLflow would put the artifacts in the working folder, which the next run may not share.
-            artifacts = (self.file.parent / "mlruns").as_uri() if self.file else None
-            try:
-                return client.create_experiment(name, artifacts)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_ALREADY_EXISTS":  # by a job that started beside this one
-                    raise
-        return client.get_experiment_by_name(name).experiment_id
+        if found := client.get_experiment_by_name(name):
+            return found.experiment_id
+        # MLflow would put the artifacts in the working folder, which the next run may not share.
+        artifacts = (self.file.parent / "mlruns").as_uri() if self.file else None
+        try:
+            return client.create_experiment(name, artifacts)
+        except MlflowException:
+            if found := client.get_experiment_by_name(name):  # by a job that started beside this one
+                return found.experiment_id
+            raise
 
     @contextmanager
     def explained(self) -> Iterator[None]:

@@ -1,0 +1,11 @@
+"""Any command under spark-submit. The package must be installed on the driver and on the executors.
+
+spark-submit --master yarn jobs/submit.py run conf/nightly_ctr.yaml
+"""
+
+import sys
+
+from binshrink_spark.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

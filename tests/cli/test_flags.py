@@ -1,0 +1,108 @@
+import subprocess
+import sys
+
+import pytest
+
+from binshrink_spark import InputError
+from binshrink_spark.cli import job, main
+from binshrink_spark.cli.commands import COMMANDS, Call
+from binshrink_spark.cli.flags import parse_command_line
+from binshrink_spark.core.errors import SetupError
+from binshrink_spark.options.base import flag
+
+ESTIMATE = ["estimate", "ads.csv", "--successes", "clicks"]
+
+
+def options(*words):
+    return parse_command_line([*ESTIMATE, *words]).options
+
+
+def test_repeated_flags_collect_and_commas_stay_in_a_name():
+    parsed = options("--unit", "ad", "--covariate", "clicks, paid (%)", "--unit=site", "--covariate", "-x")
+    assert parsed.unit == ("ad", "site")
+    assert parsed.covariates == ("clicks, paid (%)", "-x")
+
+
+@pytest.mark.parametrize(("text", "pair"), [("0.5,0", (0.5, 0)), ("0.5,-1", (0.5, -1))])
+def test_a_pair_is_one_value(text, pair):
+    assert options("--status-quo", text).status_quo == pair
+
+
+def test_a_value_with_a_leading_dash_reaches_the_options():
+    with pytest.raises(InputError, match=r"--status-quo cannot be '-0\.5,0': λ₁ must lie"):
+        options("--status-quo", "-0.5,0")
+
+
+def test_switches():
+    assert options().size_feature and options().tracks and not options().overwrite
+    switched = options("--no-size-feature", "--no-tracking", "--overwrite", "--experiment", "unused")
+    assert not switched.size_feature and not switched.tracks and switched.overwrite
+
+
+def test_score_takes_the_model_first():
+    assert parse_command_line(["score", "model.json", "new.csv"]).arguments == ["model.json", "new.csv"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["estimat"], "Did you mean 'estimate'?"),
+        (["--verison"], "Did you mean '--version'?"),
+        (["estimate", "--successes", "clicks"], "required: INPUT"),
+        (["estimate", "ads.csv"], "--successes is required."),
+        ([*ESTIMATE, "more.csv"], "more.csv"),
+        ([*ESTIMATE, "--trails", "n"], "Did you mean '--trials'?"),
+        ([*ESTIMATE, "--successes", "views"], "--successes is given twice"),
+        ([*ESTIMATE, "--trials", "--overwrite"], "--trials: expected one argument"),
+        ([*ESTIMATE, "--folds", "many"], "--folds cannot be 'many'"),
+        ([*ESTIMATE, "--history", "rates.csv"], "table:NAME"),
+        ([*ESTIMATE, "--summary", "table:rates"], "--summary is a file"),
+        ([*ESTIMATE, "--run-date", "2025-02-30"], "such as 2025-03-01"),
+        ([*ESTIMATE, "--guard", "1"], "greater than 1"),
+        ([*ESTIMATE, "--guard", "2", "--no-tracking"], "needs tracking"),
+    ],
+)
+def test_a_mistake_gets_status_2_and_one_line(words, message, capsys):
+    assert main(words) == 2
+    out, err = capsys.readouterr()
+    assert message in err
+    assert (out, err.count("\n")) == ("", 1)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_lists_every_option(name, capsys):
+    assert main([name, "--help"]) == 0
+    text = capsys.readouterr().out
+    assert [option for option in COMMANDS[name].options.model_fields if flag(option) not in text] == []
+
+
+def test_help_and_version_load_neither_spark_nor_mlflow():
+    code = f"""
+import sys
+from binshrink_spark.cli import main
+for words in [["--help"], ["--version"], ["run", "-h"], *([name, "--help"] for name in {list(COMMANDS)})]:
+    assert main(words) == 0
+print("loaded:", *{{"pyspark", "mlflow", "pandas", "matplotlib"}} & set(sys.modules))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("loaded:\n")
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "has_traceback"),
+    [(InputError, 2, False), (SetupError, 1, False), (OSError, 1, True)],
+)
+def test_failures_end_the_command_and_raise_in_a_wheel_task(
+    error, status, has_traceback, monkeypatch, capsys
+):
+    address = "s3://me:" + "hunter2" + "@bucket/ads"
+
+    def fail(call):
+        raise error(f"Cannot open {address}")
+
+    monkeypatch.setattr(Call, "run", fail)
+    assert main(ESTIMATE) == status
+    message = capsys.readouterr().err
+    assert "bucket/ads" in message and "hunter2" not in message
+    assert ("Traceback" in message) == has_traceback
+    with pytest.raises(error):
+        job(ESTIMATE)
