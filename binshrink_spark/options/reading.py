@@ -19,9 +19,7 @@ class ReadOptions(Options):
     format: Format | None = Field(None, description="The input's format, where its name does not tell.")
     encoding: str | None = Field(None, description="A text file's encoding, such as cp1250.")
     delimiter: str | None = Field(None, description="What separates a text file's cells: a character or tab.")
-    decimal: Literal["point", "comma"] | None = Field(
-        None, description="The decimal mark of numbers in text."
-    )
+    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark in text.")
     date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read dates like 01/02/2024.")
     header_row: int | None = Field(None, ge=1, description="The row of the column names, counted from 1.")
     sheet: str | None = Field(None, description="A workbook's sheet, by name or counted from 1.")

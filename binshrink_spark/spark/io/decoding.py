@@ -5,7 +5,7 @@ import codecs
 import gzip
 import re
 import zlib
-from io import BytesIO
+from typing import IO
 
 from binshrink_spark.core.errors import InputError
 
@@ -21,16 +21,18 @@ _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}")
 
 
-def unpacked(data: bytes, label: str, limit: int) -> bytes:
+def unpacked(stream: IO[bytes], label: str, limit: int) -> bytes:
     """At most `limit` bytes of the content, decompressed where need be."""
+    start = stream.read(8)
+    stream.seek(0)
     try:
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.GzipFile(fileobj=BytesIO(data)).read(limit)
-        if re.match(rb"BZh\d1AY", data):
-            return bz2.BZ2File(BytesIO(data)).read(limit)
+        if start.startswith(b"\x1f\x8b"):
+            return gzip.GzipFile(fileobj=stream).read(limit)
+        if re.match(rb"BZh\d1AY", start):
+            return bz2.BZ2File(stream).read(limit)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{label} is damaged or cut short ({error}). Export it again.") from None
-    return data[:limit]
+    return stream.read(limit)
 
 
 def guess_encoding(data: bytes) -> str:

@@ -1,8 +1,9 @@
 """Files that the driver reads: workbooks, and text that is small or too untidy for Spark's reader."""
 
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from io import BytesIO
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -12,39 +13,45 @@ from binshrink_spark.core.errors import InputError
 from binshrink_spark.options.reading import ReadOptions
 from binshrink_spark.spark.io import frames
 from binshrink_spark.spark.io.decoding import decode
-from binshrink_spark.spark.io.grid import Grid, find_grid, guess_delimiter, split_rows
+from binshrink_spark.spark.io.files import File
+from binshrink_spark.spark.io.grid import find_table, guess_delimiter, split_rows
 from binshrink_spark.spark.io.header import Header, folded
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.spelling import Census, Spelling
 from binshrink_spark.spark.io.workbook import sheet_rows
 
-# A file's name for messages, its bytes, and the columns that its folders hold.
-Content = tuple[str, bytes, dict[str, str]]
+
+class Grid(NamedTuple):
+    names: list[str]
+    rows: list[list[str]]
+    delimiter: str | None
 
 
-def read_grids(
-    contents: Sequence[Content], workbook: bool, options: ReadOptions, spark: SparkSession
+def read_contents(
+    contents: Mapping[File, bytes], kind: str, options: ReadOptions, spark: SparkSession
 ) -> Source:
+    if kind == "json":
+        return _read_json(contents, options, spark)
+    if kind == "parquet":
+        return _read_parquet(contents, options, spark)
     notes: list[str] = []
-    grids = {}
-    for label, data, partitions in contents:
-        if workbook:
-            grid = find_grid(sheet_rows(data, label, options.sheet, notes), label, options, notes)
-        else:
-            text = decode(data, label, options.encoding, notes)
-            delimiter = options.delimiter or guess_delimiter(text)
-            grid = find_grid(list(split_rows(text, delimiter, label)), label, options, notes)
-            grid.delimiter = delimiter
-        for name, value in partitions.items():
-            if name not in grid.names:
-                grid.names.append(name)
-                for row in grid.rows:
-                    row.append(value)
-        grids[label] = grid
+    grids = {file.label: _grid(file, data, kind, options, notes) for file, data in contents.items()}
     first = next(iter(grids.values()))
     rows = [row for label, grid in grids.items() for row in _aligned(grid, first.names, label)]
     columns = [pa.array([row[i] or None for row in rows], pa.string()) for i in range(len(first.names))]
-    return from_columns(Header(first.names), columns, Spelling(options, first.delimiter), notes, spark)
+    return _from_columns(Header(first.names), columns, Spelling(options, first.delimiter), notes, spark)
+
+
+def _grid(file: File, data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> Grid:
+    if kind == "xlsx":
+        delimiter, rows = None, sheet_rows(data, file.label, options.sheet, notes)
+    else:
+        text = decode(data, file.label, options.encoding, notes)
+        delimiter = options.delimiter or guess_delimiter(text)
+        rows = list(split_rows(text, delimiter, file.label))
+    names, table = find_table(rows, file.label, options, notes)
+    added = {name: value for name, value in file.partitions.items() if name not in names}
+    return Grid([*names, *added], [[*row, *added.values()] for row in table], delimiter)
 
 
 def _aligned(grid: Grid, names: list[str], label: str) -> list[list[str]]:
@@ -61,20 +68,32 @@ def _aligned(grid: Grid, names: list[str], label: str) -> list[list[str]]:
     return [[row[i] for i in order] for row in grid.rows]
 
 
-def read_json(contents: Sequence[Content], options: ReadOptions, spark: SparkSession) -> Source:
+def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions, spark: SparkSession) -> Source:
+    from pyarrow import parquet
+
+    if any(file.partitions for file in contents):
+        raise pa.ArrowInvalid("The folders hold columns too")
+    table = pa.concat_tables(
+        [parquet.read_table(BytesIO(data)) for data in contents.values()], promote_options="permissive"
+    )
+    columns = [frames.arrow_column(column) for column in table]
+    return _from_columns(Header(table.column_names), columns, Spelling(options), [], spark)
+
+
+def _read_json(contents: Mapping[File, bytes], options: ReadOptions, spark: SparkSession) -> Source:
     notes: list[str] = []
     records = [
-        record | {name: value or None for name, value in partitions.items() if name not in record}
-        for label, data, partitions in contents
-        for record in _records(decode(data, label, options.encoding, notes), label)
+        record | {name: value or None for name, value in file.partitions.items() if name not in record}
+        for file, data in contents.items()
+        for record in _records(decode(data, file.label, options.encoding, notes), file.label)
     ]
     names = list(dict.fromkeys(name for record in records for name in record))
     if not names:
-        raise InputError(f"{contents[0][0]} holds no records. It needs one JSON object on each line.")
-    columns = [
-        frames.arrow_column(pd.Series([row.get(name) for row in records], dtype=object)) for name in names
-    ]
-    return from_columns(Header(names), columns, Spelling(options), notes, spark)
+        raise InputError(
+            f"{next(iter(contents)).label} holds no records. It needs one JSON object on each line."
+        )
+    columns = [frames.arrow_column([row.get(name) for row in records]) for name in names]
+    return _from_columns(Header(names), columns, Spelling(options), notes, spark)
 
 
 def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
@@ -113,12 +132,12 @@ def read_pandas(frame: pd.DataFrame, options: ReadOptions, spark: SparkSession) 
         frame.index.get_level_values(i) for i in levels.values()
     ]
     columns = [frames.arrow_column(column) for column in values]
-    source = from_columns(Header(names, list(levels)), columns, Spelling(options), [], spark)
+    source = _from_columns(Header(names, list(levels)), columns, Spelling(options), [], spark)
     source.pandas_index = frame.index
     return source
 
 
-def from_columns(
+def _from_columns(
     header: Header, columns: list[pa.Array], spelling: Spelling, notes: list[str], spark: SparkSession
 ) -> Source:
     for name, column in zip(header.names, columns, strict=False):

@@ -48,17 +48,18 @@ def to_pandas(frame: DataFrame) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)))
 
 
-def arrow_column(values: pd.Series | pd.Index) -> pa.Array:
+def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> pa.Array:
     """The values in a type that Spark has. Those of mixed or other types become text."""
+    is_arrow = isinstance(values, pa.ChunkedArray)
     try:
-        array = pa.array(values, from_pandas=True)
+        array = values if is_arrow else pa.array(values, from_pandas=True)
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
         if spark_type := _spark_type(array.type):
             return array.cast(spark_type, safe=not pa.types.is_timestamp(spark_type))
     except (pa.ArrowException, OverflowError, TypeError):
         pass
-    return pa.array([cell_text(value) for value in values], pa.string())
+    return pa.array([cell_text(value.as_py() if is_arrow else value) for value in values], pa.string())
 
 
 def _spark_type(kind: pa.DataType) -> pa.DataType | None:

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from io import StringIO
 from itertools import islice
 
@@ -17,15 +16,9 @@ from binshrink_spark.spark.io.spelling import DATES, NUMBERS, shape_of
 DELIMITERS = "\t;|,"
 SNIFFED_ROWS = 200
 TOTAL = r"(?i)^\s*(?:(?:grand |overall )?(?:totals?|sum)|totale|totaal|gesamt|summe|all)\s*(?::.*)?$"
+NOT_DIGITS = r"[.,]0{1,2}$|[,.\x27\u2019 \u00a0\u202f](?=\d{3}(?![\deE]))"
 # A row's number in its file, counted from 1, and its cells.
 Row = tuple[int, list[str]]
-
-
-@dataclass
-class Grid:
-    names: list[str]
-    rows: list[list[str]]
-    delimiter: str | None = None
 
 
 def guess_delimiter(text: str) -> str:
@@ -64,12 +57,13 @@ def split_rows(text: str, delimiter: str, label: str) -> Iterator[Row]:
         ) from None
 
 
-def find_grid(rows: Sequence[Row], label: str, options: ReadOptions, notes: list[str]) -> Grid:
+def find_table(
+    rows: Sequence[Row], label: str, options: ReadOptions, notes: list[str]
+) -> tuple[list[str], list[list[str]]]:
+    """The column names and the rows of data."""
     filled = [row for row in rows if any(row[1])]
-    start = header_place(filled, label, options.header_row)
-    line, names = filled[start]
-    if start and not options.header_row and not filled[start - 1][1][0].startswith("sep="):
-        notes.append(f"The rows above row {line} of {label} were left out as a title. See --header-row.")
+    start = header_place(filled, label, options.header_row, notes)
+    names = filled[start][1]
     # Joined exports repeat their header.
     body = [row for row in filled[start + 1 :] if [row[1][0].lstrip("\ufeff"), *row[1][1:]] != names]
     body = _without_footnotes(body, rows, _extent(names), label, notes)
@@ -82,22 +76,35 @@ def find_grid(rows: Sequence[Row], label: str, options: ReadOptions, notes: list
     kept = [i for i, name in enumerate(names) if name or any(any(cells[i : i + 1]) for _, cells in body)]
     table = [[cells[i] if i < len(cells) else "" for i in kept] for _, cells in body]
     if table and not options.keep_total and any(re.match(TOTAL, cell) for cell in table[-1]):
-        sums = [_sum_of(column) for column in zip(*table[:-1], strict=True)]
+        sums = [sum(whole_number(cell) or 0 for cell in column) for column in zip(*table[:-1], strict=True)]
         if is_total(table[-1], sums, label, notes):
             table.pop()
-    return Grid([" ".join(names[i].split("\n")).strip() for i in kept], table)
+    return [tidy_name(names[i]) for i in kept], table
 
 
-def header_place(filled: Sequence[Row], label: str, header_row: int | None) -> int:
-    """The first row that is about as full as the table is wide, unless the user named one."""
-    first = [cells for _, cells in filled[:SNIFFED_ROWS]]
+def tidy_name(cell: str) -> str:
+    return " ".join(cell.splitlines()).strip()
+
+
+def header_place(filled: Sequence[Row], label: str, header_row: int | None, notes: list[str]) -> int:
+    """Where the header is among the rows that are not empty."""
     if header_row:
         place = next((place for place, (line, _) in enumerate(filled) if line == header_row), None)
         if place is None:
             raise InputError(f"Row {header_row} of {label} is empty. Check --header-row.")
         return place
-    if not first:
+    if not filled:
         raise InputError(f"{label} is empty. It needs a row of column names, and data below it.")
+    place = _guess_header([cells for _, cells in filled[:SNIFFED_ROWS]])
+    if place and not filled[place - 1][1][0].startswith("sep="):
+        notes.append(
+            f"What is above row {filled[place][0]} of {label} was left out as a title. See --header-row."
+        )
+    return place
+
+
+def _guess_header(first: list[list[str]]) -> int:
+    """The first row that is about as full as the table is wide."""
     _, usual = max((rows, extent) for extent, rows in Counter(map(_extent, first)).items())
     width = sum(any(any(cells[i : i + 1]) for cells in first) for i in range(usual))
 
@@ -141,18 +148,14 @@ def _without_footnotes(
 
 def whole_number(cell: str | None) -> int | None:
     """A count in any spelling. Marks before three digits set off thousands, which is safe to check a sum."""
-    digits = re.sub(r"[.,]0{1,2}$|[,.'’\s](?=\d{3}(?!\d))", "", cell or "")
+    digits = re.sub(NOT_DIGITS, "", cell or "")
     with suppress(ValueError):
-        if (number := float(digits.replace(",", "."))).is_integer():
+        if (number := float(digits)).is_integer():
             return int(number)
     return None
 
 
-def _sum_of(cells: Sequence[str]) -> int | None:
-    return sum(whole_number(cell) or 0 for cell in cells)
-
-
-def is_total(cells: Sequence[str | None], sums: Sequence[int | None], label: str, notes: list[str]) -> bool:
+def is_total(cells: Sequence[str | None], sums: Sequence[float], label: str, notes: list[str]) -> bool:
     """Whether a row named Total holds the sums of the other rows. It may also hold an average or an id."""
     pairs = [
         (number, total) for cell, total in zip(cells, sums, strict=False) if (number := whole_number(cell))

@@ -1,5 +1,6 @@
 """An input's own column names, and the plain names that stand for them in Spark."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
@@ -9,8 +10,8 @@ LISTED_NAMES = 30
 
 
 def folded(name: str) -> str:
-    """A name without its case and stray spaces."""
-    return " ".join(name.casefold().split())
+    """A name without its case and stray spaces. An underscore counts as a space."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
 
 
 def plain_names(count: int) -> list[str]:

@@ -5,36 +5,18 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from binshrink_spark.core.errors import InputError, did_you_mean
+from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.redact import redact
 
 GLOB = re.compile(r"[*?\[\]{}]")
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
-
-
-@dataclass(frozen=True)
-class File:
-    uri: str
-    size: int
-    local: Path | None = None
-
-    @property
-    def label(self) -> str:
-        return redact(str(self.local or self.uri))
-
-    def content(self, spark: SparkSession) -> bytes:
-        if self.local:
-            return self.local.read_bytes()
-        return bytes(
-            spark.read.format("binaryFile").load(literal(self.uri)).select("content").collect()[0][0]
-        )
 
 
 def table_name(location: str) -> str | None:
@@ -88,7 +70,8 @@ def matches(location: str) -> list[Path]:
         return sorted(
             {found for option in choice[1].split(",") for found in matches(before + option + after)}
         )
-    return [Path(found) for found in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
+    paths = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    return [path for path in paths if not is_hidden(path.name)]
 
 
 def is_hidden(name: str) -> bool:
@@ -96,34 +79,20 @@ def is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def list_files(location: str, spark: SparkSession) -> list[File]:
-    """The data files that a path, folder or glob names, in the order of their names."""
-    if found := matches(location):
-        named = [path for path in found if path == local_path(location) or not is_hidden(path.name)]
-        paths = sorted({file for path in named for file in _files_under(path)})
-        return [File(spark_path(path), path.stat().st_size, path) for path in paths]
-    path = local_path(location)
-    listing = None if path and shares_disk(spark) else store_listing(location, spark)
-    if listing is None:
-        siblings = [item.name for item in path.parent.iterdir()] if path and path.parent.is_dir() else []
-        hint = did_you_mean(path.name, siblings) if path else ""
-        raise InputError(
-            f"There is no file at {redact(location)}.{hint or ' A table is given as table:NAME.'}"
-        )
-    return [File(uri, size) for uri, size in sorted(listing.select("path", "length").collect())]
+def spark_paths(location: str) -> list[str]:
+    return [literal(spark_path(path)) for path in matches(location)] or [location]
 
 
-def _files_under(path: Path) -> Iterator[Path]:
-    if not path.is_dir():
-        yield path
-        return
-    for child in path.iterdir():
-        if not is_hidden(child.name):
-            yield from _files_under(child)
+def below(folder: str, uri: str) -> str:
+    """The part of a listed file's URI under the folder that was listed, however Spark spelt the rest."""
+    _, found, rest = uri.rpartition(f"/{folder.rstrip('/').rpartition('/')[2]}/")
+    return rest if found else uri.rpartition("/")[2]
 
 
 def store_listing(location: str, spark: SparkSession) -> DataFrame | None:
     """The files that Spark finds at a location; None if it does not exist."""
+    if (path := local_path(location)) and not path.exists() and shares_disk(spark):
+        return None
     with refusing(f"Spark cannot open {location}"):
         try:
             listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(location)
@@ -135,25 +104,12 @@ def store_listing(location: str, spark: SparkSession) -> DataFrame | None:
     return listing
 
 
-def partition_values(path: str) -> dict[str, str]:
-    """The columns that a file's folders hold, as in day=2024-01-31/part-0.csv."""
-    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
-    return {unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for name, value in pairs}
-
-
 @contextmanager
 def refusing(what: str) -> Iterator[None]:
     """Report Spark's complaint about an input as one line, without the Java stack."""
-    from py4j.protocol import Py4JJavaError
-
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
         text = str(error.java_exception if isinstance(error, Py4JJavaError) else error)
         cause = text.strip().splitlines()[0].split(" SQLSTATE")[0]
         raise InputError(redact(f"{what}: {cause}")) from None
-
-
-def head(file: File, spark: SparkSession) -> bytes:
-    with file.local.open("rb") as stream:
-        return stream.read(100)

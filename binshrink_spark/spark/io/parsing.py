@@ -15,7 +15,7 @@ from binshrink_spark.spark.io.spelling import (
 )
 
 MICROSECONDS_A_DAY = "86400e6"
-_DATE_PARTS = rf"(?i)^([a-z]+|\d+)\W+([a-z]+|\d+)\W+(\d+){TIME}$"
+_DATE_PARTS = rf"(?i)^{BLANK}*([a-z]+|\d+)\W+([a-z]+|\d+)\W+(\d+){TIME}{BLANK}*$"
 
 
 def has_shape(text: str, *shapes: str) -> str:
@@ -37,7 +37,7 @@ def number_sql(text: str, name: str, spelling: Spelling, whole: bool = False) ->
     """A double, from as little SQL as the column's spellings need."""
     census = spelling.censuses[name]
     if census.only({"integer"}):
-        return f"CAST(try_cast({_trimmed(text)} AS BIGINT) AS DOUBLE)"
+        return f"CAST(try_cast({text} AS BIGINT) AS DOUBLE)"
     mark = spelling.decimal_mark(name, whole)
     marks = "'−,.', '-.'" if mark == "comma" else "'−,', '-'"
     number = f"try_cast(translate(regexp_replace({text}, r'{ORNAMENT}', ''), {marks}) AS DOUBLE)"
@@ -49,22 +49,24 @@ def number_sql(text: str, name: str, spelling: Spelling, whole: bool = False) ->
     return number
 
 
-def days_sql(text: str, order: str) -> str:
+def days_sql(text: str, name: str, spelling: Spelling) -> str:
     """Days since 1970. A time without a zone is taken as UTC."""
-    first, second, third, time, half, zone = (
-        f"lower(regexp_extract({_trimmed(text)}, r'{_DATE_PARTS}', {group}))" for group in range(1, 7)
-    )
-    year_first = f"{first} RLIKE '^[0-9]{{4}}'"
-    month_first = f"{first} >= 'a'" + (f" OR {second} < 'a' AND NOT {year_first}" if order == "mdy" else "")
+    if spelling.censuses[name].only({"iso date"}):
+        return f"CAST(unix_date(try_cast({text} AS DATE)) AS DOUBLE)"
+    first, second, third, time, half, zone = (f"get(part, {place})" for place in range(6))
+    year_first, month_first = f"{first} RLIKE '^[0-9]{{4}}'", f"{first} >= 'A'"
+    if spelling.date_order(name) == "mdy":
+        month_first += f" OR {second} < 'A' AND NOT {year_first}"
     year = f"IF({year_first}, {first}, lpad({third}, 4, IF({third} < '69', '20', '19')))"
     month = f"IF({month_first}, {first}, {second})"
-    month = f"IF({month} < 'a', {month}, string(find_in_set(left({month}, 3), '{MONTHS.replace('|', ',')}')))"
+    month_named = f"find_in_set(lower(left({month}, 3)), '{MONTHS.replace('|', ',')}')"
     day = f"IF({year_first}, {third}, IF({month_first}, {second}, {first}))"
-    date = f"unix_date(try_cast(concat_ws('-', {year}, {month}, {day}) AS DATE))"
-    clock = f"concat('1970-01-01 ', {time}, IF({time} = '', '0:00', ''), IF({zone} = '', 'Z', upper({zone})))"
-    noon = f"IF({half} = '', 0, (int({half} = 'pm') - int(startswith({time}, '12'))) / 2)"
-    return f"({date} + unix_micros(try_cast({clock} AS TIMESTAMP)) / {MICROSECONDS_A_DAY} + {noon})"
-
-
-def _trimmed(text: str) -> str:
-    return f"regexp_replace({text}, r'^{BLANK}+|{BLANK}+$', '')"
+    date = f"concat({year}, '-', IF({month} < 'A', {month}, string({month_named})), '-', {day})"
+    clock = (
+        f"CASE WHEN {time} = '' THEN '0:00:00' WHEN length({time}) < 6 THEN {time} || ':00' ELSE {time} END"
+    )
+    moment = f"try_cast(concat({date}, ' ', {clock}, IF({zone} = '', 'Z', {zone})) AS TIMESTAMP)"
+    noon = f"IF({half} = '', 0, (int({half} = 'PM') - int(startswith({time}, '12'))) / 2)"
+    parts = f"split(regexp_replace(upper({text}), r'{_DATE_PARTS}', '$1|$2|$3|$4|$5|$6'), '[|]')"
+    # The one-item `transform` gives the parts a name, so that the text is matched once.
+    return f"transform(array({parts}), part -> unix_micros({moment}) / {MICROSECONDS_A_DAY} + {noon})[0]"

@@ -1,36 +1,31 @@
 """Opening an input of any kind."""
 
 import os
-import re
-from collections.abc import Sequence
-from pathlib import PurePosixPath
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
 
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.redact import redact
-from binshrink_spark.options.reading import Format, ReadOptions
-from binshrink_spark.spark.io import driver_files, locations
-from binshrink_spark.spark.io.decoding import unpacked
-from binshrink_spark.spark.io.driver_files import Content
+from binshrink_spark.options.reading import ReadOptions
+from binshrink_spark.spark.io import locations
+from binshrink_spark.spark.io.driver_files import read_contents, read_pandas
+from binshrink_spark.spark.io.files import Files, find_files, is_delta
 from binshrink_spark.spark.io.filtering import filtered
 from binshrink_spark.spark.io.header import Header, plain_names
-from binshrink_spark.spark.io.locations import File, refusing
+from binshrink_spark.spark.io.large_csv import read_large_csv
+from binshrink_spark.spark.io.locations import refusing
 from binshrink_spark.spark.io.source import Source
-from binshrink_spark.spark.io.spelling import Spelling
+from binshrink_spark.spark.io.spelling import Spelling, shape_of
 
 # Up to here the driver reads text sooner than Spark can check it.
 SMALL_BYTES = 4 * 2**20
-# The driver reads this much text that Spark's reader would get wrong.
-MAX_DRIVER_BYTES = 128 * 2**20
-SUFFIXES: dict[str, Format] = {
-    **dict.fromkeys([".csv", ".tsv", ".tab"], "csv"),
-    **dict.fromkeys([".json", ".jsonl", ".ndjson"], "json"),
-    **dict.fromkeys([".parquet", ".pq"], "parquet"),
-    **dict.fromkeys([".xlsx", ".xlsm", ".xls", ".ods"], "xlsx"),
-}
+# The driver also reads workbooks and files that Spark would get wrong, up to this size.
+MAX_DRIVER_BYTES = 64 * 2**20
 
 
 def read(input: Any, options: ReadOptions, spark: SparkSession) -> Source:
@@ -38,15 +33,14 @@ def read(input: Any, options: ReadOptions, spark: SparkSession) -> Source:
     if isinstance(input, str | os.PathLike):
         source = _read_location(os.fspath(input), options, spark)
     elif isinstance(input, pd.DataFrame):
-        source = driver_files.read_pandas(input, options, spark)
+        source = read_pandas(input, options, spark)
         source.identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(input))}
     elif is_spark_frame(input):
         source = _typed(input, options)
         source.identity = {"kind": "spark", "name": "Spark DataFrame"}
     else:
-        raise InputError(
-            f"A {type(input).__name__} cannot be read. Give a path, 'table:NAME', or a Spark or pandas DataFrame."
-        )
+        kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
+        raise InputError(f"A {type(input).__name__} cannot be read. Give {kinds}.")
     if options.where and options.where.strip():
         source.frame = filtered(source, options.where, retype=source.identity["kind"] in ("csv", "xlsx"))
         source.identity["where"] = redact(options.where)
@@ -74,88 +68,57 @@ def _read_location(location: str, options: ReadOptions, spark: SparkSession) -> 
     if (table := locations.table_name(location)) is not None:
         with refusing(f"Table {table!r} cannot be read"):
             source = _typed(spark.table(table), options, stored=True)
-    elif options.format == "delta" or _is_delta(location, spark):
-        with refusing(f"The Delta table at {location} cannot be read"):
-            source = _typed(spark.read.format("delta").load(_for_spark(location)[0]), options, stored=True)
+    elif options.format == "delta" or is_delta(location, spark):
         identity["kind"] = "delta"
+        with refusing(f"The Delta table at {location} cannot be read"):
+            frame = spark.read.format("delta").load(",".join(locations.spark_paths(location)))
+            source = _typed(frame, options, stored=True)
     else:
         try:
-            files = _data_files(location, spark)
-            identity["kind"] = options.format or _format_of(files, location, spark)
-            source = _read_files(location, files, identity["kind"], options, spark)
+            files = find_files(location, spark)
+            kind = options.format or files.format(spark)
+            source = _read_files(files, kind, options, spark)
         except OSError as error:
-            raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
-        identity |= {"files": str(len(files)), "bytes": str(sum(file.size for file in files))}
+            raise InputError(f"{redact(location)} cannot be read: {error}.") from None
+        identity |= {"kind": kind, "files": str(len(files.members)), "bytes": str(files.size)}
     source.identity = identity
     return source
 
 
-def _is_delta(location: str, spark: SparkSession) -> bool:
-    """Read as Parquet, a Delta folder would also give the rows that were deleted from it."""
-    if found := locations.matches(location):
-        return (found[0] / "_delta_log").is_dir()
-    if PurePosixPath(location).suffix.lower() in SUFFIXES or locations.GLOB.search(location):
-        return False
-    return locations.store_listing(f"{location.rstrip('/')}/_delta_log", spark) is not None
+def _read_files(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Source:
+    if kind != "parquet" and (contents := files.contents(SMALL_BYTES, spark)):
+        return read_contents(contents, kind, options, spark)
+    try:
+        with refusing(f"Spark cannot read {files.label} as {kind}"):
+            return _read_on_executors(files, kind, options, spark)
+    except InputError as error:
+        obstacle = error
+    if contents := files.contents(MAX_DRIVER_BYTES, spark):
+        with suppress(pa.ArrowException, OSError):
+            return read_contents(contents, kind, options, spark)
+        raise obstacle
+    raise InputError(
+        f"{obstacle} Above {MAX_DRIVER_BYTES >> 20} MiB, an input must be Parquet, JSON Lines or regular CSV."
+    )
 
 
-def _for_spark(location: str) -> list[str]:
-    return [locations.literal(locations.spark_path(path)) for path in locations.matches(location)] or [
-        location
-    ]
-
-
-def _data_files(location: str, spark: SparkSession) -> list[File]:
-    files = [file for file in locations.list_files(location, spark) if file.size]
-    if not files:
-        raise InputError(f"{redact(location)} is empty. It needs a row of column names, and data below it.")
-    return files
-
-
-def _format_of(files: Sequence[File], location: str, spark: SparkSession) -> Format:
-    by_format = {SUFFIXES.get(_suffix(file)): file for file in files}
-    if len(by_format) > 1:
-        examples = " and ".join(file.label for file in by_format.values())
-        raise InputError(f"{redact(location)} mixes kinds of file: {examples}. Pick one kind with a glob.")
-    named, file = by_format.popitem()
-    if named and not file.local:
-        return named
-    start = locations.head(file, spark)
-    if start.startswith(b"PAR1"):
-        return "parquet"
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return "xlsx"
-    return named or ("json" if re.match(rb'\W*\{\s*"', start) else "csv")
-
-
-def _suffix(file: File) -> str:
-    return PurePosixPath(re.sub(r"\.(gz|bz2)$", "", file.uri.lower())).suffix
-
-
-def _read_files(
-    location: str, files: list[File], kind: str, options: ReadOptions, spark: SparkSession
-) -> Source:
-    if kind == "parquet":
-        with refusing(f"{location} cannot be read as Parquet"):
-            frame = spark.read.option("mergeSchema", len(files) > 1).parquet(*_for_spark(location))
-            return _typed(frame, options, stored=True)
-    contents = _contents(location, files, MAX_DRIVER_BYTES, spark)
-    if contents is None:
-        raise InputError("too large")
-    if kind == "json":
-        return driver_files.read_json(contents, options, spark)
-    return driver_files.read_grids(contents, kind == "xlsx", options, spark)
-
-
-def _contents(location: str, files: list[File], limit: int, spark: SparkSession) -> list[Content] | None:
-    """The files' unpacked bytes; None if there are more than `limit`."""
-    if sum(file.size for file in files) > limit:
-        return None
-    contents = []
-    for file in files:
-        data = unpacked(file.content(spark), file.label, limit + 1)
-        limit -= len(data)
-        if limit < 0:
-            return None
-        contents.append((file.label, data, locations.partition_values(file.uri)))
-    return contents
+def _read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Source:
+    if kind == "xlsx":
+        raise InputError(f"{files.label} is too large a workbook.")
+    if kind == "csv":
+        return read_large_csv(files, options, spark)
+    if kind == "json" and options.encoding not in (None, "utf-8"):
+        raise InputError(f"{files.label} is not in UTF-8.")
+    # By default Spark passes over subfolders, and over the columns that only later files have.
+    settings = {"recursiveFileLookup": not files.partition_names, "mergeSchema": len(files.members) > 1}
+    reader = spark.read.format(kind).options(mode="FAILFAST", **settings)
+    frame = reader.load(files.paths)
+    # Spark would read the folders id=007 and id=7 as one number.
+    if codes := {
+        name for file in files.members for name, v in file.partitions.items() if shape_of(v) == "code"
+    }:
+        fields = [
+            T.StructField(old.name, T.StringType()) if old.name in codes else old for old in frame.schema
+        ]
+        frame = reader.schema(T.StructType(fields)).load(files.paths)
+    return _typed(frame, options, stored=kind == "parquet")

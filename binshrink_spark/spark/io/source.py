@@ -117,7 +117,7 @@ class Source:
             )
         census = self.census(name)
         if census.mostly(DATES) and not whole:
-            number, reason = parsing.days_sql(column, self.spelling.date_order(name)), "not a date"
+            number, reason = parsing.days_sql(column, name, self.spelling), "not a date"
         else:
             number, reason = parsing.number_sql(column, name, self.spelling, whole), "not a number"
         if census.only({"integer"}):

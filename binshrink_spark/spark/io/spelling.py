@@ -18,6 +18,7 @@ ORNAMENT = r"[\s\u00a0\u202f\u2009\x27\u2019$€£¥%]"
 TIME = r"(?:,?[ T](\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?) ?([ap]m)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
 _MONTH = rf"(?:{MONTHS})[a-z]*\.?"
 _YEAR = r"(?:\d{4}|\d\d)"
+_WORDED = rf"\d\d?\.?[ -]{_MONTH},?[ -]{_YEAR}|{_MONTH} \d\d?,? \d{{4}}"
 _GROUP = r"[ \u00a0\u202f\u2009\x27\u2019]"
 _OVER_12, _TO_12 = r"(?:1[3-9]|2\d|3[01])", r"(?:0?[1-9]|1[0-2])"
 
@@ -41,20 +42,29 @@ SHAPES = {
     "point": _with_decimals(r"\.", ","),
     "comma": _with_decimals(",", r"\."),
     "boolean": r"true|false|yes|no",
-    "date": rf"(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|\d\d?\.?[ -]{_MONTH},?[ -]{_YEAR}|{_MONTH} \d\d?,? \d{{4}}){TIME}",
+    "iso date": r"\d{4}-\d\d-\d\d",
+    "date": rf"(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|{_WORDED}){TIME}",
     "dmy": rf"(?:{_OVER_12}[/-]{_TO_12}[/-]{_YEAR}|\d\d?\.{_TO_12}\.\d{{4}}|\d\d\.[01]\d\.\d\d){TIME}",
     "mdy": rf"{_TO_12}[/-]{_OVER_12}[/-]{_YEAR}{TIME}",
     "dmy or mdy": rf"{_TO_12}[/-]{_TO_12}[/-]{_YEAR}{TIME}",
 }
 PATTERNS = {shape: rf"(?i)^{BLANK}*(?:{pattern}){BLANK}*$" for shape, pattern in SHAPES.items()}
+# A plain cast reads these two, so only the spaces that it ignores may surround them.
+PATTERNS |= {shape: rf"^\s*{SHAPES[shape]}\s*$" for shape in ("integer", "iso date")}
+_ANY_SHAPE = re.compile(
+    "|".join(
+        f"(?P<_{place}>{pattern.removeprefix('(?i)')})" for place, pattern in enumerate(PATTERNS.values())
+    ),
+    re.ASCII | re.IGNORECASE,
+)
 DECIMALS = {"point or group", "comma or group", "point", "comma"}
 NUMBERS = {"integer", "number", *DECIMALS}
-DATES = {"date", "dmy", "mdy", "dmy or mdy"}
+DATES = {"iso date", "date", "dmy", "mdy", "dmy or mdy"}
 
 
 def shape_of(text: str | None) -> str:
-    matching = (shape for shape, pattern in PATTERNS.items() if re.match(pattern, text or "", re.ASCII))
-    return next(matching, "text")
+    found = _ANY_SHAPE.match(text or "")
+    return list(PATTERNS)[int(found.lastgroup[1:])] if found and found.lastgroup else "text"
 
 
 @dataclass
@@ -94,6 +104,7 @@ class Spelling:
     options: ReadOptions
     delimiter: str | None = None
     censuses: dict[str, Census] = field(default_factory=dict)
+    first_rows: list[Census] = field(default_factory=list)
 
     def decimal_mark(self, name: str, whole: bool) -> str:
         """'point' or 'comma'. `whole` says that the column holds counts."""
@@ -125,7 +136,9 @@ class Spelling:
         """'dmy' or 'mdy', for dates that do not begin with the year."""
         census = self.censuses[name]
         order = self.options.date_order or self._evidence(census, {"dmy", "mdy"}, DATES)
-        unclear = [repr(census.examples[shape]) for shape in sorted(DATES - {"date"}) if shape in census.rows]
+        unclear = [
+            repr(census.examples[shape]) for shape in ("dmy", "mdy", "dmy or mdy") if shape in census.rows
+        ]
         if unclear and not order:
             raise InputError(
                 f"Column {name!r} does not show whether the day or the month comes first: "
@@ -135,7 +148,7 @@ class Spelling:
 
     def _evidence(self, census: Census, choices: set[str], family: set[str]) -> str | None:
         """The one choice that the column shows, or else that the other columns of its family show."""
-        others = (other for other in self.censuses.values() if other.only(family))
+        others = (other for other in (*self.censuses.values(), *self.first_rows) if other.only(family))
         shown = choices & (
             census.rows.keys() & choices or {shape for other in others for shape in other.rows}
         )

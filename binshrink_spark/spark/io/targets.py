@@ -3,7 +3,9 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from fnmatch import fnmatchcase
+from io import StringIO
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from pyspark.sql import DataFrame, SparkSession
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.redact import redact
 from binshrink_spark.spark.io import locations, tables
+from binshrink_spark.spark.io.files import is_delta
 from binshrink_spark.spark.io.reading import is_spark_frame
 
 _FILE_SUFFIXES = (".csv", ".json", ".html")
@@ -103,10 +106,8 @@ def _check_store(target: str, spark: SparkSession) -> bool:
     listing = locations.store_listing(target, spark)
     if listing is None:
         return False
-    if locations.store_listing(f"{target.rstrip('/')}/_delta_log", spark) is not None:
-        _check_is_output(target, ["_delta_log/"])
-    folder = target.rstrip("/").rpartition("/")[2]
-    names = [unquote(uri).rpartition(f"/{folder}/")[2] for uri in listing.inputFiles()]
+    names = [locations.below(target, unquote(uri)) for uri in listing.inputFiles()]
+    names += ["_delta_log/"] * is_delta(target, spark)
     _check_is_output(target, names)
     return bool(names)
 
@@ -116,8 +117,8 @@ def _check_is_output(folder: str, names: list[str]) -> None:
     for name in names:
         if "/" in name or not (_PART_FILE.fullmatch(name) or name.startswith(markers)):
             raise InputError(
-                f"{redact(folder)} holds {redact(name)!r}, so it is not an earlier output and is never replaced. "
-                "Name a new folder."
+                f"{redact(folder)} holds {redact(name)!r}, so it is not an earlier output "
+                "and is never replaced. Name a new folder."
             )
 
 
@@ -138,7 +139,11 @@ def _input_places(given: Any, spark: SparkSession) -> list[Place]:
 
 
 def _file_places(frame: DataFrame) -> list[Place]:
-    return [_place(uri) for uri in frame.inputFiles()]
+    # A cached frame lists no files, but its plan still names their folders.
+    with redirect_stdout(StringIO()) as plan:
+        frame.explain("formatted")
+    folders = re.findall(r"^Location: \w+ \[(.+?)(?:, \.\.\. \d+ entries)?\]$", plan.getvalue(), re.MULTILINE)
+    return [_place(uri) for uri in (*frame.inputFiles(), *folders)]
 
 
 def _places(location: str, spark: SparkSession) -> list[Place]:

@@ -94,5 +94,5 @@ def checked_finite(name: str, number: str, unreadable: list[Problem]) -> Checked
 
 
 def key_hash(texts: list[Column], seed: int) -> Column:
-    """A seeded hash of a key's texts. xxhash64 skips nulls, so that (null, a) needs flags to differ from (a, null)."""
+    """A seeded hash of a key. xxhash64 skips nulls, so flags keep (null, a) apart from (a, null)."""
     return F.xxhash64(F.lit(seed).cast("long"), *(part for text in texts for part in (text.isNull(), text)))

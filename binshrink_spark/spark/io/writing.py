@@ -5,10 +5,11 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from binshrink_spark.core.errors import InputError
@@ -64,6 +65,9 @@ def _write_folder(frame: DataFrame, path: Path) -> None:
             raise InputError(
                 f"The executors do not share {path.parent} with the driver. Write to shared storage."
             )
+    # Spark's own writer does this, so that frames cached from the old files are read again.
+    with suppress(PySparkException):
+        frame.sparkSession.catalog.refreshByPath(locations.spark_path(path))
 
 
 def _write_store(frame: DataFrame, target: str) -> None:
