@@ -1,5 +1,6 @@
 """A column of text, held as numbers so that array code never loops over rows."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from binshrink_spark.core.arrays import Array
 
 Level = str | None  # a missing value is a level like any other
+SEPARATOR = "\x1f"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class Labels:
     def positions(self, known: Mapping[Level, int]) -> Array:
         """Each row's position among the known levels; an unknown level comes after them all."""
         return np.array([known.get(level, len(known)) for level in self.levels], dtype=np.intp)[self.codes]
+
+
+def joined(parts: Iterable[Level]) -> str:
+    """Several columns' values as one label. `spark.rates.roles` builds the same text."""
+    return SEPARATOR.join("" if part is None else f"={part}" for part in parts)
+
+
+def parts_of(label: str) -> list[Level]:
+    return [part[1:] if part else None for part in re.split(f"{SEPARATOR}(?=[={SEPARATOR}]|$)", label)]
 
 
 def in_order(levels: Iterable[Level]) -> list[Level]:

@@ -42,6 +42,9 @@ class MemoryTable:
         predicted = replace(self.rows, prediction=predict(self.rows), level_folds={}, level_rest={})
         return replace(self, rows=predicted)
 
+    def by_unit(self) -> "MemoryTable":
+        return self
+
     def reduce(
         self,
         summarise: Callable[[Rows], Sums],

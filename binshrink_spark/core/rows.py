@@ -140,6 +140,9 @@ class Table(Protocol):
     def with_prediction(self, predict: Callable[[Rows], Array], costly: bool) -> "Table":
         """The table with a case a unit, whose prediction is its cases' trial-weighted mean."""
 
+    def by_unit(self) -> "Table":
+        """The table with a case a unit, for a fit that has no use for covariates."""
+
     def reduce(
         self,
         summarise: Callable[[Rows], Sums],

@@ -1,5 +1,8 @@
 """Arrow columns as the arrays that `core` takes."""
 
+import pickle
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -34,3 +37,12 @@ def collect(frame: DataFrame) -> pa.Table:
     schema = to_arrow_schema(frame.schema)
     rows = frame.collect()
     return pa.table([[row[i] for row in rows] for i in range(len(schema))], schema=schema)
+
+
+def stream(frame: DataFrame) -> Iterator[pa.RecordBatch]:
+    """A frame of any size, passed through the driver a partition at a time."""
+
+    def pickled(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return (pa.RecordBatch.from_pydict({"part": [pickle.dumps(part)]}) for part in parts)
+
+    return (pickle.loads(row["part"]) for row in frame.mapInArrow(pickled, "part binary").toLocalIterator())

@@ -48,7 +48,7 @@ def cross_fit(table: Table, sample: Rows, chance: Array, lesson: Lesson) -> tupl
         if features.levels.covariates:
             sample, chance = table.sample()
         models = _fit_on_sample(sample, case_weights(sample, correlations) * chance, features, lesson)
-    learner = Learner(features, models, correlations)
+    learner = Learner(features, models)
     return learner, table.with_prediction(learner.predict, learner.costly)
 
 
@@ -108,9 +108,9 @@ def _fit_on_sample(
             else:
                 models.append(fit_regressor(lesson.learner, design[1:], rates, training))
     ordered = [models[::-1] for models in fitted]
-    return (
-        Regression(np.array(ordered), logistic=True) if lesson.learner == "logistic" else Regressors(ordered)
-    )
+    if lesson.learner == "logistic":
+        return Regression(np.array(ordered), logistic=True)
+    return Regressors(ordered, boosted=lesson.learner == "boosted")
 
 
 def _constant(learner: Any, design: Array, rates: Array, weight: Array) -> Any:

@@ -10,6 +10,7 @@ from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.learning.features import Covariate, Encoder
 from binshrink_spark.core.learning.levels import LevelMeans, outside
 from binshrink_spark.core.learning.regression import expit
+from binshrink_spark.core.learning.regressors import Trees
 from binshrink_spark.core.rows import Rows
 
 CHUNK = 16_384  # cases at a time: a wide design stays small, and a narrow one stays in cache
@@ -74,6 +75,7 @@ class Regression:
 @dataclass(frozen=True)
 class Regressors:
     models: Sequence[Sequence[Any]]  # by arm and model: a constant, or anything with `predict`
+    boosted: bool = False  # our own trees, which can be saved without code
 
     def predict(self, features: Features, rows: Rows) -> Array:
         design = features.design(rows)
@@ -88,14 +90,14 @@ class Regressors:
         return predicted
 
     def last(self) -> "Regressors":
-        return Regressors([models[-1:] for models in self.models])
+        last = [models[-1] for models in self.models]
+        return Regressors([[Trees.of(m) if self.boosted and not isinstance(m, float) else m] for m in last])
 
 
 @dataclass(frozen=True)
 class Learner:
     features: Features
     models: Regression | Regressors
-    correlations: Array  # by arm; they set the weights within level means
 
     def predict(self, rows: Rows) -> Array:
         """Each case's rate in each arm, from the model that did not see its fold."""

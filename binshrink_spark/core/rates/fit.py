@@ -64,10 +64,13 @@ class Fit:
 def fit(
     table: Table, totals: Totals, recipe: Recipe, progress: Callable[[str], None] = lambda _: None
 ) -> Fit:
-    learner, unseen = None, ()
+    learner = None
+    unseen: tuple[int, ...] = ()
     if not recipe.own_prediction and (recipe.covariates or recipe.method == "adaptive"):
         progress("Training the cross-fitted model")
-        learner, table, unseen = _learn(table, totals, recipe)  # type: ignore[assignment]
+        learner, table, unseen = _learn(table, totals, recipe)
+    if learner is None:
+        table = table.by_unit()
     progress("Minimising SURE")
     predicted = recipe.own_prediction or learner is not None
     fitted = (_fit_adaptive if recipe.method == "adaptive" else _fit_linear)(table, totals, recipe, predicted)

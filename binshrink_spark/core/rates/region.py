@@ -44,7 +44,7 @@ class Region:
     @classmethod
     def of(cls, risk: Risk, replicates: Risk, level: float) -> "Region":
         ellipse = _ellipse(risk, replicates, level)
-        if ellipse is not None and 0 < ellipse.extent()[0][0] and ellipse.extent()[0][1] < 1:
+        if ellipse is not None and ellipse.extent()[0][0] > 0 and ellipse.extent()[0][1] < 1:
             return ellipse
         return _constrained(risk, replicates, level)
 

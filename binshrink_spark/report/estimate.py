@@ -1,0 +1,81 @@
+"""What a run of `estimate` has to say."""
+
+from binshrink_spark.core.rates.fit import Fit
+from binshrink_spark.core.rates.summary import EstimateSummary
+from binshrink_spark.report.review import Review
+
+TESTED = {"raw": "the raw rate", "pooled": "the pooled rate", "status_quo": "the status quo"}
+
+
+def review(fit: Fit, summary: EstimateSummary) -> Review:
+    return Review("Shrunken rates", _verdict(summary), _metrics(summary))
+
+
+def error_removed(summary: EstimateSummary) -> float | None:
+    raw = summary.risk["raw"]
+    return 1 - summary.risk[summary.method] / raw if raw > 0 else None
+
+
+def _verdict(summary: EstimateSummary) -> list[str]:
+    removed, linear = error_removed(summary), summary.linear
+    what = "rates" if summary.common_difference is None else "differences"
+    if removed is None:
+        gain = "no gain can be measured, as no unit has both a success and a failure"
+    elif removed >= 0.995:
+        gain = f"nearly all of the raw {what}' squared error is removed"
+    elif removed >= 0:
+        gain = f"{removed:.1%} of the raw {what}' squared error is removed"
+    else:
+        gain = f"the squared error is estimated at {-removed:.1%} above that of the raw {what}"
+    tests = [
+        f"{TESTED[name]} is {'' if p < 1 - linear.region.level else 'not '}rejected (p {_p(p)})"
+        for name, p in linear.p_values.items()
+    ]
+    return [
+        f"Estimated {summary.units:,} {what} ({summary.method}): {gain}.",
+        f"Mean squared error: {summary.risk[summary.method]:.3g}, against {summary.risk['raw']:.3g} raw "
+        f"and {summary.risk['pooled']:.3g} pooled.",
+        _totals(summary),
+        f"Chen and Lei's λ is ({linear.lambda_[0]:.3g}, {linear.lambda_[1]:.3g}). As the best λ, {'; '.join(tests)}.",
+    ]
+
+
+def _p(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.2g}"
+
+
+def _totals(summary: EstimateSummary) -> str:
+    if summary.common_difference is None:
+        return (
+            f"The estimates add up to the {summary.successes:,} successes in {summary.trials:,} trials "
+            f"({100 * summary.pooled_rate:.3g}%)."
+        )
+    if summary.method == "linear":
+        return (
+            f"Each arm's estimates add up to its total. The pooled rates differ by {summary.pooled_rate:.3g}."
+        )
+    return (
+        f"The estimates average to the Mantel–Haenszel difference, {summary.common_difference:.3g}. "
+        f"The pooled rates differ by {summary.pooled_rate:.3g}."
+    )
+
+
+def _metrics(summary: EstimateSummary) -> dict[str, float | None]:
+    linear, region = summary.linear, summary.linear.region
+    metrics = {
+        "error_removed": error_removed(summary),
+        "successes": summary.successes,
+        "trials": summary.trials,
+        "pooled_rate": summary.pooled_rate,
+        "common_difference": summary.common_difference,
+        "segments": summary.segments,
+        **{f"risk.{name}": value for name, value in summary.risk.items()},
+        **{f"p_value.{name}": value for name, value in linear.p_values.items()},
+    }
+    for index, (name, (low, high)) in enumerate(
+        {"lambda1": region.lambda1, "lambda2": region.lambda2}.items()
+    ):
+        metrics[name] = linear.lambda_[index]
+        metrics[f"{name}.unconstrained"] = linear.lambda_unconstrained[index]
+        metrics |= {f"{name}.lower": low, f"{name}.upper": high}
+    return metrics
