@@ -1,4 +1,4 @@
-"""A model's sums for each level of a many-level category: inside its JSON if few, else in Parquet beside it."""
+"""A model's sums for each level of a large category: in its JSON if few, else in Parquet beside it."""
 
 from __future__ import annotations
 

@@ -51,7 +51,7 @@ def _weights_for(model: Any, weight: Array) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Trees:
-    """Boosted trees on the log scale. A node is (feature, threshold, left, right, value); a leaf's left is 0."""
+    """Trees on the log scale. A node is (feature, threshold, left, right, value); a leaf's left is 0."""
 
     baseline: float
     trees: tuple[Array, ...]

@@ -49,16 +49,17 @@ class AdaptiveRule:
 
     def apply(self, rows: Rows) -> dict[str, Array]:
         rungs, band = Ladder.of(rows, self.targets), self._band(rows)
-        estimate, own = rungs.blend(self.blends.weights, band)
-        spread = self.blends.spread.T.take(band, axis=1)
+        blended, own = rungs.blend(self.blends.weights, band)
+        estimate, spread = blended, self.blends.spread.T.take(band, axis=1)
         if self.reconciliation is not None:
             estimate = self.reconciliation.apply(
-                rows, estimate, uncertainty(rungs, estimate, spread[CONCENTRATION])
+                rows, blended, uncertainty(rungs, blended, spread[CONCENTRATION])
             )
         # Only rounding can have left the range.
         estimate = np.clip(estimate, lowest(len(rows.trials)), 1.0)
         columns = {"raw_rate": np.where(rows.size > 0, contrast(rows.rates), np.nan), "estimate": estimate}
-        columns["lower"], columns["upper"] = interval(rungs, estimate, own, spread, self.level)
+        ends = np.minimum(blended, estimate), np.maximum(blended, estimate)
+        columns["lower"], columns["upper"] = interval(rungs, *ends, own, spread, self.level)
         if rows.prediction is not None:
             columns["prediction"] = rungs.targets[0]
         return columns | {"weight": own, "sure": np.where(rows.usable, self._sure(rungs, band), np.nan)}

@@ -47,17 +47,21 @@ def _length(x: Any, y: Any) -> Any:
     return _root(x * x + y * y)
 
 
-def beta_interval(a: Array, b: Array, level: float) -> tuple[Array, Array]:
-    """Equal tails of Beta(a, b). The shape that decides an end is at least ½, or rare events' would collapse."""
-    return (
-        expit(_lower_logit(a, np.maximum(b, 0.5), level)) * (a > 0),
-        np.where(b > 0, expit(-_lower_logit(b, np.maximum(a, 0.5), level)), 1.0),
-    )
+def beta_lower(a: Array, b: Array, level: float) -> Array:
+    """The lower end of Beta(a, b), with b raised to ½: else an interval near 1 would collapse."""
+    return expit(_lower_logit(a, np.maximum(b, 0.5), level)) * (a > 0)
+
+
+def beta_upper(a: Array, b: Array, level: float) -> Array:
+    """The upper end, with a raised to ½ for the sake of rare events."""
+    return np.where(b > 0, expit(-_lower_logit(b, np.maximum(a, 0.5), level)), 1.0)
 
 
 def jeffreys_interval(successes: Array, trials: Array, level: float) -> tuple[Array, Array]:
-    lower, upper = beta_interval(successes + 0.5, trials - successes + 0.5, level)
-    return np.where(successes > 0, lower, 0.0), np.where(successes < trials, upper, 1.0)
+    shapes = successes + 0.5, trials - successes + 0.5
+    return beta_lower(*shapes, level) * (successes > 0), np.where(
+        successes < trials, beta_upper(*shapes, level), 1.0
+    )
 
 
 def _lower_logit(a: Array, b: Array, level: float) -> Array:

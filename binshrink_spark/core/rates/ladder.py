@@ -67,7 +67,7 @@ class Ladder:
         )
 
     def blend(self, weights: Array, index: Array) -> tuple[Array, Array]:
-        """The estimate and its weight on the unit's own data, when case i takes the blend `weights[index[i]]`."""
+        """The estimate and its weight on the unit's own data. Case i takes `weights[index[i]]`."""
         shares = np.zeros_like(self.targets)
         for candidate in np.flatnonzero(weights.any(axis=0)):
             target, rung = divmod(candidate, len(CONSTANTS))

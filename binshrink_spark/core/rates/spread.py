@@ -5,7 +5,8 @@ import numpy as np
 from binshrink_spark.core.arrays import Array, divide
 from binshrink_spark.core.rates import ladder
 from binshrink_spark.core.rates.intervals import (
-    beta_interval,
+    beta_lower,
+    beta_upper,
     jeffreys_interval,
     normal_quantile,
     score_interval,
@@ -42,19 +43,27 @@ def uncertainty(rungs: Ladder, estimate: Array, concentration: Array) -> Array:
     return rate * (1 - rate) * size / (size + np.nan_to_num(concentration) + 1)
 
 
-def interval(rungs: Ladder, estimate: Array, own: Array, spread: Array, level: float) -> tuple[Array, Array]:
-    """`spread` has a column for each case."""
+def interval(
+    rungs: Ladder, least: Array, most: Array, own: Array, spread: Array, level: float
+) -> tuple[Array, Array]:
+    """From below `least` to above `most`: the estimate before and after reconciling, which adds noise
+    that a band's spread does not show. `spread` has a column for each case."""
     rows = rungs.rows
     known = ~np.isnan(spread[CONCENTRATION])
     if len(rows.trials) == 1:
         strength = np.maximum(rows.size + np.nan_to_num(spread[CONCENTRATION]), 1.0)
-        ends = beta_interval(estimate * strength, (1 - estimate) * strength, level)
-        fallback = jeffreys_interval(rows.successes[0], rows.size, level) if not known.all() else ends
+        lower = beta_lower(least * strength, (1 - least) * strength, level)
+        upper = beta_upper(most * strength, (1 - most) * strength, level)
     else:
         reach = normal_quantile(level) * np.sqrt(_difference_error(rungs, own, spread))
-        ends = np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
-        fallback = score_interval(list(rows.successes), list(rows.trials), level) if not known.all() else ends
-    return np.where(known, ends[0], fallback[0]), np.where(known, ends[1], fallback[1])
+        lower, upper = np.maximum(least - reach, -1.0), np.minimum(most + reach, 1.0)
+    if known.all():
+        return lower, upper
+    if len(rows.trials) == 1:
+        own_lower, own_upper = jeffreys_interval(rows.successes[0], rows.size, level)
+    else:
+        own_lower, own_upper = score_interval(list(rows.successes), list(rows.trials), level)
+    return np.where(known, lower, own_lower), np.where(known, upper, own_upper)
 
 
 def _difference_error(rungs: Ladder, own: Array, spread: Array) -> Array:

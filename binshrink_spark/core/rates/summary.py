@@ -97,8 +97,8 @@ def _warnings(fit: Fit, risk: float) -> list[str]:
         ),
         (
             risk < 0,
-            "The estimated risk is below zero. It is unbiased but noisy, so this means that the true risk "
-            "is too near zero to measure.",
+            "The estimated risk is below zero. The estimate is unbiased but noisy, so this means that "
+            "the true risk is too near zero to measure.",
         ),
         ((pooled == 0).any(), "There are no successes" + " in one arm" * (len(pooled) - 1) + "."),
         ((pooled == 1).any(), "There are no failures" + " in one arm" * (len(pooled) - 1) + "."),

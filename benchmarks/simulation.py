@@ -1,0 +1,83 @@
+"""Tables whose true rates are known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from binshrink_spark.core.labels import Labels
+from binshrink_spark.core.memory import MemoryTable
+from binshrink_spark.core.rates.fit import Fit, Recipe, fit
+from binshrink_spark.core.rows import Rows, contrast
+
+# Normal; Student's t with 3 degrees of freedom and the same variance; that with three times the variance.
+SHAPES = ("smooth", "heavy", "heavy and wide", "none")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    rate: float = 0.07
+    shape: str = "smooth"  # of the spread about the covariate's effect, on the logit scale
+    units: int = 50_000
+    arms: int = 1
+    segments: int = 0
+    covariate: bool = True  # whether the fit is told of it
+
+
+def simulate(scenario: Scenario, seed: int) -> tuple[Rows, np.ndarray]:
+    """The rows, and each arm's true rates. Sizes are log-normal with a median of 30."""
+    random, units = np.random.default_rng(seed), scenario.units
+
+    def spread(scale: float) -> np.ndarray:
+        if scenario.shape.startswith("heavy"):
+            return scale * random.standard_t(3, units) / (np.sqrt(3) if scenario.shape == "heavy" else 1)
+        return scale * random.normal(size=units) * (scenario.shape == "smooth")
+
+    quality = random.normal(size=units)
+    score = logit(scenario.rate) + (0.4 * quality if scenario.shape != "none" else 0) + spread(0.5)
+    segment = None
+    if scenario.segments:
+        shares = 1 / np.arange(1, scenario.segments + 1)
+        codes = random.choice(scenario.segments, units, p=shares / shares.sum())
+        segment = Labels(codes, [f"={code}" for code in range(scenario.segments)])
+        score += random.normal(0, 0.3 * (scenario.shape != "none"), scenario.segments)[codes]
+    truth = expit(np.stack([score, score - 0.2 + spread(0.2)][: scenario.arms]))
+    trials = np.ceil(random.lognormal(np.log(30), 1.5, units) * random.uniform(0.7, 1.3, truth.shape))
+    successes = random.binomial(trials.astype(int), truth).astype(float)
+    hashes = random.integers(2**63, size=units)
+    covariates = [quality] * scenario.covariate + ([] if segment is None else [segment])
+    return Rows(successes, trials, hashes % 10, hashes, hashes, covariates, segment), truth
+
+
+def fit_rows(rows: Rows, **recipe) -> tuple[Fit, dict[str, np.ndarray]]:
+    """The fit, and its output columns."""
+    named = len(rows.covariates) - (rows.segment is not None)
+    table = MemoryTable(rows, recipe.get("folds", 10))
+    fitted = fit(
+        table, table.totals(), Recipe(covariates=named, own_prediction=rows.prediction is not None, **recipe)
+    )
+    return fitted, fitted.rule.apply(fitted.table.rows)
+
+
+def judge(scenario: Scenario, seed: int) -> dict[str, float]:
+    """How the adaptive fit's claims compare with the truth."""
+    from scipy.stats import beta
+
+    rows, rates = simulate(scenario, seed)
+    fitted, columns = fit_rows(rows, replicates=10)
+    truth, usable = contrast(rates), rows.usable
+    covered = (columns["lower"] <= truth) & (truth <= columns["upper"])
+    bands = [rows.size_class == k for k in np.unique(rows.size_class)]
+    raw, loss = (np.mean((columns[name] - truth)[usable] ** 2) for name in ("raw_rate", "estimate"))
+    figures = {
+        "loss": loss / raw,
+        "risk_error": (fitted.risk - loss) / raw,
+        "coverage": covered.mean(),
+        "worst_band": min(covered[band].mean() for band in bands if band.sum() >= 100),
+    }
+    if scenario.arms == 2:
+        base = rates.mean(axis=0)
+        return figures | {"top_tenth": covered[base >= np.quantile(base, 0.9)].mean()}
+    y, n = rows.successes[0], rows.trials[0]
+    jeffreys = np.diff(beta.ppf([[0.025], [0.975]], y + 0.5, n - y + 0.5), axis=0)
+    return figures | {"width": np.mean(columns["upper"] - columns["lower"]) / jeffreys.mean()}
