@@ -1,14 +1,22 @@
 """What a run of `estimate` has to say."""
 
+import numpy as np
+
+from binshrink_spark.core.arrays import divide
+from binshrink_spark.core.labels import parts_of
 from binshrink_spark.core.rates.fit import Fit
 from binshrink_spark.core.rates.summary import EstimateSummary
-from binshrink_spark.report.review import Review
+from binshrink_spark.core.rows import contrast
+from binshrink_spark.report.estimate_plots import Point, plots, size_bands, size_name
+from binshrink_spark.report.review import Listing, Review
 
+LISTED_SEGMENTS = 50
 TESTED = {"raw": "the raw rate", "pooled": "the pooled rate", "status_quo": "the status quo"}
 
 
-def review(fit: Fit, summary: EstimateSummary) -> Review:
-    return Review("Shrunken rates", _verdict(summary), _metrics(summary))
+def review(fit: Fit, summary: EstimateSummary, status_quo: Point | None = None) -> Review:
+    listings = [_bands(fit), *([_segments(fit)] if summary.segments else [])]
+    return Review("Shrunken rates", _verdict(summary), _metrics(summary), plots(fit, status_quo), listings)
 
 
 def error_removed(summary: EstimateSummary) -> float | None:
@@ -21,10 +29,12 @@ def _verdict(summary: EstimateSummary) -> list[str]:
     what = "rates" if summary.common_difference is None else "differences"
     if removed is None:
         gain = "no gain can be measured, as no unit has both a success and a failure"
-    elif removed >= 0.995:
-        gain = f"nearly all of the raw {what}' squared error is removed"
+    elif removed > 1:
+        gain = (
+            f"shrinking seems to help, but the share of the raw {what}' error that is left cannot be measured"
+        )
     elif removed >= 0:
-        gain = f"{removed:.1%} of the raw {what}' squared error is removed"
+        gain = f"about {min(removed, 0.999):.1%} of the raw {what}' squared error is removed"
     else:
         gain = f"the squared error is estimated at {-removed:.1%} above that of the raw {what}"
     tests = [
@@ -36,7 +46,8 @@ def _verdict(summary: EstimateSummary) -> list[str]:
         f"Mean squared error: {summary.risk[summary.method]:.3g}, against {summary.risk['raw']:.3g} raw "
         f"and {summary.risk['pooled']:.3g} pooled.",
         _totals(summary),
-        f"Chen and Lei's λ is ({linear.lambda_[0]:.3g}, {linear.lambda_[1]:.3g}). As the best λ, {'; '.join(tests)}.",
+        f"Chen and Lei's λ is ({linear.lambda_[0]:.3g}, {linear.lambda_[1]:.3g}). "
+        f"As the best λ, {'; '.join(tests)}.",
     ]
 
 
@@ -79,3 +90,27 @@ def _metrics(summary: EstimateSummary) -> dict[str, float | None]:
         metrics[f"{name}.unconstrained"] = linear.lambda_unconstrained[index]
         metrics |= {f"{name}.lower": low, f"{name}.upper": high}
     return metrics
+
+
+def _bands(fit: Fit) -> Listing:
+    names, figures = size_bands(fit)
+    rows = [[name, int(units), *rest] for name, (units, *rest) in zip(names, figures.tolist(), strict=True)]
+    header = (size_name(fit), "units", "raw risk", "risk", "weight")
+    return Listing("Units with two trials or more, by size", header, rows)
+
+
+def _segments(fit: Fit) -> Listing:
+    totals = fit.totals
+    assert totals.segments is not None and fit.segments is not None
+    trials, rates = totals.trials.sum(axis=0), contrast(divide(totals.successes, totals.trials, np.nan))
+    risks = divide(fit.segments[:, 1:], fit.segments[:, :1], np.nan)
+    rows = [
+        [_label(str(totals.segments[at])), int(totals.units[at]), int(trials[at]), rates[at], *risks[at]]
+        for at in np.argsort(-trials, kind="stable")[:LISTED_SEGMENTS]
+    ]
+    title = "Segments" if len(rows) == len(trials) else f"The {len(rows)} segments with the most trials"
+    return Listing(title, ("segment", "units", "trials", "pooled rate", "raw risk", "risk"), rows)
+
+
+def _label(segment: str) -> str:
+    return ", ".join("(null)" if part is None else part for part in parts_of(segment))
