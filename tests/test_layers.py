@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).resolve().parents[1] / "binshrink_spark"
+import binshrink_spark
+
+PACKAGE = Path(binshrink_spark.__file__).parent
 BELOW = {
     "cli": {"api", "report", "spark", "options", "core"},
     "api": {"report", "spark", "options", "core"},

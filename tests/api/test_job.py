@@ -147,7 +147,7 @@ def test_an_existing_result_is_refused_before_any_work(tracking):
 def test_calls_join_the_active_run_and_leave_it_open(client, tracking):
     mlflow.set_tracking_uri(tracking["tracking_uri"])
     try:
-        with mlflow.start_run(experiment_id=client.create_experiment("the caller's")) as mine:
+        with mlflow.start_run(experiment_id=client.create_experiment("mine")) as mine:
             first = copy(tracking=True, where="id > 0")
             second = copy(units=4, where="id > 2", **tracking)
             with pytest.raises(InputError):

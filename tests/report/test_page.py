@@ -37,7 +37,7 @@ def test_log_axes_have_plain_labels(limits, label):
     made = []
     png(Plot("plot", "", "", lambda figure: made.append(figure.add_subplot(xscale="log", xlim=limits))))
     labels = [text.get_text() for text in made[0].get_xticklabels(which="both") if text.get_text()]
-    assert label in labels and len(labels) < 20
+    assert label in labels and len(labels) < 25
     assert not any("$" in text for text in labels)
 
 

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
+
+export MLFLOW_DISABLE_TELEMETRY := true
+
+.PHONY: demo test test-deployment test-oldest lint java clean
+
+demo: java $(VENV)/installed
+	$(BIN)/python examples/demo.py demo
+
+test: java $(VENV)/installed
+	$(BIN)/pytest -m "not deployment"
+
+# Spark Connect, spark-submit with separate executors, and installs outside the checkout.
+test-deployment: java $(VENV)/installed
+	$(BIN)/pytest -m deployment
+
+# The wheel among the library versions of Databricks Runtime 15.4 LTS. PYTHON must be 3.11.
+test-oldest: java
+	PYTHON=$(PYTHON) bash .ci/oldest-runtime
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Checked first, so that nobody waits for the install to learn of it.
+java:
+	@major=$$("$(JAVA)" -version 2>&1 | sed -nE 's/.*version "(1\.)?([0-9]+).*/\2/p'); \
+	if [ "$${major:-0}" -lt 17 ]; then \
+		echo "Spark needs Java 17 or later; found: $${major:-none} ($(JAVA)). To install it:"; \
+		echo "  Debian, Ubuntu: sudo apt-get install openjdk-17-jre-headless"; \
+		echo "  macOS:          brew install --cask temurin@17"; \
+		exit 1; \
+	fi >&2
+
+$(VENV)/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[local,dev]"
+	touch $@
+
+clean:
+	rm -rf $(VENV) .venv-oldest demo dist

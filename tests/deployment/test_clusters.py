@@ -1,0 +1,90 @@
+"""Wherever Spark runs, the results are those of a classic local session."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pyspark
+import pytest
+import yaml
+
+from tests.every_command import RUNS, assert_same_results, run_all, write_inputs
+
+pytestmark = pytest.mark.deployment
+
+ROOT = Path(__file__).resolve().parents[2]
+ENVIRONMENT = {
+    **os.environ,
+    "PYTHONPATH": str(ROOT),
+    "PYSPARK_PYTHON": sys.executable,
+    "SPARK_HOME": pyspark.__path__[0],
+    "SPARK_LOCAL_IP": "127.0.0.1",
+}
+SUBMIT = [
+    Path(pyspark.__path__[0], "bin", "spark-submit"),
+    *("--master", "local-cluster[2,1,1024]"),
+    *("--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=3"),
+]
+CONNECT_SERVER = """
+import sys
+from binshrink_spark.spark.session import LOCAL_SETTINGS, session
+LOCAL_SETTINGS["spark.plugins"] = "org.apache.spark.sql.connect.SparkConnectPlugin"
+LOCAL_SETTINGS["spark.connect.grpc.binding.address"] = "127.0.0.1"
+LOCAL_SETTINGS["spark.connect.grpc.binding.port"] = sys.argv[1]
+session()
+print("ready", flush=True)
+sys.stdin.read()
+"""
+
+
+def run(words, folder, status=0, **environment):
+    done = subprocess.run(words, cwd=folder, env=ENVIRONMENT | environment, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr[-5000:]
+    return done
+
+
+@pytest.fixture(scope="module")
+def classic(spark, tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder := tmp_path_factory.mktemp("classic"))
+        run_all()
+    return folder
+
+
+@pytest.fixture
+def connect_url(tmp_path_factory):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    words, folder = [sys.executable, "-c", CONNECT_SERVER, port], tmp_path_factory.mktemp("server")
+    with subprocess.Popen(words, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        assert server.stdout.readline() == b"ready\n"
+        yield f"sc://127.0.0.1:{port}"
+
+
+def test_connect_with_the_limits_of_serverless(classic, connect_url, tmp_path):
+    run([sys.executable, "-m", "tests.deployment.serverless"], tmp_path, SPARK_REMOTE=connect_url)
+    for name in RUNS:
+        assert_same_results(name, tmp_path, classic)
+
+
+def test_killed_workers_on_separate_executors(classic, tmp_path):
+    run([*SUBMIT, ROOT / "tests/deployment/dying_workers.py"], tmp_path)
+    assert len(list(tmp_path.glob("killed-*"))) >= len(RUNS)
+    for name in RUNS:
+        assert_same_results(name, tmp_path, classic)
+
+
+def test_the_submit_script(classic, tmp_path):
+    write_inputs(tmp_path)
+    config = {
+        **{"command": "estimate", "input": "ads.parquet", "successes": "clicks", "trials": "views"},
+        **{"unit": "ad", "covariates": ["site", "bid"], "by": "site", "replicates": 50},
+        **{"output": "estimate.out", "summary": "estimate.json"},
+    }
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump(config))
+    words = [*SUBMIT, ROOT / "jobs/submit.py", "run", "job.yaml"]
+    assert "Granted executor ID" in run(words, tmp_path).stderr
+    assert_same_results("estimate", tmp_path, classic)
+    run([*words, "--set", "sede=1"], tmp_path, status=2)

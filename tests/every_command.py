@@ -1,0 +1,73 @@
+"""One run of every command on generated files, to compare ways of running Spark."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from binshrink_spark.cli import job
+
+ADS = "--successes clicks --trials views --unit ad --covariate site --covariate bid"
+# Each writes the output of its name. `score` needs the model of `estimate`.
+RUNS = {
+    "estimate": f"estimate ads.parquet {ADS} --by site --replicates 50 --model model.json",
+    "score": "score model.json ads.parquet",
+    "keyless": "estimate ads.csv --successes clicks --trials views --method linear --replicates 50",
+    "arms": "estimate trial.parquet --successes clicked --unit site --unit size --arm arm --first 1 "
+    "--second 0 --covariate size --learner boosted --folds 2 --replicates 50",
+    "validate": f"validate ads.parquet {ADS} --folds 2",
+    "population": "population ads.parquet --successes clicks --trials views --unit ad",
+    "fuse": "fuse --experiment-data trial.parquet --observed-data log.parquet --stratum site --treated arm "
+    "--outcome clicked --covariate size",
+}
+
+
+def write_inputs(folder):
+    rng = np.random.default_rng(0)
+    ads = pd.DataFrame(
+        {
+            "ad": np.arange(400),
+            "site": rng.choice(list("abc"), 400),
+            "bid": rng.normal(size=400),
+            "views": rng.poisson(6, 400),
+        }
+    )
+    ads["clicks"] = rng.binomial(ads["views"], rng.beta(3, 9, 400))
+    ads.to_parquet(folder / "ads.parquet", row_group_size=100)
+    ads.to_csv(folder / "ads.csv", index=False)
+    for name in ("trial", "log"):
+        events = pd.DataFrame({"site": rng.choice(list("abcdef"), 3000), "size": rng.integers(9, size=3000)})
+        events["arm"] = rng.integers(2, size=3000)
+        events["clicked"] = rng.binomial(1, 0.2 + 0.1 * events["arm"] + 0.02 * events["size"])
+        events.to_parquet(folder / f"{name}.parquet")
+
+
+def words(name):
+    return [*RUNS[name].split(), "--output", f"{name}.out", "--summary", f"{name}.json"]
+
+
+def run_all():
+    """In the working folder. The first run is tracked."""
+    write_inputs(Path())
+    for name in RUNS:
+        job([*words(name), *(["--experiment", "all"] if name == "estimate" else ["--no-tracking"])])
+
+
+def assert_same_results(name, folder, reference):
+    ours, theirs = (pd.read_parquet(place / f"{name}.out") for place in (folder, reference))
+    keys = list(theirs.select_dtypes(exclude="float"))
+    ours, theirs = (table.sort_values(keys, ignore_index=True) for table in (ours, theirs))
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-9)
+    ours, theirs = (
+        _figures(json.loads((place / f"{name}.json").read_text())) for place in (folder, reference)
+    )
+    assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-9)
+
+
+def _figures(value, path=""):
+    if not isinstance(value, dict | list):
+        return {} if path.endswith("run_id") else {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {name: leaf for key, item in items for name, leaf in _figures(item, f"{path}/{key}").items()}

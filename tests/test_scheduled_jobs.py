@@ -1,0 +1,160 @@
+"""The files under conf/ and jobs/, run as Databricks would run them."""
+
+import re
+import sys
+from datetime import date, timedelta
+from importlib import metadata
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from binshrink_spark import InputError
+from binshrink_spark.cli import main
+from binshrink_spark.cli.flags import parse_command_line
+from binshrink_spark.report.tracking_store import Store
+
+ROOT = Path(__file__).resolve().parents[1]
+BUNDLE = yaml.safe_load((ROOT / "databricks.yml").read_text())
+JOBS = {
+    name: job
+    for pattern in BUNDLE["include"]
+    for path in ROOT.glob(pattern)
+    for name, job in yaml.safe_load(path.read_text())["resources"]["jobs"].items()
+}
+FIRST_DAY = date(2025, 2, 1)
+
+
+def task_words(job, started, target="development", variables=None, **parameters):
+    """The task's parameters once the bundle, and then the scheduler, have filled in theirs."""
+    declared = {name: variable.get("default") for name, variable in BUNDLE["variables"].items()}
+    values = declared | BUNDLE["targets"][target]["variables"] | (variables or {})
+    known = {f"var.{name}": value for name, value in values.items()}
+    known |= {"workspace.file_path": str(ROOT), "bundle.target": target, "job.start_time.iso_date": started}
+
+    def fill(text):
+        return re.sub(r"\$\{(.+?)\}|\{\{(.+?)\}\}", lambda found: known[found[1] or found[2]], text)
+
+    for parameter in job["parameters"]:
+        known[f"job.parameters.{parameter['name']}"] = parameters.get(
+            parameter["name"], fill(parameter["default"])
+        )
+    return [fill(word) for word in job["tasks"][0]["python_wheel_task"]["parameters"]]
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_definition_is_a_scheduled_job(name):
+    jobs = pytest.importorskip("databricks.bundles.jobs")
+    job = jobs.Job.from_dict(JOBS[name])
+    (task,) = job.tasks
+    assert job.schedule.quartz_cron_expression
+    if task.environment_key:
+        assert [environment.environment_key for environment in job.environments] == [task.environment_key]
+    else:
+        assert [cluster.job_cluster_key for cluster in job.job_clusters] == [task.job_cluster_key]
+        assert task.libraries[0].whl == "../dist/*.whl"
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_development_shares_no_result_with_production(name):
+    development, production = (
+        parse_command_line(task_words(JOBS[name], "2025-03-01", target)).options
+        for target in BUNDLE["targets"]
+    )
+    assert development.experiment != production.experiment
+    assert not set(development.destinations().values()) & set(production.destinations().values())
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("store"))
+        uri = Store.find(None).uri
+        patch.setenv("MLFLOW_TRACKING_URI", uri)
+        yield mlflow.MlflowClient(uri)
+
+
+@pytest.fixture(scope="module")
+def events(spark, store):
+    rng = np.random.default_rng(0)
+    ad = rng.integers(150, size=6000)
+    log = pd.DataFrame(
+        {
+            "event_date": [FIRST_DAY + timedelta(int(day)) for day in rng.integers(30, size=len(ad))],
+            "ad_id": ad,
+            "campaign": [f"c{number % 5}" for number in ad],
+            "placement": np.where(ad % 2, "feed", "search"),
+            "variant": rng.choice(["treatment", "control"], len(ad)),
+            "clicked": rng.random(len(ad)) < rng.beta(4, 16, 150)[ad],
+        }
+    )
+    counts = log.groupby(["ad_id", "placement", "variant"])["clicked"].agg(clicks="sum", impressions="size")
+    spark.sql("CREATE SCHEMA ads")
+    spark.createDataFrame(log).write.saveAsTable("ads.ad_events")
+    spark.createDataFrame(counts.reset_index()).write.saveAsTable("ads.experiment_counts")
+    yield log
+    spark.sql("DROP SCHEMA ads CASCADE")
+
+
+@pytest.fixture
+def run_task(events, monkeypatch):
+    def run(name, started, **parameters):
+        task = JOBS[name]["tasks"][0]["python_wheel_task"]
+        (entry,) = metadata.distribution(task["package_name"]).entry_points.select(name=task["entry_point"])
+        words = task_words(
+            JOBS[name], started, variables={"events": "ads.ad_events", "schema": "ads"}, **parameters
+        )
+        monkeypatch.setattr(sys, "argv", [task["package_name"], *words])
+        assert entry.load()() is None
+
+    return run
+
+
+def impressions_before(events, day):
+    return events["event_date"].between(day - timedelta(28), day - timedelta(1)).sum()
+
+
+def test_nights_a_rerun_and_a_night_that_the_guard_stops(run_task, events, spark, store):
+    def history():
+        query = "SELECT run_date, run_id, count(*), sum(trials) FROM ads.ad_rates_history GROUP BY 1, 2"
+        return sorted(map(tuple, spark.sql(query).collect()))
+
+    days = [date(2025, 3, 1), date(2025, 3, 2)]
+    run_task("nightly_ctr", "2025-03-01")
+    run_task("nightly_ctr_cluster", "2025-03-02")
+    before = history()
+    assert [(day, ads, trials) for day, _, ads, trials in before] == [
+        (day, 150, impressions_before(events, day)) for day in days
+    ]
+
+    run_task("nightly_ctr", "2025-03-09", run_date="2025-03-01", output="null")
+    after = history()
+    assert after[1] == before[1] and after[0][2:] == before[0][2:] and len(after) == 2
+    assert after[0][1] != before[0][1]
+    assert store.get_run(after[0][1]).data.tags["binshrink.run_date"] == "2025-03-01"
+
+    spark.sql(
+        "INSERT INTO ads.ad_events SELECT DATE '2025-03-02', id, 'c0', 'feed', '', false FROM range(400)"
+    )
+    with pytest.raises(InputError, match="units moved from 150 to 400"):
+        run_task("nightly_ctr", "2025-03-03")
+    with pytest.raises(InputError):
+        run_task("nightly_ctr", "2026-01-01")
+    assert history() == after
+    assert spark.sql("SELECT sum(trials) FROM ads.ad_rates").first()[0] == impressions_before(events, days[1])
+
+
+def test_the_weekly_validation(run_task, spark):
+    run_task("weekly_validation", "2025-03-01")
+    assert spark.table("ads.validation").count() == spark.table("ads.validation_history").count() == 12
+
+
+def test_the_two_arm_experiment(events, spark):
+    assert main(["run", str(ROOT / "conf/two_arm_experiment.yaml")]) == 0
+    effects = spark.table("ads.experiment_effects").toPandas().set_index("ad_id").sort_index()
+    rates = events.pivot_table("clicked", "ad_id", "variant")
+    assert effects["raw_rate"].to_numpy() == pytest.approx(rates["treatment"] - rates["control"])
+    assert effects["estimate"].std() < effects["raw_rate"].std() / 2
