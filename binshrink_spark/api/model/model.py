@@ -104,8 +104,8 @@ class Model:
         if fitted / FAR_SIZE_FACTOR <= median <= fitted * FAR_SIZE_FACTOR:
             return []
         return [
-            f"The median unit has {median:,.0f} trials, against {fitted:,.0f} in the fit, and the model reads "
-            "a unit's size as a sign of its rate. If the exposure has changed, fit with --no-size-feature."
+            f"The median unit has {median:,.0f} trials, against {fitted:,.0f} in the fit, and the model "
+            "reads size as a sign of the rate. If the exposure has changed, fit with --no-size-feature."
         ]
 
 

@@ -10,7 +10,7 @@ from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.learning.features import Covariate, Encoder
 from binshrink_spark.core.learning.levels import LevelMeans, outside
 from binshrink_spark.core.learning.regression import expit
-from binshrink_spark.core.learning.regressors import Trees
+from binshrink_spark.core.learning.regressors import Trees, as_cases
 from binshrink_spark.core.rows import Rows
 
 CHUNK = 16_384  # cases at a time: a wide design stays small, and a narrow one stays in cache
@@ -86,7 +86,9 @@ class Regressors:
             for arm, models in enumerate(self.models):
                 model = models[fold]
                 is_constant = isinstance(model, float)
-                predicted[arm, cases] = model if is_constant else np.ravel(model.predict(design[1:, cases].T))
+                predicted[arm, cases] = (
+                    model if is_constant else np.ravel(model.predict(as_cases(design[1:, cases])))
+                )
         return predicted
 
     def last(self) -> "Regressors":

@@ -12,9 +12,7 @@ from binshrink_spark.core.rows import Rows
 from binshrink_spark.core.sums import sum_by
 
 MANY_LEVELS = 50
-# A level's mean is shrunk by this many average units. With a light and a heavy version side by
-# side, the learner can trust a well-filled level more than a thin one.
-PRIOR_UNITS = (0.25, 4.0)
+PRIOR_UNITS = 0.25  # a level's mean is shrunk by this share of an average unit's weight
 
 
 def weight_per_trial(unit_trials: Any, correlation: Any) -> Any:
@@ -49,19 +47,17 @@ class LevelMeans:
 
     @property
     def width(self) -> int:
-        return len(self.covariates) * len(self.priors) * len(PRIOR_UNITS)
+        return len(self.covariates) * len(self.priors)
 
     def columns(self, sums: dict[int, Array], model: Array) -> Array:
         """How far each shrunken mean lies from the prior; zero for an unseen level."""
-        prior = self.priors[:, model]
-        distances = []
-        for index in self.covariates:
-            for units in PRIOR_UNITS:
-                strength = units * self.unit_weights[:, None]
-                mean = divide(sums[index][:, 1] + strength * prior, sums[index][:, 0] + strength, prior)
-                distances.append(self._scaled(mean) - self._scaled(prior))
-        # Single precision hides the order of summation, which could otherwise move a tree's split.
-        return np.concatenate(distances).astype(np.float32) if distances else np.zeros((0, len(model)))
+        prior, strength = self.priors[:, model], PRIOR_UNITS * self.unit_weights[:, None]
+        means = (
+            divide(sums[index][:, 1] + strength * prior, sums[index][:, 0] + strength, prior)
+            for index in self.covariates
+        )
+        distances = [self._scaled(mean) - self._scaled(prior) for mean in means]
+        return np.concatenate(distances) if distances else np.zeros((0, len(model)))
 
     def _scaled(self, rate: Array) -> Array:
         return logit(np.clip(rate, 1e-15, 1 - 1e-15)) if self.logits else rate

@@ -22,7 +22,12 @@ def fit_regressor(learner: Any, design: Array, rates: Array, weight: Array) -> A
         name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
     ]
     model.set_params(**dict.fromkeys(unseeded, 0))
-    return model.fit(design[:, cases].T, rates[cases], **_weights_for(model, weight[cases]))
+    return model.fit(as_cases(design[:, cases]), rates[cases], **_weights_for(model, weight[cases]))
+
+
+def as_cases(design: Array) -> Array:
+    """A row a case. Rounding hides the order in which sums were added, which could move a tree's split."""
+    return np.round(design.T, 7)
 
 
 def _boosted(rates: Array) -> Any:

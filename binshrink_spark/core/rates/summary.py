@@ -93,7 +93,7 @@ def _warnings(fit: Fit, risk: float) -> list[str]:
         ),
         (
             units >= FEW_UNITS > fit.buckets and fit.buckets < units / 2,
-            f"The bootstrap has only {fit.buckets} groups to draw from, so the region and p-values are rough.",
+            f"The bootstrap has only {fit.buckets} groups, so the region and p-values are rough.",
         ),
         (
             risk < 0,
