@@ -1,10 +1,11 @@
 """The one layer through which every command reads, checks and writes."""
 
+from binshrink_spark.core.names import output_names
 from binshrink_spark.core.redact import redact
 from binshrink_spark.spark.io.cells import csv_text
 from binshrink_spark.spark.io.checks import Checks, count_pair
 from binshrink_spark.spark.io.numbering import POSITION
-from binshrink_spark.spark.io.output import Output, output_names
+from binshrink_spark.spark.io.output import Output
 from binshrink_spark.spark.io.reading import read
 from binshrink_spark.spark.io.source import Covariate, Source
 from binshrink_spark.spark.io.tables import write_history

@@ -10,12 +10,12 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.names import Header, folded
 from binshrink_spark.options.reading import ReadOptions
 from binshrink_spark.spark.io import frames
 from binshrink_spark.spark.io.decoding import decode
 from binshrink_spark.spark.io.files import File
 from binshrink_spark.spark.io.grid import find_table, guess_delimiter, split_rows
-from binshrink_spark.spark.io.header import Header, folded
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.spelling import Census, Spelling
 from binshrink_spark.spark.io.workbook import sheet_rows
@@ -103,9 +103,9 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            raise InputError(
-                f"Line {error.lineno} of {label} is not JSON ({error.msg}). Correct it."
-            ) from None
+            # A record that is cut short fails only on the next line.
+            line = text.count("\n", 0, start) + 1 if text[start] == "{" else error.lineno
+            raise InputError(f"Line {line} of {label} is not JSON ({error.msg}). Correct it.") from None
         for record in value if isinstance(value, list) else [value]:
             if not isinstance(record, dict):
                 line = text.count("\n", 0, start) + 1

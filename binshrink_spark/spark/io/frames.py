@@ -11,9 +11,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-from binshrink_spark.spark.io.header import plain_names
+from binshrink_spark.core.names import plain_names
 from binshrink_spark.spark.io.numbering import POSITION
 
+ROWS_A_TASK = 50_000
 # Spark 3.5 has no way to pass Arrow tables that does not depend on a session setting.
 _PASSES_ARROW = hasattr(DataFrame, "toArrow")
 _NULLABLE = {
@@ -34,7 +35,8 @@ def to_spark(columns: Sequence[pa.Array], spark: SparkSession) -> DataFrame:
         frame = spark.createDataFrame(table, schema)
     else:
         frame = spark.createDataFrame(list(zip(*table.to_pydict().values(), strict=True)), schema)
-    return frame
+    # Without this step Spark evaluates every later expression on the driver, uncompiled, in each pass.
+    return frame.coalesce(1 + table.num_rows // ROWS_A_TASK)
 
 
 def to_pandas(frame: DataFrame) -> pd.DataFrame:
@@ -52,7 +54,7 @@ def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> 
     """The values in a type that Spark has. Those of mixed or other types become text."""
     is_arrow = isinstance(values, pa.ChunkedArray)
     try:
-        array = values if is_arrow else pa.array(values, from_pandas=True)
+        array: pa.Array = values if is_arrow else pa.array(values, from_pandas=True)
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
         if spark_type := _spark_type(array.type):

@@ -45,10 +45,10 @@ def split_rows(text: str, delimiter: str, label: str) -> Iterator[Row]:
         text = re.sub(cell, r"\1", text)
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     reader = csv.reader(StringIO(text, newline=""), delimiter=delimiter, strict=True)
-    line = 1
+    line, guarded = 1, "'" in text
     try:
         for cells in reader:
-            yield line, [unguarded(cell) for cell in cells] if "'" in text else cells
+            yield line, [unguarded(cell) for cell in cells] if guarded else cells
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(

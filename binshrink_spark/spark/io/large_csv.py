@@ -13,12 +13,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.names import Header, plain_names
 from binshrink_spark.options.reading import ReadOptions
 from binshrink_spark.spark.io import grid
 from binshrink_spark.spark.io.cells import GUARD
 from binshrink_spark.spark.io.decoding import decode, guess_encoding
 from binshrink_spark.spark.io.files import Files
-from binshrink_spark.spark.io.header import Header, plain_names
 from binshrink_spark.spark.io.parsing import has_shape
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.spelling import Census, Spelling

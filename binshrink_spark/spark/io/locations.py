@@ -52,7 +52,8 @@ def literal(uri: str) -> str:
 
 def shares_disk(spark: SparkSession) -> bool:
     """Whether a bare path means the same to Spark as to Python."""
-    with suppress(PySparkException):
+    # Serverless hides this setting, with no error class of its own.
+    with suppress(Exception):
         master = spark.conf.get("spark.master", None) or ""
         return master.startswith("local") and "DATABRICKS_RUNTIME_VERSION" not in os.environ
     return False
@@ -111,5 +112,7 @@ def refusing(what: str) -> Iterator[None]:
         yield
     except (PySparkException, Py4JJavaError) as error:
         text = str(error.java_exception if isinstance(error, Py4JJavaError) else error)
-        cause = text.strip().splitlines()[0].split(" SQLSTATE")[0]
+        cause = re.sub(
+            r".*Lost task .*?\): (\S+Exception: )?| SQLSTATE.*", "", text.strip().partition("\n")[0]
+        )
         raise InputError(redact(f"{what}: {cause}")) from None

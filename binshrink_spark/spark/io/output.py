@@ -1,13 +1,11 @@
 """A result, and the names under which it is shown."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 from pyspark.sql import DataFrame
 
 from binshrink_spark.spark.io import frames
-from binshrink_spark.spark.io.header import distinct
 from binshrink_spark.spark.io.numbering import POSITION
 from binshrink_spark.spark.io.source import Source
 
@@ -35,19 +33,3 @@ class Output:
             if source is not None and source.pandas_index is not None:
                 result.index = source.pandas_index[positions]
         return result.set_axis(self.names, axis="columns")
-
-
-def output_names(input_names: Sequence[str], own_names: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The names under which the input's columns are written, and a warning for each that had to change.
-
-    Spark and most warehouses ignore case, so names that differ only by it collide too.
-    """
-    own = {name.lower() for name in own_names}
-    wanted = [f"{name}_input" if name.lower() in own else name for name in input_names]
-    names = distinct(wanted, own, key=str.lower)
-    warnings = [
-        f"The input's column {old!r} is written as {new!r}, since the output has another of that name."
-        for old, new in zip(input_names, names, strict=True)
-        if old != new
-    ]
-    return names, warnings

@@ -41,7 +41,10 @@ def number_sql(text: str, name: str, spelling: Spelling, whole: bool = False) ->
     mark = spelling.decimal_mark(name, whole)
     marks = "'−,.', '-.'" if mark == "comma" else "'−,', '-'"
     number = f"try_cast(translate(regexp_replace({text}, r'{ORNAMENT}', ''), {marks}) AS DOUBLE)"
-    number = f"nanvl({number}, NULL) / IF(contains({text}, '%'), 100, 1)"
+    number = f"{number} / IF(contains({text}, '%'), 100, 1)"
+    if mark == "point" and census.only(NUMBERS - {"comma"}):
+        number = f"coalesce(try_cast({text} AS DOUBLE), {number})"
+    number = f"nanvl({number}, NULL)"
     if not census.only((NUMBERS | {"code"}) - {"point" if mark == "comma" else "comma"}):
         number = f"IF({has_shape(text, mark, 'number')}, {number}, NULL)"
     if "boolean" in census.rows:

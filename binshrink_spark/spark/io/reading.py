@@ -10,20 +10,20 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.names import Header, plain_names
 from binshrink_spark.core.redact import redact
 from binshrink_spark.options.reading import ReadOptions
 from binshrink_spark.spark.io import locations
 from binshrink_spark.spark.io.driver_files import read_contents, read_pandas
 from binshrink_spark.spark.io.files import Files, find_files, is_delta
 from binshrink_spark.spark.io.filtering import filtered
-from binshrink_spark.spark.io.header import Header, plain_names
 from binshrink_spark.spark.io.large_csv import read_large_csv
 from binshrink_spark.spark.io.locations import refusing
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.spelling import Spelling, shape_of
 
 # Up to here the driver reads text sooner than Spark can check it.
-SMALL_BYTES = 4 * 2**20
+SMALL_BYTES = 8 * 2**20
 # The driver also reads workbooks and files that Spark would get wrong, up to this size.
 MAX_DRIVER_BYTES = 64 * 2**20
 

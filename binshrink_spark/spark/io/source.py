@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.names import Header
 from binshrink_spark.spark.io import parsing, values
-from binshrink_spark.spark.io.header import Header
 from binshrink_spark.spark.io.numbering import POSITION, with_positions
 from binshrink_spark.spark.io.spelling import DATES, DECIMALS, NUMBERS, Census, Spelling
 from binshrink_spark.spark.io.values import Checked, Problem

@@ -11,8 +11,9 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.names import output_names
 from binshrink_spark.spark.io.locations import refusing
-from binshrink_spark.spark.io.output import Output, output_names
+from binshrink_spark.spark.io.output import Output
 
 TRANSACTIONAL = ("delta", "iceberg")
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"

@@ -170,6 +170,9 @@ def _overlap(targets: Sequence[Place], others: Sequence[Place]) -> bool:
 
 def _nested(target: Place, other: Place) -> bool:
     """Whether one place is the other, or inside it."""
+    if len(target) < len(other) and other[0] != "store:" and "**" not in other:
+        # What a local glob matches is listed beside it.
+        return other[: len(target)] == target
     for part, pattern in zip(target, other, strict=False):
         if pattern == "**":
             return fnmatchcase(target[-1], other[-1])

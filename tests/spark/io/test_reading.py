@@ -7,26 +7,10 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.spark.io import Output, output_names, reading
-from binshrink_spark.spark.io.header import Header
+from binshrink_spark.spark.io import Output, reading
 
 ROWS = [("007", "1", "10"), ("é", "2", "20")]
 FRAME = pd.DataFrame({"ad": ["007", "é"], "clicks": [1, 2], "views": [10.0, 20.0]})
-
-
-def test_names_resolve_exactly_and_then_loosely():
-    header = Header(["N", "n", " Paid  Clicks", "", "x", "x", "Ab", "aB"])
-    found = [header.resolve(name, "--o") for name in ["n", "N", "paid_clicks", "column_4"]]
-    assert found == ["n", "N", " Paid  Clicks", "column_4"]
-    for name, message in [("colum_4", "Did you mean 'column_4'"), ("x", "several"), ("ab", "'Ab' or 'aB'")]:
-        with pytest.raises(InputError, match=message):
-            header.resolve(name, "--o")
-
-
-def test_colliding_names_are_changed_with_a_warning():
-    names, warnings = output_names(["Estimate", "N", "n", "n_2", "ad"], ["estimate"])
-    assert names == ["Estimate_input", "N", "n_3", "n_2", "ad"]
-    assert len(warnings) == 2
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "jsonl", "json", "xlsx", "csv.gz"])
@@ -88,9 +72,9 @@ def test_large_json_is_read_by_the_executors_or_refused(opened, texts, saved, mo
 
 
 def test_a_store_is_read_through_spark(opened, texts, saved, tmp_path, as_object_store):
-    saved("Title\nad;clicks;views\n007;1;10\né;2;20\n".encode("cp1252"), "text/part")
+    saved("Title\nad;clicks;views\n007;1;10\né;2;20\n".encode("cp1252"), "te xt/part")
     saved(FRAME.to_parquet(), "typed/a.parquet")
-    assert texts(opened(tmp_path / "text")) == texts(opened(tmp_path / "typed")) == ROWS
+    assert texts(opened(tmp_path / "te xt")) == texts(opened(tmp_path / "typed")) == ROWS
 
 
 def test_what_cannot_be_opened_is_refused(opened, saved, tmp_path):
@@ -117,10 +101,9 @@ def test_awkward_names_work_in_a_filter_and_in_the_result(spark, opened):
         [(1, 2, 3, 4, 5), (1, 2, 3, 5, 4)], "a int, b int, c int, d int, e int"
     ).toDF(*names)
     source = opened(frame, where="`a.b` + `tick``` = `CLICKS, paid (%)` AND N = 4")
-    assert Output(source.frame, source.names).to_pandas().to_dict("split", index=False) == {
-        "columns": names,
-        "data": [[1, 2, 3, 4, 5]],
-    }
+    result = Output(source.frame, source.names)
+    assert result.to_spark().columns == list(result.to_pandas()) == names
+    assert result.to_pandas().to_numpy().tolist() == [[1, 2, 3, 4, 5]]
 
 
 def test_a_filter_compares_text_as_what_it_spells(opened, texts, saved, either_ansi_mode):
@@ -139,7 +122,7 @@ def test_a_filter_compares_text_as_what_it_spells(opened, texts, saved, either_a
         ("view > 1", "Did you mean 'views'"),
         ("views >", "SYNTAX"),
         ("views", "BOOLEAN"),
-        ("int(ad) = raise_error('x')", "--where"),
+        ("raise_error(ad) IS NULL", "007"),
     ],
 )
 def test_a_bad_filter_is_refused(opened, where, message):
@@ -151,7 +134,7 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
     columns = {
         0: pd.array([2**53 + 1, None, 3], "Int64"),
         ("a", "b"): [1, "x", 2.0],
-        "band": pd.cut([1, 5, None], [0, 2, 9]),
+        "band": pd.cut([1, 5, float("nan")], [0.5, 2.5, 9.5]),
         "site": pd.Categorical(["é", None, "b"]),
         "flag": pd.array([True, None, False], "boolean"),
         "huge": pd.array([2**64 - 1, 0, 1], "uint64"),
@@ -161,8 +144,17 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
     frame = pd.DataFrame(columns).set_axis(pd.Index([9, 2, 9], name="ad"))
     source = opened(frame)
     assert texts(source) == [
-        ("9007199254740993", "1", "(0, 2]", "é", "true", "18446744073709551615", "2024-01-02 03:04:05", None),
-        (None, "x", "(2, 9]", None, None, "0", None, None),
+        (
+            "9007199254740993",
+            "1",
+            "(0.5, 2.5]",
+            "é",
+            "true",
+            "18446744073709551615",
+            "2024-01-02 03:04:05",
+            None,
+        ),
+        (None, "x", "(2.5, 9.5]", None, None, "0", None, None),
         ("3", "2", None, "b", "false", "1", "2024-01-03", None),
     ]
     shuffled = source.frame.select(source.column("0"), source.column("ad"), source.position).repartition(3)

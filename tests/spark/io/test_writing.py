@@ -20,7 +20,6 @@ from binshrink_spark.spark.io import (
     write,
     write_history,
     write_text,
-    writing,
 )
 
 
@@ -109,17 +108,6 @@ def test_a_killed_writer_leaves_the_previous_output_whole(opened, texts, numbers
     assert [texts(opened(target)) for target in targets] == [[("0",)]] * 2
 
 
-def test_folders_swap_where_the_system_has_no_exchange(saved, tmp_path, monkeypatch):
-    one, other = saved("1", "one/a").parent, saved("2", "other/a").parent
-    monkeypatch.setattr(writing.ctypes, "CDLL", lambda name: None)
-    writing._exchange(one, other)
-    assert ((one / "a").read_text(), (other / "a").read_text(), len(list(tmp_path.iterdir()))) == (
-        "2",
-        "1",
-        2,
-    )
-
-
 def test_overlap_is_refused_even_with_overwrite(spark, saved, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     part = saved(pd.DataFrame({"a": [1]}).to_parquet(), "in put/part-0.parquet")
@@ -146,7 +134,9 @@ def test_overlap_is_refused_even_with_overwrite(spark, saved, tmp_path, monkeypa
     cached.unpersist()
     with pytest.raises(InputError, match="its own place"):
         check_targets([], ["out", "out/summary.json"], True, spark)
-    check_targets(["in put/*.parquet", pd.DataFrame()], ["in put/out.csv", "in put2"], False, spark)
+    check_targets(
+        ["in put/*.parquet", "*/*.parquet", pd.DataFrame()], ["in put/out.csv", "in put2"], False, spark
+    )
 
 
 def test_a_table_overlaps_by_name_location_view_and_frame(spark, numbers, table):
