@@ -1,0 +1,1 @@
+"""Rows to strata, strata to counts of their distinct outcomes, and posterior means back to the strata."""
