@@ -1,5 +1,3 @@
-import sys
+from binshrink_spark.cli import process
 
-from binshrink_spark.cli import main
-
-sys.exit(main())
+process()

@@ -31,7 +31,7 @@ def generate(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.Series]:
         ads["placement"].map(PLACEMENTS) + rng.normal(0, 0.4, CAMPAIGNS)[campaign] + rng.normal(0, 0.4, ADS)
     )
     rates = pd.Series(expit(log_odds))
-    impressions = np.ceil(rng.lognormal(np.log(25), 1.2, ADS)).astype(int)
+    impressions = 5 + rng.lognormal(np.log(20), 1.2, ADS).astype(int)
     log = ads.loc[ads.index.repeat(impressions)]
     return log.assign(clicked=rng.random(len(log)) < rates[log.index].to_numpy()), rates
 
@@ -62,14 +62,11 @@ def run(folder: Path) -> int:
         return status
 
     risk = json.loads((folder / "summary.json").read_text())["risk"]
-    # The risk is estimated over the ads with at least two impressions, so the truth is too.
-    ads = pd.read_csv(folder / "rates.csv", index_col="ad_id").query("trials >= 2")
+    ads = pd.read_csv(folder / "rates.csv", index_col="ad_id")
     loss = ads[["raw_rate", "estimate"]].sub(rates[ads.index], axis=0).pow(2).mean()
     print("\nThe share of the raw rates' squared error that was removed:")
     print(f"  estimated from the log alone: {1 - risk['adaptive'] / risk['raw']:.1%}")
     print(f"  true, from the known rates:   {1 - loss['estimate'] / loss['raw_rate']:.1%}")
-    ui = [str(Path(sys.executable).with_name("mlflow")), "ui", "--backend-store-uri", store]
-    print(f"\nTo open the MLflow UI, run this and visit http://127.0.0.1:5000\n  {shlex.join(ui)}")
     return 0
 
 

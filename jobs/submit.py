@@ -3,9 +3,7 @@
 spark-submit --master yarn jobs/submit.py run conf/nightly_ctr.yaml
 """
 
-import sys
-
-from binshrink_spark.cli import main
+from binshrink_spark.cli import process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    process()

@@ -69,6 +69,7 @@ class Result:
     model: Any
     tables: dict[str, pd.DataFrame]
     review: Review
+    run_address: str | None = None  # where a browser finds the MLflow run
 
     def __repr__(self) -> str:
         warnings = (f"Warning: {warning}" for warning in self.summary.warnings)
@@ -82,15 +83,12 @@ def run_job(
     from binshrink_spark.api.publish import check_destinations, publish
     from binshrink_spark.spark.session import job_cache
 
-    progress = on_progress.get()
-    progress("Starting")
-    store = Store.find(options.tracking_uri) if options.tracks else None
-    spark = _start(store, options, inputs)
+    spark, store = start(options, inputs)
     given = {"command": command, **_input_names(inputs)}
     recording = tracked(store, command, options, given | options.as_text()) if store else nullcontext()
     with recording as run, job_cache() as cache:
         check_destinations(options, inputs, spark)
-        job = Job(spark, cache, progress)
+        job = Job(spark, cache, on_progress.get())
         outcome = compute(job)
         if run:
             outcome = outcome.warned(check_guard(options, outcome.units, outcome.pooled_rate, run))
@@ -98,25 +96,23 @@ def run_job(
         return publish(job, outcome, options, run, given | options.as_text(only_given=True))
 
 
-def _start(store: Store | None, options: JobOptions, inputs: list[Any]) -> SparkSession:
+def start(
+    options: JobOptions, inputs: list[Any], meanwhile: Callable[[], object] = lambda: None
+) -> tuple[SparkSession, Store | None]:
+    """Spark and the MLflow store. Both take seconds the first time, and neither needs the other."""
     from binshrink_spark.spark.session import session
 
-    def spark() -> SparkSession:
-        frames = [item for item in inputs if hasattr(type(item), "sparkSession")]
-        places = [*_input_names(inputs).values(), *options.destinations().values()]
-        return frames[0].sparkSession if frames else session(keeps_tables=any(map(is_table, places)))
-
-    if store is None:
-        return spark()
-    with store.explained():
+    store = Store.find(options.tracking_uri) if options.tracks else None
+    if store:
         store.ping()
-    # Loading MLflow takes about as long as starting Java, and neither needs the other.
+    frames = [item for item in inputs if hasattr(type(item), "sparkSession")]
+    places = [*_input_names(inputs).values(), *options.destinations().values()]
     with ThreadPoolExecutor(1) as beside:
-        opening = beside.submit(store.open)
-        started = spark()
-        with store.explained():
-            opening.result()
-    return started
+        chores = [beside.submit(chore) for chore in (meanwhile, *([store.open] if store else []))]
+        spark = frames[0].sparkSession if frames else session(keeps_tables=any(map(is_table, places)))
+    for chore in chores:
+        chore.result()
+    return spark, store
 
 
 def _input_names(inputs: list[Any]) -> dict[str, str]:

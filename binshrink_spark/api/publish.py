@@ -37,7 +37,7 @@ def publish(
 ) -> Result:
     if run:
         outcome = replace(outcome, summary=replace(outcome.summary, run_id=run.id)).warned(run.warnings)
-        facts = {**facts, "MLflow run": run.id}
+        facts = {**facts, "run_date": str(options.run_date), "MLflow run": run.id}
     page = Page(outcome.review(outcome.summary), facts)
 
     if options.destinations():
@@ -57,7 +57,9 @@ def publish(
                 [f"The results are complete, but their MLflow run is not: {first_cause(error)}."]
             )
             _write_record(outcome.summary, page, options)
-    return Result(estimates, outcome.summary, outcome.model, outcome.tables, page.review)
+    return Result(
+        estimates, outcome.summary, outcome.model, outcome.tables, page.review, run.address if run else None
+    )
 
 
 def _write_results(outcome: Outcome, options: JobOptions, spark: SparkSession) -> None:

@@ -1,5 +1,6 @@
 """The `binshrink` command, and its twin for schedulers."""
 
+import gc
 import logging
 import signal
 import sys
@@ -8,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
+from typing import NoReturn
 
 from binshrink_spark.cli.commands import Call
 from binshrink_spark.cli.flags import parse_command_line
@@ -27,8 +29,6 @@ def job(words: Sequence[str] | None = None) -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     """The exit status: 0 done, 2 bad options or input, 1 anything else."""
-    # A scheduler cancels with SIGTERM, which would leave the MLflow run open for ever.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         job(words)
         return 0
@@ -41,15 +41,27 @@ def main(words: Sequence[str] | None = None) -> int:
     except Exception:
         say(redact(traceback.format_exc()), sys.stderr)
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, before)
+
+
+def process() -> NoReturn:
+    """The command as a process of its own."""
+    # A scheduler cancels with SIGTERM, which would leave the MLflow run open for ever.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Searching the libraries for garbage, as they load and again at exit, costs a small job seconds.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _run(call: Call) -> None:
-    from binshrink_spark.api.job import on_progress
-
-    on_progress.set(progress_printer())
+    progress = progress_printer()
+    progress("Starting")
     with _libraries_silenced():
+        from binshrink_spark.api.job import on_progress, start
+
+        on_progress.set(progress)
+        start(call.options, call.inputs, meanwhile=lambda: call.command.function)  # which imports it
         show(call.run(), call.options)
 
 

@@ -72,6 +72,15 @@ class Call:
             options = options.model_copy(update={"tracking": True})
         return cls(command, [given[argument] for argument in command.arguments], options)
 
+    @property
+    def inputs(self) -> list[str]:
+        named = (
+            getattr(self.options, name)
+            for name, field in type(self.options).model_fields.items()
+            if field.title == "INPUT"
+        )
+        return [*self.arguments, *filter(None, named)]
+
     def run(self) -> Any:
         given = {name: getattr(self.options, name) for name in self.options.model_fields_set}
         return self.command.function(*self.arguments, **given)

@@ -1,9 +1,11 @@
 """What the command prints."""
 
 import shlex
+import shutil
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -26,7 +28,7 @@ def progress_printer() -> Callable[[str], None]:
 
 def show(result: Any, options: JobOptions) -> None:
     listings = [listing for listing in result.review.listings if listing.on_terminal]
-    if not options.output and not options.history:
+    if not (options.output or options.history or any(listing.is_output for listing in listings)):
         listings.append(_first_rows(result.estimates))
     say("\n".join(["", *result.review.verdict]))
     for listing in listings:
@@ -39,15 +41,20 @@ def show(result: Any, options: JobOptions) -> None:
         say(f"{name.capitalize()}: {redact(place)}")
     if result.summary.run_id:
         store = Store.find(options.tracking_uri)
-        say(f"MLflow run: {result.summary.run_id} at {redact(store.uri)}")
         if store.file:
-            say(f"To review it: mlflow ui --backend-store-uri {shlex.quote(store.uri)}")
+            say(f"To open the MLflow UI: {_mlflow_command()} ui --backend-store-uri {shlex.quote(store.uri)}")
+        say(f"MLflow run: {result.run_address or result.summary.run_id}")
 
 
 def say(text: str, stream: Any = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def _mlflow_command() -> str:
+    """In full where it is not on the path, as in an environment that was never activated."""
+    return "mlflow" if shutil.which("mlflow") else shlex.quote(str(Path(sys.executable).with_name("mlflow")))
 
 
 def _first_rows(estimates: Any) -> Listing:

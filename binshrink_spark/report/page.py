@@ -9,7 +9,7 @@ from io import BytesIO
 from typing import Any
 
 from binshrink_spark.core.redact import redact
-from binshrink_spark.report.build import commit, version
+from binshrink_spark.report.build import version
 from binshrink_spark.report.review import Listing, Plot, Review, cell_text
 
 FIGURE_INCHES = (7.5, 4.2)
@@ -57,7 +57,7 @@ class Page:
             f'<ul class="attention">{_each("li", warnings)}</ul>' if warnings else "<p>No warnings.</p>",
             *(_figure(plot, self.images[plot.name]) for plot in self.review.plots),
             *map(_table, [*self.review.listings, facts]),
-            f"<footer>binshrink_spark {escape(version())}, commit {escape(commit())}</footer></html>",
+            f"<footer>binshrink_spark {escape(version())}</footer></html>",
         ]
         return "\n".join(parts)
 

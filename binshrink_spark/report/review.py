@@ -23,6 +23,7 @@ class Listing:
     header: Sequence[str]
     rows: Sequence[Sequence[str | int | float | None]]
     on_terminal: bool = False
+    is_output: bool = False  # it shows the command's whole output, so the terminal adds no first rows
 
     def numeric_columns(self) -> set[int]:
         return {

@@ -50,6 +50,7 @@ class Run:
             active = mlflow.start_run(experiment_id=experiment, run_name=self.name)
         self.id: str = active.info.run_id
         self._experiment_id = active.info.experiment_id
+        self.address = store.address_of(self._experiment_id, self.id)
         self.warnings = [] if self._is_mine_to_end else self._overruled_options()
 
     def begin(self, params: Mapping[str, str]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -38,7 +39,8 @@ def log_model(model: Saveable, name: str) -> str:
     requirements = [f"binshrink_spark=={version()}"]
     if model.needs_code:
         requirements.append(f"scikit-learn=={metadata.version('scikit-learn')}")
-    with TemporaryDirectory() as folder:
+    # Warnings here would be about the made-up example, not about the user's data.
+    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         data = Path(folder, "binshrink")
         data.mkdir()
         model.save(data / MODEL_FILE, allow_code=True)  # loading it is what needs consent

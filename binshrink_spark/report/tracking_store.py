@@ -12,6 +12,7 @@ from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.redact import redact
 
 PATIENCE_SECONDS = 5
+LOCAL_UI = "http://127.0.0.1:5000"
 DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 
@@ -33,13 +34,17 @@ class Store:
         path = self.uri.removeprefix("sqlite:///").partition("?")[0]
         return Path(path).absolute() if self.uri.startswith("sqlite:///") else None
 
+    @property
+    def is_server(self) -> bool:
+        return self.uri.startswith(("http://", "https://"))
+
     def ping(self) -> None:
         """One attempt to reach a server. MLflow itself would retry for minutes."""
-        if self.uri.startswith(("http://", "https://")):
+        if self.is_server:
             import requests
 
             # Any other answer shows that it is there. Certificates and passwords are MLflow's to settle.
-            with suppress(requests.exceptions.SSLError):
+            with self.explained(), suppress(requests.exceptions.SSLError):
                 answer = requests.get(f"{self.uri.rstrip('/')}/health", timeout=PATIENCE_SECONDS)
                 if answer.status_code >= 500:
                     answer.raise_for_status()
@@ -48,17 +53,15 @@ class Store:
         """Load MLflow, and create a database's tables. This takes seconds, and may run in any thread."""
         from mlflow import MlflowClient
 
-        if self.uri.startswith(DATABASES):
-            from sqlalchemy import create_engine, inspect
-            from sqlalchemy.pool import NullPool
+        with self.explained():
+            if self.uri.startswith(DATABASES):
+                self._connect_once()
+            MlflowClient(self.uri)
 
-            if self.file:
-                self.file.parent.mkdir(parents=True, exist_ok=True)
-            patience = (
-                {"connect_timeout": PATIENCE_SECONDS} if self.uri.startswith(("postgres", "mysql")) else {}
-            )
-            inspect(create_engine(self.uri, poolclass=NullPool, connect_args=patience)).get_table_names()
-        MlflowClient(self.uri)
+    def address_of(self, experiment_id: str, run_id: str) -> str | None:
+        """A run's page on the server, or in a local `mlflow ui`."""
+        host = redact(self.uri).replace("***@", "").rstrip("/") if self.is_server else LOCAL_UI
+        return f"{host}/#/experiments/{experiment_id}/runs/{run_id}" if self.is_server or self.file else None
 
     def experiment_id(self, name: str) -> str:
         from mlflow import MlflowClient
@@ -86,6 +89,15 @@ class Store:
             raise InputError(
                 redact(f"{problem} Check --tracking-uri and --experiment, or pass --no-tracking.")
             ) from None
+
+    def _connect_once(self) -> None:
+        from sqlalchemy import create_engine, inspect
+        from sqlalchemy.pool import NullPool
+
+        if self.file:
+            self.file.parent.mkdir(parents=True, exist_ok=True)
+        patience = {"connect_timeout": PATIENCE_SECONDS} if self.uri.startswith(("postgres", "mysql")) else {}
+        inspect(create_engine(self.uri, poolclass=NullPool, connect_args=patience)).get_table_names()
 
 
 def first_cause(error: BaseException) -> str:

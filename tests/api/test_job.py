@@ -95,6 +95,8 @@ def test_a_run_holds_all_that_a_reviewer_needs(client, tracking):
     run = client.get_run(result.summary.run_id)
 
     assert run.info.status == "FINISHED"
+    if Store(tracking["tracking_uri"]).file:
+        assert result.run_address.endswith(f"/#/experiments/{run.info.experiment_id}/runs/{run.info.run_id}")
     assert {"command": "copy", "output": "out.csv", "invalid": "fail"}.items() <= run.data.params.items()
     assert run.data.metrics == {
         **{"units": 3, "overall_rate": 0.1, "warnings": 1, "risk": 0.5},

@@ -5,7 +5,7 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.cli import job, main
-from binshrink_spark.cli.commands import COMMANDS, Call
+from binshrink_spark.cli.commands import COMMANDS
 from binshrink_spark.cli.flags import parse_command_line
 from binshrink_spark.core.errors import SetupError
 from binshrink_spark.options.base import flag
@@ -96,10 +96,10 @@ def test_failures_end_the_command_and_raise_in_a_wheel_task(
 ):
     address = "s3://me:" + "hunter2" + "@bucket/ads"
 
-    def fail(call):
+    def fail(*arguments, **keywords):
         raise error(f"Cannot open {address}")
 
-    monkeypatch.setattr(Call, "run", fail)
+    monkeypatch.setattr("binshrink_spark.api.job.start", fail)
     assert main(ESTIMATE) == status
     message = capsys.readouterr().err
     assert "bucket/ads" in message and "hunter2" not in message
