@@ -23,7 +23,9 @@ def ads(units=400, seed=0):
             "site": random.choice(["news", "shop", "café", None], units),
             "campaign": campaign,
             "video": random.random(units) < 0.5,
-            "start": (pd.Timestamp("2024-01-01") + pd.to_timedelta(random.integers(90, size=units), "D")).date,
+            "start": (
+                pd.Timestamp("2024-01-01") + pd.to_timedelta(random.integers(90, size=units), "D")
+            ).date,
             "guess": rate,
         }
     )

@@ -20,6 +20,7 @@ from binshrink_spark.options.estimate import ScoreOptions, UnitOptions
 
 MODEL_FORMAT = 1
 FAR_SIZE_FACTOR = 3
+UNITS_TO_COMPARE = 10  # the median of fewer says nothing about exposure
 EXAMPLES = {"text": "a", "integer": 1, "number": 0.5, "boolean": True, "time": pd.Timestamp("2000-01-01")}
 
 
@@ -97,9 +98,9 @@ class Model:
         )
         return UnitOptions.parse(self._columns.model_dump() | renamed)
 
-    def _size_warnings(self, median: float | None) -> list[str]:
+    def _size_warnings(self, median: float | None, units: int) -> list[str]:
         fitted = self._size_quantiles["0.5"]
-        if not (median and self._learner and self._learner.features.uses_size):
+        if not (median and units >= UNITS_TO_COMPARE and self._learner and self._learner.features.uses_size):
             return []
         if fitted / FAR_SIZE_FACTOR <= median <= fitted * FAR_SIZE_FACTOR:
             return []

@@ -45,7 +45,7 @@ def score_pandas(model: Model, frame: pd.DataFrame, given: ScoreOptions) -> tupl
 
     scored = model._rule.apply(units)
     sizes = units.size[units.size > 0]
-    cautions += model._size_warnings(float(np.median(sizes)) if len(sizes) else None)
+    cautions += model._size_warnings(float(np.median(sizes)) if len(sizes) else None, len(sizes))
     shown = shown_columns(options, columns.header.names)
     names, renamed = output_names([name for name, _ in shown], list(scored))
     counts = {"y": units.successes, "n": units.trials}

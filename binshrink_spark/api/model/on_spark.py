@@ -31,7 +31,7 @@ def _score(job: Job, model: Model, data: Any, options: ScoreOptions) -> Outcome:
         table = table.by_unit()
     else:
         if learner.features.uses_size:
-            cautions += model._size_warnings(median_size(table.by_unit()))
+            cautions += model._size_warnings(median_size(table.by_unit()), units.count)
         levels = {index: levels.on_spark(job.spark) for index, levels in model._levels.items()}
         table = replace(table, levels=levels).with_prediction(learner.predict, learner.costly)
     names = output_columns(model._rule, predicted=bool(learner or units.options.prediction))
