@@ -119,7 +119,8 @@ class Bench:
             return seconds(run, max(self.repeats, 3))
 
         floor = whole(sys.executable, "-c", BARE_SPARK, "small.csv", "bare")
-        flags = "estimate small.csv --successes clicks --trials impressions --unit ad_id --output small --overwrite"
+        flags = "estimate small.csv --successes clicks --trials impressions --unit ad_id"
+        flags += " --output small --overwrite"
         for name, more in (("20,000-row CSV", []), ("the same, --no-tracking", ["--no-tracking"])):
             taken = whole(str(Path(sys.executable).with_name("binshrink")), *flags.split(), *more)
             print(f"| {name} | {taken:.1f} | {floor:.1f} | {taken / floor:.1f} | | |", flush=True)

@@ -68,7 +68,7 @@ def _estimate(data: Any, options: EstimateOptions, job: Job) -> Outcome:
     return Outcome(
         estimates,
         summary,
-        partial(review, fitted),
+        partial(review, fitted, status_quo=options.status_quo),
         [source],
         units.count,
         units.overall_rate,

@@ -35,6 +35,7 @@ class Rows:
     segment: Labels | None = None
     prediction: Array | None = None
     whole: tuple[Array, Array] | None = None
+    held: tuple[Array, Array] | None = None  # the unit's held-out successes and trials, in a validation
     # For each many-level covariate, the (weight, weighted rate) of the case's level, by arm:
     level_folds: Mapping[int, Array] = field(default_factory=dict)  # fold by fold, for training
     level_rest: Mapping[int, Array] = field(default_factory=dict)  # outside its fold, for predicting
@@ -54,6 +55,7 @@ class Rows:
             segment=None if self.segment is None else self.segment[cases],
             prediction=None if self.prediction is None else self.prediction[:, cases],
             whole=None if self.whole is None else (self.whole[0][:, cases], self.whole[1][:, cases]),
+            held=None if self.held is None else (self.held[0][:, cases], self.held[1][:, cases]),
             level_folds={index: sums[..., cases] for index, sums in self.level_folds.items()},
             level_rest={index: sums[..., cases] for index, sums in self.level_rest.items()},
         )
@@ -70,7 +72,7 @@ class Rows:
     @cached_property
     def usable(self) -> Array:
         """SURE needs two trials in every arm."""
-        return (self.trials >= 2).all(axis=0)
+        return self.trials.min(axis=0) >= 2
 
     @cached_property
     def variances(self) -> Array:

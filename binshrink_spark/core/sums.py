@@ -1,6 +1,6 @@
 """Summaries of rows that merge with `+`, so that any partitioning gives the same total."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from binshrink_spark.core.arrays import Array
 
 # Each value is an array, one of the classes below, or anything else that merges with `+`.
-Sums = dict[Hashable, Any]
+Sums = dict[Any, Any]
 
 
 def merge(parts: Iterable[Sums]) -> Sums:

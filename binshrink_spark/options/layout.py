@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.options.base import flag
-from binshrink_spark.options.estimate import UnitOptions
+from binshrink_spark.options.estimate import ArmOptions, UnitOptions
 
 AnyUnitOptions = TypeVar("AnyUnitOptions", bound=UnitOptions)
 
@@ -59,7 +59,7 @@ def divided_unit(name: str, option: str, unit: str) -> InputError:
     )
 
 
-def other_arms(options: UnitOptions, rows: int) -> list[str]:
+def other_arms(options: ArmOptions, rows: int) -> list[str]:
     neither = f"{options.arm!r} is neither {options.first!r} nor {options.second!r}"
     return [f"{rows:,} of the rows are left out, as {neither}."] if rows else []
 

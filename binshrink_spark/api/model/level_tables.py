@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +17,7 @@ import pyarrow.parquet as pq
 from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.labels import Labels, numbered
+from binshrink_spark.core.staging import staged
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -54,7 +54,7 @@ class LevelTable:
         file = model_file.with_name(f"{model_file.name}.levels-{uuid.uuid4().hex[:8]}.parquet")
         parts = self._parts()
         first = next(parts)
-        with replaced(file) as staging, pq.ParquetWriter(staging, first.schema) as writer:
+        with staged(file) as staging, pq.ParquetWriter(staging, first.schema) as writer:
             writer.write_batch(first)
             for part in parts:
                 writer.write_batch(part)
@@ -98,15 +98,3 @@ def remove_unused(model_file: Path, stored: Iterable[dict[str, Any]]) -> None:
     for file in model_file.parent.glob(f"{glob.escape(model_file.name)}.levels-{'[0-9a-f]' * 8}.parquet"):
         if file.name not in used:
             file.unlink()
-
-
-@contextmanager
-def replaced(file: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `file` only when whole."""
-    file.parent.mkdir(parents=True, exist_ok=True)
-    staging = file.with_name(f".{uuid.uuid4().hex}.unfinished")
-    try:
-        yield staging
-        staging.replace(file)
-    finally:
-        staging.unlink(missing_ok=True)

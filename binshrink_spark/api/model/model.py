@@ -10,12 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from binshrink_spark.api.model.level_tables import LevelTable, remove_unused, replaced
+from binshrink_spark.api.model.level_tables import LevelTable, remove_unused
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.learning.learner import Learner
 from binshrink_spark.core.rates import stored
 from binshrink_spark.core.rates.adaptive import AdaptiveRule
 from binshrink_spark.core.rates.linear import LinearRule
+from binshrink_spark.core.staging import staged
 from binshrink_spark.options.estimate import ScoreOptions, UnitOptions
 
 MODEL_FORMAT = 1
@@ -88,7 +89,7 @@ class Model:
             "learner": self._learner and stored.store_learner(self._learner),
             "levels": {str(index): table.store(file) for index, table in self._levels.items()},
         }
-        with replaced(file) as staging:
+        with staged(file) as staging:
             staging.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
         remove_unused(file, document["levels"].values())  # type: ignore[attr-defined]
 

@@ -128,8 +128,8 @@ def _least_squares(table: Table, features: Features, folds: int) -> Regression:
         for held_out in range(folds + 1):
             parts = [
                 equations
-                for (its_arm, model, fold), equations in sorted(sums.items())  # type: ignore[misc]
-                if its_arm == arm and model in (held_out, -1) and fold != held_out  # type: ignore[has-type]
+                for (its_arm, model, fold), equations in sorted(sums.items())
+                if its_arm == arm and model in (held_out, -1) and fold != held_out
             ]
             width = features.encoder.width + features.levels.width
             learnable = parts and (total := sum(parts[1:], parts[0])).curvature[0, 0] > 0

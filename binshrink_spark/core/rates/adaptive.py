@@ -50,19 +50,17 @@ class AdaptiveRule:
     def apply(self, rows: Rows) -> dict[str, Array]:
         rungs, band = Ladder.of(rows, self.targets), self._band(rows)
         blended, own = rungs.blend(self.blends.weights, band)
-        estimate, spread = blended, self.blends.spread.T.take(band, axis=1)
-        if self.reconciliation is not None:
-            estimate = self.reconciliation.apply(
-                rows, blended, uncertainty(rungs, blended, spread[CONCENTRATION])
-            )
-        # Only rounding can have left the range.
-        estimate = np.clip(estimate, lowest(len(rows.trials)), 1.0)
+        estimate, spread = self._reconciled(rungs, band, blended), self.blends.spread.T.take(band, axis=1)
         columns = {"raw_rate": np.where(rows.size > 0, contrast(rows.rates), np.nan), "estimate": estimate}
         ends = np.minimum(blended, estimate), np.maximum(blended, estimate)
         columns["lower"], columns["upper"] = interval(rungs, *ends, own, spread, self.level)
         if rows.prediction is not None:
             columns["prediction"] = rungs.targets[0]
         return columns | {"weight": own, "sure": np.where(rows.usable, self._sure(rungs, band), np.nan)}
+
+    def estimate(self, rows: Rows) -> Array:
+        rungs, band = Ladder.of(rows, self.targets), self._band(rows)
+        return self._reconciled(rungs, band, rungs.blend(self.blends.weights, band)[0])
 
     def closing_sums(self, rows: Rows, alone: Mapping[Level, int], totals: Totals) -> Sums:
         """What reconciling needs, and each segment's (units, raw risk, risk)."""
@@ -77,6 +75,13 @@ class AdaptiveRule:
 
     def for_new_data(self) -> "AdaptiveRule":
         return replace(self, blends=replace(self.blends, fold_weights=None), reconciliation=None)
+
+    def _reconciled(self, rungs: Ladder, band: Array, estimate: Array) -> Array:
+        if self.reconciliation is not None:
+            move = uncertainty(rungs, estimate, self.blends.spread[:, CONCENTRATION].take(band))
+            estimate = self.reconciliation.apply(rungs.rows, estimate, move)
+        # Only rounding can have left the range.
+        return np.clip(estimate, lowest(len(rungs.rows.trials)), 1.0)
 
     def _band(self, rows: Rows) -> Array:
         return self.blends.band.take(rows.segment_positions(self.blocks) * SIZE_CLASSES + rows.size_class)

@@ -38,6 +38,7 @@ class Recipe:
     replicates: int = 1000
     level: float = 0.95
     seed: int = 0
+    count_outside: bool = True  # at the cost of a scan
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,9 @@ def _fit_linear(table: Table, totals: Totals, recipe: Recipe, predicted: bool) -
         table, totals, rule, risk, region, sums, figures(sums["bands"].dense(SIZE_CLASSES)), segments
     )
     # Without a prediction an estimate lies between two rates, and cannot leave [0, 1].
-    return replace(fitted, outside=table.reduce(partial(_outside, rule))["outside"]) if predicted else fitted
+    if not (predicted and recipe.count_outside):
+        return fitted
+    return replace(fitted, outside=table.reduce(partial(_outside, rule))["outside"])
 
 
 def _outside(rule: LinearRule, rows: Rows) -> Sums:

@@ -77,7 +77,7 @@ class Region:
             return np.linspace(0, 1, points), -reach, reach
         root = np.sqrt(slope**2 + curvature * bound)
         ends = [self.centre[0] + side * divide(bound, root + side * slope, np.inf) for side in (-1, 1)]
-        first = np.linspace(*np.clip(ends, 0.0, 1.0), points)
+        first = np.linspace(max(ends[0], 0.0), min(ends[1], 1.0), points)
         x = first - self.centre[0]
         reach = np.sqrt(divide(np.maximum(bound - curvature * x**2 - 2 * slope * x, 0.0), m22))
         middle = self.centre[1] - tilt * x

@@ -90,7 +90,7 @@ def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
 
 def _restore_term(stored: dict[str, Any]) -> Any:
     fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
-    return TERMS[fields.pop("kind")](**fields)
+    return TERMS[str(fields.pop("kind"))](**fields)
 
 
 def _store_regressor(model: Any) -> Any:

@@ -31,6 +31,7 @@ def rows_of(batch: pa.Table, arms: int, folds: int) -> Rows:
         segment=segment,
         prediction=by_arm("g") if "g0" in names else None,
         whole=(by_arm("uy"), by_arm("un")) if "un0" in names else None,
+        held=(by_arm("hy"), by_arm("hn")) if "hn0" in names else None,
         level_folds={
             index: _by_fold(column, arms, folds) for index, column in indexed("level_folds").items()
         },

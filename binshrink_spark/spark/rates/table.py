@@ -26,7 +26,7 @@ from binshrink_spark.spark.session import Cache
 
 SAMPLE_CASES = 100_000
 PER_CASE = re.compile(r"(x|u[yn]|level_folds|level_rest)\d+")
-FOR_PYTHON = re.compile(rf"[yng]\d|fold|draw|bucket|segment|{PER_CASE.pattern}")
+FOR_PYTHON = re.compile(rf"([yng]|h[yn])\d|fold|draw|bucket|segment|{PER_CASE.pattern}")
 
 
 @dataclass(frozen=True, eq=False)

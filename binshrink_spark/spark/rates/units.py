@@ -89,8 +89,8 @@ class _Layout:
     def cases(self, rows: DataFrame, cache: Cache) -> tuple[DataFrame, Census, Callable[[], bool]]:
         """A row for each key and set of covariates, their census, and a test of whether keys still repeat."""
         options, cheap = self.options, self.source.cheap_to_rescan
-        columns = [*self.kept, *self.position, *self.counts, *self.predictions, *self.covariates]
-        rows = rows.select(*columns, "code", F.lit(1).alias("rows"))
+        names = [*self.position, *self.counts, *self.predictions, *self.covariates]
+        rows = rows.select(*self.kept, *names, "code", F.lit(1).alias("rows"))
         # Checking that keys are unique is cheaper than summing by them, and leaves nothing to store.
         may_be_unique = cheap and options.trials and not options.arm
         if not options.unit or options.unique_units or (may_be_unique and not self._repeats(rows)):
