@@ -8,7 +8,7 @@ from uuid import uuid4
 from pyspark import TaskContext
 from pyspark.sql.classic.dataframe import DataFrame
 
-from tests.every_command import run_all
+from tests.deployment.every_command import run_all
 
 
 def map_and_die(frame, function, *arguments, real=DataFrame.mapInArrow, **keywords):

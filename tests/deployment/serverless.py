@@ -7,7 +7,7 @@ from pyspark.sql.connect.catalog import Catalog
 from pyspark.sql.connect.conf import RuntimeConf
 from pyspark.sql.connect.dataframe import DataFrame
 
-from tests.every_command import run_all
+from tests.deployment.every_command import run_all
 
 
 def refuse(*arguments, **keywords):

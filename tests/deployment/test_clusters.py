@@ -1,16 +1,18 @@
 """Wherever Spark runs, the results are those of a classic local session."""
 
+import json
 import os
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pyspark
 import pytest
 import yaml
 
-from tests.every_command import RUNS, assert_same_results, run_all, write_inputs
+from tests.deployment.every_command import RUNS, assert_same_results, run_all, write_inputs
 
 pytestmark = pytest.mark.deployment
 
@@ -61,6 +63,13 @@ def connect_url(tmp_path_factory):
     with subprocess.Popen(words, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         assert server.stdout.readline() == b"ready\n"
         yield f"sc://127.0.0.1:{port}"
+
+
+def test_every_command_in_the_callers_session(classic):
+    rows = {name: len(pd.read_parquet(classic / f"{name}.out")) for name in RUNS}
+    assert rows == {**dict.fromkeys(RUNS, 400), "arms": 54, "validate": 12, "fuse": 6}
+    tracked = [name for name in RUNS if json.loads((classic / f"{name}.json").read_text())["run_id"]]
+    assert tracked == ["estimate"]
 
 
 def test_connect_with_the_limits_of_serverless(classic, connect_url, tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.every_command import words, write_inputs
+from tests.deployment.every_command import words, write_inputs
 
 pytestmark = pytest.mark.deployment
 
