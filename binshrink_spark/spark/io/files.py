@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path, PurePosixPath
-from typing import IO
 from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
@@ -51,22 +50,12 @@ class File:
             unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for name, value in pairs
         }
 
-    def read(self, limit: int, spark: SparkSession) -> bytes:
-        """At most `limit` bytes of the unpacked content."""
-        with self._open(spark) as stream:
-            return unpacked(stream, self.label, limit)
-
     def head(self, spark: SparkSession) -> bytes:
         if isinstance(self.path, Path):
-            return self.read(HEAD_BYTES, spark)
+            with self.path.open("rb") as stream:
+                return unpacked(stream, self.label, HEAD_BYTES)
         lines = spark.read.text(locations.literal(self.path)).select(F.col("value").cast("binary"))
         return b"".join(bytes(line) + b"\n" for (line,) in lines.take(HEAD_LINES))
-
-    def _open(self, spark: SparkSession) -> IO[bytes]:
-        if isinstance(self.path, Path):
-            return self.path.open("rb")
-        whole = spark.read.format("binaryFile").load(locations.literal(self.path))
-        return BytesIO(whole.select("content").collect()[0][0])
 
 
 @dataclass(frozen=True)
@@ -104,9 +93,14 @@ class Files:
         """Each file's unpacked bytes; None if they come to more than `limit`."""
         if self.size > limit:
             return None
+        fetched: dict[str, bytes] = {}
+        if isinstance(self.members[0].path, str):
+            reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+            fetched = {row.path: row.content for row in reader.load(self.paths).collect()}
         contents = {}
         for file in self.members:
-            contents[file] = file.read(limit + 1, spark)
+            data = file.path.read_bytes() if isinstance(file.path, Path) else fetched[file.path]
+            contents[file] = unpacked(BytesIO(data), file.label, limit + 1)
             limit -= len(contents[file])
             if limit < 0:
                 return None

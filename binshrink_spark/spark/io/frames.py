@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from datetime import date
+from datetime import UTC, date
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import TimestampType
 
 from binshrink_spark.core.names import plain_names
 from binshrink_spark.spark.io.numbering import POSITION
@@ -45,6 +46,9 @@ def to_pandas(frame: DataFrame) -> pd.DataFrame:
         table = frame.toArrow()
     else:
         rows = [row.asDict(recursive=True) for row in frame.collect()]
+        for name in (field.name for field in frame.schema if isinstance(field.dataType, TimestampType)):
+            # Collected times are in the driver's zone, and do not say so.
+            rows = [row | {name: row[name] and row[name].astimezone(UTC)} for row in rows]
         table = pa.Table.from_pylist(rows, to_arrow_schema(frame.schema))
     columns = [cells.to_pandas(types_mapper=_NULLABLE.get if cells.null_count else None) for cells in table]
     return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)))

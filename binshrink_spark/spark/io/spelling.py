@@ -116,11 +116,14 @@ class Spelling:
             raise InputError(f"Column {name!r} mixes decimal marks, as in {spellings}. {_SAY_DECIMAL}")
         unclear = [shape for shape in ("point or group", "comma or group") if shape in census.rows]
         if mark := self._evidence(census, {"point", "comma"}, NUMBERS):
-            return mark
-        if not unclear or self._point_is_usual(unclear, whole):
+            # Counts such as 35 and 1.000 in one column cast doubt on what only other columns show.
+            doubted = whole and census.rows.keys() == {"integer", f"{mark} or group"}
+            if not doubted:
+                return mark
+        elif not unclear or self._point_is_usual(unclear, whole):
             return "point"
         # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
-        if self.delimiter == ";" and whole and unclear == ["point or group"]:
+        elif self.delimiter == ";" and whole and unclear == ["point or group"]:
             return "comma"
         raise InputError(
             f"Column {name!r} holds {census.examples[unclear[0]]!r}, whose mark could set off "

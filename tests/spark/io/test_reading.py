@@ -163,6 +163,12 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
     assert list(result["ad"]) == [9, 2, 9]
 
 
+def test_a_timestamp_with_a_zone_comes_back_as_the_same_moment(opened):
+    moment = pd.Timestamp("2024-01-02 03:04", tz="Asia/Tokyo")
+    source = opened(pd.DataFrame({"at": [moment, pd.NaT]}))
+    assert Output(source.frame, source.names).to_pandas()["at"][0] == moment
+
+
 def test_inputs_without_rows_open(opened, texts, saved):
     assert texts(opened(FRAME[:0])) == texts(opened(saved("ad,clicks\n"))) == []
 

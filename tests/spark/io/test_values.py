@@ -78,6 +78,7 @@ def test_the_decimal_mark_follows_the_evidence(known, whole, mark):
     ("known", "whole"),
     [
         (spelling(["1.200", "35"]), True),
+        (spelling(["1,000", "35"], others=["1,2"]), True),
         (spelling(["1,200"], delimiter=";"), False),
         (spelling(["0,5", "0.5"]), False),
     ],
