@@ -1,0 +1,41 @@
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.py"))
+
+
+def click_through(cells):
+    top = cells["top"]
+    assert 0.93 < cells["coverage"] < 0.99
+    assert top.estimate.delivered > 1.3 * top.raw_rate.delivered
+    assert top.estimate.promised == pytest.approx(top.estimate.delivered, rel=0.1)
+    assert cells["risks"]["clicks ÷ impressions"] == pytest.approx(cells["result"].summary.risk["raw"])
+
+
+def paper_applications(cells):
+    """What the paper says in words."""
+    lambdas, means = cells["lambdas"], cells["table_2"]
+    rejected = lambdas[["p, raw rate", "p, grand mean"]] < 0.05
+    assert lambdas["λ₁"].tolist() == pytest.approx([0.983, 0, 0.642], abs=0.01)
+    assert rejected.loc["Education"].all() and rejected.loc["Discrimination"].tolist() == [True, False]
+    assert means.loc["linear"].tolist() == pytest.approx(means.loc["grand mean"].tolist())
+    assert cells["table_1"].isna().sum().tolist() == [0, 2, 0]
+
+
+FINDINGS = {check.__name__: check for check in (click_through, paper_applications)}
+
+
+@pytest.mark.filterwarnings("ignore:.*non-(interactive|GUI)")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs(path, spark, request, monkeypatch):
+    source = path.read_text(encoding="utf-8")
+    assert source.startswith("# Databricks notebook source\n")
+    if "BINSHRINK_DATA" in source:
+        monkeypatch.setenv("BINSHRINK_DATA", str(request.getfixturevalue("data")))
+    matplotlib.use("Agg")
+    cells = runpy.run_path(str(path))
+    if path.stem in FINDINGS:
+        FINDINGS[path.stem](cells)
