@@ -1,6 +1,6 @@
 """Rebuilds the simulation in Section 6 of Rosenman, Basse, Owen and Baiocchi. Needs no Spark.
 
-python benchmarks/fusion_accuracy.py [--populations 25] [--assignments 20]
+python benchmarks/fusion_accuracy.py [--populations 25] [--assignments 20] [--propensity-model stratum]
 """
 
 import argparse
@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 from scipy.special import expit, ndtri
 
+from binshrink_spark.core.arrays import divide
 from binshrink_spark.core.fusion.cells import by_stratum, sum_cells
 from binshrink_spark.core.fusion.effects import Arms
 from binshrink_spark.core.fusion.estimators import Gaps, shrink
@@ -52,7 +53,7 @@ def observe(units, treated, effects):
     arm = 2 * units.stratum + treated
     rows = np.bincount(arm, minlength=2 * len(effects))
     mean = np.bincount(arm, outcome) / rows
-    variance = np.bincount(arm, (outcome - mean[arm]) ** 2) / (rows - 1)
+    variance = divide(np.bincount(arm, (outcome - mean[arm]) ** 2), rows - 1, np.nan)
     return outcome, Arms(*(values.reshape(-1, 2) for values in (rows, mean, variance)))
 
 
@@ -63,12 +64,12 @@ def run_experiment(random, units, effects):
     return observe(units, treated, effects)[1].effects()
 
 
-def run_study(random, units, effects):
+def run_study(random, units, effects, per_stratum):
     """The observed effects without weights, and with them."""
     treated, ones = random.random(OBSERVED_ROWS) < units.propensity, np.ones(OBSERVED_ROWS)
     outcome, arms = observe(units, treated, effects)
     cases = Cases(units.stratum, ones, 1.0 * treated, list(units.covariates.T))
-    logits = Propensity.fit(cases, arms, assign_models(arms, per_stratum=False)).logits(cases)
+    logits = Propensity.fit(cases, arms, assign_models(arms, per_stratum)).logits(cases)
     cells = by_stratum(sum_cells(arms, units.stratum, treated, outcome, ones, logits))
     plain = arms.effects().effect
     return plain, plain + [
@@ -89,15 +90,16 @@ def risks(experiments, observed, effects, share):
     return [risk(r), risk(observed), *(risk(r + factor * (observed - r)) for factor in [*factors, oracle])]
 
 
-def simulate(strata, variable, shifted, populations, assignments):
+def simulate(strata, variable, shifted, options):
     """Risks by population, weighting (none, then inverse) and method."""
     random = np.random.default_rng([strata, variable, shifted])
+    assignments, per_stratum = range(options.assignments), options.propensity_model == "stratum"
     found = []
-    for _ in range(populations):
+    for _ in range(options.populations):
         experiment, observed, effects = draw_population(random, strata, variable, shifted)
         share = np.bincount(observed.stratum) / OBSERVED_ROWS
-        experiments = [run_experiment(random, experiment, effects) for _ in range(assignments)]
-        studies = np.array([run_study(random, observed, effects) for _ in range(assignments)])
+        experiments = [run_experiment(random, experiment, effects) for _ in assignments]
+        studies = np.array([run_study(random, observed, effects, per_stratum) for _ in assignments])
         found.append([risks(experiments, study, effects, share) for study in studies.swapaxes(0, 1)])
     return np.array(found)
 
@@ -106,6 +108,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--populations", type=int, default=25)
     parser.add_argument("--assignments", type=int, default=20)
+    parser.add_argument("--propensity-model", choices=["overall", "stratum"], default="overall")
     options = parser.parse_args()
     header = [
         "Covariates",
@@ -119,7 +122,7 @@ def main():
     ]
     print("Risk over the experiment's own\n", " | ".join(header), " | ".join(["---"] * len(header)), sep="\n")
     for shifted, strata, variable in product((False, True), (6, 20), (False, True)):
-        found = simulate(strata, variable, shifted, options.populations, options.assignments)
+        found = simulate(strata, variable, shifted, options)
         for weights, risk in zip(("no", "yes"), found.swapaxes(0, 1), strict=True):
             ratios = risk.mean(axis=0) / risk[:, 0].mean()
             error = (risk[:, 2] - ratios[2] * risk[:, 0]).std(ddof=1) / risk[:, 0].mean() / np.sqrt(len(risk))

@@ -18,29 +18,39 @@ class SourceOptions(Options):
 
     experiment_data: Any = Field(None, title="INPUT", description="The randomised experiment.")
     observed_data: Any = Field(None, title="INPUT", description="The observational data.")
-    stratum: Columns = Field((), description="A column that defines the strata, in both sources.")
-    treated: str | None = Field(None, description="The column that says which arm a row is in.")
-    treated_value: ArmValue | None = Field(
-        None, description="Its value for the treated arm, unless that is 1, true, yes, treated or treatment."
+    stratum: Columns = Field(
+        (), title="COL", description="A column that defines the strata, in both sources."
     )
-    outcome: str | None = Field(None, description="The column of binary or numeric outcomes.")
-    successes: str | None = Field(None, description="For counts, in place of --outcome: the successes.")
-    trials: str | None = Field(None, description="For counts: the column of trials.")
+    treated: str | None = Field(None, title="COL", description="The column that says which arm a row is in.")
+    treated_value: ArmValue | None = Field(
+        None,
+        title="VALUE",
+        description="Its value for the treated arm, unless that is 1, true, yes, treated or treatment.",
+    )
+    outcome: str | None = Field(None, title="COL", description="The column of binary or numeric outcomes.")
+    successes: str | None = Field(
+        None, title="COL", description="For counts, in place of --outcome: the successes."
+    )
+    trials: str | None = Field(None, title="COL", description="For counts: the column of trials.")
 
 
 class ConfoundingOptions(Options):
     """Confounding in the observational data."""
 
-    covariates: Columns = Field((), description="A column that may predict the treatment.")
-    categorical: Columns = Field((), description="A covariate whose numbers are labels, such as an id.")
+    covariates: Columns = Field((), title="COL", description="A column that may predict the treatment.")
+    categorical: Columns = Field(
+        (), title="COL", description="A covariate whose numbers are labels, such as an id."
+    )
     propensity_model: Literal["overall", "stratum"] = Field(
         "overall", description="Fit one logistic regression in all, or one a stratum."
     )
-    propensity: str | None = Field(None, description="A column with your own chance of treatment.")
+    propensity: str | None = Field(
+        None, title="COL", description="A column with your own chance of treatment."
+    )
     gamma: float | None = Field(
         None, ge=1, le=MAX_GAMMA, description="Shrink by λ(Γ), for this bound Γ on hidden confounding."
     )
-    replicates: int = Field(200, ge=10, le=MAX_REPLICATES, description="Bootstrap replicates.")
+    replicates: int = Field(200, ge=10, le=MAX_REPLICATES, title="B", description="Bootstrap replicates.")
     seed: Seed = 0
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.fusion.combine import Curve, Fusion, FusionSummary
+from binshrink_spark.report.drawing import BLUE, GREY, INK, ORANGE
 from binshrink_spark.report.review import Listing, Plot, Review
 
 if TYPE_CHECKING:
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 PLOTTED_STRATA = 30
 LISTED_STRATA = 200
 LISTED_COLUMNS = ("experiment", "observed", "estimate", "shrinkage", "share", "flag")
-BLUE, ORANGE, INK = "#2563a8", "#c77700", "#1c2430"
 
 
 def review_fusion(fusion: Fusion, summary: FusionSummary) -> Review:
@@ -73,12 +73,20 @@ def _verdict(summary: FusionSummary) -> Iterator[str]:
         False: "The condition for beating the experiment alone does not hold, so a gain is not guaranteed.",
         None: "No condition is known under which this estimator is sure to beat the experiment alone.",
     }[summary.dominates]
-    if summary.implied_gamma is None:
-        yield f"There is no implied Γ. {summary.implied_gamma_reason}"
-    else:
-        advice = " If you expect more, set --gamma." if summary.gamma is None else ""
-        trust = f"changed the odds of treatment by a factor of at most {summary.implied_gamma:.3f}"
-        yield f"Implied Γ: kappa1+ trusts the observed effects as if hidden confounding {trust}.{advice}"
+    yield _about_gamma(summary)
+
+
+def _about_gamma(summary: FusionSummary) -> str:
+    gamma = summary.implied_gamma
+    if gamma is None:
+        return f"There is no implied Γ. {summary.implied_gamma_reason}"
+    trust = (
+        "there were no hidden confounding"
+        if gamma == 1
+        else "hidden confounding changed the odds of treatment by at most that factor"
+    )
+    advice = " If you expect more, set --gamma." if summary.gamma is None else ""
+    return f"The implied Γ is {gamma:.4g}: kappa1+ trusts the observed effects as if {trust}.{advice}"
 
 
 def _largest(fusion: Fusion, count: int) -> Array:
@@ -114,10 +122,10 @@ def _draw_sensitivity(curve: Curve, summary: FusionSummary, figure: "Figure") ->
     end = max(spent, 1.05, *((gamma or 1) ** 1.2 for gamma, _ in marked.values()))
     axes = figure.subplots()
     axes.plot(curve.gamma, curve.lambda_, color=BLUE, label="λ(Γ)")
-    axes.axhline(summary.shrinkage, color="0.5", linestyle=":", label=f"weight used, {summary.shrinkage:.3f}")
+    axes.axhline(summary.shrinkage, color=GREY, linestyle=":", label=f"weight used, {summary.shrinkage:.3f}")
     for name, (gamma, colour) in marked.items():
         if gamma:
-            axes.axvline(gamma, color=colour, linestyle="--", label=f"{name} {gamma:.3f}")
+            axes.axvline(gamma, color=colour, linestyle="--", label=f"{name}, {gamma:.4g}")
     if end > 20:
         axes.set_xscale("log")
     axes.set(xlim=(end**-0.01, end), ylim=(0, 1.02), xlabel="Γ", ylabel="weight on the observed effects")

@@ -91,6 +91,16 @@ def test_a_sampled_fit_reaches_the_full_one_in_any_order(spark, sources, monkeyp
     assert again.summary.sensitivity.lambda_ == pytest.approx(result.summary.sensitivity.lambda_, rel=1e-7)
 
 
+def test_many_equal_rows_that_the_sample_misses_are_still_adjusted_for(sources, monkeypatch):
+    monkeypatch.setattr(weighting, "SAMPLE_CASES", 300)
+    log = sources["observed_data"]
+    shown = 1 * (np.random.default_rng(3).random(len(log)) < expit(1.5 + 0.2 * log.segment))
+    logged_out = log.assign(x=np.nan, device="desk", shown=shown, spend=5 + shown * log.segment / 10)
+    observed = pd.concat([log, logged_out])
+    result = bs.fuse(**{**sources, "observed_data": observed}, **COLUMNS, covariates=["x", "device"])
+    np.testing.assert_allclose(result.estimates.observed, np.arange(6) / 10, atol=0.3)
+
+
 def test_counts_equal_their_rows_with_a_model_a_stratum(sources, monkeypatch):
     # The rows have only twelve distinct cases, so the sample's first rate finds next to none.
     monkeypatch.setattr(weighting, "SAMPLE_CASES", 600)

@@ -5,7 +5,7 @@ there is hidden confounding. Weighted means, their extremes and their bootstrap 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ BINS = 2048
 BLOCKS = 32
 # A propensity this close to 0 or 1 says that the other arm has next to no rows like this one.
 EXTREME_PROPENSITY = 0.01
+# Keeps the weights finite. A stratum is flagged for poor overlap long before it matters.
+MAX_LOGIT = 30
 
 
 @dataclass(frozen=True)
@@ -30,19 +32,26 @@ class Cells:
     rows: Array
     outcome: Array  # measured from the arm's plain mean
     odds: Array
-    odds_outcome: Array
-    odds_squared: Array
-    extreme_rows: Array
+    level: Array  # each bin's outcome, as a mean weighted by the odds; the same in every replicate
+    unevenness: Array  # the variance of a row's odds within its bin, over their squared mean
+    extreme_rows: float
+
+    @classmethod
+    def of(cls, sums: Array) -> "Cells":
+        rows, outcome, odds, odds_outcome, odds_squared, extreme_rows = sums.T
+        # Rounded, or equal odds would leave a trace that depends on the order of summation.
+        unevenness = (rows * odds_squared / odds**2 - 1).round(12).clip(0)
+        return cls(rows, outcome, odds, odds_outcome / odds, unevenness, extreme_rows.sum())
 
     @property
     def mean(self) -> float:
-        return float((self.outcome + self.odds_outcome).sum() / (self.rows + self.odds).sum())
+        return float((self.outcome + self.odds * self.level).sum() / (self.rows + self.odds).sum())
 
     @property
     def variance(self) -> float:
         """Of the weighted mean, with the propensities taken as known."""
         weights = self.rows + self.odds
-        residuals = (self.outcome + self.odds_outcome) / weights - self.mean
+        residuals = (self.outcome + self.odds * self.level) / weights - self.mean
         return float(self._squared_weights @ residuals**2 / weights.sum() ** 2)
 
     @property
@@ -52,7 +61,7 @@ class Cells:
 
     @property
     def _squared_weights(self) -> Array:
-        return self.rows + 2 * self.odds + self.odds_squared
+        return self.rows + 2 * self.odds + (1 + self.unevenness) * self.odds**2 / self.rows
 
 
 def sum_cells(
@@ -63,7 +72,7 @@ def sum_cells(
     centred = outcome - arms.mean.ravel()[arm]
     distance = divide(centred, np.sqrt(arms.variance_of_mean).ravel()[arm])
     bins = np.rint(BINS_PER_FOLD * np.arcsinh(distance)).astype(np.int64) + BINS // 2
-    odds = np.exp(np.where(treated, -logit, logit))
+    odds = np.exp(np.where(treated, -logit, logit).clip(-MAX_LOGIT, MAX_LOGIT))
     extreme = np.abs(logit) > np.log(1 / EXTREME_PROPENSITY - 1)
     columns = (1, centred, odds, odds * centred, odds**2, extreme)
     return Keyed.of(arm * BINS + bins, (rows * column for column in columns))
@@ -80,7 +89,7 @@ def in_blocks(sums: Keyed) -> Sums:
 def by_stratum(sums: Keyed) -> Iterator[tuple[int, Cells, Cells]]:
     """Each stratum's index, control arm and treated arm. Every stratum in `sums` must have both."""
     arms, starts = np.unique(sums.keys // BINS, return_index=True)
-    cells = [Cells(*values.T) for values in np.split(sums.values, starts[1:])]
+    cells = [Cells.of(values) for values in np.split(sums.values, starts[1:])]
     return zip((arms[::2] // 2).tolist(), cells[::2], cells[1::2], strict=True)
 
 
@@ -93,15 +102,7 @@ def resample(cells: Cells, replicates: int, random: np.random.Generator) -> Cell
     """
     total = cells.rows.sum()
     drawn = random.multinomial(int(total), cells.rows / total, replicates)
-    unevenness = divide(cells.odds_squared * cells.rows, cells.odds**2, 1) - 1
-    log_variance = np.log1p(divide(unevenness.round(12).clip(0), drawn))
+    log_variance = np.log1p(divide(cells.unevenness, drawn))
     noise = np.exp(np.sqrt(log_variance) * random.standard_normal(drawn.shape) - log_variance / 2)
     times = drawn / cells.rows
-    return Cells(
-        rows=drawn,
-        outcome=times * cells.outcome,
-        odds=times * noise * cells.odds,
-        odds_outcome=times * noise * cells.odds_outcome,
-        odds_squared=times * noise**2 * cells.odds_squared,
-        extreme_rows=times * cells.extreme_rows,
-    )
+    return replace(cells, rows=drawn, outcome=times * cells.outcome, odds=times * noise * cells.odds)

@@ -135,7 +135,7 @@ def fusible(labels: Sequence[str], experiment: Effects, observed: Effects) -> Ar
         found = " ".join(_flag_findings(labels, _flags(experiment, observed)).values())
         raise InputError(
             f"No stratum has an effect in both sources, so there is nothing to fuse. {found} "
-            "Check that both spell the strata alike, or use coarser strata."
+            "Check that both spell the strata alike, and that rows of counts have --successes and --trials."
         )
     return fused
 

@@ -40,7 +40,7 @@ def assess(sums: Keyed, gammas: Array, replicates: int, seed: int) -> dict[int, 
     assessments = {}
     for stratum, control, treated in by_stratum(sums):
         rows = np.array([control.rows.sum(), treated.rows.sum()])
-        extreme = (control.extreme_rows.sum() + treated.extreme_rows.sum()) / rows.sum()
+        extreme = (control.extreme_rows + treated.extreme_rows) / rows.sum()
         effective = np.array([control.effective_rows, treated.effective_rows]) / rows
         assessments[stratum] = Assessment(
             treated.mean - control.mean,

@@ -17,8 +17,10 @@ from binshrink_spark.core.sums import Sums
 MAX_MODELS = 1000
 MAX_CURVATURE_ENTRIES = 10_000_000
 OWN_INTERCEPTS = 50
-# Keeps weights finite. A fit that comes near it has long been flagged for poor overlap.
-MAX_LOGIT = 30
+# The error after a step is about half its square. One limit is on the root mean square change of the
+# logits; the other is on any one coefficient, since that mean would hide a rare category.
+SETTLED_LOGITS = 0.1
+SETTLED_COEFFICIENT = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,12 @@ class Propensity:
     coefficients: Array  # a row a model
 
     @classmethod
-    def fit(cls, sample: Cases, arms: Arms, model_of: Array) -> "Propensity":
+    def fit(
+        cls, sample: Cases, arms: Arms, model_of: Array, occurring: Sequence[Covariate] = ()
+    ) -> "Propensity":
+        """`occurring` has each covariate's values in all rows, where the sample may have missed some."""
         of_stratum = [] if model_of.any() else _stratum_covariates(arms)
-        encoder = Encoder.fit(_covariates(sample, of_stratum))
+        encoder = Encoder.fit([*(occurring or sample.covariates), *of_stratum])
         models = model_of.max() + 1
         if models * encoder.width**2 > MAX_CURVATURE_ENTRIES:
             raise InputError(
@@ -71,8 +76,7 @@ class Propensity:
 
     def logits(self, cases: Cases) -> Array:
         covariates = _covariates(cases, self.stratum_covariates)
-        fitted = self.encoder.linear_predictor(covariates, self.coefficients, self.model_of[cases.stratum])
-        return fitted.clip(-MAX_LOGIT, MAX_LOGIT)
+        return self.encoder.linear_predictor(covariates, self.coefficients, self.model_of[cases.stratum])
 
     def equations(self, cases: Cases) -> Sums:
         return {
@@ -80,16 +84,17 @@ class Propensity:
             for model, design, treated, weight in self._by_model(cases)
         }
 
-    def stepped(self, equations: Mapping[Any, Any]) -> tuple["Propensity", float]:
-        """One Newton step, and its length: the root mean square change of the logits, in the worst model."""
-        coefficients, longest = self.coefficients.copy(), 0.0
+    def stepped(self, equations: Mapping[Any, Any]) -> tuple["Propensity", bool]:
+        """Take one Newton step, and say whether it was so short that another would change little."""
+        coefficients, settled = self.coefficients.copy(), True
         for model, sums in equations.items():
             step = sums.with_ridge(coefficients[model]).solve()
-            length = np.sqrt(abs(step @ sums.curvature @ step) / sums.curvature[0, 0])
+            typical = np.sqrt(abs(step @ sums.curvature @ step) / sums.curvature[0, 0])
+            largest = np.abs(step).max()
             # A long step leaves the region where the curvature holds, and would overshoot.
-            coefficients[model] += step / max(length, 1)
-            longest = max(longest, length)
-        return replace(self, coefficients=coefficients), longest
+            coefficients[model] += step / max(1, typical, largest / 2)
+            settled &= bool(typical < SETTLED_LOGITS and largest < SETTLED_COEFFICIENT)
+        return replace(self, coefficients=coefficients), settled
 
     def _by_model(self, cases: Cases) -> Iterator[tuple[int, Array, Array, Array]]:
         covariates = _covariates(cases, self.stratum_covariates)

@@ -20,22 +20,30 @@ def extremes(cells: Cells, gammas: Array) -> tuple[Array, Array]:
 
 
 def _greatest(cells: Cells, gammas: Array, sign: int) -> Array:
-    """Of sign × outcome: z is Γ above a threshold and 1/Γ below it, and every threshold is tried."""
-    odds = cells.odds[..., ::-sign].cumsum(-1)
-    odds_outcome = sign * cells.odds_outcome[..., ::-sign].cumsum(-1)
-    rows, outcome = cells.rows.sum(-1, keepdims=True), sign * cells.outcome.sum(-1, keepdims=True)
+    """Of sign × outcome, by Γ and replicate.
 
-    def under(gamma: float) -> Array:
-        raised = gamma - 1 / gamma
-        total = raised * odds_outcome + (outcome + odds_outcome[..., -1:] / gamma)
-        weight = raised * odds + (rows + odds[..., -1:] / gamma)
-        return (total / weight).max(-1)
-
-    return np.array([under(gamma) for gamma in gammas])
+    z is Γ for outcomes above the greatest mean and 1/Γ below it. Each mean found is the threshold that
+    gives the next, which is Dinkelbach's method and ends in a few rounds.
+    """
+    level, odds = sign * cells.level[::sign], np.atleast_2d(cells.odds)[:, ::sign]
+    rows, outcome = cells.rows.sum(-1), sign * cells.outcome.sum(-1)
+    parts = np.array([odds, odds * level])
+    # Summed from each end, since a difference of sums would lose small odds beside a huge one.
+    below = np.pad(parts.cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+    above = np.pad(parts[..., ::-1].cumsum(-1)[..., ::-1], ((0, 0), (0, 0), (0, 1)))
+    gamma, replicate = np.reshape(gammas, (-1, 1)), np.arange(len(odds))
+    best = np.full((len(gamma), len(odds)), -np.inf)
+    while True:
+        cut = np.searchsorted(level, best)
+        weight, total = gamma * above[:, replicate, cut] + below[:, replicate, cut] / gamma
+        mean = (outcome + total) / (rows + weight)
+        if not (mean > best).any():
+            return best
+        best = np.maximum(best, mean)
 
 
 def effect_extremes(control: Cells, treated: Cells, gammas: Array) -> Array:
-    """The effect's least and greatest value: the axes are side, Γ and, if the cells have them, replicate."""
+    """The effect's least and greatest value: the axes are side, Γ and replicate."""
     return np.array(extremes(treated, gammas)) - np.array(extremes(control, gammas))[::-1]
 
 
@@ -47,7 +55,7 @@ def bias_and_variance(
     drawn = effect_extremes(
         resample(control, replicates, random), resample(treated, replicates, random), gammas
     )
-    bias = effect_extremes(control, treated, gammas) - (treated.mean - control.mean)
+    bias = effect_extremes(control, treated, gammas)[..., 0] - (treated.mean - control.mean)
     return bias, drawn.var(-1, ddof=1)
 
 

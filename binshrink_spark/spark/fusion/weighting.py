@@ -14,6 +14,8 @@ from binshrink_spark.core.fusion.effects import Arms
 from binshrink_spark.core.fusion.observed import Observed, assess, gather
 from binshrink_spark.core.fusion.propensity import Cases, Propensity, assign_models
 from binshrink_spark.core.fusion.sensitivity import GAMMAS
+from binshrink_spark.core.labels import Labels
+from binshrink_spark.core.learning.features import Covariate, Encoder
 from binshrink_spark.core.learning.regression import logit
 from binshrink_spark.core.sums import Sums
 from binshrink_spark.options.fuse import FuseOptions
@@ -23,8 +25,6 @@ from binshrink_spark.spark.passes import reduce_to_sums
 
 SAMPLE_CASES = 100_000
 MAX_FULL_STEPS = 10
-# Newton's error is of the order of the last step's square, so a step this short leaves little.
-SHORT_STEP = 0.1
 
 
 def placed(rows: Rows, places: Array, arms: Arms) -> DataFrame:
@@ -39,12 +39,12 @@ def fit_propensity(frame: DataFrame, arms: Arms, options: FuseOptions) -> tuple[
     frame = frame.drop("outcome")
     model_of = assign_models(arms, per_stratum=options.propensity_model == "stratum")
     sample, is_whole = _sample(frame, arms, model_of, options.seed)
-    propensity = Propensity.fit(sample, arms, model_of)
     if is_whole:
-        return propensity, []
+        return Propensity.fit(sample, arms, model_of), []
+    propensity = Propensity.fit(sample, arms, model_of, _occurring(frame, sample))
     for _ in range(MAX_FULL_STEPS):
-        propensity, length = propensity.stepped(reduce_to_sums(frame, partial(_equations, propensity)))
-        if length < SHORT_STEP:
+        propensity, settled = propensity.stepped(reduce_to_sums(frame, partial(_equations, propensity)))
+        if settled:
             return propensity, []
     return propensity, [
         f"The propensity model had not settled after {MAX_FULL_STEPS} steps. "
@@ -90,6 +90,29 @@ def _sample(frame: DataFrame, arms: Arms, model_of: Array, seed: int) -> tuple[C
         if not short.any():
             return _cases(table, stratum, numbers(table["treated"])), bool(rates.min() >= 1)
         rates = np.where(short, rates * wanted / (2 * found.clip(1)), rates)
+
+
+def _occurring(frame: DataFrame, sample: Cases) -> list[Covariate]:
+    """Every level of each category, and the sample of each number with its range and any null added.
+
+    One case can stand for many rows, as when visitors who are logged out have nothing but nulls.
+    """
+    Encoder.fit(sample.covariates)  # refuses a column of ids before its levels are gathered
+    sampled = dict(zip(_covariate_names(frame.columns), sample.covariates, strict=True))
+    found = frame.agg(
+        *(
+            F.struct(
+                F.collect_set(name) if isinstance(values, Labels) else F.array(F.min(name), F.max(name)),
+                F.max(F.isnull(name)),
+            )
+            for name, values in sampled.items()
+        )
+    ).collect()[0]
+    added = (known + [None] * has_null for known, has_null in found)
+    return [
+        Labels.of(more) if isinstance(values, Labels) else np.append(values, np.array(more, float))
+        for values, more in zip(sample.covariates, added, strict=True)
+    ]
 
 
 def _joined(frame: DataFrame, **lookup: Array) -> DataFrame:

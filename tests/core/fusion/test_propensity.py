@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from binshrink_spark.core.fusion.effects import Arms
-from binshrink_spark.core.fusion.propensity import Cases, Propensity, assign_models
+from binshrink_spark.core.fusion.propensity import SETTLED_COEFFICIENT, Cases, Propensity, assign_models
+from binshrink_spark.core.labels import Labels
 
 
 def fitted(stratum, x, true_logit, per_stratum, sampled):
@@ -29,3 +30,17 @@ def test_steps_from_any_sample_reach_the_true_propensity(strata, per_stratum, sa
     stepped, whole = fitted(stratum, x, true_logit, per_stratum, sampled)
     assert np.sqrt(np.mean((whole - true_logit) ** 2)) < 0.15
     assert np.sqrt(np.mean((stepped - whole) ** 2)) < 0.05
+
+
+def test_a_rare_and_extreme_level_that_the_sample_missed_is_reached():
+    rows, treated = np.array([1e6, 1000]), np.array([0.03, 0.9])
+    cases = Cases(np.zeros(2, int), rows, treated, [Labels.of("ab")])
+    sample = Cases(np.zeros(1, int), rows[:1], treated[:1], [Labels.of("a")])
+    counts = np.array([[rows @ (1 - treated), rows @ treated]])
+    propensity = Propensity.fit(sample, Arms(counts, counts, counts), np.zeros(1, int), cases.covariates)
+    for _ in range(10):
+        propensity, settled = propensity.stepped(propensity.equations(cases))
+        if settled:
+            break
+    assert settled
+    np.testing.assert_allclose(propensity.logits(cases), logit(treated), atol=SETTLED_COEFFICIENT**2 / 2)

@@ -53,7 +53,7 @@ def effect_by(solve, treated, y, logit, gamma):
 def test_extremes_equal_a_linear_program(kind, gamma):
     arms, sums, rows = one_stratum(kind, 600)
     [(_, control, treated)] = by_stratum(sums)
-    found = arms.effects().effect + effect_extremes(control, treated, [gamma])[:, 0]
+    found = arms.effects().effect + effect_extremes(control, treated, [gamma])[:, 0, 0]
     expected = effect_by(by_linear_program, *rows, gamma)
     precision = 1e-7 if kind in ("binary", "ratings") else 1e-3
     np.testing.assert_allclose(found, expected, rtol=0, atol=precision * np.ptp(expected))
