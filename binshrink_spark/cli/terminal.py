@@ -1,5 +1,6 @@
 """What the command prints."""
 
+import os
 import shlex
 import shutil
 import sys
@@ -49,7 +50,10 @@ def show(result: Any, options: JobOptions) -> None:
 def say(text: str, stream: Any = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
-    print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # a reader such as `head` has had enough, which is no reason to fail
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _mlflow_command() -> str:

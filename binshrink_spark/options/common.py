@@ -20,6 +20,10 @@ Level = Annotated[float, Field(gt=0, lt=1, description="The confidence level.")]
 Replicates = Annotated[int, Field(ge=10, le=MAX_REPLICATES, description="Bootstrap replicates.")]
 
 
+def _today() -> date:
+    return datetime.now(UTC).date()
+
+
 def is_table(place: str) -> bool:
     return place.startswith("table:")
 
@@ -41,7 +45,7 @@ class ScheduleOptions(Options):
     """Scheduled runs."""
 
     run_date: date = Field(
-        default_factory=lambda: datetime.now(UTC).date(),
+        default_factory=_today,
         title="YYYY-MM-DD",
         description="The date that the results are for. Default: today, in UTC.",
     )
@@ -61,7 +65,7 @@ class ScheduleOptions(Options):
     def _a_day(cls, given: object) -> object:
         # Pydantic would take 20250301 for a number of seconds.
         try:
-            return given if isinstance(given, date) else date.fromisoformat(str(given))
+            return given if isinstance(given, date) else date.fromisoformat(str(given or _today()))
         except ValueError:
             raise ValueError("give a date such as 2025-03-01") from None
 

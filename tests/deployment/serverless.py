@@ -14,16 +14,16 @@ def refuse(*arguments, **keywords):
     raise RuntimeError("NOT_SUPPORTED_WITH_SERVERLESS")
 
 
-def get_for_pyspark_alone(*arguments, get=RuntimeConf.get, **keywords):
-    """Serverless also hides most settings."""
+def get_for_others(*arguments, get=RuntimeConf.get, **keywords):
+    """Serverless also hides most settings. The libraries know which they may read there."""
     caller = sys._getframe(1).f_globals["__name__"]
-    return get(*arguments, **keywords) if caller.startswith("pyspark") else refuse()
+    return refuse() if caller.startswith("binshrink_spark") else get(*arguments, **keywords)
 
 
 if __name__ == "__main__":
     DataFrame.cache = DataFrame.persist = DataFrame.unpersist = refuse
     DataFrame.checkpoint = DataFrame.localCheckpoint = Catalog.cacheTable = refuse
     RuntimeConf.set = RuntimeConf.unset = refuse
-    RuntimeConf.get = get_for_pyspark_alone
+    RuntimeConf.get = get_for_others
     run_all()
     assert isinstance(SparkSession.active().range(1), DataFrame)
