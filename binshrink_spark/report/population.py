@@ -143,7 +143,8 @@ def _draw_sizes(population: Population, figure: "Figure") -> None:
         sizes = np.arange(len(observed))
         axes.bar(sizes, observed, color=BLUE, alpha=0.5, label="observed")
         axes.plot(sizes, expected, "o", ms=4, color=INK, label="fitted")
-        ticks = sizes if len(population.arms) == 1 else np.union1d(sizes[:-2:2], sizes[-1:])
+        is_crowded = len(sizes) * len(population.arms) > SMALL + 2
+        ticks = np.union1d(sizes[:-2:2], sizes[-1:]) if is_crowded else sizes
         axes.set_xticks(ticks, [str(size) if size <= SMALL else f">{SMALL}" for size in ticks])
         axes.set(xlabel="responses", ylabel="strata")
-        axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2)

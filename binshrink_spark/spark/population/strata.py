@@ -67,7 +67,7 @@ def strata_of(rows: Rows, options: PopulationOptions, cache: Cache) -> Strata:
     frame = frame.withColumns({name: value for name, value in constants.items() if name not in attributes})
     if is_grouped or not source.cheap_to_rescan:
         frame = cache.keep(frame)
-    checks = Checks(_problems(rows, options, attributes, is_grouped))
+    checks = Checks(_problems(rows, options, list(attributes) if is_grouped else [], arms))
     return Strata(replace(source, frame=frame), is_grouped, arms, edges, checks)
 
 
@@ -107,8 +107,8 @@ def _terms(arm: int, edges: dict[str, Array]) -> dict[str, Column]:
 def _attributes(options: PopulationOptions, arms: range) -> dict[str, Column]:
     """What every row of a stratum, or of its arm, must agree on."""
     attributes = {"share": F.col("share")} if options.share else {}
-    for arm in arms if isinstance(options.planned, str) else ():
-        attributes[f"planned{arm}"] = F.when(F.coalesce("arm", F.lit(arm)) == arm, F.col("planned"))
+    if isinstance(options.planned, str):
+        attributes |= {f"planned{arm}": F.expr(f"IF(arm != {arm}, NULL, planned)") for arm in arms}
     return attributes
 
 
@@ -131,23 +131,22 @@ def _grouped(rows: Rows, sums: dict[str, Column], attributes: dict[str, Column])
     return frame.withColumnsRenamed({old: new for new, old in names.items()})
 
 
-def _problems(
-    rows: Rows, options: PopulationOptions, attributes: dict[str, Column], is_grouped: bool
-) -> list[Problem]:
+def _problems(rows: Rows, options: PopulationOptions, merged: list[str], arms: range) -> list[Problem]:
+    """`merged` are the attributes that came from several rows."""
     problems = []
     if rows.listing:
         remedy = "Add them to --strata, or leave them out with --where."
         problems.append(Problem(rows.listing.keys[0], "stratum not in the list", remedy, ~F.col("is_listed")))
-    for name in attributes if is_grouped else ():
+    for name in merged:
         role, column = ("share", options.share) if name == "share" else ("planned size", options.planned)
         remedy = f"Give a stratum's whole {role} on each of its rows, or once in --strata."
         problems += [
             Problem(column, f"{role} varies within a stratum", remedy, F.col(f"{name}_varies")),
             Problem(column, f"no {role}", f"An empty stratum or arm needs one too. {remedy}", F.isnull(name)),
         ]
-    for arm in range(2 if options.arm else 1) if options.planned else ():
+    if options.planned:
         remedy = "--planned is how many were asked in a stratum. If there was no such limit, leave it out."
         column = options.trials or options.successes or options.value
-        excess = F.col(f"n{arm}") > F.col(f"planned{arm}")
+        excess = F.expr(" OR ".join(f"n{arm} > planned{arm}" for arm in arms))
         problems.append(Problem(str(column), "more responses than planned", remedy, excess))
     return [replace(problem, condition=problem.condition & (F.col("code") == 0)) for problem in problems]
