@@ -79,8 +79,8 @@ def show(results, plot_name):
 # MAGIC %md
 # MAGIC ## The estimates
 # MAGIC
-# MAGIC λ₁ weighs a unit's raw rate, and λ₂ its cross-fitted prediction. The p-values test whether the raw rate
-# MAGIC or the grand mean could be the best of the class.
+# MAGIC λ₁ weighs a unit's raw rate, and λ₂ its cross-fitted prediction. The p-values test whether the raw
+# MAGIC rate or the grand mean could be the best of the class.
 
 # COMMAND ----------
 
@@ -99,7 +99,7 @@ lambdas.round(4)
 # MAGIC ## The confidence regions
 # MAGIC
 # MAGIC For colleges and schools λ lies inside its range, and the region is an ellipse. For jobs λ₁ is 0:
-# MAGIC four applications an arm say nothing about one job's gap that the mean does not.
+# MAGIC four applications an arm are too few to tell one job's gap from the mean.
 
 # COMMAND ----------
 

@@ -94,7 +94,7 @@ def _metrics(summary: EstimateSummary) -> dict[str, float | None]:
 
 def _bands(fit: Fit) -> Listing:
     names, figures = size_bands(fit)
-    rows = [[name, int(units), *rest] for name, (units, *rest) in zip(names, figures.tolist(), strict=True)]
+    rows = list(zip(names, figures[:, 0].astype(int), *figures[:, 1:].T, strict=True))
     header = (size_name(fit), "units", "raw risk", "risk", "weight")
     return Listing("Units with two trials or more, by size", header, rows)
 
@@ -104,10 +104,10 @@ def _segments(fit: Fit) -> Listing:
     assert totals.segments is not None and fit.segments is not None
     trials, rates = totals.trials.sum(axis=0), contrast(divide(totals.successes, totals.trials, np.nan))
     risks = divide(fit.segments[:, 1:], fit.segments[:, :1], np.nan)
-    rows = [
-        [_label(str(totals.segments[at])), int(totals.units[at]), int(trials[at]), rates[at], *risks[at]]
-        for at in np.argsort(-trials, kind="stable")[:LISTED_SEGMENTS]
-    ]
+    largest = np.argsort(-trials, kind="stable")[:LISTED_SEGMENTS]
+    labels = [_label(str(totals.segments[at])) for at in largest]
+    columns = (totals.units, trials.astype(int), rates, *risks.T)
+    rows = list(zip(labels, *(values[largest] for values in columns), strict=True))
     title = "Segments" if len(rows) == len(trials) else f"The {len(rows)} segments with the most trials"
     return Listing(title, ("segment", "units", "trials", "pooled rate", "raw risk", "risk"), rows)
 

@@ -33,7 +33,7 @@ def plots(fit: Fit, status_quo: Point | None) -> list[Plot]:
         Plot(
             "shrinkage",
             "Raw against shrunken",
-            f"{scope}. On the diagonal, the estimate is the raw figure. Small units move furthest from it.",
+            f"{scope}. The further one lies from the diagonal, the more it was shrunk.",
             partial(_draw_shrinkage, fit),
         ),
         Plot(

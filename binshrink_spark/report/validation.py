@@ -33,6 +33,8 @@ def _outcome(found: Comparison) -> Iterator[str]:
     tied = [name for name, entry in ranked.items() if entry.tied_with_best and name != best]
     rest = f"cannot be told apart from {_listed(tied)}" if tied else "is clearly ahead of every other method"
     yield f"The leader, {best} ({ranked[best].risk_ratio:.3f}), {rest} at the {100 * summary.level:g}% level."
+    if tied and summary.repeats == 1:
+        yield "More --repeats would average out the luck of this one split."
 
     for other, title in {"raw": "the raw rate", "status_quo": "the status quo"}.items():
         if other in ranked:

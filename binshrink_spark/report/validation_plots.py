@@ -24,7 +24,8 @@ def plots(found: Comparison) -> list[Plot]:
             "methods",
             "Each method's error over the raw rate's",
             f"Lower is better. The bars are {100 * found.summary.level:g}% intervals against the raw rate. "
-            "The methods share their noise, so two whose bars overlap may still be told apart.",
+            "The methods share their noise, so two whose bars overlap may still be told apart. "
+            "Only adaptive, linear and prediction use a unit's covariates.",
             partial(_draw_methods, found),
         ),
         Plot(

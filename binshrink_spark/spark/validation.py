@@ -81,7 +81,7 @@ def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFra
         end, share = F.sum(own).over(so_far), held / F.greatest(of_unit, F.lit(1))
         return F.floor(end * share + 0.5) - F.floor((end - own) * share + 0.5)
 
-    left = {}
+    left: dict[str, Column] = {}
     for arm in range(table.arms):
         successes, failures = taken(f"{{0}}y{arm}"), taken(f"{{0}}n{arm} - {{0}}y{arm}")
         left |= {f"y{arm}": F.col(f"y{arm}") - successes, f"n{arm}": F.col(f"n{arm}") - successes - failures}

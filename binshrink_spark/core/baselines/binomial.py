@@ -58,7 +58,8 @@ class BinomialNpmle:
 
 def _grid(rates: Array, trials: Array) -> Array:
     """Even on the scale where noise is constant, and finer where precise units lie."""
-    even = np.sin(np.linspace(*np.arcsin(np.sqrt([rates.min(), rates.max()])), EVEN_POINTS)) ** 2
+    low, high = np.arcsin(np.sqrt([rates.min(), rates.max()]))
+    even = np.sin(np.linspace(low, high, EVEN_POINTS)) ** 2
     order = np.argsort(rates, kind="stable")
     precision = np.cumsum(np.sqrt(trials[order]))
     shares = np.sin(np.linspace(0, np.pi / 2, QUANTILE_POINTS)) ** 2  # closer in the sparse tails

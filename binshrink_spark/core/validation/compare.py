@@ -92,7 +92,7 @@ def compare(
     final = run_contest(*whole, plan.recipe, plan.status_quo, weighted_totals)
     refused |= final.refused
 
-    losses = Losses({name: sums[name] for name in sorted(sums.keys() - refused.keys(), key=str)})  # type: ignore[misc]
+    losses = Losses({str(name): by_bucket for name, by_bucket in sums.items() if name not in refused})
     standings = _standings(losses, final.sums, validated * len(risks), plan.recipe.level)
     units = int(whole[1].units.sum())
     summary = ValidationSummary(
@@ -132,7 +132,7 @@ def critical_value(losses: Losses, level: float) -> float:
 
 def _standings(losses: Losses, totals: Sums, scored: int, level: float) -> dict[str, Standing]:
     # Methods that differ only by rounding stay in the order of their names.
-    order = sorted(losses.by_method, key=lambda name: float(f"{losses.total(name):.12g}"))
+    order = sorted(losses.by_method, key=lambda name: (float(f"{losses.total(name):.12g}"), name))
     standings = {}
     for rank, name in enumerate(order, 1):
         (plain, plain_se), (weighted, weighted_se) = (losses.excess(name, "raw", w) for w in (False, True))

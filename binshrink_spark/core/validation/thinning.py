@@ -33,7 +33,7 @@ class Thinning:
         rest = replace(
             rows, successes=rows.successes - successes, trials=rows.trials - trials, held=(successes, trials)
         )
-        return rest[(rest.trials >= TRAINING_TRIALS).all(axis=0)]
+        return rest[rest.trials.min(axis=0) >= TRAINING_TRIALS]
 
 
 def hypergeometric(streams: Array, successes: Array, trials: Array, drawn: Array) -> Array:
