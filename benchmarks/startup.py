@@ -18,9 +18,10 @@ from benchmarks.harness import seconds
 ROWS = 20_000
 BARE = """
 from pyspark.sql import SparkSession
-settings = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false"}
+settings = {f"spark.driver.{name}": "127.0.0.1" for name in ("host", "bindAddress")}
+settings["spark.ui.enabled"] = "false"
 ads = SparkSession.builder.config(map=settings).getOrCreate().read.csv("ads.csv", header=True)
-ads.selectExpr("*", "clicks / impressions AS rate").write.parquet("bare", mode="overwrite")
+ads.selectExpr("*", "double(clicks) / double(impressions) AS rate").write.parquet("bare", mode="overwrite")
 """
 COMMAND = (
     "-m binshrink_spark estimate ads.csv --successes clicks --trials impressions --unit ad "

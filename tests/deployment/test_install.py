@@ -35,7 +35,7 @@ def test_from_a_git_url_and_from_a_wheel(tmp_path):
     work.mkdir()
     write_inputs(work)
 
-    run(*pip, "install", f"binshrink_spark[local] @ git+{ROOT.as_uri()}@{commit}", folder=work)
+    run(*pip, "install", f"binshrink_spark[local] @ git+file://localhost{ROOT}@{commit}", folder=work)
     assert run(command, "--version", folder=work).stdout.endswith(f", commit {commit}\n")
     done = run(command, *words("estimate"), folder=work)
     assert all(line.startswith(("[", "Warning: ")) for line in done.stderr.splitlines()), done.stderr
