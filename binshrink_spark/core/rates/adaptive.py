@@ -87,7 +87,6 @@ class AdaptiveRule:
         return self.blends.band.take(rows.segment_positions(self.blocks) * SIZE_CLASSES + rows.size_class)
 
     def _sure(self, rungs: Ladder, band: Array) -> Array:
-        """Under the blend that did not see the unit's fold: the in-sample minimum is too hopeful."""
         rows, weights = rungs.rows, self.blends.weights
         if self.blends.fold_weights is not None:
             weights = self.blends.fold_weights.reshape(-1, CANDIDATES)

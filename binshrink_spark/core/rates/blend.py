@@ -27,7 +27,7 @@ class Blends:
     band: Array  # by block and size class
     weights: Array
     spread: Array
-    fold_weights: Array | None = None  # fitted without each fold, for an honest risk
+    fold_weights: Array | None = None  # for judging each fold's risk
 
     @classmethod
     def joined(cls, blocks: Sequence["Blends"]) -> "Blends":
@@ -47,12 +47,7 @@ def fit_blends(cells: Keyed) -> tuple[Blends, Array]:
     band = _bands(sums.sum(axis=1))
     by_band = [sums[band == index].sum(axis=0) for index in range(band[-1] + 1)]
     weights = np.array([best_blend(folds.sum(axis=0)) for folds in by_band])
-    fold_weights = np.array(
-        [
-            [best_blend(np.delete(folds, k, axis=0).sum(axis=0)) for k in range(BLEND_FOLDS)]
-            for folds in by_band
-        ]
-    )
+    fold_weights = np.array([_judging_blends(*pair) for pair in zip(by_band, weights, strict=True)])
     figures = np.zeros((SIZE_CLASSES, 4))
     for size_class, fold in zip(*np.nonzero(sums[..., ladder.UNITS]), strict=True):
         cell, index = sums[size_class, fold], band[size_class]
@@ -65,6 +60,17 @@ def fit_blends(cells: Keyed) -> tuple[Blends, Array]:
         )
     spread = np.array([spread_of(folds.sum(axis=0)) for folds in by_band])
     return Blends(band[None], weights, spread, fold_weights), figures
+
+
+def _judging_blends(folds: Array, fitted: Array) -> Array:
+    """The blend by which each fold's risk is judged. The fitted one would be too hopeful.
+
+    In a small band it is the blend of the other folds. In a large one that differs from the fitted
+    blend only through outliers, which the estimates did allow for, so it moves up to halfway back.
+    """
+    others = np.array([best_blend(np.delete(folds, k, axis=0).sum(axis=0)) for k in range(BLEND_FOLDS)])
+    units = folds[:, ladder.UNITS].sum()
+    return others + (fitted - others) * units / (units + 2 * BAND_UNITS) / 2
 
 
 def _bands(by_size: Array) -> Array:
