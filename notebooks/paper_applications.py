@@ -100,6 +100,7 @@ lambdas.round(4)
 # MAGIC
 # MAGIC For colleges and schools λ lies inside its range, and the region is an ellipse. For jobs λ₁ is 0:
 # MAGIC four applications an arm are too few to tell one job's gap from the mean.
+# MAGIC Unlike in the paper, the grand mean is rejected too, as the firm predicts a little of the gap.
 
 # COMMAND ----------
 
