@@ -56,11 +56,12 @@ def classic(spark, tmp_path_factory):
 
 
 @pytest.fixture
-def connect_url(tmp_path_factory):
+def connect_url(tmp_path):
+    """The server works in the client's folder, since a relative output is its to resolve."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
-    words, folder = [sys.executable, "-c", CONNECT_SERVER, port], tmp_path_factory.mktemp("server")
-    with subprocess.Popen(words, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+    words = [sys.executable, "-c", CONNECT_SERVER, port]
+    with subprocess.Popen(words, cwd=tmp_path, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         assert server.stdout.readline() == b"ready\n"
         yield f"sc://127.0.0.1:{port}"
 
