@@ -63,7 +63,10 @@ def assert_same_results(name, folder, reference):
     ours, theirs = (
         _figures(json.loads((place / f"{name}.json").read_text())) for place in (folder, reference)
     )
-    assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-9)
+    assert ours == {
+        path: pytest.approx(value, rel=1e-6, abs=1e-9) if isinstance(value, float) else value
+        for path, value in theirs.items()
+    }
 
 
 def _figures(value, path=""):
