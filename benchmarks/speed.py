@@ -2,8 +2,6 @@
 
 import argparse
 import os
-import subprocess
-import sys
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,13 +17,6 @@ from binshrink_spark.spark.session import session
 
 COUNTS = {"successes": "clicks", "trials": "impressions", "unit": "ad_id"}
 COVARIATES = warehouse.NUMBERS + warehouse.CATEGORIES
-BARE_SPARK = """
-import sys
-from pyspark.sql import SparkSession, functions as F
-spark = SparkSession.builder.config("spark.ui.enabled", "false").config("spark.driver.host", "127.0.0.1")
-frame = spark.getOrCreate().read.csv(sys.argv[1], header=True, inferSchema=True)
-frame.withColumn("rate", F.col("clicks") / F.col("impressions")).write.parquet(sys.argv[2], mode="overwrite")
-"""
 
 
 class Bench:
@@ -108,25 +99,8 @@ class Bench:
         source = self.with_column("store", "pmod(ad_id, 10000)")
         self.job("10,000 segments", source, floor, **options, by="store")
 
-    def validate(self) -> None:
-        self.job("validate", self.units, self.floor(self.units), bs.validate, **COUNTS, covariates=COVARIATES)
 
-    def small(self) -> None:
-        warehouse.units(self.spark, 20_000).toPandas().to_csv(self.folder / "small.csv", index=False)
-
-        def whole(*command: str) -> float:
-            run = partial(subprocess.run, command, cwd=self.folder, check=True, capture_output=True)
-            return seconds(run, max(self.repeats, 3))
-
-        floor = whole(sys.executable, "-c", BARE_SPARK, "small.csv", "bare")
-        flags = "estimate small.csv --successes clicks --trials impressions --unit ad_id"
-        flags += " --output small --overwrite"
-        for name, more in (("20,000-row CSV", []), ("the same, --no-tracking", ["--no-tracking"])):
-            taken = whole(str(Path(sys.executable).with_name("binshrink")), *flags.split(), *more)
-            print(f"| {name} | {taken:.1f} | {floor:.1f} | {taken / floor:.1f} | | |", flush=True)
-
-
-CASES = ("linear", "defaults", "obvious", "events", "scaling", "skew", "cliffs", "validate", "small")
+CASES = ("linear", "defaults", "obvious", "events", "scaling", "skew", "cliffs")
 
 
 def main() -> None:

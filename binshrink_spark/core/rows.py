@@ -139,7 +139,7 @@ class Table(Protocol):
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "Table":
         """The table with the sums of these covariates' levels attached to its cases."""
 
-    def with_prediction(self, predict: Callable[[Rows], Array], costly: bool) -> "Table":
+    def with_prediction(self, predict: Callable[[Rows], Array]) -> "Table":
         """The table with a case a unit, whose prediction is its cases' trial-weighted mean."""
 
     def by_unit(self) -> "Table":

@@ -118,7 +118,7 @@ def _draw_distribution(population: Population, figure: "Figure") -> None:
         shares = [small, fit.outcomes.strata[large] / population.strata]
         top = min(1.0, 1.2 * _upper_quantile(np.concatenate(rates), np.concatenate(shares)))
         axes.scatter(fitted.response, fitted.rate, 2500 * small, BLUE, alpha=0.5, linewidths=0)
-        bins = np.linspace(0, top, 21)
+        bins = np.linspace(0, top, 21).tolist()
         margin.hist(rates, bins, weights=shares, stacked=True, color=[BLUE, ORANGE], orientation="horizontal")
         margin.set_axis_off()
         label = f"share of values above {arm.value.edges[cut + 1]:.4g}" if population.is_numeric else "rate"

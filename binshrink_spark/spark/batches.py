@@ -1,7 +1,6 @@
 """Arrow columns as the arrays that `core` takes."""
 
-import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +9,7 @@ from pyspark.sql import DataFrame
 from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.labels import Labels
 from binshrink_spark.core.learning.features import Covariate
+from binshrink_spark.spark.packing import packed, unpack
 
 
 def numbers(column: pa.ChunkedArray) -> Array:
@@ -42,7 +42,5 @@ def collect(frame: DataFrame) -> pa.Table:
 def stream(frame: DataFrame) -> Iterator[pa.RecordBatch]:
     """A frame of any size, passed through the driver a partition at a time."""
 
-    def pickled(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return (pa.RecordBatch.from_pydict({"part": [pickle.dumps(part)]}) for part in parts)
-
-    return (pickle.loads(row["part"]) for row in frame.mapInArrow(pickled, "part binary").toLocalIterator())
+    for (value,) in packed(frame).dropna().toLocalIterator():
+        yield from unpack(value).to_batches()

@@ -8,9 +8,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from binshrink_spark.core.sums import Sums, merge
+from binshrink_spark.spark.packing import tables_of
 
-# Enough to hide numpy's cost per call, and few enough to keep a worker's memory small.
-BATCH_ROWS = 100_000
 # Each task sends one copy of the sums onward, so this bounds what a merging worker receives.
 MAX_TASKS = 512
 
@@ -27,11 +26,11 @@ def reduce_to_sums(
     """
 
     def summarise_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        yield from _packed(merge(map(summarise, _enlarged(batches))))
+        yield from _pickled(merge(map(summarise, tables_of(batches))))
 
     def finish_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         parts = (pickle.loads(part) for batch in batches for part in batch["part"].to_pylist())
-        yield from _packed({name: finish(name, total) for name, total in merge(parts).items()})
+        yield from _pickled({name: finish(name, total) for name, total in merge(parts).items()})
 
     schema = "name string, part binary"
     parts = frame.coalesce(MAX_TASKS).mapInArrow(summarise_task, schema)
@@ -39,20 +38,6 @@ def reduce_to_sums(
     return merge(pickle.loads(row["part"]) for row in totals.collect())
 
 
-def _packed(sums: Sums) -> Iterator[pa.RecordBatch]:
+def _pickled(sums: Sums) -> Iterator[pa.RecordBatch]:
     for name, value in sums.items():
         yield pa.RecordBatch.from_pydict({"name": [repr(name)], "part": [pickle.dumps({name: value})]})
-
-
-def _enlarged(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    """Join small batches: their size is a session setting, which is the caller's to choose."""
-    waiting: list[pa.RecordBatch] = []
-    rows = 0
-    for batch in batches:
-        waiting.append(batch)
-        rows += batch.num_rows
-        if rows >= BATCH_ROWS:
-            yield pa.Table.from_batches(waiting)
-            waiting, rows = [], 0
-    if rows:
-        yield pa.Table.from_batches(waiting)

@@ -24,6 +24,8 @@ LOCAL_SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
+    # At this value Spark 4 skips a size check on each row, most of the cost of sending it to Python.
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
     "spark.sql.execution.arrow.pyspark.enabled": "true",
 }
 # A batch job needs no short pauses, and only the loops over rows repay the optimising compiler.

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mlflow
 import pandas as pd
 import pyspark
 import pytest
@@ -98,3 +99,14 @@ def test_the_submit_script(classic, tmp_path):
     assert "Granted executor ID" in run(words, tmp_path).stderr
     assert_same_results("estimate", tmp_path, classic)
     run([*words, "--set", "sede=1"], tmp_path, status=2)
+
+
+def test_a_cancelled_job_leaves_a_failed_run_and_no_output(tmp_path):
+    write_inputs(tmp_path)
+    command = [sys.executable, "-m", "binshrink_spark", *RUNS["estimate"].split(), "--output", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
+        next(line for line in job.stderr if "Checking the input" in line)
+        job.terminate()
+        assert (job.stderr.read(), job.wait()) == ("Interrupted.\n", 1)
+    (logged,) = mlflow.MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").search_runs(["0"])
+    assert logged.info.status == "FAILED" and not (tmp_path / "out").exists()

@@ -33,7 +33,7 @@ def _score(job: Job, model: Model, data: Any, options: ScoreOptions) -> Outcome:
         if learner.features.uses_size:
             cautions += model._size_warnings(median_size(table.by_unit()), units.count)
         levels = {index: levels.on_spark(job.spark) for index, levels in model._levels.items()}
-        table = replace(table, levels=levels).with_prediction(learner.predict, learner.costly)
+        table = replace(table, levels=levels).predicting(learner.predict)
     names = output_columns(model._rule, predicted=bool(learner or units.options.prediction))
     estimates, renamed = scored(table, model._rule, units.shown, names)
     summary = ScoreSummary(

@@ -29,7 +29,7 @@ class Arms:
     @property
     def complete(self) -> Array:
         """Which strata have both arms."""
-        return (self.rows > 0).all(axis=1)
+        return self.rows.min(axis=1) > 0
 
     @property
     def treated_logit(self) -> Array:

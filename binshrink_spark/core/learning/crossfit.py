@@ -49,7 +49,7 @@ def cross_fit(table: Table, sample: Rows, chance: Array, lesson: Lesson) -> tupl
             sample, chance = table.sample()
         models = _fit_on_sample(sample, case_weights(sample, correlations) * chance, features, lesson)
     learner = Learner(features, models)
-    return learner, table.with_prediction(learner.predict, learner.costly)
+    return learner, table.with_prediction(learner.predict)
 
 
 def _unit_shares(sample: Rows, chance: Array) -> Array:

@@ -107,11 +107,6 @@ class Learner:
         predicted = np.concatenate([self.models.predict(self.features, chunk) for chunk in chunks], axis=1)
         return np.clip(predicted, 0.0, 1.0)
 
-    @property
-    def costly(self) -> bool:
-        """Whether predictions are worth storing, rather than making again in every pass."""
-        return isinstance(self.models, Regressors) or bool(self.features.levels.covariates)
-
     def for_new_data(self) -> "Learner":
         """Only the model trained on all folds, to be used with every case in fold 0."""
         levels = replace(self.features.levels, priors=self.features.levels.priors[:, -1:])

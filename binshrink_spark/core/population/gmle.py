@@ -135,7 +135,8 @@ def _fit_distribution(seen: Outcomes, responses: Array, rates: Array) -> Distrib
         if gains.max() < 1 or halvings > REFINEMENTS:
             break
         places = np.concatenate([places, near[gains > 0]])
-    return Distribution(*located(places), mixture)
+    response, rate = located(places)
+    return Distribution(response, rate, mixture)
 
 
 def _fit_band(band: Outcomes) -> tuple[Array, Array, float]:
@@ -157,5 +158,6 @@ def _band_rates(band: Outcomes) -> Array:
     half = 0.5 / band.size
     steps = np.rint(np.log((band.rate + half) / (1 - band.rate + half)) / LOG_ODDS_STEP)
     observed = band.rate[np.unique(steps, return_index=True)[1]]
-    angles = np.linspace(*np.arcsin(np.sqrt([band.rate.min(), band.rate.max()])), GRID)
+    low, high = np.arcsin(np.sqrt([band.rate.min(), band.rate.max()]))
+    angles = np.linspace(low, high, GRID)
     return np.union1d(observed, np.sin(angles) ** 2)

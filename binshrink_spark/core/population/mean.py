@@ -48,11 +48,8 @@ class Staircase:
     ) -> "Staircase":
         """Each bin stands for its own mean, so that binning leaves the sum of the raw means as it is."""
         first = steps[0].outcomes
-        counts = [
-            first.strata[first.size > 0].sum(),
-            *(s.outcomes.strata @ s.outcomes.rate for s in steps),
-            0,
-        ]
+        answered = first.strata[first.size > 0].sum()
+        counts = np.array([answered, *(s.outcomes.strata @ s.outcomes.rate for s in steps), 0])
         sums = [raw_sum, *(step.above for step in steps), 0]
         levels = np.clip(divide(-np.diff(sums), -np.diff(counts), edges[1:]), edges[:-1], edges[1:])
         return cls(

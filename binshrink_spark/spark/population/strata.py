@@ -138,7 +138,8 @@ def _problems(rows: Rows, options: PopulationOptions, merged: list[str], arms: r
         remedy = "Add them to --strata, or leave them out with --where."
         problems.append(Problem(rows.listing.keys[0], "stratum not in the list", remedy, ~F.col("is_listed")))
     for name in merged:
-        role, column = ("share", options.share) if name == "share" else ("planned size", options.planned)
+        role, given = ("share", options.share) if name == "share" else ("planned size", options.planned)
+        column = str(given)
         remedy = f"Give a stratum's whole {role} on each of its rows, or once in --strata."
         problems += [
             Problem(column, f"{role} varies within a stratum", remedy, F.col(f"{name}_varies")),
@@ -146,7 +147,7 @@ def _problems(rows: Rows, options: PopulationOptions, merged: list[str], arms: r
         ]
     if options.planned:
         remedy = "--planned is how many were asked in a stratum. If there was no such limit, leave it out."
-        column = options.trials or options.successes or options.value
+        column = str(options.trials or options.successes or options.value)
         excess = F.expr(" OR ".join(f"n{arm} > planned{arm}" for arm in arms))
-        problems.append(Problem(str(column), "more responses than planned", remedy, excess))
+        problems.append(Problem(column, "more responses than planned", remedy, excess))
     return [replace(problem, condition=problem.condition & (F.col("code") == 0)) for problem in problems]

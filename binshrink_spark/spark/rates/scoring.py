@@ -16,7 +16,12 @@ def scored(
     table: SparkTable, rule: LinearRule | AdaptiveRule, shown: list[tuple[str, Column]], names: list[str]
 ) -> tuple[Output, list[str]]:
     """The `shown` columns, then the rule's `names`; and a warning for each input column renamed."""
-    if isinstance(rule, LinearRule) and table.predict is None and not rule.centres.segments:
+    if (
+        isinstance(rule, LinearRule)
+        and table.predict is None
+        and table.stored is None
+        and not rule.centres.segments
+    ):
         frame = _by_expressions(table, rule)
     else:
         frame = table.with_columns(rule.apply, names)

@@ -1,7 +1,7 @@
 """The table of `core.rows.Table`, on Spark."""
 
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,20 +11,26 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from binshrink_spark.core.arrays import Array
+from binshrink_spark.core.learning.learner import CHUNK
 from binshrink_spark.core.rows import Rows, unchanged
 from binshrink_spark.core.sums import Sums
 from binshrink_spark.spark import batches
 from binshrink_spark.spark.io import POSITION
-from binshrink_spark.spark.passes import reduce_to_sums
+from binshrink_spark.spark.packing import packed, tables_of
+from binshrink_spark.spark.passes import MAX_TASKS, reduce_to_sums
 from binshrink_spark.spark.rates import levels
 from binshrink_spark.spark.rates.arrow_rows import rows_of
 from binshrink_spark.spark.rates.census import Census, has_failure, has_success
 from binshrink_spark.spark.rates.roles import mean_prediction
 from binshrink_spark.spark.session import Cache
 
+Compute = Callable[[Rows], Mapping[str, Array]]
+
 SAMPLE_CASES = 100_000
+MAX_PASSENGERS = 12
 PER_CASE = re.compile(r"(x|u[yn]|level_folds|level_rest)\d+")
 FOR_PYTHON = re.compile(rf"([yng]|h[yn])\d|fold|draw|bucket|segment|{PER_CASE.pattern}")
 
@@ -39,7 +45,8 @@ class SparkTable:
     split: bool  # whether a unit may have several cases
     cache: Cache
     levels: Mapping[int, DataFrame] = field(default_factory=dict)
-    predict: Callable[[Rows], Array] | None = None  # made again in each pass, where that beats storing it
+    predict: Callable[[Rows], Array] | None = None  # gives the prediction, which `frame` then lacks
+    stored: DataFrame | None = None  # the units with their prediction, packed
 
     def sample(self) -> tuple[Rows, Array]:
         """Cases with the rarer outcome say the most, so they fill up to half of the sample."""
@@ -54,9 +61,7 @@ class SparkTable:
         if cases > SAMPLE_CASES:
             limit = F.when(F.col("is_rare"), _hash_below(rare_share)).otherwise(_hash_below(other_share))
             drawn = drawn.where(F.col("order") <= limit)
-        found = batches.collect(self._for_python(self._for_training(drawn), "order", "is_rare")).sort_by(
-            "order"
-        )
+        found = batches.collect(_for_python(self._for_training(drawn), "order", "is_rare")).sort_by("order")
         weights = np.where(
             found["is_rare"].to_numpy(), 1.0, rare_share / other_share if cases > SAMPLE_CASES else 1
         )
@@ -66,17 +71,25 @@ class SparkTable:
         tables = {i: levels.level_sums(self.frame, self._name(i), correlations) for i in covariates}
         return replace(self, levels={index: self.cache.keep(table) for index, table in tables.items()})
 
-    def with_prediction(self, predict: Callable[[Rows], Array], costly: bool) -> "SparkTable":
-        if not (costly or self.split):
-            return replace(self, predict=predict)
+    def with_prediction(self, predict: Callable[[Rows], Array]) -> "SparkTable":
+        """Rows reach Python once, which is the costly step. Later passes read what this one stores."""
+        table = self.predicting(predict)
+        sent = _for_python(table.frame, *table._passengers).coalesce(MAX_TASKS)
+        return replace(
+            table, stored=self.cache.keep(packed(sent, partial(_predicted_batch, table._reader())))
+        )
+
+    def predicting(self, predict: Callable[[Rows], Array]) -> "SparkTable":
+        """A case a unit, whose prediction is made whenever the table is read."""
         frame = self.frame
         for index, table in self.levels.items():
             frame = levels.with_other_folds(frame, self._name(index), table, index, self.arms)
+        cases = replace(self, frame=frame, predict=predict)
+        if not self.split:
+            return cases
         names = [f"g{arm}" for arm in range(self.arms)]
-        cases = replace(self, frame=frame)
-        predicted = cases.with_columns(lambda rows: dict(zip(names, predict(rows), strict=True)), names)
-        units = replace(self, frame=predicted).by_unit()
-        return replace(units, frame=self.cache.keep(units.frame))
+        frame = cases.with_columns(partial(_predictions, names), names)
+        return replace(self, frame=frame).by_unit()
 
     def by_unit(self) -> "SparkTable":
         frame = self.frame.drop("rows", *filter(PER_CASE.fullmatch, self.frame.columns))
@@ -96,15 +109,21 @@ class SparkTable:
         finish: Callable[[Hashable, Any], Any] = unchanged,
         segments_together: bool = False,
     ) -> Sums:
-        frame = self._for_python(self._for_training(self.frame))
+        if self.stored is not None and not segments_together:
+            frame = self.stored
+        else:
+            is_predicted = self.predict is not None or "g0" in self.frame.columns
+            frame = _for_python(self.frame if is_predicted else self._for_training(self.frame))
         if segments_together:
             # With the fold in the key, a segment that holds half the rows is still spread out.
             frame = frame.repartition("segment", "fold").sortWithinPartitions("segment")
         read = self._reader()
         return reduce_to_sums(frame, lambda batch: summarise(read(batch)), finish)
 
-    def with_columns(self, compute: Callable[[Rows], Mapping[str, Array]], names: Sequence[str]) -> DataFrame:
-        """The frame with these numbers computed for each row. The key and other columns stay in Spark."""
+    def with_columns(self, compute: Compute, names: Sequence[str]) -> DataFrame:
+        """The frame with these numbers computed for each row."""
+        if self.stored is not None and self._passengers:
+            return self._from_stored(self.stored, compute, names)
         sent = [
             name
             for name in self.frame.columns
@@ -126,6 +145,33 @@ class SparkTable:
         with_struct = self.frame.withColumn("computed", computed(*sent))
         return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")
 
+    def _from_stored(self, stored: DataFrame, compute: Compute, names: Sequence[str]) -> DataFrame:
+        kept = self.frame.select(*self._passengers, *(f"{c}{arm}" for arm in range(self.arms) for c in "yn"))
+        kept_names, read = kept.columns, self._reader()
+
+        def computed(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for part in (part for table in tables_of(parts) for part in table.to_batches(CHUNK)):
+                found = compute(read(pa.Table.from_batches([part])))
+                columns = [pa.array(found[name], from_pandas=True) for name in names]
+                yield pa.RecordBatch.from_arrays(
+                    [*map(part.column, kept_names), *columns], [*kept_names, *names]
+                )
+
+        fields = [T.StructField(item.name, item.dataType) for item in kept.schema]
+        return stored.mapInArrow(
+            computed, T.StructType([*fields, *(T.StructField(n, T.DoubleType()) for n in names)])
+        )
+
+    @property
+    def _passengers(self) -> list[str]:
+        """The input's own columns, if few and plain enough to be stored too. Else they stay in Spark."""
+        own = [item for item in self.frame.schema if item.name.startswith("_")]
+        plain = all(
+            isinstance(item.dataType, T.NumericType | T.StringType | T.BooleanType | T.DateType)
+            for item in own
+        )
+        return [item.name for item in own] if plain and len(own) <= MAX_PASSENGERS else []
+
     def _reader(self) -> Callable[[pa.Table], Rows]:
         # Not a method of this class: executors cannot be sent its DataFrames.
         return partial(_predicted_rows, arms=self.arms, folds=self.folds, predict=self.predict)
@@ -134,18 +180,30 @@ class SparkTable:
         return f"x{covariate}" if covariate < self.covariates else "segment"
 
     def _for_training(self, frame: DataFrame) -> DataFrame:
-        # Once predictions are stored, the levels have done their work.
-        for index, table in ({} if "g0" in frame.columns else self.levels).items():
+        for index, table in self.levels.items():
             frame = levels.with_fold_sums(frame, self._name(index), table, index)
         return frame
 
-    def _for_python(self, frame: DataFrame, *extra: str) -> DataFrame:
-        return frame.select(*filter(FOR_PYTHON.fullmatch, frame.columns), *extra)
+
+def _for_python(frame: DataFrame, *extra: str) -> DataFrame:
+    return frame.select(*filter(FOR_PYTHON.fullmatch, frame.columns), *extra)
+
+
+def _predictions(names: Sequence[str], rows: Rows) -> dict[str, Array]:
+    assert rows.prediction is not None
+    return dict(zip(names, rows.prediction, strict=True))
+
+
+def _predicted_batch(read: Callable[[pa.Table], Rows], batch: pa.Table) -> pa.Table:
+    rows = read(batch)
+    names = [f"g{arm}" for arm in range(len(rows.trials))]
+    kept = {name: batch[name] for name in batch.column_names if not PER_CASE.fullmatch(name)}
+    return pa.table(kept | _predictions(names, rows))
 
 
 def _predicted_rows(batch: pa.Table, arms: int, folds: int, predict: Callable[[Rows], Array] | None) -> Rows:
     rows = rows_of(batch, arms, folds)
-    return rows if predict is None else replace(rows, prediction=predict(rows))
+    return rows if predict is None or rows.prediction is not None else replace(rows, prediction=predict(rows))
 
 
 def _hash_below(share: float) -> Column:

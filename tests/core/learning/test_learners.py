@@ -30,7 +30,7 @@ def test_ols_equals_the_slow_version_with_collinear_constant_and_missing_covaria
 def test_logistic_equals_scikit_learn():
     random = np.random.default_rng(0)
     x, rate, weight = random.normal(size=(3, 200)), random.beta(1, 8, 200), random.uniform(0, 20, 200)
-    theirs = LogisticRegression(tol=1e-12, max_iter=1000)
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12)
     theirs.fit(np.vstack([x.T, x.T]), [1] * 200 + [0] * 200, np.r_[weight * rate, weight * (1 - rate)])
     ours = fit_logistic(np.vstack([np.ones(200), x]), rate, weight)
     np.testing.assert_allclose(ours, np.r_[theirs.intercept_, theirs.coef_[0]], atol=1e-5)
