@@ -1,6 +1,6 @@
 """Rebuilds the simulation in Section 6 of Rosenman, Basse, Owen and Baiocchi. Needs no Spark.
 
-python benchmarks/fusion_accuracy.py [--populations 25] [--assignments 20] [--propensity-model stratum]
+python -m benchmarks.fusion_accuracy [--populations 25] [--assignments 20] [--propensity-model stratum]
 """
 
 import argparse

@@ -1,16 +1,16 @@
 """Times `fuse` against reading and writing its observational rows, in one warm session.
 
-python benchmarks/fusion_speed.py [ROWS ...] [--outcome numeric|binary] [--propensity-model overall|stratum]
+python -m benchmarks.fusion_speed [ROWS ...] [--outcome numeric|binary] [--propensity-model overall|stratum]
 """
 
 import argparse
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from harness import peak_memory, seconds
 from pyspark.sql import functions as F
 
 import binshrink_spark as bs
+from benchmarks.harness import peak_memory, seconds
 from binshrink_spark.spark.session import session
 
 COVARIATES = [f"x{at}" for at in range(5)]

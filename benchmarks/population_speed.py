@@ -4,11 +4,11 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from harness import peak_memory, seconds
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import binshrink_spark as bs
+from benchmarks.harness import peak_memory, seconds
 from binshrink_spark.spark.session import session
 
 COUNTS = {"successes": "yes", "trials": "responses"}

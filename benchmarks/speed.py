@@ -41,7 +41,7 @@ class Bench:
         action(self.spark, source, self.target)
         return seconds(partial(action, self.spark, source, self.target), 3)
 
-    def job(self, name: str, source: str, floor: float, command: Callable = bs.estimate, **options) -> float:
+    def job(self, name: str, source, floor: float, command: Callable = bs.estimate, **options) -> float:
         with peak_memory() as memory:
             taken = seconds(
                 lambda: command(source, output=self.target, overwrite=True, **options), self.repeats
@@ -66,6 +66,7 @@ class Bench:
         )
         run("defaults, five covariates")
         run("the same, --unique-units", unique_units=True)
+        run("the same, from a DataFrame", source=self.spark.read.parquet(self.units))
 
     def obvious(self) -> None:
         parts = warehouse.obvious_build_seconds(self.spark, self.units)
@@ -99,8 +100,11 @@ class Bench:
         source = self.with_column("store", "pmod(ad_id, 10000)")
         self.job("10,000 segments", source, floor, **options, by="store")
 
+    def validate(self) -> None:
+        self.job("validate", self.units, self.floor(self.units), bs.validate, **COUNTS, covariates=COVARIATES)
 
-CASES = ("linear", "defaults", "obvious", "events", "scaling", "skew", "cliffs")
+
+CASES = ("linear", "defaults", "obvious", "events", "scaling", "skew", "cliffs", "validate")
 
 
 def main() -> None:

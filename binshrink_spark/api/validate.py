@@ -16,7 +16,8 @@ from binshrink_spark.core.validation.thinning import Thinning
 from binshrink_spark.options.validate import ValidateOptions
 from binshrink_spark.report.validation import review
 from binshrink_spark.spark.io import read
-from binshrink_spark.spark.rates.table import SAMPLE_CASES, SparkTable
+from binshrink_spark.spark.rates.sampling import SAMPLE_CASES
+from binshrink_spark.spark.rates.table import SparkTable
 from binshrink_spark.spark.rates.units import prepare_units
 from binshrink_spark.spark.session import job_cache
 from binshrink_spark.spark.validation import ranking, training_part

@@ -9,7 +9,7 @@ PACKED = "packed"
 # Enough to hide numpy's cost per call, and few enough to keep a worker's memory small.
 BATCH_ROWS = 100_000
 # Spark may size what it sends to Python by rows alone. Nulls after each value keep that to a few values.
-PADDING = 2500
+PADDING = 5000
 
 
 def tables_of(batches: Iterable[pa.RecordBatch], size: int = BATCH_ROWS) -> Iterator[pa.Table]:

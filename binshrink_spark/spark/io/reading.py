@@ -19,6 +19,7 @@ from binshrink_spark.spark.io.files import Files, find_files, is_delta
 from binshrink_spark.spark.io.filtering import filtered
 from binshrink_spark.spark.io.large_csv import read_large_csv
 from binshrink_spark.spark.io.locations import refusing
+from binshrink_spark.spark.io.plans import is_plain_scan
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.spelling import Spelling, shape_of
 
@@ -36,7 +37,7 @@ def read(input: Any, options: ReadOptions, spark: SparkSession) -> Source:
         source = read_pandas(input, options, spark)
         source.identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(input))}
     elif is_spark_frame(input):
-        source = _typed(input, options)
+        source = _typed(input, options, stored=not input.isStreaming and is_plain_scan(input))
         source.identity = {"kind": "spark", "name": "Spark DataFrame"}
     else:
         kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
@@ -52,7 +53,7 @@ def is_spark_frame(value: Any) -> bool:
     return hasattr(type(value), "inputFiles")
 
 
-def _typed(frame: DataFrame, options: ReadOptions, stored: bool = False) -> Source:
+def _typed(frame: DataFrame, options: ReadOptions, stored: bool) -> Source:
     if frame.isStreaming:
         raise InputError("A stream cannot be read. Give each batch to foreachBatch, or read its table.")
     names = frame.columns

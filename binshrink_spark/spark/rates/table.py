@@ -1,35 +1,33 @@
 """The table of `core.rows.Table`, on Spark."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.core.arrays import Array
-from binshrink_spark.core.learning.learner import CHUNK
 from binshrink_spark.core.rows import Rows, unchanged
 from binshrink_spark.core.sums import Sums
 from binshrink_spark.spark import batches
 from binshrink_spark.spark.io import POSITION
-from binshrink_spark.spark.packing import packed, tables_of
+from binshrink_spark.spark.packing import packed
 from binshrink_spark.spark.passes import MAX_TASKS, reduce_to_sums
 from binshrink_spark.spark.rates import levels
 from binshrink_spark.spark.rates.arrow_rows import rows_of
-from binshrink_spark.spark.rates.census import Census, has_failure, has_success
+from binshrink_spark.spark.rates.census import Census
+from binshrink_spark.spark.rates.new_columns import added_to_packed, added_to_rows
 from binshrink_spark.spark.rates.roles import mean_prediction
+from binshrink_spark.spark.rates.sampling import sampled
 from binshrink_spark.spark.session import Cache
 
 Compute = Callable[[Rows], Mapping[str, Array]]
 
-SAMPLE_CASES = 100_000
 MAX_PASSENGERS = 12
 PER_CASE = re.compile(r"(x|u[yn]|level_folds|level_rest)\d+")
 FOR_PYTHON = re.compile(rf"([yng]|h[yn])\d|fold|draw|bucket|segment|{PER_CASE.pattern}")
@@ -49,23 +47,10 @@ class SparkTable:
     stored: DataFrame | None = None  # the units with their prediction, packed
 
     def sample(self) -> tuple[Rows, Array]:
-        """Cases with the rarer outcome say the most, so they fill up to half of the sample."""
-        rare_success = self.census.with_success <= self.census.with_failure
-        is_rare = (has_success if rare_success else has_failure)(self.arms)
-        rare, cases = min(self.census.with_success, self.census.with_failure), self.census.cases
-        rare_share = min(max(SAMPLE_CASES / 2 / max(rare, 1), SAMPLE_CASES / cases), 1.0)
-        other_share = min((SAMPLE_CASES - rare_share * rare) / max(cases - rare, 1), rare_share)
-        covariates = [f"x{index}" for index in range(self.covariates)]
-        order = F.xxhash64("draw", *covariates) if self.split else F.col("draw")
-        drawn = self.frame.withColumns({"order": order, "is_rare": is_rare})
-        if cases > SAMPLE_CASES:
-            limit = F.when(F.col("is_rare"), _hash_below(rare_share)).otherwise(_hash_below(other_share))
-            drawn = drawn.where(F.col("order") <= limit)
-        found = batches.collect(_for_python(self._for_training(drawn), "order", "is_rare")).sort_by("order")
-        weights = np.where(
-            found["is_rare"].to_numpy(), 1.0, rare_share / other_share if cases > SAMPLE_CASES else 1
-        )
-        return rows_of(found, self.arms, self.folds), weights
+        varying = [f"x{index}" for index in range(self.covariates)] if self.split else []
+        drawn = self._for_training(sampled(self.frame, self.census, self.arms, varying))
+        found = batches.collect(_for_python(drawn, "order", "sample_weight")).sort_by("order")
+        return rows_of(found, self.arms, self.folds), batches.numbers(found["sample_weight"])
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
         tables = {i: levels.level_sums(self.frame, self._name(i), correlations) for i in covariates}
@@ -122,45 +107,17 @@ class SparkTable:
 
     def with_columns(self, compute: Compute, names: Sequence[str]) -> DataFrame:
         """The frame with these numbers computed for each row."""
-        if self.stored is not None and self._passengers:
-            return self._from_stored(self.stored, compute, names)
-        sent = [
-            name
-            for name in self.frame.columns
-            if FOR_PYTHON.fullmatch(name) and name not in ("draw", "bucket")
-        ]
-        types = {name: kind for name, kind in self.frame.dtypes if name in sent}
         read = self._reader()
 
-        @F.pandas_udf(", ".join(f"{name} double" for name in names))  # type: ignore[call-overload,untyped-decorator]
-        def computed(*columns: pd.Series) -> pd.DataFrame:
-            # A column that is all null has no type of its own.
-            arrays = [
-                pa.array(c, pa.string() if types[name] == "string" else None)
-                for name, c in zip(sent, columns, strict=True)
-            ]
-            found = compute(read(pa.table(arrays, names=sent)))
-            return pd.DataFrame({name: found[name] for name in names}, copy=False)
+        def of_batch(batch: pa.Table) -> Mapping[str, Array]:
+            return compute(read(batch))
 
-        with_struct = self.frame.withColumn("computed", computed(*sent))
-        return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")
-
-    def _from_stored(self, stored: DataFrame, compute: Compute, names: Sequence[str]) -> DataFrame:
-        kept = self.frame.select(*self._passengers, *(f"{c}{arm}" for arm in range(self.arms) for c in "yn"))
-        kept_names, read = kept.columns, self._reader()
-
-        def computed(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for part in (part for table in tables_of(parts) for part in table.to_batches(CHUNK)):
-                found = compute(read(pa.Table.from_batches([part])))
-                columns = [pa.array(found[name], from_pandas=True) for name in names]
-                yield pa.RecordBatch.from_arrays(
-                    [*map(part.column, kept_names), *columns], [*kept_names, *names]
-                )
-
-        fields = [T.StructField(item.name, item.dataType) for item in kept.schema]
-        return stored.mapInArrow(
-            computed, T.StructType([*fields, *(T.StructField(n, T.DoubleType()) for n in names)])
-        )
+        if self.stored is not None and self._passengers:
+            counts = (f"{count}{arm}" for arm in range(self.arms) for count in "yn")
+            kept = self.frame.select(*self._passengers, *counts).schema
+            return added_to_packed(self.stored, kept, of_batch, names)
+        sent = _for_python(self.frame).drop("draw", "bucket").columns
+        return added_to_rows(self.frame, sent, of_batch, names)
 
     @property
     def _passengers(self) -> list[str]:
@@ -204,7 +161,3 @@ def _predicted_batch(read: Callable[[pa.Table], Rows], batch: pa.Table) -> pa.Ta
 def _predicted_rows(batch: pa.Table, arms: int, folds: int, predict: Callable[[Rows], Array] | None) -> Rows:
     rows = rows_of(batch, arms, folds)
     return rows if predict is None or rows.prediction is not None else replace(rows, prediction=predict(rows))
-
-
-def _hash_below(share: float) -> Column:
-    return F.lit(min(int((share - 0.5) * 2**64), 2**63 - 1)).cast("long")

@@ -10,7 +10,7 @@ import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from binshrink_spark.core.labels import Labels
 from binshrink_spark.core.rows import Rows
-from binshrink_spark.spark.rates import census, table
+from binshrink_spark.spark.rates import census, sampling
 from tests import reference
 from tests.clicks import COUNTS, OWN_COLUMNS, ads, events, in_long_form
 
@@ -81,7 +81,7 @@ def test_spark_equals_arrays(spark, tmp_path, recipe, arms):
 
 
 def test_with_a_key_the_layout_changes_nothing(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "SAMPLE_CASES", 2000)
+    monkeypatch.setattr(sampling, "SAMPLE_CASES", 2000)
     frame = ads(5000)
     options = {
         **COUNTS,
