@@ -66,11 +66,11 @@ def _judging_blends(folds: Array, fitted: Array) -> Array:
     """The blend by which each fold's risk is judged. The fitted one would be too hopeful.
 
     In a small band it is the blend of the other folds. In a large one that differs from the fitted
-    blend only through outliers, which the estimates did allow for, so it moves up to halfway back.
+    blend only through outliers, which the estimates did allow for, so it moves back as the band grows.
     """
     others = np.array([best_blend(np.delete(folds, k, axis=0).sum(axis=0)) for k in range(BLEND_FOLDS)])
     units = folds[:, ladder.UNITS].sum()
-    return others + (fitted - others) * units / (units + 2 * BAND_UNITS) / 2
+    return others + (fitted - others) * units / (units + 2 * BAND_UNITS)
 
 
 def _bands(by_size: Array) -> Array:

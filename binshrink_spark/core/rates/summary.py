@@ -89,7 +89,7 @@ def _warnings(fit: Fit, risk: float) -> list[str]:
         (
             units < FEW_UNITS,
             f"The risks rest on fewer than {FEW_UNITS} units with two or more trials ({units}). "
-            "They run low on so small a table, and the region and p-values are rough.",
+            "So small a table leaves them, the region and the p-values rough, and linear's risk too low.",
         ),
         (
             units >= FEW_UNITS > fit.buckets and fit.buckets < units / 2,

@@ -52,6 +52,11 @@ def test_intervals_and_risk_are_honest(rate, shape, segments):
     assert found["width"] <= 0.6 and abs(found["risk_error"]) <= 0.05
 
 
+def test_a_few_outliers_among_rare_events_do_not_inflate_the_risk():
+    errors = [judge(Scenario(0.001, "heavy"), seed)["risk_error"] for seed in range(10)]
+    assert abs(np.mean(errors)) <= 0.05
+
+
 @pytest.mark.parametrize(("rate", "covariate"), [(0.07, True), (0.07, False), (0.4, False)])
 def test_two_arm_intervals_cover_at_high_base_rates_too(rate, covariate):
     found = judge(Scenario(rate, arms=2, covariate=covariate), seed=0)
