@@ -7,6 +7,7 @@ from pyspark.sql.connect.catalog import Catalog
 from pyspark.sql.connect.conf import RuntimeConf
 from pyspark.sql.connect.dataframe import DataFrame
 
+import binshrink_spark as bs
 from tests.deployment.every_command import run_all
 
 
@@ -26,4 +27,7 @@ if __name__ == "__main__":
     RuntimeConf.set = RuntimeConf.unset = refuse
     RuntimeConf.get = get_for_others
     run_all()
-    assert isinstance(SparkSession.active().range(1), DataFrame)
+    # A frame without a key can be numbered here only if it is seen to be a plain scan.
+    ads = SparkSession.active().read.parquet("ads.parquet").where("views > 0")
+    estimates = bs.estimate(ads, successes="clicks", trials="views").estimates
+    assert isinstance(estimates, DataFrame) and estimates.count() == ads.count()

@@ -7,8 +7,9 @@ from io import StringIO
 from pyspark.sql import DataFrame
 
 _STEP = re.compile(r"[ +-]*(SubqueryAlias .*|Relation .* parquet|(?P<expressions>(Project|Filter) .*))")
+_HARMLESS_CALL = re.compile(r"\b(between|cast|isnull|isnotnull)\(")
 # A call of any other function, or a list so long that Spark shows only its start.
-_UNKNOWN = re.compile(r"\b(?!(between|cast|isnull|isnotnull)\()\w+\(|more fields?\]")
+_UNKNOWN = re.compile(r"[^ (\[]\(|more fields?\]")
 
 
 def is_plain_scan(frame: DataFrame) -> bool:
@@ -19,5 +20,5 @@ def is_plain_scan(frame: DataFrame) -> bool:
     with redirect_stdout(StringIO()) as printed:
         frame.explain(extended=True)
     analysed = printed.getvalue().partition("== Analyzed Logical Plan ==\n")[2].partition("\n\n")[0]
-    steps = [_STEP.fullmatch(line) for line in analysed.splitlines()[1:]]
+    steps = [_STEP.fullmatch(line) for line in _HARMLESS_CALL.sub("(", analysed).splitlines()[1:]]
     return bool(steps) and all(step and not _UNKNOWN.search(step["expressions"] or "") for step in steps)

@@ -166,7 +166,8 @@ class _Layout:
                 f"Column {name!r} (--fold-column) has {found}, and there must be 2 to {MAX_FOLDS} folds. "
                 "To keep units that share a value in one fold, use --group."
             )
-        return F.array_position(F.array(*map(F.lit, labels)), label) - 1, len(labels)
+        # Before Spark 4, F.array_position takes no column as its value.
+        return F.call_function("array_position", F.array(*map(F.lit, labels)), label) - 1, len(labels)
 
 
 def _problems(census: Census) -> dict[int, int]:

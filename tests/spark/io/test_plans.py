@@ -26,7 +26,7 @@ def test_picking_rows_and_columns_is_plain(ads, capsys):
         lambda ads: ads.where("rand() < 0.5"),
         lambda ads: ads.where("timestamp(c0) < current_timestamp"),
         lambda ads: ads.withColumn("hidden among many", F.rand()),
-        lambda ads: ads.select(F.udf(str)("c0").alias("ad")),
+        lambda ads: ads.select(F.udf(lambda cell: f"{cell}", useArrow=False)("c0").alias("ad")),
         lambda ads: ads.sample(0.5),
         lambda ads: ads.limit(1),
         lambda ads: ads.groupBy("c0").count(),
