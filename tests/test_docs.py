@@ -1,0 +1,54 @@
+"""The manual's links lead somewhere, its commands parse, and the README's program runs."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from binshrink_spark.cli.flags import parse_command_line
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    links = [
+        (page, link) for page, text in PAGES.items() for link in re.findall(r"\]\((?!http)(\S+?)\)", text)
+    ]
+    assert len(links) > 20
+    for page, link in links:
+        name, _, anchor = link.partition("#")
+        target = (page.parent / name).resolve() if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {link}"
+
+
+COMMANDS = sorted(
+    line
+    for text in PAGES.values()
+    for block in blocks(text, "sh")
+    for line in block.replace("\\\n", "").splitlines()
+    if line.startswith("binshrink ")
+)
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_a_command_has_valid_options(line, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert parse_command_line(shlex.split(line, comments=True)[1:]).inputs
+
+
+def test_the_readmes_program(spark):
+    (program,) = blocks(PAGES[ROOT / "README.md"], "python")
+    exec(program, names := {})
+    ads, estimates = names["ads"], names["result"].estimates
+    assert (estimates["estimate"] * ads["impressions"]).sum() == pytest.approx(ads["clicks"].sum())
