@@ -59,7 +59,7 @@ def _estimate(data: Any, options: EstimateOptions, job: Job) -> Outcome:
     fitted = fit(units.table, units.totals, recipe_of(options, units), job.progress)
     assert isinstance(fitted.table, SparkTable)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
-    estimates, renamed = scored(fitted.table, fitted.rule, units.shown, names)
+    estimates, renamed = scored(fitted.table, fitted.rule, units, names)
     summary = replace(
         summarise(fitted, options.status_quo),
         rows_skipped=sum(units.skipped.values()),

@@ -21,20 +21,20 @@ from binshrink_spark.spark.population.strata import Strata, strata_of
 
 
 @documented_by(PopulationOptions)
-def population_mean(input: Any, **options: Any) -> Result:
+def population_mean(data: Any, /, **options: Any) -> Result:
     """Estimate the mean over all strata, the empty ones included, and bound it.
 
-    `input` and `strata` are each a Spark or pandas DataFrame, a path, or "table:NAME".
+    `data` and `strata` are each a Spark or pandas DataFrame, a path, or "table:NAME".
     The result's `estimates` have a row a stratum, with its posterior mean.
     """
     parsed = PopulationOptions.parse(options)
-    inputs = [input] if parsed.strata is None else [input, parsed.strata]
-    return run_job("population", parsed, inputs, partial(_compute, input, parsed))
+    inputs = [data] if parsed.strata is None else [data, parsed.strata]
+    return run_job("population", parsed, inputs, partial(_compute, data, parsed))
 
 
-def _compute(input: Any, options: PopulationOptions, job: Job) -> Outcome:
+def _compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
     job.progress("Reading the strata")
-    sample = read(input, options, job.spark)
+    sample = read(data, options, job.spark)
     # The filter speaks of the sample's columns, and a stratum that it empties is still in the population.
     unfiltered = options.model_copy(update={"where": None})
     listing = None if options.strata is None else read(options.strata, unfiltered, job.spark)

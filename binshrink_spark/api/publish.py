@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 from binshrink_spark.api.job import Job, Outcome, Result
 from binshrink_spark.core.redact import redact
 from binshrink_spark.core.summary import Summary
-from binshrink_spark.options.common import JobOptions
+from binshrink_spark.options.common import JobOptions, is_csv
 from binshrink_spark.options.reading import ReadOptions
 from binshrink_spark.report.page import Page
 from binshrink_spark.report.tracking import Run
@@ -38,13 +38,15 @@ def publish(
     if run:
         outcome = replace(outcome, summary=replace(outcome.summary, run_id=run.id)).warned(run.warnings)
         facts = {**facts, "run_date": str(options.run_date), "MLflow run": run.id}
+    source = outcome.sources[0]
+    if options.history or not (is_csv(options.output) if options.output else source.is_pandas):
+        outcome = outcome.warned(outcome.estimates.spark_warnings)
     page = Page(outcome.review(outcome.summary), facts)
 
     if options.destinations():
         job.progress("Writing the results")
     _write_results(outcome, options, job.spark)
     _write_record(outcome.summary, page, options)
-    source = outcome.sources[0]
     estimates = outcome.estimates.to_pandas(source) if source.is_pandas else outcome.estimates.to_spark()
 
     if run:
@@ -116,10 +118,9 @@ def _estimates_to_log(
     """Read back what was written, which is cheaper than computing it again."""
     is_small = outcome.units <= MAX_LOGGED_UNITS
     written = options.output or ""
-    is_csv = written.lower().endswith(".csv")
-    if is_small and is_csv and Path(written).is_file():
+    if is_small and is_csv(written) and Path(written).is_file():
         return {"estimates.csv": Path(written).read_bytes()}
-    estimates = _opened(written, spark) if written and not is_csv else outcome.estimates
+    estimates = _opened(written, spark) if written and not is_csv(written) else outcome.estimates
     limit = MAX_LOGGED_UNITS if is_small else SAMPLE_ROWS
     rows = Output(estimates.frame.limit(limit + 1), estimates.names).to_pandas()
     if len(rows) <= limit:

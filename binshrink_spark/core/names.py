@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from binshrink_spark.core.errors import InputError, did_you_mean
 
@@ -69,16 +69,19 @@ class Header:
 
 
 def output_names(input_names: Sequence[str], own_names: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The names under which the input's columns are written, and a warning for each that had to change.
-
-    Spark and most warehouses ignore case, so names that differ only by it collide too.
-    """
+    """The names under which the input's columns are written, and a warning for each that had to change."""
     own = {name.lower() for name in own_names}
-    wanted = [f"{name}_input" if name.lower() in own else name for name in input_names]
-    names = distinct(wanted, own, key=str.lower)
+    names = distinct([f"{name}_input" if name.lower() in own else name for name in input_names], own_names)
     warnings = [
         f"The input's column {old!r} is written as {new!r}, since the output has another of that name."
         for old, new in zip(input_names, names, strict=True)
         if old != new
     ]
     return names, warnings
+
+
+def caseless_names(names: Sequence[str], favoured: Collection[str]) -> list[str]:
+    """Distinct names for Spark, which ignores case. Of two that collide, a `favoured` one stays."""
+    order = sorted(names, key=lambda name: name not in favoured)
+    renamed = dict(zip(order, distinct(order, key=str.lower), strict=True))
+    return [renamed[name] for name in names]

@@ -28,6 +28,10 @@ def is_table(place: str) -> bool:
     return place.startswith("table:")
 
 
+def is_csv(place: str) -> bool:
+    return place.lower().endswith(".csv") and not is_table(place)
+
+
 class PublishOptions(Options):
     """Results."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from binshrink_spark.core.arrays import divide
+from binshrink_spark.core.errors import counted
 from binshrink_spark.core.labels import parts_of
 from binshrink_spark.core.rates.fit import Fit
 from binshrink_spark.core.rates.summary import EstimateSummary
@@ -11,6 +12,7 @@ from binshrink_spark.report.estimate_plots import Point, plots, size_bands, size
 from binshrink_spark.report.review import Listing, Review
 
 LISTED_SEGMENTS = 50
+UNITS_TO_JUDGE = 10  # SURE takes the pooled rate as fixed, and with fewer units that is far from true
 TESTED = {"raw": "the raw rate", "pooled": "the pooled rate", "status_quo": "the status quo"}
 
 
@@ -21,13 +23,20 @@ def review(fit: Fit, summary: EstimateSummary, status_quo: Point | None = None) 
 
 def error_removed(summary: EstimateSummary) -> float | None:
     raw = summary.risk["raw"]
-    return 1 - summary.risk[summary.method] / raw if raw > 0 else None
+    return (
+        1 - summary.risk[summary.method] / raw
+        if raw > 0 and summary.units_with_risk >= UNITS_TO_JUDGE
+        else None
+    )
 
 
 def _verdict(summary: EstimateSummary) -> list[str]:
     removed, linear = error_removed(summary), summary.linear
     what = "rates" if summary.common_difference is None else "differences"
-    if removed is None:
+    is_tiny = summary.units_with_risk < UNITS_TO_JUDGE
+    if is_tiny:
+        gain = "too few to say how much error is removed"
+    elif removed is None:
         gain = "no gain can be measured, as no unit has both a success and a failure"
     elif removed > 1:
         gain = (
@@ -41,8 +50,11 @@ def _verdict(summary: EstimateSummary) -> list[str]:
         f"{TESTED[name]} is {'' if p < 1 - linear.region.level else 'not '}rejected (p {_p(p)})"
         for name, p in linear.p_values.items()
     ]
+    headline = f"Estimated {counted(summary.units, what[:-1])} ({summary.method}): {gain}."
+    if is_tiny:
+        return [headline, _totals(summary)]
     return [
-        f"Estimated {summary.units:,} {what} ({summary.method}): {gain}.",
+        headline,
         f"Mean squared error: {summary.risk[summary.method]:.3g}, against {summary.risk['raw']:.3g} raw "
         f"and {summary.risk['pooled']:.3g} pooled.",
         _totals(summary),
@@ -58,8 +70,8 @@ def _p(value: float) -> str:
 def _totals(summary: EstimateSummary) -> str:
     if summary.common_difference is None:
         return (
-            f"The estimates add up to the {summary.successes:,} successes in {summary.trials:,} trials "
-            f"({100 * summary.pooled_rate:.3g}%)."
+            f"The estimates add up to the {counted(summary.successes, 'success', 'successes')} "
+            f"in {summary.trials:,} trials ({100 * summary.pooled_rate:.3g}%)."
         )
     if summary.method == "linear":
         return (

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from binshrink_spark.core.arrays import Array, divide
+from binshrink_spark.core.errors import counted
 from binshrink_spark.core.rates.fit import Fit
 from binshrink_spark.core.rates.summary import POOLED, RAW
 from binshrink_spark.core.rows import contrast
@@ -95,9 +96,7 @@ def _draw_bands(fit: Fit, figure: "Figure") -> None:
     units, raw_risk, risk, weight = figures.T
     figure.set_figheight(max(2.2, 1.1 + 0.4 * len(names)))
     left, right = figure.subplots(1, 2, sharey=True)
-    labels = [
-        f"{name}\n{count:,.0f} unit{'s' * int(count > 1)}" for name, count in zip(names, units, strict=True)
-    ]
+    labels = [f"{name}\n{counted(count, 'unit')}" for name, count in zip(names, units, strict=True)]
     ratio = divide(risk, raw_risk, np.nan)
     for axes, values, title in ((left, weight, "weight"), (right, ratio, "error, over the raw one")):
         bars = axes.barh(labels, np.nan_to_num(values), color=BLUE, height=0.6)

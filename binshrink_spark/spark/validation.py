@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.core.rows import Totals
 from binshrink_spark.core.validation.compare import ValidationSummary
 from binshrink_spark.core.validation.thinning import TRAINING_TRIALS, Thinning
-from binshrink_spark.spark.io import Output
+from binshrink_spark.spark.io import POSITION, Output
 from binshrink_spark.spark.io.frames import to_spark
 from binshrink_spark.spark.rates.census import take_census
 from binshrink_spark.spark.rates.table import FOR_PYTHON, SparkTable
@@ -93,4 +93,4 @@ def ranking(summary: ValidationSummary, spark: SparkSession) -> Output:
     columns = [
         pa.array([row.get(name) for row in rows], kind, from_pandas=True) for name, kind in RANKING.items()
     ]
-    return Output(to_spark(columns, spark).coalesce(1), list(RANKING))
+    return Output(to_spark(columns, spark).drop(POSITION).coalesce(1), list(RANKING))

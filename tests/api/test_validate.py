@@ -107,3 +107,9 @@ def test_events_without_a_key_are_refused(spark, events, monkeypatch):
     monkeypatch.setattr("binshrink_spark.api.validate.SAMPLE_CASES", 0)
     with pytest.raises(bs.InputError, match="name the key with --unit"):
         bs.validate(events, successes="clicked")
+
+
+def test_the_ranking_of_a_pandas_frame_does_not_take_its_index(spark, ads):
+    ranking = bs.validate(ads.head(8).set_index("ad"), **COUNTS).estimates
+    assert list(ranking.index) == list(range(12))
+    assert ranking["rank"].dropna().is_monotonic_increasing

@@ -1,7 +1,7 @@
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.core.names import Header, output_names
+from binshrink_spark.core.names import Header, caseless_names, output_names
 
 
 def test_names_resolve_exactly_and_then_loosely():
@@ -15,5 +15,7 @@ def test_names_resolve_exactly_and_then_loosely():
 
 def test_colliding_names_are_changed_with_a_warning():
     names, warnings = output_names(["Estimate", "N", "n", "n_2", "ad"], ["estimate"])
-    assert names == ["Estimate_input", "N", "n_3", "n_2", "ad"]
-    assert len(warnings) == 2
+    assert names == ["Estimate_input", "N", "n", "n_2", "ad"]
+    assert len(warnings) == 1
+    assert caseless_names(names, ()) == ["Estimate_input", "N", "n_3", "n_2", "ad"]
+    assert caseless_names(names, ["n"]) == ["Estimate_input", "N_3", "n", "n_2", "ad"]

@@ -74,10 +74,26 @@ def test_a_degenerate_fit_has_every_plot(rows, recipe):
 
 
 def test_a_risk_below_zero_claims_no_share():
-    rows = rows_of([0, 1, 3, 2, 9], [2, 4, 5, 10, 12], prediction=np.array([[0.2, 0.2, 0.5, 0.3, 0.6]]))
+    prediction = np.array([[0.2, 0.2, 0.5, 0.3, 0.6] * 2])
+    rows = rows_of([0, 1, 3, 2, 9] * 2, [2, 4, 5, 10, 12] * 2, prediction=prediction)
     _, shown = reviewed(rows, method="linear", own_prediction=True)
     assert shown.metrics["risk.linear"] < 0
     assert "cannot be measured" in shown.verdict[0] and "%" not in shown.verdict[0]
+
+
+def test_one_unit_claims_no_gain_and_no_test():
+    _, shown = reviewed(rows_of([1], [5]))
+    assert shown.metrics["error_removed"] is None
+    assert shown.verdict == [
+        "Estimated 1 rate (adaptive): too few to say how much error is removed.",
+        "The estimates add up to the 1 success in 5 trials (20%).",
+    ]
+
+
+@pytest.mark.parametrize(("replicates", "warned"), [(10, True), (100, False)])
+def test_replicates_too_few_to_reject_are_warned_of(replicates, warned):
+    fitted, _ = reviewed(rows_of([1, 2] * 100, [5] * 200), method="linear", replicates=replicates)
+    assert any("--replicates" in text for text in summarise(fitted, None).warnings) == warned
 
 
 def test_only_the_largest_segments_are_listed():

@@ -6,6 +6,7 @@ from typing import Any
 
 from binshrink_spark.api.job import Job, Outcome, Result, run_job
 from binshrink_spark.api.model.model import Model, load_model
+from binshrink_spark.core.errors import counted
 from binshrink_spark.core.rates.summary import ScoreSummary, output_columns
 from binshrink_spark.options.estimate import ScoreOptions
 from binshrink_spark.report.review import Review
@@ -35,7 +36,7 @@ def _score(job: Job, model: Model, data: Any, options: ScoreOptions) -> Outcome:
         levels = {index: levels.on_spark(job.spark) for index, levels in model._levels.items()}
         table = replace(table, levels=levels).predicting(learner.predict)
     names = output_columns(model._rule, predicted=bool(learner or units.options.prediction))
-    estimates, renamed = scored(table, model._rule, units.shown, names)
+    estimates, renamed = scored(table, model._rule, units, names)
     summary = ScoreSummary(
         method=model.method,
         units=units.count,
@@ -48,7 +49,7 @@ def _score(job: Job, model: Model, data: Any, options: ScoreOptions) -> Outcome:
 
 def _review(summary: ScoreSummary) -> Review:
     verdict = [
-        f"Scored {summary.units:,} units with the saved {summary.method} model.",
+        f"Scored {counted(summary.units, 'unit')} with the saved {summary.method} model.",
         "Totals add up only on the data that was fitted.",
     ]
     return Review("Scored units", verdict, {})

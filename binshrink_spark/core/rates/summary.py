@@ -1,5 +1,6 @@
 """The summary of `estimate`, and what in a fit needs the user's attention."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -94,6 +95,10 @@ def _warnings(fit: Fit, risk: float) -> list[str]:
         (
             units >= FEW_UNITS > fit.buckets and fit.buckets < units / 2,
             f"The bootstrap has only {fit.buckets} groups, so the region and p-values are rough.",
+        ),
+        (
+            math.isinf(fit.region.bound),
+            "There are too few replicates to reject any λ at this level. Raise --replicates.",
         ),
         (
             risk < 0,

@@ -10,7 +10,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from binshrink_spark.core.errors import InputError
+from binshrink_spark.core.errors import InputError, counted
 from binshrink_spark.spark.io.source import Source
 from binshrink_spark.spark.io.values import Problem
 
@@ -56,7 +56,7 @@ class Checks:
             for row in source.frame.where(self.code == code).select(*map(source.text, shown)).take(EXAMPLES):
                 cells = (f"{name}={_brief(cell)}" for name, cell in zip(shown, row, strict=True))
                 examples.append(", ".join(cells))
-        where = f"{rows:,} row{'s' * (rows != 1)}" + (f" ({'; '.join(examples)})" if examples else "")
+        where = counted(rows, "row") + (f" ({'; '.join(examples)})" if examples else "")
         return f"Column {problem.column!r}: {problem.reason} in {where}. {problem.remedy}"
 
 

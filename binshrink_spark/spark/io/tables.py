@@ -4,7 +4,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
@@ -102,7 +102,7 @@ def write_history(output: Output, table: str, run_date: date, run_id: str | None
     name = table.removeprefix("table:")
     names, _ = output_names(output.names, ["run_id", "run_date"])
     stamps = {"run_id": F.lit(run_id).cast("string"), "run_date": F.lit(run_date)}
-    rows = Output(output.frame, names).to_spark().withColumns(stamps)
+    rows = replace(output, names=names).to_spark().withColumns(stamps)
     spark = rows.sparkSession
     existing = describe(name, spark)
     if existing is None:

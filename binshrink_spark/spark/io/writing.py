@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 
 from binshrink_spark.core.errors import InputError
 from binshrink_spark.core.staging import staged
+from binshrink_spark.options.common import is_csv
 from binshrink_spark.spark.io import locations, tables
 from binshrink_spark.spark.io.cells import csv_line, csv_line_sql
 from binshrink_spark.spark.io.numbering import POSITION
@@ -23,7 +24,7 @@ def write(output: Output, target: str, overwrite: bool) -> None:
     check_replaceable(target, overwrite, spark)
     if (name := locations.table_name(target)) is not None:
         tables.write_table(output.to_spark(), name)
-    elif target.lower().endswith(".csv"):
+    elif is_csv(target):
         _write_file(target, _csv_pieces(output))
     elif path := driver_path(target, spark):
         _write_folder(output.to_spark(), path)

@@ -55,7 +55,8 @@ def population_output(
     columns = [*(column for _, column in inputs), *own.values()]
     plain = [column.alias(f"column{place}") for place, column in enumerate(columns)]
     order = [POSITION] if POSITION in frame.columns else []
-    return Output(frame.select(*plain, *order), [*names, *own]), warnings
+    counts = [name for name in (options.successes, options.trials) if name]
+    return Output(frame.select(*plain, *order), [*names, *own], counts), warnings
 
 
 def _summed_columns(rows: Rows, strata: Strata, options: PopulationOptions) -> Mapping[str, Column]:

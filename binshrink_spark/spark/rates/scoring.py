@@ -8,14 +8,16 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.core.rates.adaptive import AdaptiveRule
 from binshrink_spark.core.rates.linear import Centres, LinearRule
+from binshrink_spark.options.layout import count_names
 from binshrink_spark.spark.io import POSITION, Output, output_names
 from binshrink_spark.spark.rates.table import SparkTable
+from binshrink_spark.spark.rates.units import Units
 
 
 def scored(
-    table: SparkTable, rule: LinearRule | AdaptiveRule, shown: list[tuple[str, Column]], names: list[str]
+    table: SparkTable, rule: LinearRule | AdaptiveRule, units: Units, names: list[str]
 ) -> tuple[Output, list[str]]:
-    """The `shown` columns, then the rule's `names`; and a warning for each input column renamed."""
+    """The columns that `units` shows, then the rule's `names`; and a warning for each one renamed."""
     if (
         isinstance(rule, LinearRule)
         and table.predict is None
@@ -25,10 +27,11 @@ def scored(
         frame = _by_expressions(table, rule)
     else:
         frame = table.with_columns(rule.apply, names)
-    leading = [column.alias(f"shown{index}") for index, (_, column) in enumerate(shown)]
+    leading = [column.alias(f"shown{index}") for index, (_, column) in enumerate(units.shown)]
     position = [POSITION] if POSITION in frame.columns else []
-    input_names, warnings = output_names([name for name, _ in shown], names)
-    return Output(frame.select(*leading, *names, *position), [*input_names, *names]), warnings
+    input_names, warnings = output_names([name for name, _ in units.shown], names)
+    counts = count_names(units.options).values()
+    return Output(frame.select(*leading, *names, *position), [*input_names, *names], counts), warnings
 
 
 def median_size(table: SparkTable) -> float | None:

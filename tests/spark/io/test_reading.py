@@ -102,7 +102,8 @@ def test_awkward_names_work_in_a_filter_and_in_the_result(spark, opened):
     ).toDF(*names)
     source = opened(frame, where="`a.b` + `tick``` = `CLICKS, paid (%)` AND N = 4")
     result = Output(source.frame, source.names)
-    assert result.to_spark().columns == list(result.to_pandas()) == names
+    assert list(result.to_pandas()) == names
+    assert result.to_spark().columns == [*names[:-1], "n_2"]
     assert result.to_pandas().to_numpy().tolist() == [[1, 2, 3, 4, 5]]
 
 

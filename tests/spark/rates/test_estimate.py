@@ -197,6 +197,19 @@ def test_awkward_tables(spark, ansi):
     json.dumps(result.summary.to_dict(), allow_nan=False)
 
 
+@pytest.mark.parametrize("command", [bs.estimate, bs.population_mean])
+def test_names_that_differ_by_case_change_only_in_spark_and_never_for_a_count(spark, tmp_path, command):
+    frame = pd.DataFrame({"N": [50, 60, 70], "n": [5, 6, 7], "yes": [1, 2, 6]})
+    as_csv, as_parquet = (
+        command(frame, successes="yes", trials="n", output=tmp_path / name) for name in ("out.csv", "out")
+    )
+    assert_frame_equal(as_csv.estimates[list(frame)], frame)
+    assert_frame_equal(pd.read_csv(tmp_path / "out.csv")[list(frame)], frame)
+    assert_frame_equal(pd.read_parquet(tmp_path / "out").iloc[:, :3], frame.rename(columns={"N": "N_2"}))
+    (warning,) = set(as_parquet.summary.warnings) - set(as_csv.summary.warnings)
+    assert "'N' is written as 'N_2'" in warning
+
+
 def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept(spark):
     frame = ads(50).set_axis([7, 3] * 25)
     frame.iloc[[1, 2], 2], frame.iloc[5, 5] = [-1, 999], np.inf
