@@ -119,9 +119,10 @@ class Cache:
         self._cleanup = cleanup
 
     def keep(self, frame: DataFrame) -> DataFrame:
+        """On disk, where it cannot crowd a small heap. The system's file cache keeps that fast."""
         # Serverless refuses to persist, with no error class of its own. Each pass then recomputes.
         with suppress(Exception):
-            frame = frame.persist()
+            frame = frame.persist(pyspark.StorageLevel.DISK_ONLY)
             self._cleanup.callback(frame.unpersist)
         return frame
 

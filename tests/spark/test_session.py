@@ -19,8 +19,8 @@ def test_the_callers_session_is_used_as_it_is_from_any_thread(spark):
 def test_a_job_releases_what_it_kept(spark):
     with job_cache() as cache:
         kept = cache.keep(spark.range(123))
-        assert kept.storageLevel.useMemory
-    assert not kept.storageLevel.useMemory
+        assert kept.storageLevel.useDisk
+    assert not kept.storageLevel.useDisk
 
 
 @pytest.mark.parametrize(
