@@ -99,7 +99,7 @@ def _model(fitted: Fit, table: SparkTable, columns: UnitOptions, source: Source)
         {name: _kind(source, name, columns) for name in column_names(columns)},
         fitted.rule.for_new_data(),
         fitted.learner and fitted.learner.for_new_data(),
-        {index: LevelTable.of(levels.drop("entries")) for index, levels in table.levels.items()},
+        {index: LevelTable.of(levels.drop("by_fold")) for index, levels in table.levels.items()},
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),
     )
 

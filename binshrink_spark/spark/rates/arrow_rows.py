@@ -33,7 +33,8 @@ def rows_of(batch: pa.Table, arms: int, folds: int) -> Rows:
         whole=(by_arm("uy"), by_arm("un")) if "un0" in names else None,
         held=(by_arm("hy"), by_arm("hn")) if "hn0" in names else None,
         level_folds={
-            index: _by_fold(column, arms, folds) for index, column in indexed("level_folds").items()
+            index: _flat(column).reshape(-1, arms, 2, folds).transpose(1, 2, 3, 0)
+            for index, column in indexed("level_folds").items()
         },
         level_rest={
             index: _flat(column).reshape(-1, arms, 2).transpose(1, 2, 0)
@@ -44,14 +45,3 @@ def rows_of(batch: pa.Table, arms: int, folds: int) -> Rows:
 
 def _flat(lists: pa.ChunkedArray) -> Array:
     return lists.combine_chunks().flatten().to_numpy()
-
-
-def _by_fold(lists: pa.ChunkedArray, arms: int, folds: int) -> Array:
-    """Each case lists (fold, then weight and weighted rate by arm) for the folds that hold its level."""
-    entries = _flat(lists).reshape(-1, 1 + 2 * arms)
-    case = np.repeat(
-        np.arange(len(lists)), lists.combine_chunks().value_lengths().to_numpy() // (1 + 2 * arms)
-    )
-    dense = np.zeros((2 * arms, folds, len(lists)))
-    dense[:, entries[:, 0].astype(np.intp), case] = entries[:, 1:].T
-    return dense.reshape(arms, 2, folds, len(lists))

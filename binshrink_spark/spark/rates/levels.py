@@ -11,34 +11,37 @@ def sum_names(arms: int) -> list[str]:
     return [f"{name}{arm}" for arm in range(arms) for name in ("weight", "weighted_rate")]
 
 
-def level_sums(cases: DataFrame, covariate: str, correlations: Array) -> DataFrame:
-    """A row a `level`: its sums over all folds, and in `entries` those of each fold that holds it."""
+def level_sums(cases: DataFrame, covariate: str, correlations: Array, folds: int) -> DataFrame:
+    """A row a `level`: its sums over all folds, and in `by_fold` each sum's terms, one a fold."""
     names, terms = sum_names(len(correlations)), []
     for arm, correlation in enumerate(correlations.tolist()):
         unit_trials = f"un{arm}" if "un0" in cases.columns else f"n{arm}"
         weight = weight_per_trial(F.greatest(F.col(unit_trials), F.lit(1)), correlation)
         terms += [F.col(f"n{arm}") * weight, F.col(f"y{arm}") * weight]
-    by_fold = cases.groupBy(F.col(covariate).alias("level"), "fold").agg(
-        *(F.sum(term).alias(name) for name, term in zip(names, terms, strict=True))
+    weighted = cases.select(
+        F.col(covariate).alias("level"),
+        "fold",
+        *(term.alias(name) for name, term in zip(names, terms, strict=True)),
     )
-    entries = F.collect_list(F.array(F.col("fold").cast("double"), *names)).alias("entries")
-    return by_fold.groupBy("level").agg(entries, *(F.sum(name).alias(name) for name in names))
+    # A sum for each fold takes one shuffle, where grouping by fold too would take two and a sort.
+    parts = {name: [f"sum(IF(fold = {fold}, {name}, 0))" for fold in range(folds)] for name in names}
+    return weighted.groupBy("level").agg(
+        F.expr(f"array({', '.join(part for name in names for part in parts[name])}) AS by_fold"),
+        *(F.sum(name).alias(name) for name in names),
+    )
 
 
 def with_fold_sums(cases: DataFrame, covariate: str, levels: DataFrame, index: int) -> DataFrame:
-    attached = levels.select("level", F.flatten("entries").alias(f"level_folds{index}"))
+    attached = levels.select("level", F.col("by_fold").alias(f"level_folds{index}"))
     return cases.join(attached, F.col(covariate).eqNullSafe(F.col("level"))).drop("level")
 
 
 def with_other_folds(cases: DataFrame, covariate: str, levels: DataFrame, index: int, arms: int) -> DataFrame:
     """Each case's level sums outside its own fold; of all folds, if the table is a saved model's."""
-    names, name = sum_names(arms), f"level_rest{index}"
-    same_level = F.col(covariate).eqNullSafe(F.col("level"))
-    if "entries" not in levels.columns:
-        sums = F.array(*(F.coalesce(total, F.lit(0.0)) for total in names))
-        return cases.join(levels, same_level, "left").withColumn(name, sums).drop("level", *names)
-    own = F.col("entry")
-    rest = F.array(*(F.col(total) - own[place] for place, total in enumerate(names, 1)))
-    attached = levels.withColumn("entry", F.explode("entries"))
-    attached = attached.select("level", own[0].cast("int").alias("its_fold"), rest.alias(name))
-    return cases.join(attached, same_level & (F.col("fold") == F.col("its_fold"))).drop("level", "its_fold")
+    names = sum_names(arms)
+    sums = [f"coalesce({name}, 0D)" for name in names]
+    if "by_fold" in levels.columns:
+        folds = f"int(size(by_fold) / {len(names)})"
+        sums = [f"{total} - by_fold[{place} * {folds} + fold]" for place, total in enumerate(sums)]
+    joined = cases.join(levels, F.col(covariate).eqNullSafe(F.col("level")), "left")
+    return joined.withColumn(f"level_rest{index}", F.array(*map(F.expr, sums))).drop(*levels.columns)

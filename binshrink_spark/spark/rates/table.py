@@ -53,7 +53,9 @@ class SparkTable:
         return rows_of(found, self.arms, self.folds), batches.numbers(found["sample_weight"])
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
-        tables = {i: levels.level_sums(self.frame, self._name(i), correlations) for i in covariates}
+        tables = {
+            i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates
+        }
         return replace(self, levels={index: self.cache.keep(table) for index, table in tables.items()})
 
     def with_prediction(self, predict: Callable[[Rows], Array]) -> "SparkTable":
