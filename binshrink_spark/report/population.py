@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from binshrink_spark.core.arrays import Array
+from binshrink_spark.core.errors import counted
 from binshrink_spark.core.population.outcomes import SMALL
 from binshrink_spark.core.population.summary import ARM_NAMES, ESTIMATES, Population, PopulationSummary
 from binshrink_spark.report.drawing import BLUE, INK, ORANGE
@@ -73,7 +74,7 @@ def _verdict(summary: PopulationSummary) -> Iterator[str]:
         f"{summary.bounds[0]:.4g} to {summary.bounds[1]:.4g}."
     )
     yield (
-        f"Of {summary.strata:,} strata, {summary.empty_strata:,} had no response"
+        f"Of {counted(summary.strata, 'stratum', 'strata')}, {summary.empty_strata:,} had no response"
         f"{' in at least one arm' if summary.arms else ''} ({summary.empty_strata / summary.strata:.1%})."
     )
     yield (

@@ -133,7 +133,7 @@ def read_pandas(frame: pd.DataFrame, options: ReadOptions, spark: SparkSession) 
     ]
     columns = [frames.arrow_column(column) for column in values]
     source = _from_columns(Header(names, list(levels)), columns, Spelling(options), [], spark)
-    source.pandas_index = frame.index
+    source.pandas_frame = frame
     return source
 
 

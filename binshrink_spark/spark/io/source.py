@@ -39,7 +39,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     identity: dict[str, str] = field(default_factory=dict)
     cheap_to_rescan: bool = False
-    pandas_index: pd.Index | None = None
+    pandas_frame: pd.DataFrame | None = None
 
     @property
     def names(self) -> list[str]:
@@ -47,7 +47,7 @@ class Source:
 
     @property
     def is_pandas(self) -> bool:
-        return self.pandas_index is not None
+        return self.pandas_frame is not None
 
     @property
     def position(self) -> Column:

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.core.population.mean import Staircase
 from binshrink_spark.core.population.summary import ARM_NAMES
 from binshrink_spark.options.population import PopulationOptions
-from binshrink_spark.spark.io import POSITION, Output, output_names
+from binshrink_spark.spark.io import Output
 from binshrink_spark.spark.population.reduction import outcome_code, per_response
 from binshrink_spark.spark.population.rows import Rows
 from binshrink_spark.spark.population.strata import Strata, step_columns
@@ -45,21 +45,18 @@ def population_output(
 ) -> tuple[Output, list[str]]:
     """The result, and a warning for each input column that had to be renamed."""
     source = strata.source
-    own = _own_columns(strata, options)
-    inputs = [(name, source.column(name)) for name in ((rows.listing or rows.sample).keys or source.names)]
+    counts = _count_columns(rows, options)
     if options.unit:
-        inputs += _summed_columns(rows, strata, options).items()
-    names, warnings = output_names([name for name, _ in inputs], list(own))
+        inputs = [(name, source.column(name)) for name in (rows.listing or rows.sample).keys]
+        inputs += [*counts.items(), *([(options.share, F.col("share"))] if options.share else [])]
+    else:
+        inputs = [(name, counts.get(name, source.column(name))) for name in source.names]
     if strata.is_grouped and count <= SORTED_STRATA:
         frame = frame.coalesce(1).sortWithinPartitions(*map(source.column, source.names))
-    columns = [*(column for _, column in inputs), *own.values()]
-    plain = [column.alias(f"column{place}") for place, column in enumerate(columns)]
-    order = [POSITION] if POSITION in frame.columns else []
-    counts = [name for name in (options.successes, options.trials) if name]
-    return Output(frame.select(*plain, *order), [*names, *own], counts), warnings
+    return Output.of(frame, inputs, list(counts), _own_columns(strata, options))
 
 
-def _summed_columns(rows: Rows, strata: Strata, options: PopulationOptions) -> Mapping[str, Column]:
+def _count_columns(rows: Rows, options: PopulationOptions) -> Mapping[str, Column]:
     def spelt(name: str) -> str:
         return rows.sample.source.resolve(name, "")
 
@@ -69,13 +66,12 @@ def _summed_columns(rows: Rows, strata: Strata, options: PopulationOptions) -> M
     }
     counts["n"] = counts["n"] or ("trials" if counts["y"] != "trials" else "responses")
     suffixes = [f"_{name}" for name in ARM_NAMES] if options.arm else [""]
-    columns = {
+    return {
         name + suffix: F.col(f"{column}{arm}")
         for arm, suffix in enumerate(suffixes)
         for column, name in counts.items()
         if name
     }
-    return columns | ({options.share: F.col("share")} if options.share else {})
 
 
 def _own_columns(strata: Strata, options: PopulationOptions) -> dict[str, Column]:

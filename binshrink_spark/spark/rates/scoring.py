@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.core.rates.adaptive import AdaptiveRule
 from binshrink_spark.core.rates.linear import Centres, LinearRule
 from binshrink_spark.options.layout import count_names
-from binshrink_spark.spark.io import POSITION, Output, output_names
+from binshrink_spark.spark.io import Output
 from binshrink_spark.spark.rates.table import SparkTable
 from binshrink_spark.spark.rates.units import Units
 
@@ -27,11 +27,8 @@ def scored(
         frame = _by_expressions(table, rule)
     else:
         frame = table.with_columns(rule.apply, names)
-    leading = [column.alias(f"shown{index}") for index, (_, column) in enumerate(units.shown)]
-    position = [POSITION] if POSITION in frame.columns else []
-    input_names, warnings = output_names([name for name, _ in units.shown], names)
-    counts = count_names(units.options).values()
-    return Output(frame.select(*leading, *names, *position), [*input_names, *names], counts), warnings
+    own = {name: F.col(name) for name in names}
+    return Output.of(frame, units.shown, count_names(units.options).values(), own)
 
 
 def median_size(table: SparkTable) -> float | None:

@@ -210,6 +210,19 @@ def test_names_that_differ_by_case_change_only_in_spark_and_never_for_a_count(sp
     assert "'N' is written as 'N_2'" in warning
 
 
+@pytest.mark.parametrize("command", [bs.estimate, bs.population_mean])
+def test_a_pandas_frames_own_cells_come_back_and_its_counts_are_numbers(spark, command):
+    own = {
+        "site": pd.Categorical(list("bab")),
+        "tags": [["x"], [], ["y", "z"]],
+        "wait": pd.to_timedelta([1, 2, 3], "s"),
+        "seen": pd.date_range("2024-01-01", periods=3, tz="Asia/Tokyo"),
+    }
+    frame = pd.DataFrame({**own, "n": ["1,200", "6", "7"], "yes": [1, 2, 6]}, index=[4, 4, 1])
+    found = command(frame, successes="yes", trials="n", where="yes != 2").estimates
+    assert_frame_equal(found[list(frame)], frame.iloc[[0, 2]].assign(n=[1200, 7]))
+
+
 def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept(spark):
     frame = ads(50).set_axis([7, 3] * 25)
     frame.iloc[[1, 2], 2], frame.iloc[5, 5] = [-1, 999], np.inf
