@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,11 @@ def publish(
 
     if options.destinations():
         job.progress("Writing the results")
-    _write_results(outcome, options, job.spark)
+    with ThreadPoolExecutor(1) as beside:
+        if run or options.report:
+            # Drawn while the driver would only wait. A plot that fails does so again where it is used.
+            beside.submit(lambda: page.images)
+        _write_results(outcome, options, job.spark)
     _write_record(outcome.summary, page, options)
     estimates = outcome.estimates.to_pandas(source) if source.is_pandas else outcome.estimates.to_spark()
 

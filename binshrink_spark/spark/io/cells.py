@@ -13,6 +13,7 @@ from binshrink_spark.spark.io.values import text_sql
 _FORMULA = r"(?!-\d+(?:\.\d+)?(?:[eE][+-]?\d+)?$)\x27*(?: *[=+@\t\r\n-])"
 GUARD = rf"^\x27(?={_FORMULA})"
 _NEEDS_QUOTES = r'[",\r\n]|^\s|\s$|^$'
+_PLAIN = re.compile(r"\w[\w.-]*")  # most cells, which need neither look
 
 
 def unguarded(cell: str) -> str:
@@ -24,6 +25,8 @@ def csv_line(cells: Iterable[str | None]) -> str:
 
 
 def _written(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
     text = "'" + text if re.match(_FORMULA, text) else text
     return '"' + text.replace('"', '""') + '"' if re.search(_NEEDS_QUOTES, text) else text
 
