@@ -1,4 +1,5 @@
 # Click-through of each ad, from an event log (a row an impression), over the 28 days before the run date.
+version: 1
 command: estimate
 input: table:ads.ad_events
 where: event_date >= DATE '{run_date - 28}' AND event_date < DATE '{run_date}'

@@ -1,4 +1,5 @@
 # The effect of a change on each ad: its rate under treatment minus its rate under control.
+version: 1
 command: estimate
 input: table:ads.experiment_counts
 

@@ -1,4 +1,5 @@
 # Does the nightly job's estimator still beat the raw rate, and the other methods, on held-out impressions?
+version: 1
 command: validate
 input: table:ads.ad_events
 where: event_date >= DATE '{run_date - 28}' AND event_date < DATE '{run_date}'

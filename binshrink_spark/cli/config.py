@@ -13,6 +13,7 @@ from binshrink_spark.core.errors import InputError, did_you_mean
 from binshrink_spark.options.base import flag
 from binshrink_spark.options.common import ScheduleOptions
 
+CONFIG_VERSION = "1"
 # Also matches near misses, so that they are refused and not passed on as text.
 PLACEHOLDER = re.compile(r"\$?\{+\s*run.?date([^{}]*)\}+", re.IGNORECASE)
 WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
@@ -38,6 +39,11 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
         key, value = _override(override)
         values = {name: item for name, item in values.items() if _option(name) != _option(key)} | {key: value}
 
+    if (version := values.pop("version", None) or CONFIG_VERSION) != CONFIG_VERSION:
+        raise InputError(
+            f"{path} has config version {version!r}, and this release reads version {CONFIG_VERSION}. "
+            "Correct it, or upgrade binshrink_spark."
+        )
     if not values.get("command"):
         raise InputError(
             f"{path} names no `command`. Add one of {', '.join(COMMANDS)}, as in `command: estimate`."
