@@ -23,11 +23,8 @@ def review(fit: Fit, summary: EstimateSummary, status_quo: Point | None = None) 
 
 def error_removed(summary: EstimateSummary) -> float | None:
     raw = summary.risk["raw"]
-    return (
-        1 - summary.risk[summary.method] / raw
-        if raw > 0 and summary.units_with_risk >= UNITS_TO_JUDGE
-        else None
-    )
+    can_be_judged = raw > 0 and summary.units_with_risk >= UNITS_TO_JUDGE
+    return 1 - summary.risk[summary.method] / raw if can_be_judged else None
 
 
 def _verdict(summary: EstimateSummary) -> list[str]:

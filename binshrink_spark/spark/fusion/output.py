@@ -8,7 +8,7 @@ from pyspark.sql import types as T
 
 from binshrink_spark.core.arrays import Array
 from binshrink_spark.core.fusion.strata import Key
-from binshrink_spark.spark.io import POSITION, Output, Source, output_names
+from binshrink_spark.spark.io import POSITION, Output, Source
 from binshrink_spark.spark.io.frames import to_spark
 
 # Their text reads back as the same value.
@@ -25,10 +25,12 @@ def fusion_output(
         for values in columns.values()
     ]
     frame = to_spark([*keys, *figures], sources[0].frame.sparkSession).drop(POSITION).coalesce(1)
-    for key, spellings in zip(frame.columns, zip(*names, strict=True), strict=False):
-        frame = frame.withColumn(key, F.col(key).cast(_shared_type(sources, spellings)))
-    shown, warnings = output_names(names[0], list(columns))
-    return Output(frame, [*shown, *columns]), warnings
+    inputs = [
+        (spellings[0], F.col(key).cast(_shared_type(sources, spellings)))
+        for key, spellings in zip(frame.columns, zip(*names, strict=True), strict=False)
+    ]
+    own = dict(zip(columns, map(F.col, frame.columns[len(inputs) :]), strict=True))
+    return Output.of(frame, inputs, (), own)
 
 
 def _shared_type(sources: list[Source], names: Sequence[str]) -> T.DataType:

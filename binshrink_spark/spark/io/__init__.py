@@ -1,6 +1,5 @@
 """The one layer through which every command reads, checks and writes."""
 
-from binshrink_spark.core.names import output_names
 from binshrink_spark.core.redact import redact
 from binshrink_spark.spark.io.cells import csv_text
 from binshrink_spark.spark.io.checks import Checks, count_pair
@@ -25,7 +24,6 @@ __all__ = [
     "count_pair",
     "csv_text",
     "key_hash",
-    "output_names",
     "read",
     "redact",
     "write",

@@ -13,7 +13,7 @@ from binshrink_spark.spark.io.values import text_sql
 _FORMULA = r"(?!-\d+(?:\.\d+)?(?:[eE][+-]?\d+)?$)\x27*(?: *[=+@\t\r\n-])"
 GUARD = rf"^\x27(?={_FORMULA})"
 _NEEDS_QUOTES = r'[",\r\n]|^\s|\s$|^$'
-_PLAIN = re.compile(r"\w[\w.-]*")  # most cells, which need neither look
+_PLAIN = re.compile(r"\w[\w.-]*")  # most cells: no formula, and no need of quotes
 
 
 def unguarded(cell: str) -> str:

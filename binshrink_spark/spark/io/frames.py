@@ -82,7 +82,7 @@ def _spark_type(kind: pa.DataType) -> pa.DataType | None:
 
 def cell_text(value: Any) -> str | None:
     """A Python value in the spelling that `Source.text` gives a typed column."""
-    if type(value) is float and value % 1 > 0:  # the usual case, which no test below concerns
+    if type(value) is float and value % 1 > 0:  # most cells, so tried first
         return repr(value)
     if isinstance(value, list | dict):
         return json.dumps(value, default=str, ensure_ascii=False, separators=(",", ":"))
