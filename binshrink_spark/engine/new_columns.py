@@ -9,6 +9,8 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 
+ANY_NUMBER = 2**31 - 1
+
 
 def with_computed(
     frame: DataFrame,
@@ -17,20 +19,17 @@ def with_computed(
     names: Sequence[str],
 ) -> DataFrame:
     """Only the columns `sent` go to Python. Keys wait in Spark, since pandas would round them."""
-    texts = {name for name, kind in frame.dtypes if kind == "string"}
+    # A column of text that is all null has no type of its own.
+    texts = {name: pa.string() for name, kind in frame.dtypes if kind == "string"}
 
     @F.pandas_udf(", ".join(f"{name} double" for name in names))  # type: ignore[call-overload,untyped-decorator]
     def computed(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         for batch in batches:
-            found = compute(pa.table({n: _arrow(c, n in texts) for n, c in zip(sent, batch, strict=True)}))
+            arrays = [pa.array(column, texts.get(name)) for name, column in zip(sent, batch, strict=True)]
+            found = compute(pa.table(arrays, names=sent))
             yield pd.DataFrame({name: found[name] for name in names}, copy=False)
 
-    with_struct = frame.withColumn("computed", computed(*sent))
+    # This merges no partitions, but keeps Spark from folding the steps before it into the UDF's arguments.
+    # There they would run uncompiled, and all their inputs would wait in a queue.
+    with_struct = frame.coalesce(ANY_NUMBER).withColumn("computed", computed(*sent))
     return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")
-
-
-def _arrow(column: pd.Series | pd.DataFrame, is_text: bool) -> pa.Array:
-    if isinstance(column, pd.DataFrame):
-        return pa.StructArray.from_arrays([pa.array(column[name]) for name in column], list(column))
-    # A column that is all null has no type of its own.
-    return pa.array(column, pa.string() if is_text else None)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import sum_by
-from binshrink_spark.learning.features import Covariate, Encoder, Spline, smallest_telling_size
+from binshrink_spark.learning.features import Encoder, Spline, smallest_telling_size
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
-from binshrink_spark.learning.levels import MANY_LEVELS, Crossing, LevelMeans, case_weights, outside
+from binshrink_spark.learning.levels import Crossing, LevelMeans, case_weights, has_many_levels, outside
 from binshrink_spark.learning.regression import (
     Equations,
     fit_logistic,
@@ -31,10 +30,6 @@ class LearnerSettings:
     size_feature: bool
     ignored: frozenset[int] = frozenset()
     detailed: bool = False  # a ridge chosen for each term, and more of many-level covariates than means
-
-
-def has_many_levels(values: Covariate) -> bool:
-    return isinstance(values, Labels) and len(np.unique(values.codes)) > MANY_LEVELS
 
 
 class CrossFit(NamedTuple):

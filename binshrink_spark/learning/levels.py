@@ -11,12 +11,17 @@ from scipy.special import logit
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels, Level, numbered
 from binshrink_spark.base.sums import sum_by
+from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.table import Batch
 
 MANY_LEVELS = 50
 # A level's mean is shrunk by this many average units. A detailed learner gets both means, to choose between.
 PRIOR_UNITS = (0.25, 4.0)
 MAX_CROSSED_LEVELS = 10_000
+
+
+def has_many_levels(values: Covariate) -> bool:
+    return isinstance(values, Labels) and len(np.unique(values.codes)) > MANY_LEVELS
 
 
 def weight_per_trial(unit_trials: Any, correlation: Any) -> Any:

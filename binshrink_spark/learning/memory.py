@@ -45,6 +45,12 @@ class MemoryTable:
     def by_unit(self) -> "MemoryTable":
         return self
 
+    def held(self) -> "MemoryTable":
+        return self
+
+    def narrowed(self, lots: float) -> "MemoryTable":
+        return self
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return list(map(function, items))
 

@@ -14,6 +14,7 @@ from binshrink_spark.learning.features import Covariate
 
 CHUNK = 16_384  # cases at a time: a wide design stays small, and a narrow one stays in cache
 SIZE_CLASSES = 32
+LOTS, LOT_SHIFT = 2**16, 12  # bits of a unit's hash that nothing else uses
 Total = TypeVar("Total")
 
 
@@ -65,6 +66,11 @@ class Batch:
     @property
     def unit_counts(self) -> tuple[Array, Array]:
         return self.whole or (self.successes, self.trials)
+
+    @property
+    def lot(self) -> Array:
+        """A number below LOTS, by which to choose a share of the units."""
+        return (self.draw >> LOT_SHIFT) & (LOTS - 1)
 
     @cached_property
     def rates(self) -> Array:
@@ -155,6 +161,12 @@ class Table(Protocol):
 
     def by_unit(self) -> "Table":
         """The table with a case a unit, for a fit that has no use for covariates."""
+
+    def held(self) -> "Table":
+        """The same table, made ready for many scans."""
+
+    def narrowed(self, lots: float) -> "Table":
+        """The table for one scan that uses only the units with a lot below this. Others may remain."""
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Share out work that needs no rows."""

@@ -1,20 +1,19 @@
-"""Fits `adaptive`: the prior on a sample, the blends in one scan, and totals and calls in another."""
+"""Fits `adaptive`: the prior on a sample, the blends on a larger one, and totals and calls in a scan."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import Keyed, Sums, merge
-from binshrink_spark.learning.table import Batch, total
+from binshrink_spark.learning.table import LOTS, Batch, total
 from binshrink_spark.rates.adaptive import AdaptiveRule, Candidates, Evidence, own_blends
 from binshrink_spark.rates.blend import Blends, fit_blends
 from binshrink_spark.rates.closing import ClosingSums, assembled
 from binshrink_spark.rates.decisions import Calls, histogram
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
 from binshrink_spark.rates.ladder import CELL_WIDTH, Targets
-from binshrink_spark.rates.linear import Centres, predicted_successes, sure_terms
+from binshrink_spark.rates.linear import Centres, prediction_gaps, sure_terms, with_centre_moved
 from binshrink_spark.rates.prior.prior import Prior, Sample
 from binshrink_spark.rates.reconcile import Reconciliation, reconciling_sums, standing_alone
 from binshrink_spark.rates.rule import RiskSums
@@ -22,7 +21,6 @@ from binshrink_spark.rates.visitors import discounted
 
 BLENDED_UNITS = 300_000
 BLOCKS_WORTH_A_SHUFFLE = 10
-PREDICTED = -1  # names Σng among the sums of the blocks
 
 
 def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
@@ -31,21 +29,22 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
     blocks, targets = candidates.blocks, candidates.targets
     block_of = [blocks.get(segment, len(blocks)) for segment in totals.segments or [None]]
     block_units = np.bincount(block_of, totals.units, len(blocks) + 1)
-    # More units would hardly move a block's blend. Bits of the hash that nothing else uses choose them.
-    limits = divide(BLENDED_UNITS, block_units) * 2**16
+    limits = divide(BLENDED_UNITS, block_units) * LOTS  # more units would hardly move a block's blend
 
     def opening_sums(rows: Batch) -> Sums:
-        chosen = np.flatnonzero((rows.draw >> 12) & (2**16 - 1) < limits.take(rows.segment_positions(blocks)))
-        sums = merge(Evidence(candidates, chunk).ladder_sums() for chunk in rows[chosen].chunks())
-        return sums | {
-            PREDICTED: predicted_successes(replace(rows, prediction=targets.prediction(rows)), whole)
-        }
+        chosen = rows[np.flatnonzero(rows.lot < limits.take(rows.segment_positions(blocks)))]
+        return merge(Evidence(candidates, chunk).ladder_sums() for chunk in chosen.chunks())
 
-    opening = table.reduce(opening_sums, _solved, len(blocks) > BLOCKS_WORTH_A_SHUFFLE)
+    opening = table.narrowed(limits.max()).reduce(
+        opening_sums, lambda _, summed: fit_blends(summed), len(blocks) > BLOCKS_WORTH_A_SHUFFLE
+    )
     no_units = Keyed(np.zeros(0, dtype=np.intp), np.zeros((0, CELL_WIDTH)))
     blends = Blends.joined([opening.get(block) or fit_blends(no_units) for block in range(len(blocks) + 1)])
     draft = AdaptiveRule(candidates, blends, settings.level, threshold=settings.threshold)
-    centres = Centres.of(whole, opening.get(PREDICTED) if predicted else None)
+    centres = Centres.of(whole, None)
+    if predicted and data.sample:
+        # The sample's mean prediction stands in for ḡ, which only this scan finds.
+        centres = replace(centres, prediction=targets.prediction(data.sample[0]).mean(axis=1, keepdims=True))
 
     def closing_sums(rows: Batch) -> ClosingSums:
         found = [_unit_figures(draft, chunk, settings) for chunk in rows.chunks()]
@@ -54,14 +53,16 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
         risks = RiskSums(
             effective.usable, effective.variances.sum(axis=0), *(x * effective.usable for x in (sure, own))
         )
-        terms = sure_terms(replace(effective, prediction=targets.prediction(rows)), centres)
+        guided = replace(effective, prediction=targets.prediction(rows))
         return replace(
-            ClosingSums.of(rows, effective, totals, terms, risks),
+            ClosingSums.of(rows, effective, totals, sure_terms(guided, centres), risks),
+            gaps=(rows.trials * prediction_gaps(guided, centres)).sum(axis=1),
             reconciling=reconciling_sums(rows, estimate, move, alone),
             chances=histogram(*chance_above) if chance_above else None,
         )
 
     sums = total(table, closing_sums)
+    sums = replace(sums, buckets=with_centre_moved(sums.buckets, divide(sums.gaps, whole.trials[:, 0])))
     assert sums.reconciling is not None
     calls = None if sums.chances is None else Calls.of(sums.chances, settings.false_discovery or 0.0)
     rule = replace(
@@ -92,8 +93,3 @@ def _unit_figures(rule: AdaptiveRule, rows: Batch, settings: FitSettings) -> Arr
     evidence = Evidence(rule.candidates, rows)
     chance_above = [rule.chance_above(evidence)] if settings.false_discovery else []
     return np.stack([*rule.blended(evidence), rule.sure(evidence), *chance_above])
-
-
-def _solved(name: Hashable, summed: Keyed) -> Keyed | Blends:
-    """A block's blends are solved where its sums lie, so that only the small result travels."""
-    return summed if name == PREDICTED else fit_blends(summed)

@@ -33,6 +33,7 @@ class ClosingSums(Record):
     shown: UnitSample
     bands: Keyed  # of the estimator's own terms
     segments: Keyed | None
+    gaps: Array | float = 0.0  # Σn(g − ḡ) by arm, where ḡ is a guess
     reconciling: ReconcilingSums | None = None
     chances: Array | None = None  # the histogram of `decisions`
 

@@ -35,7 +35,8 @@ unit_successes, unit_trials = Family("uy"), Family("un")  # of the whole unit th
 held_successes, held_trials = Family("hy"), Family("hn")  # of the unit, in a validation
 # Numbered through `rates.visitors.VisitorSums`, with each sum's arms side by side.
 visitors = Family("v")
-level_folds, level_rest = Family("level_folds"), Family("level_rest")
+level_folds = Family("level_folds")
+level_rest = Family("level_rest")  # numbered through the covariates, with two sums for each arm
 
 OWN, WHOLE, HELD = (successes, trials), (unit_successes, unit_trials), (held_successes, held_trials)
 

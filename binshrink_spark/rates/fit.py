@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.sums import Keyed, Record
-from binshrink_spark.learning.crossfit import CrossFit, LearnerSettings, cross_fit, has_many_levels
+from binshrink_spark.learning.crossfit import CrossFit, LearnerSettings, cross_fit
 from binshrink_spark.learning.features import Encoder
+from binshrink_spark.learning.levels import has_many_levels
 from binshrink_spark.learning.table import Batch, Table, Totals, UnitSample, total
 from binshrink_spark.rates.adaptive_fit import fit_adaptive
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
@@ -43,8 +44,10 @@ def fit(
 def _learn(
     table: Table, totals: Totals, settings: FitSettings, learner: Any
 ) -> tuple[CrossFit, tuple[int, ...]]:
+    adaptive = settings.method == "adaptive"
+    table = table if adaptive else table.held()  # `linear` takes four scans, and `adaptive` little over one
     sample, chance = table.sample()
-    adaptive, named = settings.method == "adaptive", sample.covariates[: settings.covariates]
+    named = sample.covariates[: settings.covariates]
     ignored: frozenset[int] = frozenset()
     if not adaptive:
         if not any(has_many_levels(values) or Encoder.fit([values]).terms for values in named):

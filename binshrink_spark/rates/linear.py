@@ -61,7 +61,11 @@ def predicted_successes(rows: Batch, totals: Totals) -> Keyed:
     """Σng by segment."""
     assert rows.prediction is not None
     index = rows.segment_positions(totals.positions) if totals.segments else np.zeros(len(rows), np.intp)
-    return Keyed.of(index, rows.trials * rows.prediction)
+    rough, trials = (Keyed.of(index, terms) for terms in (rows.trials * rows.prediction, rows.trials))
+    # A long sum drifts, and a constant prediction would seem to differ from its mean. A second corrects it.
+    mean = divide(rough.values, trials.values)
+    rest = Keyed.of(index, rows.trials * (rows.prediction - mean.T[:, np.searchsorted(rough.keys, index)]))
+    return Keyed(rough.keys, mean * trials.values + rest.values)
 
 
 class Terms(NamedTuple):
@@ -87,18 +91,34 @@ class Terms(NamedTuple):
 NAMED_TERMS = len(Terms._fields)
 
 
+def prediction_gaps(rows: Batch, centres: Centres) -> Array:
+    """g − ḡ by arm, for centres that are those of the rows."""
+    if centres.prediction is None or rows.prediction is None:
+        return np.zeros(rows.trials.shape)
+    gaps = rows.prediction - centres.prediction
+    # What is left of a constant prediction is rounding, which λ₂ must not fit.
+    gaps[np.abs(gaps) <= 1e-13 * centres.prediction] = 0.0
+    return gaps
+
+
 def sure_terms(rows: Batch, centres: Centres) -> list[Array]:
     centres = centres.at(rows)
-    residuals = rows.rates - centres.rate
-    gaps = np.zeros_like(residuals)
-    if centres.prediction is not None and rows.prediction is not None:
-        gaps = rows.prediction - centres.prediction
-        # What is left of a constant prediction is rounding, which λ₂ must not fit.
-        gaps[np.abs(gaps) <= 1e-13 * centres.prediction] = 0.0
+    residuals, gaps = rows.rates - centres.rate, prediction_gaps(rows, centres)
     d, e = contrast(residuals) * rows.usable, contrast(gaps) * rows.usable
     noise = (rows.variances * (1 - rows.trials / centres.trials)).sum(axis=0)
     by_arm = [x for n, r, g in zip(rows.trials, residuals, gaps, strict=True) for x in (n, n * r, n * g)]
     return [*Terms(rows.usable, d, e, d * d, d * e, e * e, rows.variances.sum(axis=0), noise), *by_arm]
+
+
+def with_centre_moved(terms: Keyed, shift: Array) -> Keyed:
+    """Sums of `sure_terms`, had each arm's ḡ been greater by `shift`."""
+    moved, old, step = terms.values.copy(), Terms.of(terms.values), contrast(shift)
+    new = Terms.of(moved)
+    new.e[:] -= step * old.units
+    new.de[:] -= step * old.d
+    new.ee[:] -= step * (old.e + new.e)
+    moved[:, NAMED_TERMS + 2 :: 3] -= shift * moved[:, NAMED_TERMS::3]
+    return Keyed(terms.keys, moved)
 
 
 @dataclass(frozen=True)

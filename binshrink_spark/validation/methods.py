@@ -54,6 +54,7 @@ def fit_methods(
     settings = replace(
         settings, replicates=REPLICATES, count_outside=False, threshold=None, false_discovery=None
     )
+    table = table.held()
     linear, adaptive = (fit(table, totals, replace(settings, method=name)) for name in ("linear", "adaptive"))
     assert isinstance(linear.rule, LinearRule) and isinstance(adaptive.rule, AdaptiveRule)
     pooled = float(contrast(totals.pooled)) if settings.clustered else None

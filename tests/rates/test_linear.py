@@ -8,7 +8,8 @@ from scipy.stats import binom
 
 from benchmarks.simulation import Scenario, fit_rows, simulate
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.rates.linear import Centres, LinearRule
+from binshrink_spark.base.sums import Keyed
+from binshrink_spark.rates.linear import Centres, LinearRule, sure_terms, with_centre_moved
 from binshrink_spark.rates.summary import summarise
 from tests import reference
 
@@ -79,6 +80,26 @@ def test_constant_covariates_and_predictions_leave_lambda2_at_zero(batch_of):
     for extra in ({"covariates": [np.ones(5), Labels.of("aaaaa")]}, {"prediction": np.full((1, 5), 0.1)}):
         fitted, _ = fit_rows(batch_of(y, n, **extra), method="linear")
         assert fitted.rule.lambda_ == pytest.approx((0.6269258, 0), abs=1e-7)
+
+
+@pytest.mark.parametrize("method", ["linear", "adaptive"])
+def test_a_long_sum_does_not_make_a_constant_prediction_vary(batch_of, method):
+    successes = np.random.default_rng(0).binomial(7, np.tile([0.02, 0.2], 50_000))
+    rows = batch_of(successes, [7] * 100_000, prediction=np.full((1, 100_000), 0.037))
+    assert fit_rows(rows, method=method, replicates=10)[0].linear_risk.minimum()[1] == 0
+
+
+@pytest.mark.parametrize("arms", [1, 2])
+def test_sums_about_a_guess_of_the_mean_prediction_can_be_moved_to_the_mean(batch_of, arms):
+    random = np.random.default_rng(0)
+    trials = random.integers(0, 9, (arms, 40))
+    rows = batch_of(random.binomial(trials, 0.3), trials, prediction=random.random((arms, 40)))
+    rate, guess, mean = random.random((3, arms, 1))
+    about_guess, about_mean = (
+        Keyed.of(rows.fold, sure_terms(rows, Centres({}, rate, centre, np.full((arms, 1), np.inf))))
+        for centre in (guess, mean)
+    )
+    assert with_centre_moved(about_guess, (mean - guess)[:, 0]).values == pytest.approx(about_mean.values)
 
 
 def test_estimates_outside_the_unit_interval_are_counted_and_kept(batch_of):

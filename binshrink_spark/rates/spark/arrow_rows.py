@@ -1,22 +1,31 @@
 """An Arrow batch with the job's column names, as the `Batch` of `learning.table`."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, Level
 from binshrink_spark.engine import batches
-from binshrink_spark.learning.levels import MANY_LEVELS
-from binshrink_spark.learning.table import Batch, Predictor
+from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates import columns
 
 
-def batch_of(batch: pa.Table, arms: int, folds: int) -> Batch:
+@dataclass(frozen=True)
+class Layout:
+    """What turns a frame's columns into a `Batch`."""
+
+    arms: int
+    folds: int
+    numbered: Mapping[int, Sequence[Level]]  # the categories that come as numbers, and their levels
+
+
+def batch_of(batch: pa.Table, layout: Layout) -> Batch:
+    arms, folds = layout.arms, layout.folds
     names = batch.column_names
 
     def found(family: columns.Family) -> dict[int, pa.ChunkedArray]:
@@ -33,7 +42,12 @@ def batch_of(batch: pa.Table, arms: int, folds: int) -> Batch:
     fold = batch[columns.FOLD].to_numpy().astype(np.intp)
     draw = batch[columns.DRAW].to_numpy() if columns.DRAW in names else fold
     segment = batches.labels(batch[columns.SEGMENT]) if columns.SEGMENT in names else None
-    covariates = [batches.covariate(column) for column in found(columns.covariate).values()]
+    covariates = [
+        _labels(column, layout.numbered[index]) if index in layout.numbered else batches.covariate(column)
+        for index, column in found(columns.covariate).items()
+    ]
+    firsts = list(columns.level_rest.among(names))[:: 2 * arms]
+    rest = stacked(columns.level_rest).reshape(len(firsts), arms, 2, len(batch))
     return Batch(
         # Summed fractions may pass their trials by a rounding error.
         successes=successes if whole else np.minimum(successes, trials),
@@ -56,32 +70,17 @@ def batch_of(batch: pa.Table, arms: int, folds: int) -> Batch:
             .transpose(1, 2, 3, 0)
             for index, lists in found(columns.level_folds).items()
         },
-        level_rest={
-            index: np.array([batches.numbers(field) for field in sums.flatten()]).reshape(arms, 2, -1)
-            for index, sums in found(columns.level_rest).items()
-        },
+        level_rest={number // (2 * arms): sums for number, sums in zip(firsts, rest, strict=True)},
     )
 
 
-def levels_as_numbers(frame: DataFrame, predictor: Predictor) -> tuple[DataFrame, Callable[[Batch], Array]]:
-    """The frame with numbers for its categories, and their prediction. Text is far dearer to send."""
-    texts = columns.covariate.among(name for name, kind in frame.dtypes if kind == "string")
-    named = {index: list(predictor.named_levels.get(index, ())) for index in texts}
-    named = {index: levels for index, levels in named.items() if len(levels) <= MANY_LEVELS}
-
-    def predict(rows: Batch) -> Array:
-        covariates = list(rows.covariates)
-        for index, levels in named.items():
-            other = max(filter(None, levels), default="") + "+"  # after them all, and so none of them
-            covariates[index] = Labels(np.asarray(covariates[index], np.intp), [other, *levels])
-        return predictor.predict(replace(rows, covariates=covariates))
-
-    numbers = {texts[index]: _number(texts[index], levels) for index, levels in named.items()}
-    return frame.withColumns(numbers) if numbers else frame, predict
+def _labels(numbers: pa.ChunkedArray, levels: Sequence[Level]) -> Labels:
+    other = max(filter(None, levels), default="") + "+"  # after them all, and so none of them
+    return Labels(np.asarray(numbers.to_numpy(), np.intp), [other, *levels])
 
 
-def _number(name: str, levels: list[Level]) -> Column:
-    """From 1, with 0 for any other level."""
+def level_number(name: str, levels: Sequence[Level]) -> Column:
+    """From 1, with 0 for any other level. Text is far dearer to send and to shuffle."""
     known = F.array(*map(F.lit, levels)).cast("array<string>")
     of_null = levels.index(None) + 1 if None in levels else 0
     # Before Spark 4, F.array_position takes no column as its value.

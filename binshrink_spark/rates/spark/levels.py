@@ -44,4 +44,5 @@ def with_other_folds(cases: DataFrame, covariate: str, levels: DataFrame, index:
         folds = f"int(size({BY_FOLD}) / {len(names)})"
         sums = [f"{total} - {BY_FOLD}[{place} * {folds} + {FOLD}]" for place, total in enumerate(sums)]
     joined = cases.join(levels, F.col(covariate).eqNullSafe(F.col(LEVEL)), "left")
-    return joined.withColumn(columns.level_rest(index), F.struct(*map(F.expr, sums))).drop(*levels.columns)
+    rest = {columns.level_rest(index * len(sums) + place): F.expr(text) for place, text in enumerate(sums)}
+    return joined.withColumns(rest).drop(*levels.columns)

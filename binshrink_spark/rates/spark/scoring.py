@@ -18,7 +18,7 @@ from binshrink_spark.rates.spark.units import Units
 
 def scored(table: SparkTable, rule: Rule, units: Units, names: list[str]) -> tuple[Output, list[str]]:
     """The columns that `units` shows, then the rule's `names`; and a warning for each one renamed."""
-    is_plain = table.predict is None and not units.options.cluster
+    is_plain = table.predictor is None and not units.options.cluster
     if is_plain and isinstance(rule, LinearRule) and not rule.centres.segments:
         frame = _by_expressions(table, rule)
     else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -10,16 +10,18 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.labels import Labels, Level
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import MAX_TASKS, map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.learning.table import Batch, Predictor, unchanged
+from binshrink_spark.learning.levels import MANY_LEVELS, has_many_levels
+from binshrink_spark.learning.table import LOT_SHIFT, LOTS, Batch, Predictor, unchanged
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels, sampling
-from binshrink_spark.rates.spark.arrow_rows import batch_of, levels_as_numbers
+from binshrink_spark.rates.spark.arrow_rows import Layout, batch_of, level_number
 from binshrink_spark.rates.spark.census import Census
 from binshrink_spark.rates.spark.records import Packing
 from binshrink_spark.rates.spark.roles import mean_prediction
@@ -35,47 +37,58 @@ class SparkTable:
     split: bool  # whether a unit may have several cases
     cache: Cache
     levels: Mapping[int, DataFrame] = field(default_factory=dict)
-    predict: Callable[[Batch], Array] | None = None  # gives the prediction, which `frame` then lacks
-    packed: tuple[DataFrame, Packing] | None = None  # the same units, with that prediction
+    numbered: Mapping[int, Sequence[Level]] = field(default_factory=dict)  # as in `Layout`
+    predictor: Predictor | None = None  # gives the prediction, which `frame` then lacks
+    drawn: tuple[Batch, Array] | None = None  # the sample, once the table is held
+    packed: tuple[DataFrame, Packing] | None = None  # the same cases, in less time
 
     def sample(self) -> tuple[Batch, Array]:
-        return self._sample
-
-    @cached_property
-    def _sample(self) -> tuple[Batch, Array]:
-        """A validation fits twice to one table."""
+        if self.drawn:
+            return self.drawn
         varying = columns.covariate.first(self.covariates) if self.split else []
         drawn = self._for_training(sampling.sampled(self.frame, self.census, self.arms, varying))
         found = batches.collect(_for_python(drawn, sampling.ORDER, sampling.WEIGHT)).sort_by(sampling.ORDER)
-        return batch_of(found, self.arms, self.folds), batches.numbers(found[sampling.WEIGHT])
+        return batch_of(found, self._layout), batches.numbers(found[sampling.WEIGHT])
+
+    def held(self) -> "SparkTable":
+        """Cases that a shuffle must still join or merge are held later, with their predictions."""
+        if self.drawn:
+            return self
+        table = replace(self, drawn=(drawn := self.sample()))
+        covariates = enumerate(drawn[0].covariates[: self.covariates])
+        categories = {index: values for index, values in covariates if isinstance(values, Labels)}
+        if self.split or any(map(has_many_levels, categories.values())):
+            return table
+        table = table._with_numbers({index: values.present() for index, values in categories.items()})
+        sent = _for_python(table.frame).coalesce(MAX_TASKS)
+        packing = Packing.of(sent, self.census.totals.segments)
+        return replace(table, packed=(self.cache.keep(packing.pack(sent)), packing))
+
+    def narrowed(self, lots: float) -> "SparkTable":
+        lot = F.shiftright(columns.DRAW, LOT_SHIFT).bitwiseAND(LOTS - 1)
+        return replace(self, frame=self.frame.where(lot < float(lots)))
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
-        tables = {
-            i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates
-        }
-        return replace(self, levels={index: self.cache.keep(table) for index, table in tables.items()})
+        sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
+        kept = {index: self.cache.keep(table) for index, table in sums.items()}
+        return replace(self, levels=kept, drawn=None, packed=None)
 
     def with_prediction(self, predictor: Predictor) -> "SparkTable":
-        """Sums come from packed numbers. The output, which needs the keys, predicts a second time.
-
-        That is cheaper than keeping whole rows, unless the learner is costly or a shuffle comes first.
-        """
+        """Predicting in each scan is cheaper than keeping rows, but for a costly learner or a shuffle."""
         units = self.predicting(predictor)
         if predictor.is_costly or self.split or self.levels:
             units = units._predicted()
             return replace(units, frame=self.cache.keep(units.frame))
-        sent = _for_python(units.frame).coalesce(MAX_TASKS)
-        packing = Packing.of(sent.columns, self.arms, self.census.totals.segments)
-        records = packing.pack(sent, units._on_arrow(lambda rows: rows.prediction))
-        return replace(units, packed=(self.cache.keep(records), packing))
+        return units
 
     def predicting(self, predictor: Predictor) -> "SparkTable":
         """A case a unit, whose prediction is made whenever the table is read."""
-        frame = self.frame
+        named = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
+        cases = self._with_numbers({index: named[index] for index in named.keys() - self.levels.keys()})
         for index, table in self.levels.items():
-            frame = levels.with_other_folds(frame, self._name(index), table, index, self.arms)
-        frame, predict = levels_as_numbers(frame, predictor)
-        cases = replace(self, frame=frame, predict=predict)
+            joined = levels.with_other_folds(cases.frame, self._name(index), table, index, self.arms)
+            cases = replace(cases, frame=joined)
+        cases = replace(cases._with_numbers(named), predictor=predictor)
         return cases._predicted() if self.split else cases
 
     def by_unit(self) -> "SparkTable":
@@ -96,9 +109,8 @@ class SparkTable:
     ) -> Sums:
         if self.packed and not segments_together:
             records, packing = self.packed
-            of_part = replace(self, predict=None)._on_arrow(summarise)
-            return reduce_to_sums(records, partial(packing.sums, of_part), finish)
-        is_predicted = self.predict is not None or columns.prediction(0) in self.frame.columns
+            return reduce_to_sums(records, partial(packing.sums, self._on_arrow(summarise)), finish)
+        is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
         frame = _for_python(self.frame if is_predicted else self._for_training(self.frame))
         if segments_together:
             # With the fold in the key, a segment that holds half the rows is still spread out.
@@ -118,15 +130,28 @@ class SparkTable:
         return with_computed(self.frame, sent, self._on_arrow(compute), names)
 
     def _predicted(self) -> "SparkTable":
-        if self.predict is None:
+        if self.predictor is None:
             return self
         names = columns.prediction.first(self.arms)
         frame = self.with_columns(lambda rows: dict(zip(names, rows.prediction, strict=True)), names)  # type: ignore[arg-type]
-        return replace(self, frame=frame, predict=None).by_unit()
+        return replace(self, frame=frame, predictor=None, packed=None).by_unit()
+
+    def _with_numbers(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
+        """Those of these categories that are still text, with numbers for the levels that are named."""
+        texts = columns.covariate.among(name for name, kind in self.frame.dtypes if kind == "string")
+        new = {index: named[index] for index in texts.keys() & named if len(named[index]) <= MANY_LEVELS}
+        if not new:
+            return self
+        numbers = {texts[index]: level_number(texts[index], known) for index, known in new.items()}
+        return replace(self, frame=self.frame.withColumns(numbers), numbered={**self.numbered, **new})
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.arms, self.folds, self.numbered)
 
     def _on_arrow(self, function: Callable[[Batch], Any]) -> Callable[[pa.Table], Any]:
         # Not a method of this class: executors cannot be sent its DataFrames.
-        return partial(_applied, function, self.arms, self.folds, self.predict)
+        return partial(_applied, function, self._layout, self.predictor)
 
     def _name(self, covariate: int) -> str:
         return columns.covariate(covariate) if covariate < self.covariates else columns.SEGMENT
@@ -142,11 +167,7 @@ def _for_python(frame: DataFrame, *extra: str) -> DataFrame:
 
 
 def _applied(
-    function: Callable[[Batch], Any],
-    arms: int,
-    folds: int,
-    predict: Callable[[Batch], Array] | None,
-    batch: pa.Table,
+    function: Callable[[Batch], Any], layout: Layout, predictor: Predictor | None, batch: pa.Table
 ) -> Any:
-    rows = batch_of(batch, arms, folds)
-    return function(rows if predict is None else replace(rows, prediction=predict(rows)))
+    rows = batch_of(batch, layout)
+    return function(rows if predictor is None else replace(rows, prediction=predictor.predict(rows)))
