@@ -74,27 +74,3 @@ class Peaks:
 
     def __add__(self, other: "Peaks") -> "Peaks":
         return Peaks(np.maximum(self.values, other.values))
-
-
-def smallest(hashes: Array, size: int) -> Array:
-    """The positions of the `size` smallest, in order."""
-    kept = np.argpartition(hashes, size)[:size] if len(hashes) > size else np.arange(len(hashes))
-    return kept[np.argsort(hashes[kept], kind="stable")]
-
-
-@dataclass(frozen=True)
-class Draw:
-    """The `size` rows with the smallest hashes: a sample that no partitioning can change."""
-
-    size: int
-    hashes: Array
-    values: Array
-
-    @classmethod
-    def of(cls, size: int, hashes: Array, columns: Iterable[Array]) -> "Draw":
-        kept = smallest(hashes, size)
-        return cls(size, hashes[kept], np.stack([column[kept] for column in columns], axis=1))
-
-    def __add__(self, other: "Draw") -> "Draw":
-        hashes = np.concatenate([self.hashes, other.hashes])
-        return Draw.of(self.size, hashes, np.concatenate([self.values, other.values]).T)

@@ -167,10 +167,11 @@ def _grams(features: Features, folds: int, rows: Batch) -> Array:
 
     Without level means all models share one design, and each fold is summed just once, by itself.
     """
+    rows = rows[np.argsort(rows.fold.astype(np.int16), kind="stable")]
     design, weights = features.design(rows), case_weights(rows, np.ones(len(rows.trials)))
-    by_model, grams = bool(features.levels.covariates), []
+    by_model, ends, grams = bool(features.levels.covariates), np.searchsorted(rows.fold, range(folds + 1)), []
     for k in range(folds + by_model):
-        cases = rows.fold != k if by_model else rows.fold == k
+        cases = rows.fold != k if by_model else slice(ends[k], ends[k + 1])
         part = (features.for_training(design, rows, k) if by_model else design)[:, cases]
         arms = zip(rows.rates[:, cases], weights[:, cases], strict=True)
         grams.append([gram(np.vstack([part, rates]), weight) for rates, weight in arms])

@@ -9,7 +9,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels, Level, numbered
-from binshrink_spark.base.sums import Sums, smallest
+from binshrink_spark.base.sums import Sums
 from binshrink_spark.learning.features import Covariate
 
 CHUNK = 16_384  # cases at a time: a wide design stays small, and a narrow one stays in cache
@@ -193,10 +193,10 @@ class UnitSample:
     arrays: dict[str, Array]  # fields of `Batch`
 
     @classmethod
-    def of(cls, size: int, rows: Batch, totals: Totals) -> "UnitSample":
+    def of(cls, size: int, rows: Batch, totals: Totals, among: Array | None = None) -> "UnitSample":
         named = ((item.name, getattr(rows, item.name)) for item in fields(rows))
         arrays = {name: values for name, values in named if isinstance(values, np.ndarray)}
-        return cls(size, arrays | {"segment": rows.segment_positions(totals.positions)})._cut()
+        return cls(size, arrays | {"segment": rows.segment_positions(totals.positions)})._cut(among)
 
     def __add__(self, other: "UnitSample") -> "UnitSample":
         arrays = {
@@ -207,8 +207,11 @@ class UnitSample:
     def rows(self, totals: Totals) -> Batch:
         segment = None if totals.segments is None else Labels(self.arrays["segment"], totals.segments)
         arrays: dict[str, Any] = {**self.arrays, "segment": segment}
-        return Batch(**arrays)
+        return Batch(**arrays)[np.argsort(arrays["draw"], kind="stable")]
 
-    def _cut(self) -> "UnitSample":
-        kept = smallest(self.arrays["draw"], self.size)
-        return UnitSample(self.size, {name: values[..., kept] for name, values in self.arrays.items()})
+    def _cut(self, among: Array | None = None) -> "UnitSample":
+        hashes = self.arrays["draw"]
+        kept = np.arange(len(hashes)) if among is None else np.flatnonzero(among)
+        if len(kept) > self.size:
+            kept = kept[np.argpartition(hashes[kept], self.size)[: self.size]]
+        return UnitSample(self.size, {name: values.take(kept, -1) for name, values in self.arrays.items()})

@@ -55,7 +55,9 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
         )
         guided = replace(effective, prediction=targets.prediction(rows))
         return replace(
-            ClosingSums.of(rows, effective, totals, sure_terms(guided, centres), risks),
+            ClosingSums.of(
+                rows, effective, totals, sure_terms(guided, centres), risks, settings.sampled_units
+            ),
             gaps=(rows.trials * prediction_gaps(guided, centres)).sum(axis=1),
             reconciling=reconciling_sums(rows, estimate, move, alone),
             chances=histogram(*chance_above) if chance_above else None,

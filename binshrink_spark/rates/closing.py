@@ -31,6 +31,7 @@ class ClosingSums(Record):
     common: Array  # the size-weighted raw rates, and the sizes
     effective_trials: float
     shown: UnitSample
+    sample: UnitSample | None
     bands: Keyed  # of the estimator's own terms
     segments: Keyed | None
     gaps: Array | float = 0.0  # Σn(g − ḡ) by arm, where ḡ is a guess
@@ -39,13 +40,20 @@ class ClosingSums(Record):
 
     @classmethod
     def of(
-        cls, rows: Batch, effective: Batch, totals: Totals, terms: list[Array], own_terms: Sequence[Array]
+        cls,
+        rows: Batch,
+        effective: Batch,
+        totals: Totals,
+        terms: list[Array],
+        own_terms: Sequence[Array],
+        sampled: int,
     ) -> "ClosingSums":
         return cls(
             Keyed.of(bucket_of(rows.bucket, totals.units.sum()), terms),
             np.array([(rows.size * contrast(rows.rates)).sum(), rows.size.sum()]),
             float(effective.trials.sum()),
             UnitSample.of(SHOWN_UNITS, rows, totals),
+            UnitSample.of(sampled, rows, totals, among=rows.size > 0) if sampled else None,
             Keyed.of(effective.size_class, own_terms),
             None
             if totals.segments is None
@@ -85,6 +93,7 @@ def assembled(
         shown=rule.apply(shown)
         | {"size": shown.size, "effective_size": discounted(data.visitors, shown).size},
         shown_rows=shown,
+        sample=sums.sample.rows(totals) if sums.sample else None,
         visitors=data.visitors,
         effective_trials=sums.effective_trials,
     )

@@ -32,6 +32,7 @@ class FitSettings:
     threshold: float | str | None = None  # a name stands for the rows' own thresholds
     false_discovery: float | None = None
     clustered: bool = False  # whether the rows bring sums over their visitors
+    sampled_units: int = 0  # how many the caller wants in `Fit.sample`
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Fit:
     alone: Mapping[Level, int]  # the segments whose own totals add up
     shown: dict[str, Array]  # a bounded sample of the output, with each unit's `size` and `effective_size`
     shown_rows: Batch
+    sample: Batch | None  # of units with trials, if asked for
     visitors: VisitorModel | None
     effective_trials: float  # as many independent trials would say as much
     learner: Learner | None = None

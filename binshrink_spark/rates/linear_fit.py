@@ -27,7 +27,7 @@ def fit_linear(data: Data, settings: FitSettings) -> Fit:
     def closing_sums(rows: Batch) -> ClosingSums:
         effective, its_centres = centres.discounted(rows, visitors)
         terms = sure_terms(effective, its_centres)
-        return ClosingSums.of(rows, effective, totals, terms, terms[:NAMED_TERMS])
+        return ClosingSums.of(rows, effective, totals, terms, terms[:NAMED_TERMS], settings.sampled_units)
 
     sums = total(table, closing_sums)
     first, second = sums.linear_risk().minimum().tolist()

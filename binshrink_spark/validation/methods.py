@@ -1,4 +1,4 @@
-"""Fits every method to one table, and measures them all in three further scans."""
+"""Fits every method to one table, and measures them all in two further scans."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from binshrink_spark.base.sums import Draw, Sums
-from binshrink_spark.learning.table import Batch, Table, Totals, contrast, total
+from binshrink_spark.base.sums import Sums
+from binshrink_spark.learning.table import Batch, Table, Totals, contrast
 from binshrink_spark.rates.adaptive import AdaptiveRule
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.rates.linear import LinearRule, Risk
-from binshrink_spark.rates.visitors import VisitorModel, discounted
-from binshrink_spark.validation.baselines import Baseline, fit_baselines
+from binshrink_spark.rates.visitors import discounted
+from binshrink_spark.validation.baselines import Baseline, apply_baselines, fit_baselines
 from binshrink_spark.validation.baselines.regression import BetaRegression
 from binshrink_spark.validation.scores import Estimates, holdout_losses, weighted_totals
 
@@ -55,7 +55,8 @@ def fit_methods(
         settings, replicates=REPLICATES, count_outside=False, threshold=None, false_discovery=None
     )
     table = table.held()
-    linear, adaptive = (fit(table, totals, replace(settings, method=name)) for name in ("linear", "adaptive"))
+    linear = fit(table, totals, replace(settings, method="linear"))
+    adaptive = fit(table, totals, replace(settings, method="adaptive", sampled_units=BASELINE_UNITS))
     assert isinstance(linear.rule, LinearRule) and isinstance(adaptive.rule, AdaptiveRule)
     pooled = float(contrast(totals.pooled)) if settings.clustered else None
     measure: Measure = partial(holdout_losses, units, pooled=pooled) if units else weighted_totals
@@ -63,20 +64,15 @@ def fit_methods(
 
     centres = linear.rule.centres
     predicted_mean = contrast(centres.rate if centres.prediction is None else centres.prediction)[-1]
-    sample = total(adaptive.table, partial(_sample, adaptive.visitors))
-    successes, trials, *predictions = sample.values.T.reshape(-1, len(totals.trials), len(sample.values))
-    baselines, refused = fit_baselines(successes, trials, float(predicted_mean))
-    regressions = list(map(BetaRegression.fit, successes, trials, *predictions)) if predictions else []
+    assert adaptive.sample is not None
+    sample = discounted(adaptive.visitors, adaptive.sample)
+    baselines, refused = fit_baselines(sample.successes, sample.trials, float(predicted_mean))
+    predictions = () if sample.prediction is None else sample.prediction
+    regressions = list(map(BetaRegression.fit, sample.successes, sample.trials, predictions))
     sums |= adaptive.table.reduce(partial(_with_adaptive, adaptive.rule, baselines, regressions, measure))
     if not regressions:
         refused |= dict.fromkeys(["prediction", "beta_regression"], NO_PREDICTION)
     return FittedMethods(sums, refused, linear.linear_risk)
-
-
-def _sample(visitors: VisitorModel | None, rows: Batch) -> Draw:
-    tried = discounted(visitors, rows[rows.size > 0])
-    columns = [*tried.successes, *tried.trials, *(() if tried.prediction is None else tried.prediction)]
-    return Draw.of(BASELINE_UNITS, tried.draw, columns)
 
 
 def _with_linear(
@@ -99,9 +95,7 @@ def _with_adaptive(
     rows: Batch,
 ) -> Sums:
     effective = discounted(rule.candidates.visitors, rows)
-    estimates = {
-        name: baseline(effective.successes, effective.trials) for name, baseline in baselines.items()
-    }
+    estimates = apply_baselines(baselines, effective.successes, effective.trials)
     if rows.prediction is not None:
         estimates["prediction"] = rows.prediction
         by_arm = zip(regressions, effective.successes, effective.trials, rows.prediction, strict=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.base.sums import Keyed, Sums, sum_by
+from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.learning.table import Batch, contrast, raw_variance
 from binshrink_spark.rates.region import bucket_of
 
@@ -28,13 +28,13 @@ def holdout_losses(units: int, rows: Batch, estimates: Estimates, pooled: float 
     else:
         successes, trials = rows.successes + rows.held[0], rows.trials + rows.held[1]
         raw_risk = (raw_variance(successes, trials) * trials / rows.trials).sum(axis=0)
-    buckets, index = np.unique(bucket_of(rows.bucket, units), return_inverse=True)
-    sums = {}
-    for name, estimate in estimates.items():
-        loss = (contrast(estimate) - held) ** 2
-        terms = loss, raw_risk, weight * loss, weight * raw_risk
-        sums[name] = Keyed(buckets, sum_by(index, terms, len(buckets)))
-    return sums
+    losses = [(contrast(estimate) - held) ** 2 for estimate in estimates.values()]
+    terms = [term for plain in (raw_risk, *losses) for term in (plain, weight * plain)]
+    summed = Keyed.of(bucket_of(rows.bucket, units), terms)
+    return {
+        name: Keyed(summed.keys, summed.values[:, [2 * place, 0, 2 * place + 1, 1]])
+        for place, name in enumerate(estimates, 1)
+    }
 
 
 def weighted_totals(rows: Batch, estimates: Estimates) -> Sums:

@@ -45,7 +45,14 @@ def training_part(table: SparkTable, thinning: Thinning, cache: Cache) -> tuple[
     frame = cache.keep(frame).where(reduce(and_, (F.col(name) >= TRAINING_TRIALS for name in counts[1::2])))
 
     segment = F.col(SEGMENT) if SEGMENT in frame.columns else None
-    part = replace(table, frame=frame, census=take_census(frame, table.arms, segment), cache=cache)
+    part = replace(
+        table,
+        frame=frame,
+        census=take_census(frame, table.arms, segment),
+        cache=cache,
+        drawn=None,
+        packed=None,
+    )
     if not table.split:
         return part, part.census.totals
     units = part.by_unit().frame.withColumns({CODE: F.lit(0), ROWS: F.lit(1)})

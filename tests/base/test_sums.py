@@ -1,22 +1,17 @@
 import numpy as np
 import pytest
 
-from binshrink_spark.base.sums import Draw, Keyed, Peaks, merge
+from binshrink_spark.base.sums import Keyed, Peaks, merge
 
 
 @pytest.mark.parametrize("top", [5, 2**62])
 def test_merged_parts_equal_the_whole(top):
     random = np.random.default_rng(0)
-    keys, hashes, values = (
-        random.choice(random.integers(top, size=20), 300),
-        random.permutation(300),
-        random.random(300),
-    )
+    keys, values = random.choice(random.integers(top, size=20), 300), random.random(300)
 
     def summarise(rows):
         return {
             "keyed": Keyed.of(keys[rows], [values[rows]]),
-            "draw": Draw.of(7, hashes[rows], [values[rows]]),
             "peaks": Peaks(values[rows].max(keepdims=True)),
         }
 
@@ -25,5 +20,4 @@ def test_merged_parts_equal_the_whole(top):
     assert total["keyed"].values[:, 0] == pytest.approx(
         [values[keys == key].sum() for key in sorted(set(keys))]
     )
-    assert list(total["draw"].values[:, 0]) == list(values[np.argsort(hashes)[:7]])
     assert total["peaks"].values == values.max()

@@ -66,7 +66,7 @@ class SparkTable:
 
     def narrowed(self, lots: float) -> "SparkTable":
         lot = F.shiftright(columns.DRAW, LOT_SHIFT).bitwiseAND(LOTS - 1)
-        return replace(self, frame=self.frame.where(lot < float(lots)))
+        return replace(self, frame=self.frame.where(lot < float(lots)), packed=None)
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
         sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}

@@ -1,9 +1,10 @@
 """The published methods that `validate` sets beside ours. Those fitted here see only the counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.table import contrast
@@ -39,6 +40,22 @@ def fit_baselines(
         **{name: partial(_on_contrast, rule) for name, rule in gaussian.items()},
     }
     return baselines, refused
+
+
+def apply_baselines(baselines: Mapping[str, Baseline], successes: Array, trials: Array) -> dict[str, Array]:
+    """Units share few outcomes, and each is worked out once."""
+    outcome = np.zeros(trials.shape[1], np.int64)
+    for counts in (*successes, *trials):
+        outcome = _numbered(outcome * len(outcome) + _numbered(counts))
+    example = np.zeros(outcome.max(initial=-1) + 1, np.intp)
+    example[outcome] = np.arange(len(outcome))
+    distinct = successes[:, example], trials[:, example]
+    return {name: baseline(*distinct).take(outcome, axis=1) for name, baseline in baselines.items()}
+
+
+def _numbered(values: Array) -> Array:
+    """Equal values get one number. Hashing is several times quicker than numpy's sort."""
+    return np.asarray(pa.array(values).dictionary_encode().indices, np.int64)
 
 
 def as_gaussian(successes: Array, trials: Array) -> tuple[Array, Array]:

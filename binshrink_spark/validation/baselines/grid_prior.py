@@ -1,4 +1,4 @@
-"""A prior on a grid, for outcomes that are pairs of numbers. Each distinct pair is worked out once."""
+"""A prior on a grid, for outcomes that are pairs of numbers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,12 +27,12 @@ class GridPrior:
         return cls(model, grid, fit_mixture(_likelihood(model, grid, pairs), counts, GAP))
 
     def posterior_mean(self, first: Array, second: Array) -> Array:
-        pairs, index = np.unique(first + 1j * second, return_inverse=True)
+        pairs = first + 1j * second
         means = [
             self.mixture.posterior_mean(_likelihood(self.model, self.grid, part), self.grid)
             for part in np.array_split(pairs, 1 + len(pairs) // OUTCOMES_AT_ONCE)
         ]
-        return np.concatenate(means)[index]
+        return np.concatenate(means)
 
 
 def _likelihood(model: LogLikelihood, grid: Array, pairs: Array) -> Array:
