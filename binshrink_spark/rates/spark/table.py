@@ -46,7 +46,8 @@ class SparkTable:
         if self.drawn:
             return self.drawn
         varying = columns.covariate.first(self.covariates) if self.split else []
-        drawn = self._for_training(sampling.sampled(self.frame, self.census, self.arms, varying))
+        drawn = sampling.sampled(self.frame, self.census, self.arms, varying)
+        drawn = self._for_training(drawn, is_small=True)
         found = batches.collect(_for_python(drawn, sampling.ORDER, sampling.WEIGHT)).sort_by(sampling.ORDER)
         return batch_of(found, self._layout), batches.numbers(found[sampling.WEIGHT])
 
@@ -156,8 +157,9 @@ class SparkTable:
     def _name(self, covariate: int) -> str:
         return columns.covariate(covariate) if covariate < self.covariates else columns.SEGMENT
 
-    def _for_training(self, frame: DataFrame) -> DataFrame:
+    def _for_training(self, frame: DataFrame, is_small: bool = False) -> DataFrame:
         for index, table in self.levels.items():
+            frame = frame.hint("broadcast") if is_small else frame
             frame = levels.with_fold_sums(frame, self._name(index), table, index)
         return frame
 
