@@ -6,10 +6,11 @@ python -m benchmarks.forecast_speed [--events 40000000] [--units 500000] [--days
 import argparse
 import tempfile
 
-from pyspark.sql import DataFrame, GroupedData, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from benchmarks.harness import peak_memory, seconds
+from benchmarks.warehouse import sum_and_write
 from binshrink_spark.engine.session import session
 from binshrink_spark.forecasting.api import forecast
 
@@ -26,10 +27,6 @@ def events(spark: SparkSession, count: int, ads: int, days: int) -> DataFrame:
     )
 
 
-def sum_and_write(groups: GroupedData, target: str) -> None:
-    groups.agg(F.sum("click").alias("y"), F.count("*").alias("n")).write.parquet(target, "overwrite")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=40_000_000)
@@ -40,18 +37,14 @@ def main() -> None:
         log, target = f"{folder}/log", f"{folder}/out"
         events(spark, sizes.events, sizes.units, sizes.days).write.parquet(log)
 
-        def by_unit() -> None:
-            sum_and_write(spark.read.parquet(log).groupBy("ad_id"), target)
-
-        def by_unit_and_day() -> None:
-            sum_and_write(spark.read.parquet(log).groupBy("ad_id", F.to_date("time").alias("day")), target)
-
         def job() -> None:
             print(forecast(log, time="time", unit="ad_id", successes="click", output=f"{folder}/forecasts"))
 
         floors = {
-            "by unit and day": seconds(by_unit_and_day),
-            "by unit": seconds(by_unit),
+            "by unit and day": seconds(
+                lambda: sum_and_write(spark, log, target, [F.to_date("time").alias("day")])
+            ),
+            "by unit": seconds(lambda: sum_and_write(spark, log, target)),
         }
         with peak_memory() as memory:
             taken = seconds(job)

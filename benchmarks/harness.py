@@ -3,11 +3,17 @@
 import statistics
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+from pyspark.sql import SparkSession
+
+PROJECT = tuple(str(Path(__file__).parents[1] / folder) for folder in ("binshrink_spark", "benchmarks"))
 
 
 def seconds(action: Callable[[], object], repeats: int = 1) -> float:
@@ -18,6 +24,30 @@ def seconds(action: Callable[[], object], repeats: int = 1) -> float:
         action()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+@contextmanager
+def timed_actions(spark: SparkSession) -> Iterator[None]:
+    """Prints the seconds of each Spark action, the driver's own before it, and the functions that ran it."""
+    frame, ended = spark.range(0), time.perf_counter()
+
+    def timed(action: Callable) -> Callable:
+        def run(*arguments, **options):
+            nonlocal ended
+            start = time.perf_counter()
+            result = action(*arguments, **options)
+            driver, ended = start - ended, time.perf_counter()
+            callers = [call.name for call in traceback.extract_stack() if call.filename.startswith(PROJECT)]
+            print(f"{driver:5.1f} {ended - start:5.1f}  {' > '.join(callers[-6:-1])}", flush=True)
+            return result
+
+        return run
+
+    actions = {type(frame): ("collect", "toArrow", "localCheckpoint"), type(frame.write): ("parquet",)}
+    with ExitStack() as patches:
+        for owner, names in actions.items():
+            patches.enter_context(patch.multiple(owner, **{n: timed(getattr(owner, n)) for n in names}))
+        yield
 
 
 @dataclass

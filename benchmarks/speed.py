@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -14,7 +15,7 @@ from pyspark.sql import SparkSession
 
 import binshrink_spark as bs
 from benchmarks import warehouse
-from benchmarks.harness import peak_memory, seconds
+from benchmarks.harness import peak_memory, seconds, timed_actions
 from binshrink_spark.engine.session import session
 
 COUNTS = {"successes": "clicks", "trials": "impressions", "unit": "ad_id"}
@@ -74,6 +75,9 @@ class Bench:
 
     def defaults(self) -> None:
         self.job("defaults", self.units(), **DEFAULTS)
+
+    def transport(self) -> None:
+        self.job("a pandas UDF that computes next to nothing", self.units(), warehouse.through_python)
 
     def dataframe(self) -> None:
         def written_by_the_caller(source: str, output: str, overwrite: bool) -> None:
@@ -149,7 +153,7 @@ def start_untuned_session() -> None:
 
 
 CASES = (
-    *("linear", "defaults", "dataframe", "nightly", "uncached", "encoder"),
+    *("linear", "defaults", "transport", "dataframe", "nightly", "uncached", "encoder"),
     *("skew", "levels", "validate", "scaling", "visitors", "segments", "boosted"),
 )
 
@@ -161,6 +165,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1, help="of each job; the median is shown")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the generated tables")
     parser.add_argument("--untuned", action="store_true", help="use a session with Spark's default settings")
+    parser.add_argument("--steps", action="store_true", help="also print the time of each Spark action")
     given = parser.parse_args()
     os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
     if given.untuned:
@@ -170,7 +175,8 @@ def main() -> None:
         bench.warm_up()
         print("| Case | Seconds | Floor | Ratio | Driver MB | Worker MB |\n|---|---|---|---|---|---|")
         for case in given.cases:
-            getattr(bench, case)()
+            with timed_actions(bench.spark) if given.steps else nullcontext():
+                getattr(bench, case)()
 
 
 if __name__ == "__main__":

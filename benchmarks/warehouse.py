@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
+from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 from scipy.special import expit
+
+from binshrink_spark.engine.new_columns import with_computed
 
 NUMBERS = ["price", "quality", "age"]
 CATEGORIES = ["site", "format"]
@@ -77,10 +79,24 @@ def divide_and_write(spark: SparkSession, source: str, target: str) -> None:
     frame.write.parquet(target, mode="overwrite")
 
 
-def sum_and_write(spark: SparkSession, source: str, target: str, also_by: Sequence[str] = ()) -> None:
+def sum_and_write(
+    spark: SparkSession, source: str, target: str, also_by: Sequence[str | Column] = ()
+) -> None:
     groups = spark.read.parquet(source).groupBy("ad_id", *also_by)
     sums = groups.agg(F.sum("click").alias("y"), F.count("*").alias("n"))
     sums.withColumn("rate", F.col("y") / F.col("n")).write.parquet(target, mode="overwrite")
+
+
+def through_python(source: str, output: str, overwrite: bool) -> None:
+    """The output's own pass without its mathematics: eight numbers a unit to a pandas UDF, and seven back."""
+    units, names = SparkSession.active().read.parquet(source), [f"column{place}" for place in range(7)]
+    units = units.withColumns({name: F.hash(name) for name in CATEGORIES})
+
+    def multiples(batch: pa.Table) -> dict[str, np.ndarray]:
+        return {name: batch["quality"].to_numpy() * factor for factor, name in enumerate(names, 1)}
+
+    scored = with_computed(units, units.columns, multiples, names)
+    scored.select("ad_id", "clicks", "impressions", *names).write.parquet(output, mode="overwrite")
 
 
 def target_encode(source: str, output: str, overwrite: bool) -> None:

@@ -9,8 +9,6 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 
-ANY_NUMBER = 2**31 - 1
-
 
 def with_computed(
     frame: DataFrame,
@@ -29,7 +27,8 @@ def with_computed(
             found = compute(pa.table(arrays, names=sent))
             yield pd.DataFrame({name: found[name] for name in names}, copy=False)
 
-    # This merges no partitions, but keeps Spark from folding the steps before it into the UDF's arguments.
-    # There they would run uncompiled, and all their inputs would wait in a queue.
-    with_struct = frame.coalesce(ANY_NUMBER).withColumn("computed", computed(*sent))
+    # Exploding one element changes no row, but keeps Spark from folding the earlier steps into the UDF's
+    # arguments. There they would run outside the generated loop, and all their inputs wait in a queue.
+    apart = frame.withColumn("computed", F.expr("explode(array(0))"))
+    with_struct = apart.withColumn("computed", computed(*sent))
     return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")

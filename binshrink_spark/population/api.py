@@ -81,7 +81,7 @@ def population_mean(
         where: A SQL row filter, applied first.
         invalid: What a row with impossible values gets.
         blank: What an empty or null count of successes means.
-        fractional: Successes may be fractions, as attributed conversions are.
+        fractional: Not for this command, which needs whole successes.
         format: The input's format, where its name does not tell.
         encoding: A text file's encoding, such as cp1250.
         delimiter: What separates a text file's cells: a character or tab.

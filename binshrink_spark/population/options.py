@@ -31,6 +31,7 @@ class StrataOptions(ArmOptions):
 class PopulationOptions(JobOptions, StrataOptions):
     """The model."""
 
+    fractional: bool = Field(False, description="Not for this command, which needs whole successes.")
     sizes: Literal["poisson", "binomial"] | None = Field(
         None, description="The model for a stratum's responses. Default: poisson; binomial with --planned."
     )

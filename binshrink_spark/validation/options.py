@@ -17,6 +17,7 @@ class ValidateOptions(JobOptions, FitOptions):
         0.3, gt=0, lt=1, title="SHARE", description="The share of each unit's trials to hold out."
     )
     repeats: int = Field(1, ge=1, le=MAX_REPEATS, title="N", description="How many splits to average over.")
+    fractional: bool = Field(False, description="Not for this command, which needs whole successes.")
 
     @model_validator(mode="after")
     def _counts_are_whole(self) -> Self:

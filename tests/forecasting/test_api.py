@@ -21,7 +21,10 @@ def dated(cells):
     return cells.assign(day=[date(1970, 1, 1) + timedelta(int(days)) for days in cells.period])
 
 
-def test_spark_gives_what_one_machine_does_and_keeps_every_unit(spark, tmp_path):
+def test_spark_gives_what_one_machine_does_and_keeps_every_unit(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "binshrink_spark.forecasting.spark.units.ROWS_A_PART", 30
+    )  # as a large input is parted
     cells = Scenario(units=120, periods=12, campaigns=0.6, drift=0.1, size=80).draw()
     cells = cells.assign(
         period=cells.period + 20_000, price=(cells.unit % 5 + cells.period).where(cells.unit > 3)

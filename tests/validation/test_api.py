@@ -39,7 +39,8 @@ def events():
 
 def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     arms = {"vs_successes": "old_clicks", "vs_trials": "old_views"}
-    options = {**COUNTS, **arms, "covariates": "bid", "by": "site", "folds": 3}
+    options = {**COUNTS, **arms, "covariates": ["bid", "format"], "by": "site", "folds": 3}
+    ads = ads.assign(format=np.where(ads.bid > 1, None, np.where(ads.ad % 4, "text", "video")))
     on_driver = bs.validate(ads, **options)
     monkeypatch.setattr("binshrink_spark.validation.job.SAMPLE_CASES", 0)
     on_executors = bs.validate(spark.createDataFrame(ads[::-1]).repartition(2), **options)

@@ -88,3 +88,12 @@ def test_a_view_is_scanned_at_most_twice(spark, log, tmp_path, monkeypatch, comm
     given = {"successes": "click", "unit": "ad", "covariates": "slot", "folds": 2, "output": tmp_path / "out"}
     result = command(view, **given, cluster="visitor")
     assert result.summary.units == 30 and scans.value == 2
+
+
+def test_a_narrowed_table_has_just_the_units_with_the_low_lots(spark, log):
+    options = EstimateOptions.parse({"successes": "click", "unit": "ad"})
+    with job_cache() as cache:
+        table = prepare_units(read(log, options, spark), options, "fail", cache).table
+        rows = table.sample()[0]
+        limit = np.sort(rows.lot)[12]
+        assert list(table.narrowed(limit).sample()[0].draw) == list(rows.draw[rows.lot < limit])
