@@ -35,6 +35,7 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
         chosen = rows[np.flatnonzero(rows.lot < limits.take(rows.segment_positions(blocks)))]
         return merge(Evidence(candidates, chunk).ladder_sums() for chunk in chosen.chunks())
 
+    # A block's blends are solved where its sums lie, so that only the small result travels.
     opening = table.narrowed(limits.max()).reduce(
         opening_sums, lambda _, summed: fit_blends(summed), len(blocks) > BLOCKS_WORTH_A_SHUFFLE
     )
@@ -43,7 +44,7 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
     draft = AdaptiveRule(candidates, blends, settings.level, threshold=settings.threshold)
     centres = Centres.of(whole, None)
     if predicted and data.sample:
-        # The sample's mean prediction stands in for ḡ, which only this scan finds.
+        # The sample's mean prediction stands in for ḡ, which only the closing scan finds.
         centres = replace(centres, prediction=targets.prediction(data.sample[0]).mean(axis=1, keepdims=True))
 
     def closing_sums(rows: Batch) -> ClosingSums:

@@ -26,6 +26,7 @@ def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     source = read(data, options, job.spark)
     units = prepare_units(source, options, options.invalid, job.cache, keep_visitors=bool(options.cluster))
+    # Held before it is thinned, so that the parts store numbers in place of text.
     table = _nearest(without_keys(units.table)).held()
     settings = ValidationSettings(settings_of(options, units), options.holdout, options.status_quo)
     found = compare(
