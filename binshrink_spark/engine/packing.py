@@ -5,6 +5,7 @@ only read again in Python are far cheaper to keep like this. Each value holds wh
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +16,14 @@ from binshrink_spark.engine.batches import BATCH_ROWS, tables_of
 VALUE_BYTES = 400  # no more than a wide row, so that batches of any usual length stay small
 
 
-def packed(frame: DataFrame, change: Callable[[pa.Table], pa.Table], record: np.dtype) -> DataFrame:
-    """The frame's rows after `change`, as records of this type."""
+def packed(
+    frame: DataFrame, parts_of: Callable[[pa.Table], Iterable[pa.Table]], record: np.dtype
+) -> DataFrame:
+    """The rows that `parts_of` makes of the frame's, as records of this type."""
 
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         step = max(VALUE_BYTES // record.itemsize, 1) * record.itemsize
-        for table in map(change, tables_of(batches)):
+        for table in chain.from_iterable(map(parts_of, tables_of(batches))):
             data = np.rec.fromarrays(
                 [table[name].to_numpy() for name in record.names or ()], record
             ).tobytes()

@@ -40,6 +40,8 @@ def reduce_to_sums(
 
 def map_in_tasks(spark: SparkSession, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function` of each item, computed on the executors. Items and results must be small."""
+    if len(items) == 1:
+        return [function(items[0])]
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

@@ -45,9 +45,6 @@ class MemoryTable:
     def by_unit(self) -> "MemoryTable":
         return self
 
-    def held(self) -> "MemoryTable":
-        return self
-
     def narrowed(self, lots: float) -> "MemoryTable":
         return self
 

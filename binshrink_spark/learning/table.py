@@ -162,9 +162,6 @@ class Table(Protocol):
     def by_unit(self) -> "Table":
         """The table with a case a unit, for a fit that has no use for covariates."""
 
-    def held(self) -> "Table":
-        """The same table, made ready for many scans."""
-
     def narrowed(self, lots: float) -> "Table":
         """The table for one scan that uses only the units with a lot below this. Others may remain."""
 

@@ -45,7 +45,6 @@ def _learn(
     table: Table, totals: Totals, settings: FitSettings, learner: Any
 ) -> tuple[CrossFit, tuple[int, ...]]:
     adaptive = settings.method == "adaptive"
-    table = table if adaptive else table.held()  # `linear` takes four scans, and `adaptive` little over one
     sample, chance = table.sample()
     named = sample.covariates[: settings.covariates]
     ignored: frozenset[int] = frozenset()

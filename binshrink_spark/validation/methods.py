@@ -1,6 +1,6 @@
 """Fits every method to one table, and measures them all in two further scans."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from binshrink_spark.rates.adaptive import AdaptiveRule
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.rates.linear import LinearRule, Risk
 from binshrink_spark.rates.visitors import discounted
-from binshrink_spark.validation.baselines import Baseline, apply_baselines, fit_baselines
+from binshrink_spark.validation.baselines import Remembered, fit_baselines
 from binshrink_spark.validation.baselines.regression import BetaRegression
 from binshrink_spark.validation.scores import Estimates, holdout_losses, weighted_totals
 
@@ -54,7 +54,6 @@ def fit_methods(
     settings = replace(
         settings, replicates=REPLICATES, count_outside=False, threshold=None, false_discovery=None
     )
-    table = table.held()
     linear = fit(table, totals, replace(settings, method="linear"))
     adaptive = fit(table, totals, replace(settings, method="adaptive", sampled_units=BASELINE_UNITS))
     assert isinstance(linear.rule, LinearRule) and isinstance(adaptive.rule, AdaptiveRule)
@@ -69,7 +68,9 @@ def fit_methods(
     baselines, refused = fit_baselines(sample.successes, sample.trials, float(predicted_mean))
     predictions = () if sample.prediction is None else sample.prediction
     regressions = list(map(BetaRegression.fit, sample.successes, sample.trials, predictions))
-    sums |= adaptive.table.reduce(partial(_with_adaptive, adaptive.rule, baselines, regressions, measure))
+    sums |= adaptive.table.reduce(
+        partial(_with_adaptive, adaptive.rule, Remembered(baselines), regressions, measure)
+    )
     if not regressions:
         refused |= dict.fromkeys(["prediction", "beta_regression"], NO_PREDICTION)
     return FittedMethods(sums, refused, linear.linear_risk)
@@ -89,13 +90,13 @@ def _with_linear(
 
 def _with_adaptive(
     rule: AdaptiveRule,
-    baselines: Mapping[str, Baseline],
+    baselines: Remembered,
     regressions: list[BetaRegression],
     measure: Measure,
     rows: Batch,
 ) -> Sums:
     effective = discounted(rule.candidates.visitors, rows)
-    estimates = apply_baselines(baselines, effective.successes, effective.trials)
+    estimates = baselines(effective.successes, effective.trials)
     if rows.prediction is not None:
         estimates["prediction"] = rows.prediction
         by_arm = zip(regressions, effective.successes, effective.trials, rows.prediction, strict=True)

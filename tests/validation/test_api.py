@@ -3,15 +3,19 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io.reading import read
+from binshrink_spark.learning.table import total
+from binshrink_spark.rates.spark import sampling
 from binshrink_spark.rates.spark.units import prepare_units
 from binshrink_spark.rates.visitors import VisitorSums
 from binshrink_spark.validation.options import ValidateOptions
-from binshrink_spark.validation.spark import training_part, training_visitors, without_keys
+from binshrink_spark.validation.spark.packed import PackedTable, packed_if_plain
+from binshrink_spark.validation.spark.parts import training_part, training_visitors, without_keys
 from binshrink_spark.validation.thinning import Thinning
 
 COUNTS = {"successes": "clicks", "trials": "views", "unit": "ad"}
@@ -47,6 +51,30 @@ def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     assert len(on_driver.estimates) == 13 and on_driver.estimates.not_applicable.isna().all()
     pd.testing.assert_frame_equal(on_executors.estimates.toPandas(), on_driver.estimates, rtol=1e-5)
     pd.testing.assert_frame_equal(on_executors.tables["surface"], on_driver.tables["surface"])
+
+
+def test_a_packed_part_has_the_totals_the_sample_and_the_predictions_of_sparks_own(spark, ads, monkeypatch):
+    class Costly:
+        is_costly, named_levels = True, {1: ("text", "video")}
+
+        def predict(self, rows):
+            return expit(rows.covariates[0] + rows.covariates[1].positions({"video": 0}))[None]
+
+    monkeypatch.setattr(sampling, "SAMPLE_CASES", 200)
+    ads = ads.assign(clicks=ads.clicks * (ads.ad % 3 == 0))  # so that units with a click are the rarer
+    ads = ads.assign(format=np.where(ads.ad % 4, "text", "video"), site=ads.site.where(ads.views > 2, "gone"))
+    options = ValidateOptions.parse({**COUNTS, "covariates": ["bid", "format"], "by": "site"})
+    found = []
+    with job_cache() as cache:
+        table = without_keys(prepare_units(read(ads, options, spark), options, "fail", cache).table)
+        for whole in (table, packed_if_plain(table)):
+            part, totals = training_part(whole, Thinning(0.3, 0), cache)
+            rows, weights = part.sample()
+            predicted = total(part.with_prediction(Costly()), lambda batch: batch.prediction.sum())
+            found.append([vars(totals), rows.draw, rows.successes, rows.held, weights, round(predicted, 8)])
+    assert isinstance(part, PackedTable) and totals.segments == ("=a", "=b", "=c")
+    assert 150 < len(rows) < 250 and len(set(weights)) == 2
+    np.testing.assert_equal(*found)
 
 
 def test_the_command_prints_and_writes_the_ranking(spark, ads, tmp_path, monkeypatch, capsys):

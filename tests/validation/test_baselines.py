@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 from scipy.special import expit, logit
 
-from binshrink_spark.validation.baselines import as_gaussian, fit_baselines
+from binshrink_spark.validation.baselines import Remembered, as_gaussian, fit_baselines
 from binshrink_spark.validation.baselines.binomial import BetaBinomial, binomial_npmle
 from binshrink_spark.validation.baselines.close import CloseGauss, CloseNpmle, Smoother, bandwidth
 from binshrink_spark.validation.baselines.regression import BetaRegression
@@ -158,3 +158,22 @@ def test_every_baseline_survives_rates_of_zero_and_one(rng, rate):
     for name in baselines:
         assert mse(baselines[name](y, n), rate) <= 1.01 * mse(y / n, rate) + 1e-20, name
         assert np.isfinite(baselines[name](np.array([[0.0, 1, 5e8]]), np.array([[0.0, 1, 1e9]]))).all(), name
+
+
+@pytest.mark.parametrize("limit", [5, 10**6])
+def test_remembered_outcomes_get_the_estimates_that_they_would_afresh(monkeypatch, limit):
+    monkeypatch.setattr("binshrink_spark.validation.baselines.REMEMBERED_OUTCOMES", limit)
+    rng, worked_out = np.random.default_rng(0), []
+
+    def difference(successes, trials):
+        worked_out.append(trials.shape[1])
+        return (successes[0] / trials[0] - successes[1] / trials[1])[None]
+
+    remembered = Remembered({"by_arm": np.divide, "difference": difference})
+    for _ in range(6):
+        trials = rng.integers(1, 4, (2, 200)).astype(float)
+        successes = rng.binomial(trials.astype(int), 0.5).astype(float)
+        found = remembered(successes, trials)
+        np.testing.assert_array_equal(found["by_arm"], successes / trials)
+        np.testing.assert_array_equal(found["difference"], -np.diff(successes / trials, axis=0))
+    assert (sum(worked_out) <= 9 * 9) == (limit > 5)

@@ -10,7 +10,7 @@ from scipy.special import betainc, logit, ndtr, ndtri
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.prior.mixture import Components, shares
-from binshrink_spark.rates.prior.tails import Scores, lower_quantile
+from binshrink_spark.rates.prior.tails import Scores, central_interval, cube_root_of_odds
 
 MAX_LOGIT = 23.0
 EXACT_BELOW = 5  # beyond this shape a beta's normal scores give its tails to 0.002
@@ -112,10 +112,6 @@ class RatePosterior:
         return 1 / (self.a + self.b)
 
     @cached_property
-    def _root_odds(self) -> Array:
-        return np.exp(np.log(self.a / self.b) / 3)
-
-    @cached_property
     def mean(self) -> Array:
         return (self.weights * self.a * self._inverse).sum(axis=0)
 
@@ -146,15 +142,11 @@ class RatePosterior:
         return n * ((1 - self.mean) * (self.mean - below) + self.mean * (above - self.mean))
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        root_odds = self._root_odds
-        sides = Scores.of(self.a, self.b, root_odds), Scores.of(self.b, self.a, 1 / root_odds)
-        low, high = (lower_quantile(side, self.weights, (1 - level) / 2).clip(0, 1e30) for side in sides)
-        low, high = low * low * low, high * high * high
-        return low / (1 + low), 1 / (1 + high)
+        return central_interval(self.a, self.b, self.weights, (1 - level) / 2)
 
     def chance_above(self, threshold: Array | float) -> Array:
         rate = np.broadcast_to(np.clip(threshold, 0.0, 1.0), self.a.shape)
-        scores = Scores.of(self.a, self.b, self._root_odds)
+        scores = Scores.of(self.a, self.b, cube_root_of_odds(self.a, self.b))
         above = ndtr(-scores.at(np.cbrt(divide(rate, 1 - rate, 1e100)))[0])
         exact = (np.minimum(self.a, self.b) < EXACT_BELOW) & (self.weights > 1e-6)
         above[exact] = 1 - betainc(self.a[exact], self.b[exact], rate[exact])

@@ -43,24 +43,38 @@ class Scores(NamedTuple):
         return median + z * square / np.maximum(root - tilt, 1e-60)
 
 
-def lower_quantile(scores: Scores, weights: Array, tail: float) -> Array:
-    """Where the mixture has `tail` below it. The last component is left out where it is negligible."""
-    if len(weights) == 1:
-        return _solved(scores, weights, tail)
-    matters = weights[-1] > NEGLIGIBLE * tail
-    t = _solved(Scores._make(x[:-1] for x in scores), weights[:-1] + matters, tail)
-    if len(units := np.flatnonzero(matters)):
-        t[units] = _solved(Scores._make(x[:, units] for x in scores), weights[:, units], tail)
-    return t
+def cube_root_of_odds(a: Array, b: Array) -> Array:
+    return np.exp(np.log(a / b) / 3)
 
 
-def _solved(scores: Scores, weights: Array, tail: float) -> Array:
+def central_interval(a: Array, b: Array, weights: Array, tail: float) -> tuple[Array, Array]:
+    """The rates with `tail` of the mixture beyond each. The last component is left out where negligible."""
     if len(weights) == 1:
-        return scores.inverse(ndtri(tail))[0]
+        ends = _ends(a, b, weights, tail)
+    else:
+        matters = weights[-1] > NEGLIGIBLE * tail
+        ends = _ends(a[:-1], b[:-1], weights[:-1] + matters, tail)
+        if len(units := np.flatnonzero(matters)):
+            ends[:, units] = _ends(a[:, units], b[:, units], weights[:, units], tail)
+    low, high = ends * ends * ends
+    return low / (1 + low), 1 / (1 + high)
+
+
+def _ends(a: Array, b: Array, weights: Array, tail: float) -> Array:
+    """The lower quantile of t, and that of 1/t."""
+    root_odds = cube_root_of_odds(a, b)
+    sides = Scores.of(a, b, root_odds), Scores.of(b, a, 1 / root_odds)
+    if len(weights) == 1:
+        return np.vstack([side.inverse(ndtri(tail)) for side in sides]).clip(0, 1e30)
     # The quantile lies below the first point at which one component alone fills the tail.
-    share = tail / np.maximum(weights, tail / 0.99)
+    share, too_light = tail / np.maximum(weights, tail / 0.99), 1e100 * (weights < min(tail, 0.2))
     z = np.copysign(np.sqrt(-np.pi / 2 * np.log(4 * share * (1 - share))), share - 0.5)  # Pólya's
-    t = most = np.maximum((scores.inverse(z) + 1e100 * (weights < min(tail, 0.2))).min(axis=0), 0.0)
+    starts = (np.maximum((side.inverse(z) + too_light).min(axis=0), 0.0) for side in sides)
+    return np.minimum([_solved(*pair, weights, tail) for pair in zip(sides, starts, strict=True)], 1e30)
+
+
+def _solved(scores: Scores, most: Array, weights: Array, tail: float) -> Array:
+    t = most
     for _ in range(NEWTON_STEPS):
         z, steepness = scores.at(t)
         square = z.clip(-7, 7, out=z) ** 2

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from operator import or_
+from operator import lt, or_
+from typing import Any
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
@@ -27,22 +28,25 @@ class Census:
     with_failure: int
 
 
-def has_success(arms: int) -> Column:
-    return reduce(or_, (F.col(name) > 0 for name in columns.successes.first(arms)))
+def outcomes(successes: Any, trials: Any) -> tuple[Any, Any]:
+    """Whether a case has a success, and whether a failure, from arrays or columns by arm."""
+    return reduce(or_, (y > 0 for y in successes)), reduce(or_, map(lt, successes, trials))
 
 
-def has_failure(arms: int) -> Column:
-    return reduce(or_, (F.col(columns.successes(arm)) < F.col(columns.trials(arm)) for arm in range(arms)))
+def count_columns(arms: int) -> list[list[Column]]:
+    """The successes by arm, and the trials."""
+    return [list(map(F.col, family.first(arms))) for family in columns.OWN]
 
 
 def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
     by = [] if segment is None else [F.when(F.col(CODE) == 0, segment).alias(SEGMENT)]
+    has_success, has_failure = outcomes(*count_columns(arms))
     grouped = frame.groupBy(CODE, *by).agg(
         F.sum(ROWS).alias(ROWS),
         F.count("*").alias(CASES),
         F.round(F.sum(1 / F.col(CASES) if CASES in frame.columns else F.lit(1))).cast("long").alias("units"),
-        F.count_if(has_success(arms)).alias("with_success"),
-        F.count_if(has_failure(arms)).alias("with_failure"),
+        F.count_if(has_success).alias("with_success"),
+        F.count_if(has_failure).alias("with_failure"),
         *(F.sum(F.col(name).cast("double")).alias(name) for name in columns.counts(arms)),
     )
     found = batches.collect(grouped.limit(2 * MAX_SEGMENTS) if by else grouped).to_pandas()

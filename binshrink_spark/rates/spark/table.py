@@ -10,21 +10,23 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.labels import Labels, Level
+from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
-from binshrink_spark.engine.passes import MAX_TASKS, map_in_tasks, reduce_to_sums
+from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.learning.levels import MANY_LEVELS, has_many_levels
+from binshrink_spark.learning.levels import MANY_LEVELS
 from binshrink_spark.learning.table import LOT_SHIFT, LOTS, Batch, Predictor, unchanged
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.spark import levels, sampling
+from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.arrow_rows import Layout, batch_of, level_number
-from binshrink_spark.rates.spark.census import Census
-from binshrink_spark.rates.spark.records import Packing
+from binshrink_spark.rates.spark.census import Census, count_columns
 from binshrink_spark.rates.spark.roles import mean_prediction
+from binshrink_spark.rates.spark.sampling import Sampling
+
+ORDER = "order"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,40 +41,26 @@ class SparkTable:
     levels: Mapping[int, DataFrame] = field(default_factory=dict)
     numbered: Mapping[int, Sequence[Level]] = field(default_factory=dict)  # as in `Layout`
     predictor: Predictor | None = None  # gives the prediction, which `frame` then lacks
-    drawn: tuple[Batch, Array] | None = None  # the sample, once the table is held
-    packed: tuple[DataFrame, Packing] | None = None  # the same cases, in less time
 
     def sample(self) -> tuple[Batch, Array]:
-        if self.drawn:
-            return self.drawn
-        varying = columns.covariate.first(self.covariates) if self.split else []
-        drawn = sampling.sampled(self.frame, self.census, self.arms, varying)
-        drawn = self._for_training(drawn, is_small=True)
-        found = batches.collect(_for_python(drawn, sampling.ORDER, sampling.WEIGHT)).sort_by(sampling.ORDER)
-        return batch_of(found, self._layout), batches.numbers(found[sampling.WEIGHT])
-
-    def held(self) -> "SparkTable":
-        """Cases that a shuffle must still join or merge are held later, with their predictions."""
-        if self.drawn:
-            return self
-        table = replace(self, drawn=(drawn := self.sample()))
-        covariates = enumerate(drawn[0].covariates[: self.covariates])
-        categories = {index: values for index, values in covariates if isinstance(values, Labels)}
-        if self.split or any(map(has_many_levels, categories.values())):
-            return table
-        table = table._with_numbers({index: values.present() for index, values in categories.items()})
-        sent = _for_python(table.frame).coalesce(MAX_TASKS)
-        packing = Packing.of(sent, self.census.totals.segments)
-        return replace(table, packed=(self.cache.keep(packing.pack(sent)), packing))
+        """In an order that no layout of the rows changes."""
+        varying, sampling = columns.covariate.first(self.covariates), Sampling.of(self.census)
+        cases = self.frame.withColumn(
+            ORDER, F.xxhash64(columns.DRAW, *varying) if self.split else F.col(columns.DRAW)
+        )
+        drawn = cases.where(sampling.chooses(F.col(ORDER), *count_columns(self.arms)))
+        found = batches.collect(for_python(self._for_training(drawn, is_small=True), ORDER))
+        rows = batch_of(found.sort_by(ORDER), self.layout)
+        return rows, sampling.weights(rows)
 
     def narrowed(self, lots: float) -> "SparkTable":
         lot = F.shiftright(columns.DRAW, LOT_SHIFT).bitwiseAND(LOTS - 1)
-        return replace(self, frame=self.frame.where(lot < float(lots)), packed=None)
+        return replace(self, frame=self.frame.where(lot < float(lots)))
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
         sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
         kept = {index: self.cache.keep(table) for index, table in sums.items()}
-        return replace(self, levels=kept, drawn=None, packed=None)
+        return replace(self, levels=kept)
 
     def with_prediction(self, predictor: Predictor) -> "SparkTable":
         """Predicting in each scan is cheaper than keeping rows, but for a costly learner or a shuffle."""
@@ -85,11 +73,11 @@ class SparkTable:
     def predicting(self, predictor: Predictor) -> "SparkTable":
         """A case a unit, whose prediction is made whenever the table is read."""
         named = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
-        cases = self._with_numbers({index: named[index] for index in named.keys() - self.levels.keys()})
+        cases = self.with_numbers({index: named[index] for index in named.keys() - self.levels.keys()})
         for index, table in self.levels.items():
             joined = levels.with_other_folds(cases.frame, self._name(index), table, index, self.arms)
             cases = replace(cases, frame=joined)
-        cases = replace(cases._with_numbers(named), predictor=predictor)
+        cases = replace(cases.with_numbers(named), predictor=predictor)
         return cases._predicted() if self.split else cases
 
     def by_unit(self) -> "SparkTable":
@@ -108,26 +96,21 @@ class SparkTable:
         finish: Callable[[Hashable, Any], Any] = unchanged,
         segments_together: bool = False,
     ) -> Sums:
-        if self.packed and not segments_together:
-            records, packing = self.packed
-            return reduce_to_sums(records, partial(packing.sums, self._on_arrow(summarise)), finish)
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
-        frame = _for_python(self.frame if is_predicted else self._for_training(self.frame))
+        frame = for_python(self.frame if is_predicted else self._for_training(self.frame))
         if segments_together:
             # With the fold in the key, a segment that holds half the rows is still spread out.
             frame = frame.repartition(columns.SEGMENT, columns.FOLD).sortWithinPartitions(columns.SEGMENT)
         return reduce_to_sums(frame, self._on_arrow(summarise), finish)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        if len(items) == 1:
-            return [function(items[0])]
         return map_in_tasks(self.frame.sparkSession, function, items)
 
     def with_columns(
         self, compute: Callable[[Batch], Mapping[str, Array]], names: Sequence[str]
     ) -> DataFrame:
         """The frame with these numbers computed for each row."""
-        sent = _for_python(self.frame).drop(columns.DRAW, columns.BUCKET).columns
+        sent = for_python(self.frame).drop(columns.DRAW, columns.BUCKET).columns
         return with_computed(self.frame, sent, self._on_arrow(compute), names)
 
     def _predicted(self) -> "SparkTable":
@@ -135,9 +118,9 @@ class SparkTable:
             return self
         names = columns.prediction.first(self.arms)
         frame = self.with_columns(lambda rows: dict(zip(names, rows.prediction, strict=True)), names)  # type: ignore[arg-type]
-        return replace(self, frame=frame, predictor=None, packed=None).by_unit()
+        return replace(self, frame=frame, predictor=None).by_unit()
 
-    def _with_numbers(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
+    def with_numbers(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
         """Those of these categories that are still text, with numbers for the levels that are named."""
         texts = columns.covariate.among(name for name, kind in self.frame.dtypes if kind == "string")
         new = {index: named[index] for index in texts.keys() & named if len(named[index]) <= MANY_LEVELS}
@@ -147,12 +130,12 @@ class SparkTable:
         return replace(self, frame=self.frame.withColumns(numbers), numbered={**self.numbered, **new})
 
     @property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return Layout(self.arms, self.folds, self.numbered)
 
     def _on_arrow(self, function: Callable[[Batch], Any]) -> Callable[[pa.Table], Any]:
         # Not a method of this class: executors cannot be sent its DataFrames.
-        return partial(_applied, function, self._layout, self.predictor)
+        return partial(_applied, function, self.layout, self.predictor)
 
     def _name(self, covariate: int) -> str:
         return columns.covariate(covariate) if covariate < self.covariates else columns.SEGMENT
@@ -164,7 +147,7 @@ class SparkTable:
         return frame
 
 
-def _for_python(frame: DataFrame, *extra: str) -> DataFrame:
+def for_python(frame: DataFrame, *extra: str) -> DataFrame:
     return frame.select(*columns.for_batch(frame.columns), *extra)
 
 

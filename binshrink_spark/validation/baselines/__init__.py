@@ -1,6 +1,7 @@
 """The published methods that `validate` sets beside ours. Those fitted here see only the counts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,8 @@ from binshrink_spark.learning.table import contrast
 from binshrink_spark.validation.baselines.binomial import BetaBinomial, binomial_npmle
 from binshrink_spark.validation.baselines.close import FEWEST_NOISE_LEVELS, CloseGauss, CloseNpmle
 from binshrink_spark.validation.baselines.xie import Xie
+
+REMEMBERED_OUTCOMES = 100_000
 
 # From successes and trials by arm, to a row of estimates for each arm, or one row for their difference.
 Baseline = Callable[[Array, Array], Array]
@@ -42,20 +45,32 @@ def fit_baselines(
     return baselines, refused
 
 
-def apply_baselines(baselines: Mapping[str, Baseline], successes: Array, trials: Array) -> dict[str, Array]:
-    """Units share few outcomes, and each is worked out once."""
-    outcome = np.zeros(trials.shape[1], np.int64)
-    for counts in (*successes, *trials):
-        outcome = _numbered(outcome * len(outcome) + _numbered(counts))
-    example = np.zeros(outcome.max(initial=-1) + 1, np.intp)
-    example[outcome] = np.arange(len(outcome))
-    distinct = successes[:, example], trials[:, example]
-    return {name: baseline(*distinct).take(outcome, axis=1) for name, baseline in baselines.items()}
+@dataclass
+class Remembered:
+    """Baselines that work out each outcome once, since units share few. A task has its own copy."""
 
+    baselines: Mapping[str, Baseline]
+    places: dict[bytes, int] = field(default_factory=dict)
+    estimates: dict[str, Array] = field(default_factory=dict)  # a column for each of `places`
 
-def _numbered(values: Array) -> Array:
-    """Equal values get one number. Hashing is several times quicker than numpy's sort."""
-    return np.asarray(pa.array(values).dictionary_encode().indices, np.int64)
+    def __call__(self, successes: Array, trials: Array) -> dict[str, Array]:
+        if len(self.places) > REMEMBERED_OUTCOMES:
+            self.places, self.estimates = {}, {}
+        counts = np.ascontiguousarray(np.vstack([successes, trials]).T, float)
+        as_bytes = pa.binary(counts.itemsize * counts.shape[1])
+        # Hashing is several times quicker than numpy's sort.
+        found = pa.Array.from_buffers(as_bytes, len(counts), [None, pa.py_buffer(counts)]).dictionary_encode()
+        outcomes = found.dictionary.to_pylist()
+        if new := [outcome for outcome in outcomes if outcome not in self.places]:
+            self._work_out(new, *np.frombuffer(b"".join(new)).reshape(len(new), 2, -1).transpose(1, 2, 0))
+        place = np.array([self.places[outcome] for outcome in outcomes]).take(found.indices)
+        return {name: known.take(place, axis=1) for name, known in self.estimates.items()}
+
+    def _work_out(self, outcomes: list[bytes], successes: Array, trials: Array) -> None:
+        self.places |= {outcome: place for place, outcome in enumerate(outcomes, len(self.places))}
+        for name, baseline in self.baselines.items():
+            new = baseline(successes, trials)
+            self.estimates[name] = np.hstack([self.estimates.get(name, new[:, :0]), new])
 
 
 def as_gaussian(successes: Array, trials: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Thins a table on the executors, and turns the ranking into a frame."""
+"""Thins a table on the executors."""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -7,16 +7,13 @@ from operator import and_
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.engine.batches import numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
-from binshrink_spark.io.frames import to_spark
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output import Output
 from binshrink_spark.io.values import key_hash
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
@@ -24,7 +21,7 @@ from binshrink_spark.rates.columns import CODE, DRAW, ROWS, SEGMENT, VISITOR
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import Units, census_of, table_of
-from binshrink_spark.validation.compare import ValidationSummary, ranking_columns
+from binshrink_spark.validation.spark.packed import PackedTable, with_arrays
 from binshrink_spark.validation.thinning import TRAINING_TRIALS, Thinning
 
 
@@ -33,8 +30,13 @@ def without_keys(table: SparkTable) -> SparkTable:
     return replace(table, frame=table.frame.select(*columns.for_batch(table.frame.columns), CODE, ROWS))
 
 
-def training_part(table: SparkTable, thinning: Thinning, cache: Cache) -> tuple[SparkTable, Totals]:
+def training_part(
+    table: SparkTable | PackedTable, thinning: Thinning, cache: Cache
+) -> tuple[SparkTable | PackedTable, Totals]:
     """`Thinning.training` on Spark. `cache` keeps the part."""
+    if isinstance(table, PackedTable):
+        arms = table.reading.layout.arms
+        return table.part(partial(_thinned, thinning, arms), columns.counts(arms, columns.HELD), cache)
     whole = columns.WHOLE if table.split else columns.OWN
     counts, held = columns.counts(table.arms, whole), columns.counts(table.arms, columns.HELD)
     frame = with_computed(table.frame, [DRAW, *counts], partial(_held_out, thinning, table.arms, whole), held)
@@ -45,14 +47,7 @@ def training_part(table: SparkTable, thinning: Thinning, cache: Cache) -> tuple[
     frame = cache.keep(frame).where(reduce(and_, (F.col(name) >= TRAINING_TRIALS for name in counts[1::2])))
 
     segment = F.col(SEGMENT) if SEGMENT in frame.columns else None
-    part = replace(
-        table,
-        frame=frame,
-        census=take_census(frame, table.arms, segment),
-        cache=cache,
-        drawn=None,
-        packed=None,
-    )
+    part = replace(table, frame=frame, census=take_census(frame, table.arms, segment), cache=cache)
     if not table.split:
         return part, part.census.totals
     units = part.by_unit().frame.withColumns({CODE: F.lit(0), ROWS: F.lit(1)})
@@ -117,6 +112,16 @@ def _held_out(thinning: Thinning, arms: int, whole: columns.Pair, batch: pa.Tabl
     return dict(zip(columns.counts(arms, columns.HELD), chain(*found), strict=True))
 
 
+def _thinned(thinning: Thinning, arms: int, batch: pa.Table) -> pa.Table:
+    held = _held_out(thinning, arms, columns.OWN, batch)
+    left = {
+        name: numbers(batch[name]) - out
+        for name, out in zip(columns.counts(arms), held.values(), strict=True)
+    }
+    enough = np.min([left[name] for name in columns.trials.first(arms)], axis=0) >= TRAINING_TRIALS
+    return with_arrays(batch, left | held).filter(enough)
+
+
 def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFrame:
     """Take a unit's held-out successes and failures from its cases, so that no learner sees them.
 
@@ -138,8 +143,3 @@ def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFra
         y, n = pairs[0]
         left |= {columns.successes(arm): y - successes, columns.trials(arm): n - successes - failures}
     return frame.withColumns(left).where(F.greatest(F.lit(0), *columns.trials.first(table.arms)) > 0)
-
-
-def ranking(summary: ValidationSummary, spark: SparkSession) -> Output:
-    found = ranking_columns(summary)
-    return Output(to_spark(list(found.values()), spark).drop(POSITION).coalesce(1), list(found))

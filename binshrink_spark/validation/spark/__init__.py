@@ -1,0 +1,1 @@
+"""The rows that `validate` fits on, as Spark holds and thins them."""
