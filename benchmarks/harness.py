@@ -26,19 +26,35 @@ def seconds(action: Callable[[], object], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
+def processor_seconds() -> tuple[float, float]:
+    """What Java has used so far, and what its Python workers have, those that ended too."""
+    java = workers = 0.0
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "java" in child.name():
+                java += sum(child.cpu_times()[:2])
+            elif "python" in child.name():
+                workers += sum(child.cpu_times()[:4])
+    return java, workers
+
+
 @contextmanager
 def timed_actions(spark: SparkSession) -> Iterator[None]:
-    """Prints the seconds of each Spark action, the driver's own before it, and the functions that ran it."""
+    """Prints the driver's seconds before each Spark action, the action's, and the processor's within it."""
+    print("driver action  Java Python")
     frame, ended = spark.range(0), time.perf_counter()
 
     def timed(action: Callable) -> Callable:
         def run(*arguments, **options):
             nonlocal ended
-            start = time.perf_counter()
+            before, start = processor_seconds(), time.perf_counter()
             result = action(*arguments, **options)
             driver, ended = start - ended, time.perf_counter()
             callers = [call.name for call in traceback.extract_stack() if call.filename.startswith(PROJECT)]
-            print(f"{driver:5.1f} {ended - start:5.1f}  {' > '.join(callers[-6:-1])}", flush=True)
+            used = (now - then for now, then in zip(processor_seconds(), before, strict=True))
+            print(
+                *(f"{x:6.1f}" for x in (driver, ended - start, *used)), " > ".join(callers[-6:-1]), flush=True
+            )
             return result
 
         return run

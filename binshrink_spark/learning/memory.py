@@ -38,6 +38,9 @@ class MemoryTable:
             rest[index] = outside(by_fold[index], self.rows.fold)
         return replace(self, rows=replace(self.rows, level_folds=by_fold, level_rest=rest))
 
+    def with_level_folds(self, sample: Batch) -> Batch:
+        return self.sample()[0]
+
     def with_prediction(self, predictor: Predictor) -> "MemoryTable":
         predicted = replace(self.rows, prediction=predictor.predict(self.rows), level_folds={}, level_rest={})
         return replace(self, rows=predicted)

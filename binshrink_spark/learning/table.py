@@ -156,6 +156,9 @@ class Table(Protocol):
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "Table":
         """The table with the sums of these covariates' levels attached to its cases."""
 
+    def with_level_folds(self, sample: Batch) -> Batch:
+        """The table's own sample, taken before `with_levels`, with those sums."""
+
     def with_prediction(self, predictor: Predictor) -> "Table":
         """The table with a case a unit, whose prediction is its cases' trial-weighted mean."""
 

@@ -70,10 +70,11 @@ def _data(learned: CrossFit, totals: Totals, settings: FitSettings) -> Data:
     learner, table, sample = learned
     table, predicted = table if learner else table.by_unit(), settings.own_prediction or learner is not None
     adaptive, first = settings.method == "adaptive", FirstSums(None, None)
+    needs_mean = settings.own_prediction if adaptive else predicted
 
     def first_sums(rows: Batch) -> FirstSums:
         drawn = UnitSample.of(SAMPLED_UNITS, rows, totals) if adaptive or settings.clustered else None
-        return FirstSums(predicted_successes(rows, totals) if predicted else None, drawn)
+        return FirstSums(predicted_successes(rows, totals) if needs_mean else None, drawn)
 
     if adaptive and sample and sample[0].whole is None:
         sample = replace(sample[0], prediction=learner.predict(sample[0]) if learner else None), sample[1]

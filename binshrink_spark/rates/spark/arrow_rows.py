@@ -25,8 +25,7 @@ class Layout:
 
 
 def batch_of(batch: pa.Table, layout: Layout) -> Batch:
-    arms, folds = layout.arms, layout.folds
-    names = batch.column_names
+    arms, names = layout.arms, batch.column_names
 
     def found(family: columns.Family) -> dict[int, pa.ChunkedArray]:
         return {index: batch[name] for index, name in family.among(names).items()}
@@ -63,14 +62,16 @@ def batch_of(batch: pa.Table, layout: Layout) -> Batch:
         threshold=batches.numbers(batch[columns.THRESHOLD]) if columns.THRESHOLD in names else None,
         visitors=visitors.reshape(-1, arms, len(batch)) if visitors.size else None,
         level_folds={
-            index: lists.combine_chunks()
-            .flatten()
-            .to_numpy()
-            .reshape(-1, arms, 2, folds)
-            .transpose(1, 2, 3, 0)
-            for index, lists in found(columns.level_folds).items()
+            index: sums_by_fold(lists, layout) for index, lists in found(columns.level_folds).items()
         },
         level_rest={number // (2 * arms): sums for number, sums in zip(firsts, rest, strict=True)},
+    )
+
+
+def sums_by_fold(lists: pa.ChunkedArray, layout: Layout) -> Array:
+    """A column of `levels.BY_FOLD`, indexed by arm, sum, fold and row."""
+    return np.moveaxis(
+        lists.combine_chunks().flatten().to_numpy().reshape(-1, layout.arms, 2, layout.folds), 0, -1
     )
 
 

@@ -1,12 +1,18 @@
 """Sums for categories with many levels. Their tables are joined, and never brought to the driver."""
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.labels import Labels
+from binshrink_spark.engine.batches import collect
+from binshrink_spark.io.frames import to_spark
 from binshrink_spark.learning.levels import weight_per_trial
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import FOLD
+from binshrink_spark.rates.spark.arrow_rows import Layout, sums_by_fold
 
 LEVEL, BY_FOLD = "level", "by_fold"
 
@@ -34,6 +40,16 @@ def level_sums(cases: DataFrame, covariate: str, correlations: Array, folds: int
 def with_fold_sums(cases: DataFrame, covariate: str, levels: DataFrame, index: int) -> DataFrame:
     attached = levels.select(LEVEL, F.col(BY_FOLD).alias(columns.level_folds(index)))
     return cases.join(attached, F.col(covariate).eqNullSafe(F.col(LEVEL))).drop(LEVEL)
+
+
+def looked_up(levels: DataFrame, labels: Labels, layout: Layout) -> Array:
+    """The sums by fold for a sample's cases. Sending its levels to their sums saves a scan of the cases."""
+    wanted = to_spark([pa.array(labels.levels, pa.string())], levels.sparkSession).toDF("wanted", "code")
+    joined = levels.join(wanted.hint("broadcast"), F.col("wanted").eqNullSafe(F.col(LEVEL)))
+    found = collect(joined.select("code", BY_FOLD))
+    sums = np.zeros((layout.arms, 2, layout.folds, len(labels.levels)))
+    sums[..., found["code"].to_numpy()] = sums_by_fold(found[BY_FOLD], layout)
+    return sums.take(labels.codes, axis=-1)
 
 
 def with_other_folds(cases: DataFrame, covariate: str, levels: DataFrame, index: int, arms: int) -> DataFrame:

@@ -49,7 +49,7 @@ class SparkTable:
             ORDER, F.xxhash64(columns.DRAW, *varying) if self.split else F.col(columns.DRAW)
         )
         drawn = cases.where(sampling.chooses(F.col(ORDER), *count_columns(self.arms)))
-        found = batches.collect(for_python(self._for_training(drawn, is_small=True), ORDER))
+        found = batches.collect(for_python(drawn, ORDER))
         rows = batch_of(found.sort_by(ORDER), self.layout)
         return rows, sampling.weights(rows)
 
@@ -61,6 +61,13 @@ class SparkTable:
         sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
         kept = {index: self.cache.keep(table) for index, table in sums.items()}
         return replace(self, levels=kept)
+
+    def with_level_folds(self, sample: Batch) -> Batch:
+        found = {
+            index: levels.looked_up(table, sample.covariates[index], self.layout)  # type: ignore[arg-type]
+            for index, table in self.levels.items()
+        }
+        return replace(sample, level_folds=found)
 
     def with_prediction(self, predictor: Predictor) -> "SparkTable":
         """Predicting in each scan is cheaper than keeping rows, but for a costly learner or a shuffle."""
@@ -97,7 +104,7 @@ class SparkTable:
         segments_together: bool = False,
     ) -> Sums:
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
-        frame = for_python(self.frame if is_predicted else self._for_training(self.frame))
+        frame = for_python(self.frame if is_predicted else self._for_training())
         if segments_together:
             # With the fold in the key, a segment that holds half the rows is still spread out.
             frame = frame.repartition(columns.SEGMENT, columns.FOLD).sortWithinPartitions(columns.SEGMENT)
@@ -140,9 +147,9 @@ class SparkTable:
     def _name(self, covariate: int) -> str:
         return columns.covariate(covariate) if covariate < self.covariates else columns.SEGMENT
 
-    def _for_training(self, frame: DataFrame, is_small: bool = False) -> DataFrame:
+    def _for_training(self) -> DataFrame:
+        frame = self.frame
         for index, table in self.levels.items():
-            frame = frame.hint("broadcast") if is_small else frame
             frame = levels.with_fold_sums(frame, self._name(index), table, index)
         return frame
 

@@ -62,6 +62,9 @@ class PackedTable:
         assert not covariates, "`packed_if_plain` packs no table that needs level sums"
         return self
 
+    def with_level_folds(self, sample: Batch) -> Batch:
+        return sample
+
     def with_prediction(self, predictor: Predictor) -> "PackedTable":
         reading = replace(self.reading, predictor=predictor)
         if not predictor.is_costly:
