@@ -6,8 +6,10 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.engine.batches import BATCH_ROWS, tables_of
 
 
 def with_computed(
@@ -17,14 +19,15 @@ def with_computed(
     names: Sequence[str],
 ) -> DataFrame:
     """Only the columns `sent` go to Python. Keys wait in Spark, since pandas would round them."""
-    # A column of text that is all null has no type of its own.
-    texts = {name: pa.string() for name, kind in frame.dtypes if kind == "string"}
+    # In pandas a column's type depends on its nulls, and so may differ from one batch to the next.
+    schema = to_arrow_schema(frame.select(*sent).schema)
+
+    def in_arrow(batch: tuple[pd.Series, ...]) -> pa.RecordBatch:
+        return pa.record_batch(list(map(pa.array, batch, schema.types)), schema.names)
 
     @F.pandas_udf(", ".join(f"{name} double" for name in names))  # type: ignore[call-overload,untyped-decorator]
     def computed(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        for batch in batches:
-            arrays = [pa.array(column, texts.get(name)) for name, column in zip(sent, batch, strict=True)]
-            found = compute(pa.table(arrays, names=sent))
+        for found in map(compute, tables_of(map(in_arrow, batches), BATCH_ROWS // 2)):
             yield pd.DataFrame({name: found[name] for name in names}, copy=False)
 
     # Exploding one element changes no row, but keeps Spark from folding the earlier steps into the UDF's

@@ -18,7 +18,7 @@ from binshrink_spark.learning.regression import (
     logistic_equations,
 )
 from binshrink_spark.learning.regressors import fit_regressor
-from binshrink_spark.learning.table import Batch, Table, raw_variance, total
+from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, raw_variance, total
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,9 @@ def _constant(learner: Any, design: Array, rates: Array, weight: Array) -> Any:
 
 
 def _least_squares(table: Table, features: Features, folds: int) -> Regression:
-    grams = total(table, lambda rows: sum(_grams(features, folds, chunk) for chunk in rows.chunks()))
+    grams = total(
+        table, lambda rows: sum(_grams(features, folds, chunk) for chunk in rows.chunks(DESIGN_CHUNK))
+    )
     by_model = np.asarray(grams) if features.levels.covariates else _training(np.asarray(grams))
     arms = zip(by_model.swapaxes(0, 1), features.levels.priors[:, -1], strict=True)
     return Regression(

@@ -12,7 +12,7 @@ from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.features import Covariate, Encoder, Indicators
 from binshrink_spark.learning.levels import Crossing, LevelMeans, outside
 from binshrink_spark.learning.regressors import Trees, as_cases
-from binshrink_spark.learning.table import Batch
+from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,8 @@ class Learner:
 
     def predict(self, rows: Batch) -> Array:
         """Each case's rate in each arm, from the model that did not see its fold."""
-        return np.hstack([self.models.predict(self.features, chunk) for chunk in rows.chunks()]).clip(0, 1)
+        chunks = rows.chunks(DESIGN_CHUNK if isinstance(self.models, Regressors) else CHUNK)
+        return np.hstack([self.models.predict(self.features, chunk) for chunk in chunks]).clip(0, 1)
 
     def for_new_data(self) -> "Learner":
         """Only the model trained on all folds, to be used with every case in fold 0."""

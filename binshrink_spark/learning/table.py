@@ -1,8 +1,10 @@
 """The data as the fit sees it: batches of arrays, and a table that can add up a function of them."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -12,7 +14,9 @@ from binshrink_spark.base.labels import Labels, Level, numbered
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.learning.features import Covariate
 
-CHUNK = 16_384  # cases at a time: a wide design stays small, and a narrow one stays in cache
+# Cases at a time. More would take memory, and with fewer numpy's cost per call begins to tell.
+CHUNK = 65_536
+DESIGN_CHUNK = 16_384  # for a design, which may have hundreds of features
 SIZE_CLASSES = 32
 LOTS, LOT_SHIFT = 2**16, 12  # bits of a unit's hash that nothing else uses
 Total = TypeVar("Total")
@@ -60,8 +64,11 @@ class Batch:
 
         return Batch(*(part(getattr(self, item.name)) for item in fields(self)))
 
-    def chunks(self) -> list["Batch"]:
-        return [self[at : at + CHUNK] for at in range(0, len(self), CHUNK)] if len(self) > CHUNK else [self]
+    def chunks(self, most: int = CHUNK) -> list["Batch"]:
+        if len(self) <= most:
+            return [self]
+        ends = np.linspace(0, len(self), math.ceil(len(self) / most) + 1).astype(int)
+        return [self[start:end] for start, end in pairwise(ends)]
 
     @property
     def unit_counts(self) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from binshrink_spark.base.arrays import Array, divide, floats
 from binshrink_spark.learning.features import smallest_telling_size
@@ -211,7 +210,8 @@ class Prior:
 
 
 def _logit(rate: Array) -> Array:
-    return logit(rate.clip(1e-15, 1 - 1e-15))
+    rate = rate.clip(1e-15, 1 - 1e-15)
+    return np.log(rate / (1 - rate))  # scipy's takes twice as long
 
 
 def _rate_inputs(rows: Batch, prediction: Array) -> tuple[Counts, list[Array]]:
