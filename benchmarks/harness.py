@@ -26,16 +26,14 @@ def seconds(action: Callable[[], object], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
-def processor_seconds() -> tuple[float, float]:
-    """What Java has used so far, and what its Python workers have, those that ended too."""
-    java = workers = 0.0
+def processor_seconds(program: str) -> dict[int, float]:
+    """What each of our processes of this name has used so far. They are told apart, since workers may end."""
+    used = {}
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
-            if "java" in child.name():
-                java += sum(child.cpu_times()[:2])
-            elif "python" in child.name():
-                workers += sum(child.cpu_times()[:4])
-    return java, workers
+            if program in child.name():
+                used[child.pid] = sum(child.cpu_times()[:2])
+    return used
 
 
 @contextmanager
@@ -47,11 +45,15 @@ def timed_actions(spark: SparkSession) -> Iterator[None]:
     def timed(action: Callable) -> Callable:
         def run(*arguments, **options):
             nonlocal ended
-            before, start = processor_seconds(), time.perf_counter()
+            before = {program: processor_seconds(program) for program in ("java", "python")}
+            start = time.perf_counter()
             result = action(*arguments, **options)
             driver, ended = start - ended, time.perf_counter()
             callers = [call.name for call in traceback.extract_stack() if call.filename.startswith(PROJECT)]
-            used = (now - then for now, then in zip(processor_seconds(), before, strict=True))
+            used = (
+                sum(now - then.get(pid, 0) for pid, now in processor_seconds(program).items())
+                for program, then in before.items()
+            )
             print(
                 *(f"{x:6.1f}" for x in (driver, ended - start, *used)), " > ".join(callers[-6:-1]), flush=True
             )
