@@ -51,7 +51,8 @@ def cross_fit(table: Table, sample: Batch, chance: Array, settings: LearnerSetti
     if is_ols:
         models = _least_squares(table, features, settings.folds)
     else:
-        sample = table.with_level_folds(sample)
+        if features.levels.covariates:
+            sample = table.with_level_folds(sample)
         weights = case_weights(sample, correlations) * chance
         if features.levels.detailed and len(features.levels.covariates) > 1:
             features = replace(features, crossings=Crossing.all_of(features.levels, sample, weights))

@@ -111,7 +111,7 @@ class Learner:
 
     def predict(self, rows: Batch) -> Array:
         """Each case's rate in each arm, from the model that did not see its fold."""
-        chunks = rows.chunks(DESIGN_CHUNK if isinstance(self.models, Regressors) else CHUNK)
+        chunks = rows.chunks(DESIGN_CHUNK if self.is_costly else CHUNK)
         return np.hstack([self.models.predict(self.features, chunk) for chunk in chunks]).clip(0, 1)
 
     def for_new_data(self) -> "Learner":
