@@ -1,6 +1,7 @@
 """What users have stored must keep working. Add a sample for each new version, and change no old one.
 
-Commit 3ffd48a wrote all of `samples/format_1`, and the scores in it.
+Commit 3ffd48a wrote all of `samples/format_1`, and the scores in it. Commit bd0f1d8 wrote the options
+and summaries of `samples/format_2`, whose models `rates/model/test_format_2.py` scores.
 """
 
 import json
@@ -72,8 +73,11 @@ def test_a_config_of_a_later_version_is_refused():
         read_config(str(FORMAT_1 / "configs/short.yaml"), ["version=2"])
 
 
-def test_every_option_is_still_there():
-    for command, names in json.loads((FORMAT_1 / "options.json").read_text()).items():
+@pytest.mark.parametrize(
+    "path", sorted(FORMAT_1.parent.glob("*/options.json")), ids=lambda path: path.parent.name
+)
+def test_every_option_is_still_there(path):
+    for command, names in json.loads(path.read_text()).items():
         assert set(names) <= set(COMMANDS[command].options.model_fields)
 
 
@@ -82,16 +86,23 @@ def keys(summary, above=""):
     return {above + name for name in summary}.union(*inner)
 
 
-def run(command):
+def run(command, with_calls):
+    calls = {"threshold": 0.2, "false_discovery": 0.1} if with_calls else {}
+    if command == "forecast":
+        columns = {"time": "date", "unit": "ad_id", "successes": "clicks", "trials": "impressions"}
+        return bs.forecast(bs.datasets.daily(60, 21), **columns, **calls)
     if command == "fuse":
         effects = {"experiment": np.arange(8) / 10, "experiment_variance": 0.01, "observed": np.arange(8) / 9}
         return bs.fuse(effects=pd.DataFrame({"stratum": range(8), **effects}))
-    return getattr(bs, {"population": "population_mean"}.get(command, command))(ads(), **COUNTS)
+    return getattr(bs, {"population": "population_mean"}.get(command, command))(ads(), **COUNTS, **calls)
 
 
-@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("summaries/*")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FORMAT_1.parent.glob("*/summaries/*")), ids=lambda path: f"{path.parts[-3]}-{path.stem}"
+)
 def test_a_command_keeps_its_columns_summary_keys_and_metrics(spark, path):
-    stored, result = json.loads(path.read_text(encoding="utf-8")), run(path.stem)
+    stored = json.loads(path.read_text(encoding="utf-8"))
+    result = run(path.stem, with_calls="call" in stored["columns"])
     assert [name for name in result.estimates if name in stored["columns"]] == stored["columns"]
     assert keys(stored["summary"]) <= keys(result.summary.to_dict())
     assert set(stored["metrics"]) <= set(result.review.metrics)

@@ -1,4 +1,4 @@
-"""Models of format 2 as they were first written, with their scores. Change neither."""
+"""Models of format 2 as they were released, with their scores. Change neither."""
 
 import json
 
@@ -8,9 +8,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import binshrink_spark as bs
-from tests.clicks import FORMAT_1, events
+from tests.clicks import FORMAT_1, events, in_long_form
 
 FORMAT_2 = FORMAT_1.with_name("format_2")
+SCORES = json.loads((FORMAT_2 / "scores.json").read_text())
 
 
 def visits(frame):
@@ -22,19 +23,37 @@ def visits(frame):
 
 def new_units(name):
     frame = pd.read_csv(FORMAT_1 / "units.csv")
-    return visits(frame) if "visitors" in name else frame
+    if name == "fractional":
+        return frame.assign(clicks=frame["clicks"] * 0.5)
+    return visits(frame) if "visitors" in name else in_long_form(frame) if name == "arms_in_rows" else frame
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["crossed", "two_arms", "visitors", "linear_visitors"])
-def test_a_saved_model_scores_as_it_did_and_survives_saving_again(name, tmp_path):
-    model = bs.load_model(FORMAT_2 / f"{name}.json")
-    scored, expected = model.score(new_units(name)), json.loads((FORMAT_2 / "scores.json").read_text())[name]
+def assert_scores_as_stored(scored, name):
+    expected = dict(SCORES[name])
     assert list(scored.get("call", [])) == expected.pop("call", [])
     for column, values in expected.items():
         np.testing.assert_allclose(scored[column], np.array(values, float), 1e-8, 1e-12, err_msg=column)
-    model.save(tmp_path / "again.json")
-    assert_frame_equal(bs.load_model(tmp_path / "again.json").score(new_units(name)), scored)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", sorted(SCORES.keys() - {"mlflow_model"}))
+def test_a_saved_model_scores_as_it_did_and_survives_saving_again(name, tmp_path):
+    if name == "pickled" and np.__version__ < "2":
+        pytest.skip("NumPy 1 cannot open a pickle that NumPy 2 wrote")
+    model = bs.load_model(FORMAT_2 / f"{name}.json", allow_code=name == "pickled")
+    assert_scores_as_stored(scored := model.score(new_units(name)), name)
+    model.save(tmp_path / "again.json", allow_code=True)
+    assert_frame_equal(bs.load_model(tmp_path / "again.json", allow_code=True).score(new_units(name)), scored)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_logged_model_scores_as_it_did():
+    import mlflow.pyfunc
+
+    if not hasattr(mlflow.types.schema, "AnyType"):
+        pytest.skip("this MLflow is older than the one that logged the sample")
+    model = mlflow.pyfunc.load_model(str(FORMAT_2 / "mlflow_model"))
+    assert_scores_as_stored(model.predict(new_units("mlflow_model")), "mlflow_model")
 
 
 @pytest.mark.filterwarnings("ignore")
