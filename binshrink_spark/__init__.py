@@ -9,7 +9,7 @@ from binshrink_spark.base.errors import InputError as InputError
 _HOMES = {
     "rates.api": ("estimate", "EstimateResult", "EstimateSummary"),
     "rates.model.model": ("load_model", "Model"),
-    "rates.operator": ("sure",),
+    "rates.linear.operator": ("sure",),
     "forecasting.api": ("forecast", "ForecastResult", "ForecastSummary"),
     "validation.api": ("validate", "ValidationResult", "ValidationSummary"),
     "population.api": ("population_mean", "PopulationResult", "PopulationSummary"),
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from binshrink_spark.fusion.api import FusionResult, FusionSummary, fuse
     from binshrink_spark.population.api import PopulationResult, PopulationSummary, population_mean
     from binshrink_spark.rates.api import EstimateResult, EstimateSummary, estimate
+    from binshrink_spark.rates.linear.operator import sure
     from binshrink_spark.rates.model.model import Model, load_model
-    from binshrink_spark.rates.operator import sure
     from binshrink_spark.runs.result import Result
     from binshrink_spark.validation.api import ValidationResult, ValidationSummary, validate
 else:

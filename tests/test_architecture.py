@@ -11,12 +11,12 @@ import pytest
 import binshrink_spark
 
 PACKAGE = Path(binshrink_spark.__file__).parent
-SHARED = ["base", "learning", "io", "engine", "runs"]
+SHARED = ["base", "learning", "io", "engine", "runs", "decisions"]
 COMMANDS = ["rates", "validation", "forecasting", "population", "fusion"]
 MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},
-    **dict.fromkeys(["rates", "population", "fusion"], SHARED),
-    **dict.fromkeys(["validation", "forecasting"], (*SHARED, "rates")),
+    **dict.fromkeys(["rates", "forecasting", "population", "fusion"], SHARED),
+    "validation": (*SHARED, "rates"),
     **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets")),
     **dict.fromkeys(["cli", "__main__"], (*SHARED, *COMMANDS, "cli")),
 }

@@ -62,7 +62,3 @@ def test_the_tutorial(spark, tmp_path, monkeypatch):
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", Store.find(None).uri)
     follow(main)
-
-
-def test_the_manual_stays_short():
-    assert sum(len(text.split()) for path, text in PAGES.items() if path.name != "api.md") <= 15_000

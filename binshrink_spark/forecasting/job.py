@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.decisions.calls import CALLS, Calls, histogram
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.passes import reduce_to_sums
 from binshrink_spark.forecasting.backtest import Backtest
@@ -27,7 +28,6 @@ from binshrink_spark.forecasting.summary import (
 from binshrink_spark.io.output import Output
 from binshrink_spark.io.reading import read
 from binshrink_spark.io.source import Source
-from binshrink_spark.rates.decisions import CALLS, Calls, histogram
 from binshrink_spark.runs.outcome import Job, Outcome
 
 EXAMPLE_SIZES = (1, 0.97, 0.8, 0.4)  # shares of the sample's last cases, by recent trials

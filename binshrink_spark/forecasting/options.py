@@ -5,8 +5,8 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from binshrink_spark.base.options import Options
+from binshrink_spark.decisions.options import DecisionOptions
 from binshrink_spark.forecasting.periods import Period
-from binshrink_spark.rates.options import DecisionOptions
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver

@@ -7,13 +7,13 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.backtest import Score
 from binshrink_spark.forecasting.cases import HALF_LIVES, RECENT
 from binshrink_spark.forecasting.features import Features
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.periods import Calendar
 from binshrink_spark.forecasting.rule import Rule
-from binshrink_spark.rates.decisions import Calls
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from day 0

@@ -32,7 +32,15 @@ class ReadOptions(Options):
     encoding: str | None = Field(None, description="A text file's encoding, such as cp1250.")
     delimiter: str | None = Field(None, description="What separates a text file's cells: a character or tab.")
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark in text.")
-    date_order: Literal["dmy", "mdy"] | None = Field(None, description="How to read dates like 01/02/2024.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="How to read dates like 01/02/2024."
+    )
+    time_format: str | None = Field(
+        None, description="How times are spelt, where that cannot be guessed, such as %y%m%d%H."
+    )
+    time_zone: str | None = Field(
+        None, description="The zone whose clock divides times into days, such as Europe/Berlin."
+    )
     header_row: int | None = Field(None, ge=0, description="The row of the column names, from 1; 0 for none.")
     sheet: str | None = Field(None, description="A workbook's sheet, by name or counted from 1.")
     keep_total: bool = Field(False, description="Keep as data the rows that sum other rows.")

@@ -7,9 +7,9 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import sum_by
-from binshrink_spark.learning.features import Encoder, Spline, smallest_telling_size
+from binshrink_spark.learning.features import Encoder, Spline, min_informative_size
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
-from binshrink_spark.learning.levels import Crossing, LevelMeans, case_weights, has_many_levels, outside
+from binshrink_spark.learning.levels import Crossing, TargetEncoding, case_weights, has_many_levels, outside
 from binshrink_spark.learning.regression import (
     Equations,
     fit_logistic,
@@ -38,13 +38,13 @@ class CrossFit(NamedTuple):
     sample: tuple[Batch, Array] | None  # the training sample and its weights, if it can be predicted
 
 
-def cross_fit(table: Table, sample: Batch, chance: Array, settings: LearnerSettings) -> CrossFit:
+def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: LearnerSettings) -> CrossFit:
     is_ols = settings.learner == "ols"
     # A correlation of 1 gives every unit the same weight, as in the paper.
-    correlations = np.ones(len(sample.trials)) if is_ols else _correlations(sample, chance)
-    features = _features(sample, chance, correlations, settings)
+    correlations = np.ones(len(sample.trials)) if is_ols else _correlations(sample, sample_weight)
+    features = _features(sample, sample_weight, correlations, settings)
     if not features.used:
-        return CrossFit(None, table, (sample, chance))
+        return CrossFit(None, table, (sample, sample_weight))
     if features.levels.covariates:
         table = table.with_levels(features.levels.covariates, correlations)
     models: Regression | Regressors
@@ -53,26 +53,28 @@ def cross_fit(table: Table, sample: Batch, chance: Array, settings: LearnerSetti
     else:
         if features.levels.covariates:
             sample = table.with_level_folds(sample)
-        weights = case_weights(sample, correlations) * chance
+        weights = case_weights(sample, correlations) * sample_weight
         if features.levels.detailed and len(features.levels.covariates) > 1:
             features = replace(features, crossings=Crossing.all_of(features.levels, sample, weights))
         models = _fit_on_sample(sample, weights, features, settings)
     learner = Learner(features, models)
     rest = {index: outside(sums, sample.fold) for index, sums in sample.level_folds.items()}
     predictable = (
-        (replace(sample, level_rest=rest), chance) if len(rest) == len(features.levels.covariates) else None
+        (replace(sample, level_rest=rest), sample_weight)
+        if len(rest) == len(features.levels.covariates)
+        else None
     )
     return CrossFit(learner, table.with_prediction(learner), predictable)
 
 
-def _unit_shares(sample: Batch, chance: Array) -> Array:
-    return divide(sample.trials, sample.unit_counts[1]) * chance
+def _unit_shares(sample: Batch, sample_weight: Array) -> Array:
+    return divide(sample.trials, sample.unit_counts[1]) * sample_weight
 
 
-def _correlations(sample: Batch, chance: Array) -> Array:
+def _correlations(sample: Batch, sample_weight: Array) -> Array:
     """The unweighted moment estimate of 1/(m + 1) in a beta-binomial model of each arm."""
     successes, trials = sample.unit_counts
-    share = _unit_shares(sample, chance) * (trials >= 2)
+    share = _unit_shares(sample, sample_weight) * (trials >= 2)
     share = divide(share, share.sum(axis=1, keepdims=True))
     rates = divide(successes, trials)
     mean = (share * rates).sum(axis=1)
@@ -80,16 +82,18 @@ def _correlations(sample: Batch, chance: Array) -> Array:
     return np.clip(divide((share * excess).sum(axis=1), mean * (1 - mean)), 0.0, 1.0)
 
 
-def _features(sample: Batch, chance: Array, correlations: Array, settings: LearnerSettings) -> Features:
+def _features(
+    sample: Batch, sample_weight: Array, correlations: Array, settings: LearnerSettings
+) -> Features:
     wanted = [None if i in settings.ignored else values for i, values in enumerate(sample.covariates)]
     many = tuple(i for i, values in enumerate(wanted) if values is not None and has_many_levels(values))
     few = [None if i in many else values for i, values in enumerate(wanted)]
     encoder = Encoder.fit(few, splines=settings.learner == "logistic")
     if settings.size_feature:
-        trials = sample.trials * chance
-        pooled = divide((sample.successes * chance).sum(axis=1), trials.sum(axis=1))[:, None]
+        trials = sample.trials * sample_weight
+        pooled = divide((sample.successes * sample_weight).sum(axis=1), trials.sum(axis=1))[:, None]
         arms = zip(log_sizes(sample), trials * pooled * (1 - pooled), strict=True)
-        telling = [np.maximum(size, smallest_telling_size(size, information)) for size, information in arms]
+        telling = [np.maximum(size, min_informative_size(size, information)) for size, information in arms]
         sizes = Encoder.fit([*[None] * len(few), *telling], splines=True)
         encoder = Encoder(encoder.terms + sizes.terms)
         if not (encoder.terms or many) and np.ptp(log_sizes(sample), axis=1).any():
@@ -97,15 +101,15 @@ def _features(sample: Batch, chance: Array, correlations: Array, settings: Learn
             largest = float(log_sizes(sample).max())
             encoder = Encoder((Spline(len(few), (largest, largest + 1)),))
 
-    weights = case_weights(sample, correlations) * chance
+    weights = case_weights(sample, correlations) * sample_weight
     weight, rate = (
         _training(sum_by(sample.fold, x, settings.folds)).T for x in (weights, weights * sample.rates)
     )
     priors = divide(rate, weight, divide(rate[:, -1:], weight[:, -1:]))
-    unit_weights = divide(weights.sum(axis=1), _unit_shares(sample, chance).sum(axis=1))
+    unit_weights = divide(weights.sum(axis=1), _unit_shares(sample, sample_weight).sum(axis=1))
     logits = settings.learner != "ols"
     return Features(
-        encoder, LevelMeans(many, priors, unit_weights, logits, logits and settings.detailed), len(few)
+        encoder, TargetEncoding(many, priors, unit_weights, logits, logits and settings.detailed), len(few)
     )
 
 

@@ -159,7 +159,7 @@ def _knots(values: Array) -> tuple[float, ...]:
     return tuple(np.unique(np.quantile(values, shares, method="nearest")).tolist())
 
 
-def smallest_telling_size(sizes: Array, information: Array) -> float:
+def min_informative_size(sizes: Array, information: Array) -> float:
     """The size up to which units together expect enough outcomes to show a rate of their own.
 
     Smaller units are taken to be of this size. Else a few lucky ones would set the rate of their like.

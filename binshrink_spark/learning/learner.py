@@ -10,7 +10,7 @@ from scipy.special import expit
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.features import Covariate, Encoder, Indicators
-from binshrink_spark.learning.levels import Crossing, LevelMeans, outside
+from binshrink_spark.learning.levels import Crossing, TargetEncoding, outside
 from binshrink_spark.learning.regressors import Trees, as_cases
 from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 
@@ -18,7 +18,7 @@ from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 @dataclass(frozen=True)
 class Features:
     encoder: Encoder
-    levels: LevelMeans
+    levels: TargetEncoding
     covariates: int  # how many the rows bring; each arm's log size comes after them
     crossings: tuple[Crossing, ...] = ()
 

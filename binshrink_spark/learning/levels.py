@@ -48,7 +48,7 @@ def outside(by_fold: Array, own: Array, held_out: int | None = None) -> Array:
 
 
 @dataclass(frozen=True)
-class LevelMeans:
+class TargetEncoding:
     covariates: tuple[int, ...]
     priors: Array  # the mean rate of each model's training folds: a row an arm
     unit_weights: Array  # an average unit's weight in each arm
@@ -90,7 +90,7 @@ class Crossing:
     effects: Array  # by arm, model and level; the last, for any other level, is zero
 
     @classmethod
-    def all_of(cls, means: LevelMeans, sample: Batch, weights: Array) -> tuple["Crossing", ...]:
+    def all_of(cls, means: TargetEncoding, sample: Batch, weights: Array) -> tuple["Crossing", ...]:
         by_model = []
         for held_out in range(means.priors.shape[1]):
             model, weight = np.full(len(sample), held_out), weights * (sample.fold != held_out)
@@ -111,7 +111,7 @@ class Crossing:
         )
 
     @classmethod
-    def _of(cls, index: int, sample: Batch, terms: list[list[Array]], means: LevelMeans) -> "Crossing":
+    def _of(cls, index: int, sample: Batch, terms: list[list[Array]], means: TargetEncoding) -> "Crossing":
         labels = sample.covariates[index]
         assert isinstance(labels, Labels)
         present = labels.present()

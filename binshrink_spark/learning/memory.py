@@ -27,7 +27,7 @@ class MemoryTable:
         return Totals(np.bincount(index, minlength=size), counts[0], counts[1], segments)
 
     def sample(self) -> tuple[Batch, Array]:
-        return self.rows[np.argsort(self.rows.draw, kind="stable")], np.ones(len(self.rows))
+        return self.rows[np.argsort(self.rows.unit_hash, kind="stable")], np.ones(len(self.rows))
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "MemoryTable":
         by_fold, rest = {}, {}

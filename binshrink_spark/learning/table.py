@@ -18,7 +18,7 @@ from binshrink_spark.learning.features import Covariate
 CHUNK = 65_536
 DESIGN_CHUNK = 16_384  # for a design, which may have hundreds of features
 SIZE_CLASSES = 32
-LOTS, LOT_SHIFT = 2**16, 12  # bits of a unit's hash that nothing else uses
+SAMPLE_BUCKETS, SAMPLE_BUCKET_SHIFT = 2**16, 12  # bits of a unit's hash that nothing else uses
 Total = TypeVar("Total")
 
 
@@ -38,7 +38,7 @@ class Batch:
     successes: Array
     trials: Array
     fold: Array
-    draw: Array  # the unit's hash
+    unit_hash: Array  # the unit's hash
     bucket: Array  # its group's hash
     covariates: Sequence[Covariate] = ()
     segment: Labels | None = None
@@ -75,9 +75,9 @@ class Batch:
         return self.whole or (self.successes, self.trials)
 
     @property
-    def lot(self) -> Array:
-        """A number below LOTS, by which to choose a share of the units."""
-        return (self.draw >> LOT_SHIFT) & (LOTS - 1)
+    def sample_bucket(self) -> Array:
+        """A number below SAMPLE_BUCKETS, by which to choose a share of the units."""
+        return (self.unit_hash >> SAMPLE_BUCKET_SHIFT) & (SAMPLE_BUCKETS - 1)
 
     @cached_property
     def rates(self) -> Array:
@@ -214,10 +214,10 @@ class UnitSample:
     def rows(self, totals: Totals) -> Batch:
         segment = None if totals.segments is None else Labels(self.arrays["segment"], totals.segments)
         arrays: dict[str, Any] = {**self.arrays, "segment": segment}
-        return Batch(**arrays)[np.argsort(arrays["draw"], kind="stable")]
+        return Batch(**arrays)[np.argsort(arrays["unit_hash"], kind="stable")]
 
     def _cut(self, among: Array | None = None) -> "UnitSample":
-        hashes = self.arrays["draw"]
+        hashes = self.arrays["unit_hash"]
         kept = np.arange(len(hashes)) if among is None else np.flatnonzero(among)
         if len(kept) > self.size:
             kept = kept[np.argpartition(hashes[kept], self.size)[: self.size]]

@@ -44,7 +44,9 @@ def population_mean(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal["point", "comma", ".", ","] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    time_format: str | None = None,
+    time_zone: str | None = None,
     header_row: int | None = None,
     sheet: int | str | None = None,
     keep_total: bool = False,
@@ -60,6 +62,8 @@ def population_mean(
     experiment: str | None = None,
     tracking_uri: Place | None = None,
     run_name: str | None = None,
+    log_rows: bool = True,
+    engine: Literal["auto", "spark", "memory"] = "auto",
 ) -> PopulationResult:
     """Estimate the mean over all strata, the empty ones included, and bound it.
 
@@ -87,6 +91,8 @@ def population_mean(
         delimiter: What separates a text file's cells: a character or tab.
         decimal: The decimal mark in text.
         date_order: How to read dates like 01/02/2024.
+        time_format: How times are spelt, where that cannot be guessed, such as %y%m%d%H.
+        time_zone: The zone whose clock divides times into days, such as Europe/Berlin.
         header_row: The row of the column names, from 1; 0 for none.
         sheet: A workbook's sheet, by name or counted from 1.
         keep_total: Keep as data the rows that sum other rows.
@@ -103,6 +109,8 @@ def population_mean(
         experiment: The MLflow experiment.
         tracking_uri: The store or server. Default: MLflow's own setting, else ./mlflow.db.
         run_name: The guard compares runs of one name. Default: the command.
+        log_rows: Log the output's rows, and examples of them, to MLflow.
+        engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
         The `summary` with the mean and its bounds, and the `estimates`: a row a stratum, with its posterior

@@ -63,7 +63,9 @@ def estimate(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal["point", "comma", ".", ","] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    time_format: str | None = None,
+    time_zone: str | None = None,
     header_row: int | None = None,
     sheet: int | str | None = None,
     keep_total: bool = False,
@@ -79,6 +81,8 @@ def estimate(
     experiment: str | None = None,
     tracking_uri: Place | None = None,
     run_name: str | None = None,
+    log_rows: bool = True,
+    engine: Literal["auto", "spark", "memory"] = "auto",
 ) -> EstimateResult:
     """Give each unit a better estimate of its rate, or of the difference of two rates.
 
@@ -124,6 +128,8 @@ def estimate(
         delimiter: What separates a text file's cells: a character or tab.
         decimal: The decimal mark in text.
         date_order: How to read dates like 01/02/2024.
+        time_format: How times are spelt, where that cannot be guessed, such as %y%m%d%H.
+        time_zone: The zone whose clock divides times into days, such as Europe/Berlin.
         header_row: The row of the column names, from 1; 0 for none.
         sheet: A workbook's sheet, by name or counted from 1.
         keep_total: Keep as data the rows that sum other rows.
@@ -140,6 +146,8 @@ def estimate(
         experiment: The MLflow experiment.
         tracking_uri: The store or server. Default: MLflow's own setting, else ./mlflow.db.
         run_name: The guard compares runs of one name. Default: the command.
+        log_rows: Log the output's rows, and examples of them, to MLflow.
+        engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
         The `estimates`, a row a unit; the `summary`; the `model`; and under `by`, `tables["segments"]`.

@@ -9,10 +9,10 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.sums import Keyed, Record
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Totals, UnitSample, contrast
+from binshrink_spark.rates.adaptive.reconcile import ReconcilingSums
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
-from binshrink_spark.rates.linear import Risk, Terms
-from binshrink_spark.rates.reconcile import ReconcilingSums
-from binshrink_spark.rates.region import Region, bucket_of, replicate
+from binshrink_spark.rates.linear.region import Region, bucket_of, replicate
+from binshrink_spark.rates.linear.rule import Risk, Terms
 from binshrink_spark.rates.rule import RiskSums, Rule
 from binshrink_spark.rates.visitors import discounted
 

@@ -8,7 +8,7 @@ ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
 # These are named as the fields of `learning.table.Batch` that they fill.
-FOLD, DRAW, BUCKET, SEGMENT, THRESHOLD = "fold", "draw", "bucket", "segment", "threshold"
+FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD = "fold", "unit_hash", "bucket", "segment", "threshold"
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def for_learner(names: list[str]) -> list[str]:
 
 def for_batch(names: list[str]) -> list[str]:
     """Those that make a `Batch`. No key is among them."""
-    single = [name for name in (FOLD, DRAW, BUCKET, SEGMENT, THRESHOLD) if name in names]
+    single = [name for name in (FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD) if name in names]
     return [*_members(names, *OWN, prediction), *single, *of_a_unit(names), *for_learner(names)]
 
 

@@ -7,12 +7,12 @@ from typing import Any
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
+from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Batch, Table, Totals
-from binshrink_spark.rates.adaptive import Candidates
-from binshrink_spark.rates.decisions import Calls
-from binshrink_spark.rates.linear import Risk
-from binshrink_spark.rates.region import Region
+from binshrink_spark.rates.adaptive.rule import Candidates
+from binshrink_spark.rates.linear.region import Region
+from binshrink_spark.rates.linear.rule import Risk
 from binshrink_spark.rates.rule import RiskSums, Rule
 from binshrink_spark.rates.visitors import VisitorModel
 

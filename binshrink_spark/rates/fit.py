@@ -11,10 +11,10 @@ from binshrink_spark.learning.crossfit import CrossFit, LearnerSettings, cross_f
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.levels import has_many_levels
 from binshrink_spark.learning.table import Batch, Table, Totals, UnitSample, total
-from binshrink_spark.rates.adaptive_fit import fit_adaptive
+from binshrink_spark.rates.adaptive.fit import fit_adaptive
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
-from binshrink_spark.rates.linear import predicted_successes
-from binshrink_spark.rates.linear_fit import fit_linear
+from binshrink_spark.rates.linear.fit import fit_linear
+from binshrink_spark.rates.linear.rule import predicted_successes
 from binshrink_spark.rates.visitors import VisitorModel
 
 SAMPLED_UNITS = 50_000
@@ -45,7 +45,7 @@ def _learn(
     table: Table, totals: Totals, settings: FitSettings, learner: Any
 ) -> tuple[CrossFit, tuple[int, ...]]:
     adaptive = settings.method == "adaptive"
-    sample, chance = table.sample()
+    sample, sample_weight = table.sample()
     named = sample.covariates[: settings.covariates]
     ignored: frozenset[int] = frozenset()
     if not adaptive:
@@ -56,7 +56,7 @@ def _learn(
             ignored = frozenset({settings.covariates})
     learning = LearnerSettings(learner, settings.folds, adaptive and settings.size_feature, ignored, adaptive)
     unseen = tuple(index for index, values in enumerate(named) if _within_folds(values, sample))
-    return cross_fit(table, sample, chance, learning), unseen
+    return cross_fit(table, sample, sample_weight, learning), unseen
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """The options of `estimate` and `score`."""
 
 import math
-from decimal import Decimal
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from binshrink_spark.base.errors import did_you_mean
-from binshrink_spark.base.options import Options, flag
+from binshrink_spark.base.options import flag
+from binshrink_spark.decisions.options import DecisionOptions
 from binshrink_spark.runs.arms import ArmOptions
 from binshrink_spark.runs.options import (
     MAX_COVARIATES,
@@ -23,45 +23,6 @@ LEARNERS = ("ols", "logistic", "boosted")
 MAX_FOLDS = 100
 
 Pair = Annotated[tuple[float, float], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)]
-
-
-class DecisionOptions(Options):
-    """Decisions."""
-
-    threshold: float | str | None = Field(
-        None,
-        title="X|COL",
-        description="A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.",
-    )
-    false_discovery: float | None = Field(
-        None,
-        gt=0,
-        lt=0.5,
-        title="Q",
-        description="Adds call: above or below the threshold, with at most this share expected wrong.",
-    )
-
-    @property
-    def threshold_column(self) -> str | None:
-        return self.threshold if isinstance(self.threshold, str) else None
-
-    @field_validator("threshold", mode="before")
-    @classmethod
-    def _number_or_column(cls, given: Any) -> Any:
-        try:
-            number = float(Decimal(str(given).removesuffix("%")) / (100 if str(given).endswith("%") else 1))
-        except ArithmeticError:
-            return given
-        if not -1 <= number <= 1:
-            raise ValueError("give a rate such as 0.03 or 3%, a difference of rates, or a column's name")
-        return number
-
-    @model_validator(mode="after")
-    def _calls_need_a_threshold(self) -> Self:
-        # A saved model may bring its own.
-        if self.false_discovery and self.threshold is None and not isinstance(self, ScoreOptions):
-            raise ValueError("--false-discovery needs --threshold, the rate to be above or below")
-        return self
 
 
 class UnitOptions(DecisionOptions, ArmOptions):
@@ -200,6 +161,8 @@ class EstimateOptions(JobOptions, FitOptions):
 
 class ScoreOptions(JobOptions, DecisionOptions):
     """Columns, where they are not named as they were in the fit."""
+
+    may_inherit_threshold: ClassVar[bool] = True
 
     successes: str | None = Field(None, description="The column of successes.")
     trials: str | None = Field(None, description="The column of trials.")

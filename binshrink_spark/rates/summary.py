@@ -9,8 +9,8 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.table import contrast
-from binshrink_spark.rates.decisions import Calls
 from binshrink_spark.rates.fit import Fit
 from binshrink_spark.rates.rule import Rule
 

@@ -3,7 +3,7 @@
 import inspect
 import os
 from datetime import UTC, date, datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
@@ -95,9 +95,18 @@ class TrackingOptions(Options):
         max_length=250,
         description="The guard compares runs of one name. Default: the command.",
     )
+    log_rows: bool = Field(True, description="Log the output's rows, and examples of them, to MLflow.")
 
 
-class JobOptions(TrackingOptions, ScheduleOptions, PublishOptions, ReadOptions):
+class EngineOptions(Options):
+    """The engine."""
+
+    engine: Literal["auto", "spark", "memory"] = Field(
+        "auto", description="Where the job runs. auto runs small local inputs in memory, without Java."
+    )
+
+
+class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions, ReadOptions):
     """What every command takes."""
 
     @property

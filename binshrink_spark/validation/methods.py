@@ -8,9 +8,9 @@ import numpy as np
 
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.learning.table import Batch, Table, Totals, contrast
-from binshrink_spark.rates.adaptive import AdaptiveRule
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule
 from binshrink_spark.rates.fit import FitSettings, fit
-from binshrink_spark.rates.linear import LinearRule, Risk
+from binshrink_spark.rates.linear.rule import LinearRule, Risk
 from binshrink_spark.rates.visitors import discounted
 from binshrink_spark.validation.baselines import Remembered, fit_baselines
 from binshrink_spark.validation.baselines.regression import BetaRegression

@@ -8,7 +8,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.learning.table import Batch, contrast, raw_variance
-from binshrink_spark.rates.region import bucket_of
+from binshrink_spark.rates.linear.region import bucket_of
 
 # Each method's estimates: a row an arm, or one row for their difference.
 Estimates = Mapping[str, Array]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.rates.linear import Risk
+from binshrink_spark.rates.linear.rule import Risk
 
 POINTS = 41
 

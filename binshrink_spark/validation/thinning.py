@@ -29,7 +29,9 @@ class Thinning:
     def training(self, rows: Batch) -> Batch:
         """The units that keep enough trials, less their held-out part."""
         arms = enumerate(zip(rows.successes, rows.trials, strict=True))
-        successes, trials = np.stack([self.held_out(rows.draw, y, n, arm) for arm, (y, n) in arms], axis=1)
+        successes, trials = np.stack(
+            [self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1
+        )
         rest = replace(
             rows, successes=rows.successes - successes, trials=rows.trials - trials, held=(successes, trials)
         )

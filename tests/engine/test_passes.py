@@ -2,7 +2,7 @@ import numpy as np
 from pyspark import TaskContext
 
 from binshrink_spark.engine import passes
-from binshrink_spark.rates.region import replicate
+from binshrink_spark.rates.linear.region import replicate
 
 
 def test_replicates_are_the_same_in_any_number_of_tasks(spark, monkeypatch):

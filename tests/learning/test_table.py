@@ -14,4 +14,4 @@ def test_a_sample_has_the_smallest_hashes_in_order_however_the_rows_are_parted()
     )
     sample = sum(rest, first).rows(totals)
     expected = sorted((draw, n) for draw, n in zip(hashes, trials[0], strict=True) if n)[:7]
-    assert list(zip(sample.draw, sample.trials[0], strict=True)) == expected
+    assert list(zip(sample.unit_hash, sample.trials[0], strict=True)) == expected

@@ -71,7 +71,9 @@ def test_a_packed_part_has_the_totals_the_sample_and_the_predictions_of_sparks_o
             part, totals = training_part(whole, Thinning(0.3, 0), cache)
             rows, weights = part.sample()
             predicted = total(part.with_prediction(Costly()), lambda batch: batch.prediction.sum())
-            found.append([vars(totals), rows.draw, rows.successes, rows.held, weights, round(predicted, 8)])
+            found.append(
+                [vars(totals), rows.unit_hash, rows.successes, rows.held, weights, round(predicted, 8)]
+            )
     assert isinstance(part, PackedTable) and totals.segments == ("=a", "=b", "=c")
     assert 150 < len(rows) < 250 and len(set(weights)) == 2
     np.testing.assert_equal(*found)
@@ -102,7 +104,7 @@ def test_held_out_events_are_taken_from_the_learner(spark, events):
         part, totals = training_part(without_keys(units.table), Thinning(0.3, 0), cache)
         cases = part.frame.toPandas()
     assert part.split and totals.units.sum() == 300
-    by_unit = cases.groupby("draw")
+    by_unit = cases.groupby("unit_hash")
     assert (by_unit[["y0", "n0"]].sum().to_numpy() == by_unit[["uy0", "un0"]].first().to_numpy()).all()
     assert len(cases) == totals.trials.sum() == 6000 - by_unit.hn0.first().sum()
     assert totals.successes.sum() == events.clicked.sum() - by_unit.hy0.first().sum()

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Table
-from binshrink_spark.rates.adaptive import AdaptiveRule
-from binshrink_spark.rates.decisions import Calls
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule

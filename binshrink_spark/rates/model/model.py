@@ -13,7 +13,7 @@ import pandas as pd
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import staged
-from binshrink_spark.rates import stored
+from binshrink_spark.rates.model import stored
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
 from binshrink_spark.rates.model.on_pandas import OPTIONS, score_pandas
@@ -73,7 +73,9 @@ class Model:
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: Literal["point", "comma", ".", ","] | None = None,
-        date_order: Literal["dmy", "mdy"] | None = None,
+        date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+        time_format: str | None = None,
+        time_zone: str | None = None,
         header_row: int | None = None,
         sheet: int | str | None = None,
         keep_total: bool = False,
@@ -89,6 +91,8 @@ class Model:
         experiment: str | None = None,
         tracking_uri: Place | None = None,
         run_name: str | None = None,
+        log_rows: bool = True,
+        engine: Literal["auto", "spark", "memory"] = "auto",
     ) -> Any:
         """Estimate the rates of new units.
 
@@ -115,6 +119,8 @@ class Model:
             delimiter: What separates a text file's cells: a character or tab.
             decimal: The decimal mark in text.
             date_order: How to read dates like 01/02/2024.
+            time_format: How times are spelt, where that cannot be guessed, such as %y%m%d%H.
+            time_zone: The zone whose clock divides times into days, such as Europe/Berlin.
             header_row: The row of the column names, from 1; 0 for none.
             sheet: A workbook's sheet, by name or counted from 1.
             keep_total: Keep as data the rows that sum other rows.
@@ -131,6 +137,8 @@ class Model:
             experiment: The MLflow experiment.
             tracking_uri: The store or server. Default: MLflow's own setting, else ./mlflow.db.
             run_name: The guard compares runs of one name. Default: the command.
+            log_rows: Log the output's rows, and examples of them, to MLflow.
+            engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
         Returns:
             The columns of `estimate`: a pandas frame for a pandas frame, else a Spark DataFrame.

@@ -11,10 +11,10 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import Labels, joined
 from binshrink_spark.base.names import output_names
 from binshrink_spark.base.sums import sum_by
+from binshrink_spark.decisions.calls import CALLS
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.columns import counts as count_columns
-from binshrink_spark.rates.decisions import CALLS
 from binshrink_spark.rates.layout import divided_unit, shown_columns, with_input_spelling
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.pandas_columns import Columns

@@ -39,7 +39,7 @@ def batch_of(batch: pa.Table, layout: Layout) -> Batch:
     successes, trials = stacked(columns.successes), stacked(columns.trials)
     whole, visitors = pair(*columns.WHOLE), stacked(columns.visitors)
     fold = batch[columns.FOLD].to_numpy().astype(np.intp)
-    draw = batch[columns.DRAW].to_numpy() if columns.DRAW in names else fold
+    unit_hash = batch[columns.UNIT_HASH].to_numpy() if columns.UNIT_HASH in names else fold
     segment = batches.labels(batch[columns.SEGMENT]) if columns.SEGMENT in names else None
     covariates = [
         _labels(column, layout.numbered[index]) if index in layout.numbered else batches.covariate(column)
@@ -52,8 +52,8 @@ def batch_of(batch: pa.Table, layout: Layout) -> Batch:
         successes=successes if whole else np.minimum(successes, trials),
         trials=trials,
         fold=fold,
-        draw=draw,
-        bucket=batch[columns.BUCKET].to_numpy() if columns.BUCKET in names else draw,
+        unit_hash=unit_hash,
+        bucket=batch[columns.BUCKET].to_numpy() if columns.BUCKET in names else unit_hash,
         covariates=covariates if segment is None else [*covariates, segment],
         segment=segment,
         prediction=stacked(columns.prediction) if columns.prediction(0) in names else None,

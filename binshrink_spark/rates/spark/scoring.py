@@ -6,11 +6,11 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from binshrink_spark.decisions.calls import CALLS
 from binshrink_spark.io.output import Output
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.decisions import CALLS
 from binshrink_spark.rates.layout import count_names
-from binshrink_spark.rates.linear import Centres, LinearRule
+from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import Units

@@ -18,7 +18,7 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
-from binshrink_spark.learning.table import LOT_SHIFT, LOTS, Batch, Predictor, unchanged
+from binshrink_spark.learning.table import SAMPLE_BUCKET_SHIFT, SAMPLE_BUCKETS, Batch, Predictor, unchanged
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.arrow_rows import Layout, batch_of, level_number
@@ -46,7 +46,7 @@ class SparkTable:
         """In an order that no layout of the rows changes."""
         varying, sampling = columns.covariate.first(self.covariates), Sampling.of(self.census)
         cases = self.frame.withColumn(
-            ORDER, F.xxhash64(columns.DRAW, *varying) if self.split else F.col(columns.DRAW)
+            ORDER, F.xxhash64(columns.UNIT_HASH, *varying) if self.split else F.col(columns.UNIT_HASH)
         )
         drawn = cases.where(sampling.chooses(F.col(ORDER), *count_columns(self.arms)))
         found = batches.collect(for_python(drawn, ORDER))
@@ -54,7 +54,7 @@ class SparkTable:
         return rows, sampling.weights(rows)
 
     def narrowed(self, lots: float) -> "SparkTable":
-        lot = F.shiftright(columns.DRAW, LOT_SHIFT).bitwiseAND(LOTS - 1)
+        lot = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
         return replace(self, frame=self.frame.where(lot < float(lots)))
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
@@ -117,7 +117,7 @@ class SparkTable:
         self, compute: Callable[[Batch], Mapping[str, Array]], names: Sequence[str]
     ) -> DataFrame:
         """The frame with these numbers computed for each row."""
-        sent = for_python(self.frame).drop(columns.DRAW, columns.BUCKET).columns
+        sent = for_python(self.frame).drop(columns.UNIT_HASH, columns.BUCKET).columns
         return with_computed(self.frame, sent, self._on_arrow(compute), names)
 
     def _predicted(self) -> "SparkTable":

@@ -15,7 +15,7 @@ from binshrink_spark.io.source import Source
 from binshrink_spark.io.values import key_hash
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import BUCKET, CASES, CODE, DRAW, FOLD, SEGMENT, VISITOR
+from binshrink_spark.rates.columns import BUCKET, CASES, CODE, FOLD, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.layout import count_names, shown_columns, with_input_spelling
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
 from binshrink_spark.rates.spark.cases import Grouping
@@ -122,10 +122,10 @@ def table_of(cases: DataFrame, census: Census, grouping: Grouping, cache: Cache)
     added = {SEGMENT: segment_label(source, options.by)} if options.by else {}
     fold, folds = F.lit(0), 1
     if isinstance(options, FitOptions):
-        added[DRAW] = key_hash(list(map(source.text, options.unit)) or [source.position], options.seed)
+        added[UNIT_HASH] = key_hash(list(map(source.text, options.unit)) or [source.position], options.seed)
         if options.group:
             added[BUCKET] = key_hash([source.text(options.group)], options.seed)
-        fold, folds = F.pmod(added.get(BUCKET, added[DRAW]), F.lit(options.folds)), options.folds
+        fold, folds = F.pmod(added.get(BUCKET, added[UNIT_HASH]), F.lit(options.folds)), options.folds
         if options.fold_column:
             fold, folds = _own_folds(cases, source, options.fold_column)
     cases = cases.withColumns(added | {FOLD: fold.cast("int")})

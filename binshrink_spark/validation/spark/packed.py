@@ -19,7 +19,7 @@ from binshrink_spark.engine.passes import MAX_TASKS, map_in_tasks, reduce_to_sum
 from binshrink_spark.learning.levels import MANY_LEVELS
 from binshrink_spark.learning.table import Batch, Predictor, Totals, unchanged
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import BUCKET, DRAW, SEGMENT
+from binshrink_spark.rates.columns import BUCKET, SEGMENT, UNIT_HASH
 from binshrink_spark.rates.spark.arrow_rows import Layout, batch_of
 from binshrink_spark.rates.spark.census import Census, outcomes
 from binshrink_spark.rates.spark.sampling import Sampling
@@ -42,7 +42,7 @@ class Reading:
         if self.segments:
             part = with_arrays(part, {SEGMENT: pa.array(self.segments).take(part[SEGMENT])})
         rows = batch_of(part, self.layout)
-        rows = rows if self.lots is None else rows[np.flatnonzero(rows.lot < self.lots)]
+        rows = rows if self.lots is None else rows[np.flatnonzero(rows.sample_bucket < self.lots)]
         return replace(rows, prediction=self.predictor.predict(rows)) if self.predictor else rows
 
 
@@ -102,9 +102,9 @@ class PackedTable:
 
         def chosen(part: pa.Table) -> Sums:
             rows = reading.rows(part)
-            return {"parts": [part.filter(sampling.chooses(rows.draw, rows.successes, rows.trials))]}
+            return {"parts": [part.filter(sampling.chooses(rows.unit_hash, rows.successes, rows.trials))]}
 
-        sample = reading.rows(pa.concat_tables(table._reduce(chosen)["parts"]).sort_by(DRAW))
+        sample = reading.rows(pa.concat_tables(table._reduce(chosen)["parts"]).sort_by(UNIT_HASH))
         return replace(table, drawn=(sample, sampling.weights(sample))), census.totals
 
     def _reduce(self, summarise: Callable[[pa.Table], Sums], finish: Callable = unchanged) -> Sums:
@@ -142,7 +142,7 @@ def with_arrays(part: pa.Table, arrays: Mapping[str, Any]) -> pa.Table:
 
 
 def _kind(name: str, in_spark: str) -> str:
-    return "i8" if name in (DRAW, BUCKET) else "i4" if name == SEGMENT or in_spark == "int" else "f8"
+    return "i8" if name in (UNIT_HASH, BUCKET) else "i4" if name == SEGMENT or in_spark == "int" else "f8"
 
 
 def _with_places(batch: pa.Table, segments: tuple[Level, ...] | None) -> pa.Table:

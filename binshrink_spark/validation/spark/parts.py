@@ -17,7 +17,7 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.io.values import key_hash
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CODE, DRAW, ROWS, SEGMENT, VISITOR
+from binshrink_spark.rates.columns import CODE, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import Units, census_of, table_of
@@ -39,7 +39,9 @@ def training_part(
         return table.part(partial(_thinned, thinning, arms), columns.counts(arms, columns.HELD), cache)
     whole = columns.WHOLE if table.split else columns.OWN
     counts, held = columns.counts(table.arms, whole), columns.counts(table.arms, columns.HELD)
-    frame = with_computed(table.frame, [DRAW, *counts], partial(_held_out, thinning, table.arms, whole), held)
+    frame = with_computed(
+        table.frame, [UNIT_HASH, *counts], partial(_held_out, thinning, table.arms, whole), held
+    )
     if table.split:
         frame = _dealt_to_cases(frame, table, thinning.repeat)
     frame = _less(frame, counts, held)
@@ -106,7 +108,7 @@ def _less(frame: DataFrame, counts: list[str], held: list[str]) -> DataFrame:
 
 def _held_out(thinning: Thinning, arms: int, whole: columns.Pair, batch: pa.Table) -> dict[str, Array]:
     found = [
-        thinning.held_out(batch[DRAW].to_numpy(), numbers(batch[y]), numbers(batch[n]), arm)
+        thinning.held_out(batch[UNIT_HASH].to_numpy(), numbers(batch[y]), numbers(batch[n]), arm)
         for arm, (y, n) in enumerate(zip(*(family.first(arms) for family in whole), strict=True))
     ]
     return dict(zip(columns.counts(arms, columns.HELD), chain(*found), strict=True))
@@ -129,7 +131,9 @@ def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFra
     exactly a random choice of events.
     """
     covariates = columns.covariate.first(table.covariates)
-    order = Window.partitionBy(DRAW).orderBy(F.xxhash64(DRAW, F.lit(repeat), *covariates), *covariates)
+    order = Window.partitionBy(UNIT_HASH).orderBy(
+        F.xxhash64(UNIT_HASH, F.lit(repeat), *covariates), *covariates
+    )
     so_far = order.rowsBetween(Window.unboundedPreceding, Window.currentRow)
 
     def taken(own: Column, of_unit: Column, held: Column) -> Column:

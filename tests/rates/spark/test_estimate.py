@@ -163,10 +163,10 @@ def test_scans_do_not_grow_with_folds_replicates_or_segments(spark, tmp_path, me
 
 
 def test_large_segments_solved_after_a_shuffle_give_the_same(spark, monkeypatch):
-    monkeypatch.setattr("binshrink_spark.rates.adaptive.UNITS_FOR_OWN_BLEND", 50)
+    monkeypatch.setattr("binshrink_spark.rates.adaptive.rule.UNITS_FOR_OWN_BLEND", 50)
     options = {**COUNTS, "unit": "ad", "by": "site"}
     in_place = bs.estimate(ads(), **options)
-    monkeypatch.setattr("binshrink_spark.rates.adaptive_fit.BLOCKS_WORTH_A_SHUFFLE", 0)
+    monkeypatch.setattr("binshrink_spark.rates.adaptive.fit.BLOCKS_WORTH_A_SHUFFLE", 0)
     assert_frame_equal(in_place.estimates, bs.estimate(ads(), **options).estimates)
     assert len(in_place.model._fitted.rule.candidates.blocks) == 3
 
@@ -266,8 +266,8 @@ def test_refusals_write_nothing(spark, tmp_path, monkeypatch, change, options, m
 
 def test_the_accuracy_benchmark_gives_the_same_on_spark(spark, data):
     from benchmarks import accuracy
+    from binshrink_spark.rates.adaptive.prior import FITTED_UNITS
     from binshrink_spark.rates.fit import FitSettings
-    from binshrink_spark.rates.prior.prior import FITTED_UNITS
 
     case = next(case for case in accuracy.CASES if case.name == "Upworthy, test_id")
     # Of more units the prior takes a sample by their hashes, which the benchmark makes otherwise.

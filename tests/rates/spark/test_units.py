@@ -95,5 +95,7 @@ def test_a_narrowed_table_has_just_the_units_with_the_low_lots(spark, log):
     with job_cache() as cache:
         table = prepare_units(read(log, options, spark), options, "fail", cache).table
         rows = table.sample()[0]
-        limit = np.sort(rows.lot)[12]
-        assert list(table.narrowed(limit).sample()[0].draw) == list(rows.draw[rows.lot < limit])
+        limit = np.sort(rows.sample_bucket)[12]
+        assert list(table.narrowed(limit).sample()[0].unit_hash) == list(
+            rows.unit_hash[rows.sample_bucket < limit]
+        )

@@ -9,8 +9,8 @@ from scipy.special import betainc, logit, ndtr, ndtri
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.table import Batch
-from binshrink_spark.rates.prior.mixture import Components, shares
-from binshrink_spark.rates.prior.tails import Scores, central_interval, cube_root_of_odds
+from binshrink_spark.rates.adaptive.mixture import Components, shares
+from binshrink_spark.rates.adaptive.tails import Scores, central_interval, cube_root_of_odds
 
 MAX_LOGIT = 23.0
 EXACT_BELOW = 5  # beyond this shape a beta's normal scores give its tails to 0.002

@@ -6,16 +6,16 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import Keyed, Sums, merge
-from binshrink_spark.learning.table import LOTS, Batch, total
-from binshrink_spark.rates.adaptive import AdaptiveRule, Candidates, Evidence, own_blends
-from binshrink_spark.rates.blend import Blends, fit_blends
+from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.learning.table import SAMPLE_BUCKETS, Batch, total
+from binshrink_spark.rates.adaptive.blend import Blends, fit_blends
+from binshrink_spark.rates.adaptive.ladder import CELL_WIDTH, Targets
+from binshrink_spark.rates.adaptive.prior import Prior, Sample
+from binshrink_spark.rates.adaptive.reconcile import Reconciliation, reconciling_sums, standing_alone
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule, CandidateEstimates, Candidates, own_blends
 from binshrink_spark.rates.closing import ClosingSums, assembled
-from binshrink_spark.rates.decisions import Calls, histogram
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
-from binshrink_spark.rates.ladder import CELL_WIDTH, Targets
-from binshrink_spark.rates.linear import Centres, prediction_gaps, sure_terms, with_centre_moved
-from binshrink_spark.rates.prior.prior import Prior, Sample
-from binshrink_spark.rates.reconcile import Reconciliation, reconciling_sums, standing_alone
+from binshrink_spark.rates.linear.rule import Centres, prediction_gaps, sure_terms, with_centre_moved
 from binshrink_spark.rates.rule import RiskSums
 from binshrink_spark.rates.visitors import discounted
 
@@ -29,11 +29,13 @@ def fit_adaptive(data: Data, settings: FitSettings) -> Fit:
     blocks, targets = candidates.blocks, candidates.targets
     block_of = [blocks.get(segment, len(blocks)) for segment in totals.segments or [None]]
     block_units = np.bincount(block_of, totals.units, len(blocks) + 1)
-    limits = divide(BLENDED_UNITS, block_units) * LOTS  # more units would hardly move a block's blend
+    limits = (
+        divide(BLENDED_UNITS, block_units) * SAMPLE_BUCKETS
+    )  # more units would hardly move a block's blend
 
     def opening_sums(rows: Batch) -> Sums:
-        chosen = rows[np.flatnonzero(rows.lot < limits.take(rows.segment_positions(blocks)))]
-        return merge(Evidence(candidates, chunk).ladder_sums() for chunk in chosen.chunks())
+        chosen = rows[np.flatnonzero(rows.sample_bucket < limits.take(rows.segment_positions(blocks)))]
+        return merge(CandidateEstimates(candidates, chunk).ladder_sums() for chunk in chosen.chunks())
 
     # A block's blends are solved where its sums lie, so that only the small result travels.
     opening = table.narrowed(limits.max()).reduce(
@@ -93,6 +95,6 @@ def _candidates(data: Data, settings: FitSettings) -> Candidates:
 
 
 def _unit_figures(rule: AdaptiveRule, rows: Batch, settings: FitSettings) -> Array:
-    evidence = Evidence(rule.candidates, rows)
+    evidence = CandidateEstimates(rule.candidates, rows)
     chance_above = [rule.chance_above(evidence)] if settings.false_discovery else []
     return np.stack([*rule.blended(evidence), rule.sure(evidence), *chance_above])

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom
 
 import binshrink_spark as bs
-from binshrink_spark.rates.operator import covariance
+from binshrink_spark.rates.linear.operator import covariance
 
 
 def operator(h):

@@ -11,9 +11,9 @@ from scipy.special import betaincinv, expit, logit
 from binshrink_spark.base.arrays import Array, divide, floats
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, contrast
+from binshrink_spark.rates.adaptive.ladder import Ladder, Targets
+from binshrink_spark.rates.adaptive.reconcile import lowest
 from binshrink_spark.rates.intervals import normal_quantile, score_interval
-from binshrink_spark.rates.ladder import Ladder, Targets
-from binshrink_spark.rates.reconcile import lowest
 
 # The table of beta quantiles is indexed by 1/√shape, in which they are nearly linear.
 STEPS_PER_UNIT = 32

@@ -10,8 +10,8 @@ from scipy.stats import beta, binom
 from benchmarks.prior import one_arm, small_table, two_arms
 from benchmarks.simulation import Scenario, as_batch, fit_rows, simulate
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.rates.prior.mixture import Components
-from binshrink_spark.rates.prior.posterior import Counts
+from binshrink_spark.rates.adaptive.mixture import Components
+from binshrink_spark.rates.adaptive.posterior import Counts
 
 UNITS = 3000
 

@@ -10,12 +10,12 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, floats
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
+from binshrink_spark.decisions.calls import Calls, histogram
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, contrast, total
-from binshrink_spark.rates.blend import Blends
-from binshrink_spark.rates.decisions import Calls, histogram
-from binshrink_spark.rates.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
-from binshrink_spark.rates.prior.prior import Prior
-from binshrink_spark.rates.reconcile import Reconciliation, has_enough_outcomes, lowest
+from binshrink_spark.rates.adaptive.blend import Blends
+from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
+from binshrink_spark.rates.adaptive.prior import Prior
+from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
 from binshrink_spark.rates.visitors import VisitorModel, discounted
 
 UNITS_FOR_OWN_BLEND = 5000
@@ -51,7 +51,7 @@ class Candidates:
         )
 
 
-class Evidence:
+class CandidateEstimates:
     """A batch's candidates. Its `rows` hold the counts that repeat visitors leave it worth."""
 
     def __init__(self, candidates: Candidates, rows: Batch) -> None:
@@ -104,9 +104,11 @@ class AdaptiveRule:
         )
 
     def estimate(self, rows: Batch) -> Array:
-        return np.hstack([self._reconciled(Evidence(self.candidates, chunk))[0] for chunk in rows.chunks()])
+        return np.hstack(
+            [self._reconciled(CandidateEstimates(self.candidates, chunk))[0] for chunk in rows.chunks()]
+        )
 
-    def blended(self, evidence: Evidence) -> tuple[Array, Array, Array]:
+    def blended(self, evidence: CandidateEstimates) -> tuple[Array, Array, Array]:
         """The estimate before reconciling, its weight, and the uncertainty by which reconciling moves it."""
         estimate, own = evidence.blend(self.blends.weights, self._band(evidence), evidence.posterior.own)
         if len(evidence.rows.trials) == 1:
@@ -116,7 +118,7 @@ class AdaptiveRule:
             return estimate, own, own * (np.sqrt(bernoulli) if has_bots else bernoulli)
         return estimate, own, own * evidence.ladder.base * (1 - evidence.ladder.base) * (1 - estimate**2)
 
-    def sure(self, evidence: Evidence) -> Array:
+    def sure(self, evidence: CandidateEstimates) -> Array:
         rows, weights, band = evidence.rows, self.blends.weights, self._band(evidence)
         if self.blends.fold_weights is not None:
             weights = self.blends.fold_weights.reshape(-1, CANDIDATES)
@@ -124,7 +126,7 @@ class AdaptiveRule:
         estimate, slope = evidence.blend(weights, band, evidence.slope)
         return (estimate - contrast(rows.rates)) ** 2 + (2 * slope - 1) * rows.variances.sum(axis=0)
 
-    def chance_above(self, evidence: Evidence) -> Array:
+    def chance_above(self, evidence: CandidateEstimates) -> Array:
         threshold = evidence.rows.threshold if isinstance(self.threshold, str) else self.threshold
         assert threshold is not None
         return evidence.posterior.chance_above(threshold)
@@ -134,7 +136,9 @@ class AdaptiveRule:
 
         def chances(rows: Batch) -> Array:
             return histogram(
-                np.hstack([self.chance_above(Evidence(self.candidates, part)) for part in rows.chunks()])
+                np.hstack(
+                    [self.chance_above(CandidateEstimates(self.candidates, part)) for part in rows.chunks()]
+                )
             )
 
         return replace(self, calls=Calls.of(total(table, chances), false_discovery))
@@ -170,7 +174,7 @@ class AdaptiveRule:
         )
 
     def _columns(self, rows: Batch) -> dict[str, Array]:
-        evidence = Evidence(self.candidates, rows)
+        evidence = CandidateEstimates(self.candidates, rows)
         estimate, own = self._reconciled(evidence)
         # Blending and reconciling move the estimate, and the end on that side goes with it.
         (lower, upper), moved = evidence.posterior.interval(self.level), estimate - evidence.mean
@@ -189,12 +193,12 @@ class AdaptiveRule:
             columns["call"] = self.calls.codes(columns["chance_above"])
         return columns
 
-    def _reconciled(self, evidence: Evidence) -> tuple[Array, Array]:
+    def _reconciled(self, evidence: CandidateEstimates) -> tuple[Array, Array]:
         estimate, own, move = self.blended(evidence)
         if self.reconciliation is not None:
             estimate = self.reconciliation.apply(evidence.rows, estimate, move)
         # Only rounding can have left the range.
         return np.clip(estimate, lowest(len(evidence.rows.trials)), 1.0), own
 
-    def _band(self, evidence: Evidence) -> Array:
+    def _band(self, evidence: CandidateEstimates) -> Array:
         return self.blends.band.take(evidence.block * SIZE_CLASSES + evidence.rows.size_class)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.rates.decisions import Calls, histogram
+from binshrink_spark.decisions.calls import Calls, histogram
 from binshrink_spark.rates.options import EstimateOptions
 
 

@@ -13,11 +13,11 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.summary import plain
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
-from binshrink_spark.learning.levels import Crossing, LevelMeans
+from binshrink_spark.learning.levels import Crossing, TargetEncoding
 from binshrink_spark.learning.regressors import Trees
-from binshrink_spark.rates.adaptive import AdaptiveRule
-from binshrink_spark.rates.format_1 import LadderRule
-from binshrink_spark.rates.linear import LinearRule
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule
+from binshrink_spark.rates.linear.rule import LinearRule
+from binshrink_spark.rates.model.format_1 import LadderRule
 from binshrink_spark.rates.rule import Rule
 
 
@@ -54,7 +54,7 @@ def store_learner(learner: Learner) -> dict[str, Any]:
 
 def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
     means = stored["level_means"]
-    levels = LevelMeans(
+    levels = TargetEncoding(
         tuple(means["covariates"]),
         floats(means["priors"]),
         floats(means["unit_weights"]),

@@ -9,8 +9,8 @@ from scipy.stats import binom
 from benchmarks.simulation import Scenario, as_batch, fit_rows, judge, simulate
 from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.rates.blend import blend_risk, minimise_on_simplex
-from binshrink_spark.rates.ladder import CANDIDATES, Ladder, Targets
+from binshrink_spark.rates.adaptive.blend import blend_risk, minimise_on_simplex
+from binshrink_spark.rates.adaptive.ladder import CANDIDATES, Ladder, Targets
 from binshrink_spark.rates.summary import summarise
 
 

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.rates.linear import Risk, Terms
+from binshrink_spark.rates.linear.rule import Risk, Terms
 
 BUCKETS = 4096
 REPLICATES_AT_ONCE = 250

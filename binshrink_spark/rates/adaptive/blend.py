@@ -8,7 +8,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.learning.table import SIZE_CLASSES
-from binshrink_spark.rates.ladder import BLEND_FOLDS, CANDIDATES, CellSums
+from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, CellSums
 
 BAND_UNITS = 500
 BAND_OUTCOMES = 30

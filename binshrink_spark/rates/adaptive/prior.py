@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide, floats
-from binshrink_spark.learning.features import smallest_telling_size
+from binshrink_spark.learning.features import min_informative_size
 from binshrink_spark.learning.table import Batch, contrast
-from binshrink_spark.rates.prior.mixture import HELD, Components, Likelihood, Mixture, Problem
-from binshrink_spark.rates.prior.posterior import Counts, Effects, Posterior, RatePosterior
+from binshrink_spark.rates.adaptive.mixture import HELD, Components, Likelihood, Mixture, Problem
+from binshrink_spark.rates.adaptive.posterior import Counts, Effects, Posterior, RatePosterior
 
 FITTED_UNITS = 20_000
 UNUSUAL = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)
@@ -73,7 +73,7 @@ class Distribution:
         )
         weights = sample.weights * (information >= least)
         telling = weights * information > 0
-        floor = smallest_telling_size(inputs[0], weights * information)
+        floor = min_informative_size(inputs[0], weights * information)
         sizes = np.array([floor, max(np.quantile(inputs[0], 0.995), floor)])
         precision = weights * information / (1 + information * TYPICAL_SPREAD**2)
         centres = np.array([np.clip(inputs[0], *sizes), *inputs[1:]]) @ _normalised(precision)

@@ -9,7 +9,7 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.table import Batch, total
 from binshrink_spark.rates.closing import ClosingSums, assembled
 from binshrink_spark.rates.estimator import Data, Fit, FitSettings
-from binshrink_spark.rates.linear import (
+from binshrink_spark.rates.linear.rule import (
     NAMED_TERMS,
     Centres,
     LinearRule,

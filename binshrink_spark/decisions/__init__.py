@@ -1,0 +1,1 @@
+"""What follows from any posterior: chances, calls and the best of several."""

@@ -1,0 +1,48 @@
+"""The options that turn a posterior into decisions."""
+
+from decimal import Decimal
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from binshrink_spark.base.options import Options
+
+
+class DecisionOptions(Options):
+    """Decisions."""
+
+    may_inherit_threshold: ClassVar[bool] = False  # from a saved model
+
+    threshold: float | str | None = Field(
+        None,
+        title="X|COL",
+        description="A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.",
+    )
+    false_discovery: float | None = Field(
+        None,
+        gt=0,
+        lt=0.5,
+        title="Q",
+        description="Adds call: above or below the threshold, with at most this share expected wrong.",
+    )
+
+    @property
+    def threshold_column(self) -> str | None:
+        return self.threshold if isinstance(self.threshold, str) else None
+
+    @field_validator("threshold", mode="before")
+    @classmethod
+    def _number_or_column(cls, given: Any) -> Any:
+        try:
+            number = float(Decimal(str(given).removesuffix("%")) / (100 if str(given).endswith("%") else 1))
+        except ArithmeticError:
+            return given
+        if not -1 <= number <= 1:
+            raise ValueError("give a rate such as 0.03 or 3%, a difference of rates, or a column's name")
+        return number
+
+    @model_validator(mode="after")
+    def _calls_need_a_threshold(self) -> Self:
+        if self.false_discovery and self.threshold is None and not self.may_inherit_threshold:
+            raise ValueError("--false-discovery needs --threshold, the rate to be above or below")
+        return self

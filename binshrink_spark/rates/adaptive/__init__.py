@@ -1,0 +1,1 @@
+"""The default estimator: an empirical Bayes posterior mean, blended with linear rules by SURE."""

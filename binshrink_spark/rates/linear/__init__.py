@@ -1,0 +1,1 @@
+"""Chen and Lei's linear shrinkage estimator, its SURE and its confidence region."""

@@ -1,1 +1,0 @@
-"""The learned prior of `adaptive`, and the posteriors that follow from it."""
