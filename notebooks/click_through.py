@@ -19,7 +19,7 @@ import binshrink_spark as bs
 
 spark = SparkSession.builder.getOrCreate()
 
-log = bs.datasets.events(2000, correlation=0)
+log = bs.datasets.events(correlation=0)
 true_rate = log.groupby("ad_id").true_rate.first()
 events = spark.createDataFrame(log[["ad_id", "campaign", "placement", "clicked"]])
 events.show(5)
@@ -29,8 +29,8 @@ events.show(5)
 # MAGIC %md
 # MAGIC ## Estimate
 # MAGIC
-# MAGIC Without `trials`, each row is one impression. Add `experiment="/Shared/ctr"` to log the run to MLflow,
-# MAGIC or `output="table:ads.rates"` to write the table.
+# MAGIC Without `trials`, each row is one impression. Add `experiment="/Users/<you>/ctr"` to log the run
+# MAGIC to MLflow, or `output="table:ads.rates"` to write the table.
 
 # COMMAND ----------
 
@@ -61,7 +61,7 @@ ranked[["clicked", "trials", "raw_rate", "estimate", "lower", "upper", "weight"]
 # MAGIC %md
 # MAGIC ## Against the truth
 # MAGIC
-# MAGIC What the 50 ads at the top of each ranking promise, and what they would deliver.
+# MAGIC What the 100 ads at the top of each ranking promise, and what they would deliver.
 
 # COMMAND ----------
 
@@ -70,7 +70,7 @@ coverage = rates.truth.between(rates.lower, rates.upper).mean()
 print(f"The intervals hold the true rate for {coverage:.1%} of the ads.")
 
 top = pd.DataFrame(
-    {name: rates.nlargest(50, name)[[name, "truth"]].mean().to_numpy() for name in ("raw_rate", "estimate")},
+    {name: rates.nlargest(100, name)[[name, "truth"]].mean().to_numpy() for name in ("raw_rate", "estimate")},
     index=["promised", "delivered"],
 )
 top.round(3)

@@ -9,7 +9,7 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.p
 def click_through(cells):
     top = cells["top"]
     assert 0.93 < cells["coverage"] < 0.99
-    assert top.estimate.delivered > top.raw_rate.delivered
+    assert top.estimate.delivered > 1.2 * top.raw_rate.delivered
     assert top.raw_rate.promised > 1.3 * top.raw_rate.delivered
     assert top.estimate.promised == pytest.approx(top.estimate.delivered, rel=0.1)
     assert cells["risks"]["clicks ÷ impressions"] == pytest.approx(cells["result"].summary.risk["raw"])
