@@ -23,7 +23,7 @@ Rng = np.random.Generator
 
 
 def outcome_counts(successes: Array, sizes: Array, planned: Array | int = UNPLANNED) -> OutcomeCounts:
-    """From a row a stratum, with no rounding."""
+    """From one row per stratum, with no rounding."""
     rows = np.column_stack(np.broadcast_arrays(successes, sizes, planned))
     distinct, strata = np.unique(rows, axis=0, return_counts=True)
     successes, sizes, planned = distinct.T

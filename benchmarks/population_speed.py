@@ -13,7 +13,7 @@ from binshrink_spark.engine.session import session
 
 COUNTS = {"successes": "yes", "trials": "responses"}
 CASES = {
-    "a row a stratum": COUNTS,
+    "one row per stratum": COUNTS,
     "--unit": {**COUNTS, "unit": "stratum"},
     "--planned": {**COUNTS, "planned": "asked"},
     "--share": {**COUNTS, "share": "people"},

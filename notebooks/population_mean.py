@@ -25,7 +25,7 @@ answers = asked[random.random(len(asked)) < 0.05 + 0.6 * asked.truth][["shop", "
 # MAGIC %md
 # MAGIC ## Estimate
 # MAGIC
-# MAGIC `answers` has a row a respondent, so a silent shop is not in it; `strata` gives the full list.
+# MAGIC `answers` has one row per respondent, so a silent shop is not in it; `strata` gives the full list.
 # MAGIC `planned` says how many were asked. Spark DataFrames, paths and `"table:NAME"` work as well.
 
 # COMMAND ----------

@@ -90,7 +90,7 @@ def fuse(
         gamma: Shrink by λ(Γ), for this bound Γ on hidden confounding.
         replicates: Bootstrap replicates.
         seed: Seeds every random choice.
-        effects: In place of both sources: a row a stratum, with the columns stratum, experiment,
+        effects: In place of both sources: one row per stratum, with the columns stratum, experiment,
             experiment_variance, observed and, optionally, share.
         estimator: A + keeps the weight between 0 and 1.
         where: A SQL row filter, applied first.
@@ -124,7 +124,7 @@ def fuse(
         engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
-        The `estimates`, a row a stratum, and the `summary`.
+        The `estimates`, one row per stratum, and the `summary`.
 
     Example:
         effects = pd.DataFrame({"stratum": list("abcde"), "experiment": [0.4, -0.1, 0.3, 0.0, 0.5]})

@@ -50,7 +50,7 @@ class OutcomeBins:
 
     @property
     def variance(self) -> float:
-        """Of the weighted mean, with the propensities taken as known."""
+        """The variance of the weighted mean, with the propensities taken as known."""
         weights = self.rows + self.odds
         residuals = (self.outcome + self.odds * self.level) / weights - self.mean
         return float(self._squared_weights @ residuals**2 / weights.sum() ** 2)

@@ -1,4 +1,4 @@
-"""Both sources' effects become a row for each stratum, and the run's summary."""
+"""Combines both sources' effects into one row per stratum and the run's summary."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -72,8 +72,8 @@ class FusionSummary(Summary):
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What the two sources say, and what came up in reading them."""
+class SourceEffects:
+    """The effects of both sources, with the warnings from reading them."""
 
     strata: Sequence[Key]
     experiment: Effects
@@ -89,9 +89,9 @@ class Fusion:
     summary: FusionSummary
 
 
-def combine(evidence: Evidence, estimator: Estimator, gamma: float | None) -> Fusion:
+def combine(sources: SourceEffects, estimator: Estimator, gamma: float | None) -> Fusion:
     """Under `gamma`, which must be the last of the sensitivity's, λ(Γ) takes the estimator's place."""
-    strata, experiment, observed = evidence.strata, evidence.experiment, evidence.observed
+    strata, experiment, observed = sources.strata, sources.experiment, sources.observed
     r, o = experiment.effect, observed.effect
     fused = fusible(strata, experiment, observed)
     share = observed.share[fused]
@@ -140,9 +140,9 @@ def combine(evidence: Evidence, estimator: Estimator, gamma: float | None) -> Fu
         sensitivity=SensitivityCurve(GAMMAS, sensitivity.factors(gaps)[: len(GAMMAS)])
         if sensitivity
         else None,
-        rows_skipped=sum(evidence.skipped.values()),
-        skipped_by_reason=evidence.skipped,
-        warnings=(*_fit_warnings(gaps, shrinkage.factor), *flagged, *evidence.warnings),
+        rows_skipped=sum(sources.skipped.values()),
+        skipped_by_reason=sources.skipped,
+        warnings=(*_fit_warnings(gaps, shrinkage.factor), *flagged, *sources.warnings),
     )
     return Fusion(strata, columns, summary)
 

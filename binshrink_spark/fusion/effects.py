@@ -1,4 +1,4 @@
-"""What one source says about each stratum. NaN stands for what it cannot say."""
+"""One source's treatment effect in each stratum. NaN marks an effect that it cannot estimate."""
 
 from dataclasses import dataclass
 

@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Discrepancies:
-    """All that the estimators read, an entry a stratum."""
+    """The inputs of the estimators, with one entry per stratum."""
 
     gap: Array  # Δ, the observed effect minus the experiment's
     variance: Array  # s, of the experiment's effect

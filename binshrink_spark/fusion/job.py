@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.fusion.combine import Evidence, combine, fusible
+from binshrink_spark.fusion.combine import SourceEffects, combine, fusible
 from binshrink_spark.fusion.options import FuseOptions
 from binshrink_spark.fusion.report import review_fusion
 from binshrink_spark.fusion.spark.output import fusion_output
@@ -20,14 +20,16 @@ from binshrink_spark.runs.outcome import Job, Outcome
 
 def compute(options: FuseOptions, job: Job) -> Outcome:
     sources = [read(given, options, job.spark) for given in options.inputs]
-    evidence = _from_rows(sources, options, job) if options.treated else read_effects(sources[0], options)
-    fusion = combine(evidence, options.estimator, options.gamma)
+    source_effects = (
+        _from_rows(sources, options, job) if options.treated else read_effects(sources[0], options)
+    )
+    fusion = combine(source_effects, options.estimator, options.gamma)
     output, renamed = fusion_output(fusion, sources, [stratum_names(source, options) for source in sources])
     review = partial(review_fusion, fusion)
     return Outcome(output, fusion.summary, review, sources, units=len(fusion.strata)).warned(renamed)
 
 
-def _from_rows(sources: list[Source], options: FuseOptions, job: Job) -> Evidence:
+def _from_rows(sources: list[Source], options: FuseOptions, job: Job) -> SourceEffects:
     job.progress("Reading the experiment")
     with _blaming("--experiment-data"):
         experiment = read_rows(sources[0], options)
@@ -54,7 +56,7 @@ def _from_rows(sources: list[Source], options: FuseOptions, job: Job) -> Evidenc
             "observed effects may get too much weight. Rows with --outcome give the true variance."
         )
     skipped = dict(Counter(experiment.skipped) + Counter(log.skipped))
-    return Evidence(strata, effects, weigh(frame, arms, propensity, options), skipped, warnings)
+    return SourceEffects(strata, effects, weigh(frame, arms, propensity, options), skipped, warnings)
 
 
 @contextmanager

@@ -65,7 +65,7 @@ class FuseOptions(JobOptions, ConfoundingOptions, SourceOptions):
     effects: Any = Field(
         None,
         title="INPUT",
-        description="In place of both sources: a row a stratum, with the columns stratum, experiment, "
+        description="In place of both sources: one row per stratum, with the columns stratum, experiment, "
         "experiment_variance, observed and, optionally, share.",
     )
     estimator: Estimator = Field(DEFAULT_ESTIMATOR, description="A + keeps the weight between 0 and 1.")

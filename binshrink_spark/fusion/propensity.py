@@ -1,4 +1,4 @@
-"""The chance of treatment given the covariates, by ridge logistic regression."""
+"""The probability of treatment given the covariates, by ridge logistic regression."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -47,7 +47,7 @@ class Propensity:
     model_of: Array
     stratum_covariates: Sequence[Covariate]
     encoder: Encoder
-    coefficients: Array  # a row a model
+    coefficients: Array  # one row per model
 
     @classmethod
     def fit(

@@ -113,8 +113,8 @@ def population_mean(
         engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
-        The `summary` with the mean and its bounds, and the `estimates`: a row a stratum, with its posterior
-        mean.
+        The `summary` with the mean and its bounds, and the `estimates`: one row per stratum, with its
+        posterior mean.
 
     Example:
         strata = pd.DataFrame({"yes": [0, 0, 1, 0, 2, 3] * 50, "answers": [0, 0, 1, 1, 3, 4] * 50})

@@ -122,7 +122,7 @@ def _runs(rows: Array, expected: Array, least: float) -> list[Array]:
 
 
 def sizes_p_value(fit: Gmle) -> float:
-    """Of the hypothesis that some mixture of the model gave these sizes. It errs on the high side."""
+    """A conservative p-value for the hypothesis that some mixture of the model gave these sizes."""
     responses = np.append(np.unique(fit.distribution.response), 0)
     cells = PooledOutcomes.of(fit, fit.chances(responses, np.full(len(responses), 0.5)), by_rate=False)
     return float(chdtrc(cells.freedom, max(cells.statistic(), 0)))
@@ -134,7 +134,7 @@ def rate_bounds(fit: Gmle, alpha: float) -> tuple[Interval, float]:
     large = fit.outcomes[is_large]
     if is_large.any() and not is_large.all():
         alpha /= 2
-    # Large strata speak for themselves. Two added successes and failures keep a variance above 0.
+    # Large strata need no model. Two added successes and failures keep a variance above 0.
     padded = (large.rate * large.size + 2) / (large.size + 4)
     variance = large.strata @ (padded * (1 - padded) / large.size) / total**2
     bounds, p_value = Interval.normal(large.strata @ large.rate / total, variance, alpha), 1.0

@@ -19,7 +19,7 @@ from binshrink_spark.population.outcomes import (
 )
 
 GRID = 40
-# The fit ends within one unit of the greatest log-likelihood, or this much a stratum if that is less.
+# The fit ends within one unit of the greatest log-likelihood, or this much per stratum if that is less.
 # Going further only lets the few strata that speak for the empty ones be fitted more wildly.
 GAP = 1e-3
 REFINEMENTS = 6
@@ -58,14 +58,14 @@ class Gmle:
         return float(np.average(self.posterior, weights=self.outcomes.strata))
 
     def chances(self, response: Array, rate: Array) -> Array:
-        """Of each censored outcome (rows) at each point (columns), its planned size being one at random."""
+        """The probability of each censored outcome (rows) at each point (columns), over planned sizes."""
         plan = np.unique(self.censored.planned, return_inverse=True)[1]
         of_plan = np.bincount(plan, self.censored.strata) / self.censored.strata.sum()
         return probabilities(self.censored, response, rate) * of_plan[plan, None]
 
     @cached_property
     def expected(self) -> Array:
-        """The strata with each censored outcome, under Ĝ."""
+        """The expected number of strata with each censored outcome, under Ĝ."""
         chances = self.chances(self.distribution.response, self.distribution.rate)
         return self.censored.strata.sum() * chances @ self.distribution.mixture.weights
 

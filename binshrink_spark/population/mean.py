@@ -15,7 +15,7 @@ CUTS = 12
 
 
 def edges_for(values: Array) -> Array:
-    """The least value, the cuts, and the greatest value, given those two and a draw of the others."""
+    """The least value, the cuts, and the greatest value, given those two and a sample of the others."""
     cuts = np.unique(values)
     least, greatest = cuts[[0, -1]]
     if len(cuts) > CUTS + 1:
@@ -57,7 +57,7 @@ class CutFits:
         return cls(edges, levels[0], np.diff(levels), fits)
 
     def posterior_sum(self, empty: bool) -> float:
-        """Of the posterior means of the empty strata, or of the others."""
+        """The sum of the posterior means of the empty strata, or of the others."""
         strata = [fit.outcomes.strata * ((fit.outcomes.size == 0) == empty) for fit in self.fits]
         above = [counts @ fit.posterior for counts, fit in zip(strata, self.fits, strict=True)]
         return float(self.base * strata[0].sum() + self.heights @ above)
@@ -108,7 +108,7 @@ class ResponseSums(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of one response."""
+        """The variance of one response."""
         return max(self.squares / self.responses - self.collapsed**2, 0)
 
     def worst_case(self, all_shares: float, values: Interval, alpha: float) -> Interval:

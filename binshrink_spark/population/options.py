@@ -45,11 +45,14 @@ class PopulationOptions(JobOptions, StrataOptions):
         is_row_a_stratum = self.trials and self.unit and not self.arm and self.strata is None
         faults = [
             (bool(self.successes) == bool(self.value), "Give either --successes or --value"),
-            (self.value and self.trials, "--value takes a row a respondent, so it cannot go with --trials"),
+            (
+                self.value and self.trials,
+                "--value takes one row per respondent, so it cannot go with --trials",
+            ),
             (
                 self.fractional,
                 "population cannot take --fractional: its model counts whole successes. "
-                "Give a row a respondent, and name the fractions with --value",
+                "Give one row per respondent, and name the fractions with --value",
             ),
             (not (self.trials or self.unit), "Each row is one respondent, so --unit must name their strata"),
             (self.strata is not None and not self.unit, "--strata needs --unit, to match the list's rows"),

@@ -51,7 +51,7 @@ def censored(small: OutcomeCounts, large: Mapping[int, int]) -> OutcomeCounts:
 
 
 def probabilities(outcomes: OutcomeCounts, response: Array, rate: Array) -> Array:
-    """Of each censored outcome (rows) at each point (columns). `response` is λ, or π with planned sizes."""
+    """The probability of each censored outcome (rows) at each point (columns). `response` is λ or π."""
     levels, level = np.unique(response, return_inverse=True)
     rates, which = np.unique(rate, return_inverse=True)
     size = outcomes.size[:, None]

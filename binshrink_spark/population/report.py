@@ -126,7 +126,7 @@ def _draw_distribution(population: Population, figure: "Figure") -> None:
 
 
 def _upper_quantile(rates: Array, shares: Array) -> float:
-    """Of 99%, so that rare rates are not squeezed against the axis."""
+    """The 99% quantile, so that rare rates are not squeezed against the axis."""
     order = np.argsort(rates)
     return max(rates[order][np.argmax(np.cumsum(shares[order]) >= 0.99 * shares.sum())], 1e-6)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.fusion.combine import Evidence, combine
+from binshrink_spark.fusion.combine import SourceEffects, combine
 from binshrink_spark.fusion.effects import Effects
 from binshrink_spark.fusion.observed import ObservedEffects
 
@@ -19,7 +19,7 @@ def fuse(r=EXPERIMENT, o=OBSERVED, s=VARIANCE, rows=None, estimator="kappa1+"):
         np.array(o), np.zeros(size), observed_rows, np.ones(size), np.zeros(size, bool)
     )
     strata, experiment = [(f"s{k}",) for k in range(size)], Effects(np.array(r), np.array(s), experiment_rows)
-    fusion = combine(Evidence(strata, experiment, observed), estimator, None)
+    fusion = combine(SourceEffects(strata, experiment, observed), estimator, None)
     json.dumps(fusion.summary.to_dict(), allow_nan=False)
     return fusion
 

@@ -1,1 +1,1 @@
-"""Reduces an experiment and observational data to a few numbers a stratum."""
+"""Reduces an experiment and observational data to a few numbers per stratum."""

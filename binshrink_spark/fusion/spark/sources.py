@@ -13,7 +13,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.engine.batches import collect, numbers
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.fusion.combine import Evidence
+from binshrink_spark.fusion.combine import SourceEffects
 from binshrink_spark.fusion.effects import Effects
 from binshrink_spark.fusion.observed import ObservedEffects
 from binshrink_spark.fusion.options import FuseOptions
@@ -77,7 +77,7 @@ def read_rows(source: Source, options: FuseOptions, cache: Cache | None = None) 
     return SourceRows(frame.select(group, *values), table[GROUP].to_numpy(), groups, dict(skipped))
 
 
-def read_effects(source: Source, options: FuseOptions) -> Evidence:
+def read_effects(source: Source, options: FuseOptions) -> SourceEffects:
     """A blank effect is missing from its source."""
     names = stratum_names(source, options)
     values, problems = _effect_columns(source)
@@ -96,7 +96,7 @@ def read_effects(source: Source, options: FuseOptions) -> Evidence:
     variance, poor_overlap = column.get("observed_variance", unknown), np.zeros(len(strata), bool)
     observed = ObservedEffects(column["observed"], variance, unknown, share, poor_overlap)
     experiment = Effects(column["experiment"], column["experiment_variance"], unknown)
-    return Evidence(strata, experiment, observed, skipped)
+    return SourceEffects(strata, experiment, observed, skipped)
 
 
 def stratum_names(source: Source, options: FuseOptions) -> list[str]:

@@ -1,4 +1,4 @@
-"""A row a stratum, with the sums that the fit needs at each cut, and the checks of whole strata."""
+"""One row per stratum, with the sums that the fit needs at each cut, and the checks of whole strata."""
 
 from dataclasses import dataclass, replace
 
