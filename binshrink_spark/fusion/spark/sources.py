@@ -58,7 +58,7 @@ def read_rows(source: Source, options: FuseOptions, cache: Cache | None = None) 
         frame = cache.keep(frame)
     group = key_hash([F.col(name) for name in keys], 0).alias(GROUP)
     sums = frame.groupBy(*keys, CODE).agg(*_sums(counts=TRIALS in values))
-    table = collect(sums.select("*", group, of_sums.code.alias(FAULT)).limit(MAX_GROUPS + 1))
+    table = collect(sums.select("*", group, F.lit(of_sums.code).alias(FAULT)).limit(MAX_GROUPS + 1))
     if len(table) > MAX_GROUPS:
         check_two_arms(_sound(table)[TREATMENT].to_pylist(), treated)
         check_strata(len(table))
@@ -166,7 +166,9 @@ def _effect_columns(source: Source) -> tuple[dict[str, Column], list[Problem]]:
 
 def _selected(source: Source, stratum: list[str], values: dict[str, Column], checks: Checks) -> DataFrame:
     named = dict(zip(columns.keys(len(stratum)), map(source.text, stratum), strict=True)) | values
-    return source.frame.select(*(value.alias(name) for name, value in named.items()), checks.code.alias(CODE))
+    return source.frame.select(
+        *(value.alias(name) for name, value in named.items()), F.lit(checks.code).alias(CODE)
+    )
 
 
 def _sums(counts: bool) -> list[Column]:

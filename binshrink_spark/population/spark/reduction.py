@@ -54,7 +54,7 @@ def total_strata(rows: StratumRows, strata: Strata, options: PopulationOptions) 
         terms = own._asdict() | {"planned": planned, "large": (size > SMALL).cast("int")}
         sums |= {f"{name}_{arm}": term for name, term in terms.items()}
     classes = [F.expr(size_class(of.planned)).alias(f"class_{arm}") for arm, of in enumerate(arms)]
-    grouped = strata.source.frame.groupBy("code", strata.checks.code.alias("fault"), *classes)
+    grouped = strata.source.frame.groupBy("code", F.lit(strata.checks.code).alias("fault"), *classes)
     found = _small(grouped.agg(*(F.sum(term).alias(name) for name, term in sums.items())))
     skipped = _settle(found[found.code != NEITHER_ARM], rows, strata, options.invalid)
     sound = found[(found.code == 0) & (found.fault == 0)]

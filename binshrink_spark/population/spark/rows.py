@@ -47,7 +47,7 @@ def checked_rows(sample: Source, listing: Source | None, options: PopulationOpti
     frame = _with_values(first, second or first, keys).withColumn("code", code)
     if second:
         shown = {f"shown{place}": second.source.column(name) for place, name in enumerate(second.keys)}
-        others = _with_values(second, first, keys).withColumns({**shown, "code": -second.checks.code})
+        others = _with_values(second, first, keys).withColumns({**shown, "code": F.lit(-second.checks.code)})
         others = others.drop(*second.source.frame.columns)
         frame = frame.drop(*sample.frame.columns).unionByName(others, allowMissingColumns=True)
     if options.share:
