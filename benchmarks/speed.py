@@ -138,10 +138,6 @@ class Bench:
     def validate(self) -> None:
         self.job("validate", self.units(), bs.validate, **DEFAULTS)
 
-    def unpacked(self) -> None:
-        with patch("binshrink_spark.validation.job.packed_if_plain", lambda table: table):
-            self.job("validate, without packing", self.units(), bs.validate, **DEFAULTS)
-
     def segments(self) -> None:
         self.job("10,000 segments", self.units(store=lambda rows: rows % 10_000), **DEFAULTS, by="store")
 
@@ -158,7 +154,7 @@ def start_untuned_session() -> None:
 
 CASES = (
     *("linear", "defaults", "transport", "dataframe", "nightly", "uncached", "encoder"),
-    *("skew", "levels", "validate", "unpacked", "scaling", "visitors", "segments", "boosted"),
+    *("skew", "levels", "validate", "scaling", "visitors", "segments", "boosted"),
 )
 
 

@@ -1,25 +1,30 @@
-"""A table small enough to hold in arrays, with one case a unit."""
+"""The memory engine's table: all the cases in one `Batch`."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels, numbered
-from binshrink_spark.base.sums import Sums, sum_by
+from binshrink_spark.base.sums import Sums, merge, sum_by
 from binshrink_spark.learning.levels import fold_sums, outside
-from binshrink_spark.learning.table import Batch, Predictor, Totals, unchanged
+from binshrink_spark.learning.sampling import Sampling, outcomes
+from binshrink_spark.learning.table import Batch, Predictor, Subsample, Totals, unchanged
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MemoryTable:
     rows: Batch
     folds: int
+    # These two are given where a unit may have several cases.
+    unit: Array | None = None  # each case's unit, as a number
+    case_hash: Array | None = None  # takes the place of the unit's hash in sampling
+    levels: Mapping[int, Array] = field(default_factory=dict)  # the `fold_sums` of some covariates
 
     def totals(self) -> Totals:
-        rows = self.rows
+        rows = self._merged(self.rows)
         segments = None if rows.segment is None else tuple(rows.segment.present())
         index = rows.segment_positions(numbered(segments or ()))
         size = len(segments) if segments else 1
@@ -27,37 +32,89 @@ class MemoryTable:
         return Totals(np.bincount(index, minlength=size), counts[0], counts[1], segments)
 
     def sample(self) -> tuple[Batch, Array]:
-        return self.rows[np.argsort(self.rows.unit_hash, kind="stable")], np.ones(len(self.rows))
+        rows, hashes = self.rows, self.rows.unit_hash if self.case_hash is None else self.case_hash
+        with_success, with_failure = map(np.count_nonzero, outcomes(rows.successes, rows.trials))
+        sampling = Sampling.of(len(rows), int(with_success), int(with_failure))
+        chosen = np.flatnonzero(sampling.chooses(hashes, rows.successes, rows.trials))
+        sample = rows[chosen[np.argsort(hashes[chosen], kind="stable")]]
+        return sample, sampling.weights(sample)
 
-    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "MemoryTable":
-        by_fold, rest = {}, {}
-        for index in covariates:
-            labels = self.rows.covariates[index]
-            assert isinstance(labels, Labels)
-            by_fold[index] = fold_sums(self.rows, correlations, self.folds, labels)[..., labels.codes]
-            rest[index] = outside(by_fold[index], self.rows.fold)
-        return replace(self, rows=replace(self.rows, level_folds=by_fold, level_rest=rest))
+    def with_level_sums(
+        self, covariates: Sequence[int], correlations: Array, sample: Batch | None
+    ) -> tuple["MemoryTable", Batch | None]:
+        sums = {i: fold_sums(self.rows, correlations, self.folds, _labels(self.rows, i)) for i in covariates}
+        table = replace(self, levels=sums)
+        return table, None if sample is None else table._with_levels(sample)
 
-    def with_level_folds(self, sample: Batch) -> Batch:
-        return self.sample()[0]
-
-    def with_prediction(self, predictor: Predictor) -> "MemoryTable":
-        predicted = replace(self.rows, prediction=predictor.predict(self.rows), level_folds={}, level_rest={})
-        return replace(self, rows=predicted)
-
-    def by_unit(self) -> "MemoryTable":
-        return self
-
-    def narrowed(self, lots: float) -> "MemoryTable":
-        return self
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return list(map(function, items))
+    def with_prediction(self, predictor: Predictor | None) -> "MemoryTable":
+        rows = self.rows
+        if predictor is not None:
+            predicted = [predictor.predict(self._for_prediction(chunk)) for chunk in rows.chunks()]
+            rows = replace(rows, prediction=np.hstack(predicted), level_rest={})
+        return MemoryTable(self._merged(rows), self.folds)
 
     def reduce(
         self,
         summarise: Callable[[Batch], Sums],
         finish: Callable[[Hashable, Any], Any] = unchanged,
-        segments_together: bool = False,
+        subsample: Subsample | None = None,
     ) -> Sums:
-        return {name: finish(name, total) for name, total in summarise(self.rows).items()}
+        rows = subsample.of(self.rows) if isinstance(subsample, Subsample) else self.rows
+        sums = merge(summarise(self._with_levels(chunk)) for chunk in rows.chunks())
+        return {name: finish(name, total) for name, total in sums.items()}
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return list(map(function, items))
+
+    def _with_levels(self, rows: Batch) -> Batch:
+        by_fold = {index: sums[..., _labels(rows, index).codes] for index, sums in self.levels.items()}
+        return replace(rows, level_folds=by_fold)
+
+    def _for_prediction(self, rows: Batch) -> Batch:
+        rest = {i: outside(sums, rows.fold) for i, sums in self._with_levels(rows).level_folds.items()}
+        return replace(rows, level_rest=rest) if rest else rows
+
+    def _merged(self, cases: Batch) -> Batch:
+        """One case per unit, in the order of the units' numbers."""
+        if self.unit is None:
+            return cases
+        _, first, unit = np.unique(self.unit, return_index=True, return_inverse=True)
+        successes, trials = (sum_by(unit, counts, len(first)).T for counts in (cases.successes, cases.trials))
+        return replace(
+            cases[first],
+            successes=np.minimum(successes, trials),
+            trials=trials,
+            prediction=mean_prediction(cases.prediction, cases.trials, unit),
+            whole=None,
+        )
+
+    # Transitional names.
+    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "MemoryTable":
+        return self.with_level_sums(covariates, correlations, None)[0]
+
+    def with_level_folds(self, sample: Batch) -> Batch:
+        return self._with_levels(sample)
+
+    def by_unit(self) -> "MemoryTable":
+        return self.with_prediction(None)
+
+    def narrowed(self, lots: float) -> "MemoryTable":
+        return self
+
+
+def mean_prediction(prediction: Array | None, trials: Array, group: Array) -> Array | None:
+    """Each group's mean, weighted by trials, or plain where it has none. NaN stands for no prediction."""
+    if prediction is None:
+        return None
+    known, values = ~np.isnan(prediction), np.nan_to_num(prediction)
+    terms = (values * trials, trials, values, known)
+    weighted, weight, plain, count = (sum_by(group, term, group.max() + 1).T for term in terms)
+    mean = divide(weighted, weight, divide(plain, count, np.nan))
+    # An arm without rows has no prediction of its own, and takes the other's.
+    return np.where(np.isnan(mean), mean[::-1], mean)
+
+
+def _labels(rows: Batch, covariate: int) -> Labels:
+    labels = rows.covariates[covariate]
+    assert isinstance(labels, Labels)
+    return labels

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from binshrink_spark.base.labels import Labels, Level, numbered
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.learning.features import Covariate
 
-# Cases at a time. More would take memory, and with fewer numpy's cost per call begins to tell.
+# Cases at a time. More would take memory, and with fewer numpy's cost per call would matter.
 CHUNK = 65_536
 DESIGN_CHUNK = 16_384  # for a design, which may have hundreds of features
 SIZE_CLASSES = 32
@@ -29,22 +29,22 @@ def contrast(by_arm: Any) -> Any:
 
 @dataclass(frozen=True)
 class Batch:
-    """A batch. Counts and predictions have a row an arm; the last axis of every array runs over cases.
+    """Some of a table's cases. The last axis of each array runs over cases, and counts have one row per arm.
 
-    A case is a unit, except in training when covariates vary within units: it is then the part
-    of a unit that shares one set of covariates, and `whole` holds the unit's own counts.
+    A case is a unit, except in training when covariates vary within units. It is then the part
+    of a unit that shares one set of covariates, and `whole` holds the counts of the whole unit.
     """
 
     successes: Array
     trials: Array
     fold: Array
-    unit_hash: Array  # the unit's hash
-    bucket: Array  # its group's hash
+    unit_hash: Array
+    bucket: Array  # the hash of the unit's group, by which the bootstrap resamples
     covariates: Sequence[Covariate] = ()
     segment: Labels | None = None
     prediction: Array | None = None
     whole: tuple[Array, Array] | None = None
-    held: tuple[Array, Array] | None = None  # the unit's held-out successes and trials, in a validation
+    extra: Mapping[str, Array] = field(default_factory=dict)  # a command's own arrays, of the whole unit
     threshold: Array | None = None  # the unit's own, where --threshold names a column
     visitors: Array | None = None  # the unit's `rates.visitors.VisitorSums`, by sum and arm
     # For each many-level covariate, the (weight, weighted rate) of the case's level, by arm:
@@ -119,7 +119,7 @@ def raw_variance(successes: Any, trials: Any, divide: Callable[..., Any] = divid
 
 @dataclass(frozen=True)
 class Totals:
-    """Counts by segment: an arm a row, a segment a column. A table without segments is one segment."""
+    """Counts with one row per arm and one column per segment. A table without segments counts as one."""
 
     units: Array
     successes: Array
@@ -154,37 +154,44 @@ class Predictor(Protocol):
     def predict(self, rows: Batch) -> Array: ...
 
 
+class Subsample(NamedTuple):
+    """A share of the units in each block of segments, chosen by the units' hashes."""
+
+    blocks: Mapping[Level, int]  # the segments that it does not name form the last block
+    shares: Array
+
+    def of(self, rows: Batch) -> Batch:
+        limits = (self.shares * SAMPLE_BUCKETS).take(rows.segment_positions(self.blocks))
+        return rows[np.flatnonzero(rows.sample_bucket < limits)]
+
+
 class Table(Protocol):
-    """Wherever the rows are kept. `learning.memory` holds them in arrays, and `rates.spark` on a cluster."""
+    """All that a fit knows of an engine. It is met by `learning.memory` and by `rates.spark.table`."""
 
     def sample(self) -> tuple[Batch, Array]:
-        """A bounded sample of training cases, and the weights that undo its unequal chances."""
+        """A bounded sample of the cases, in an order that their layout does not change, and its weights."""
 
-    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "Table":
-        """The table with the sums of these covariates' levels attached to its cases."""
+    def with_level_sums(
+        self, covariates: Sequence[int], correlations: Array, sample: Batch | None
+    ) -> tuple["Table", Batch | None]:
+        """The table, and its sample if given, with the sums of these covariates' levels on each case."""
 
-    def with_level_folds(self, sample: Batch) -> Batch:
-        """The table's own sample, taken before `with_levels`, with those sums."""
+    def with_prediction(self, predictor: Predictor | None) -> "Table":
+        """The table with one case per unit, whose prediction is the trial-weighted mean over its cases.
 
-    def with_prediction(self, predictor: Predictor) -> "Table":
-        """The table with a case a unit, whose prediction is its cases' trial-weighted mean."""
-
-    def by_unit(self) -> "Table":
-        """The table with a case a unit, for a fit that has no use for covariates."""
-
-    def narrowed(self, lots: float) -> "Table":
-        """The table for one scan that uses only the units with a lot below this. Others may remain."""
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Share out work that needs no rows."""
+        Without a predictor, units keep the prediction that the input gave them, if any.
+        """
 
     def reduce(
         self,
         summarise: Callable[[Batch], Sums],
         finish: Callable[[Hashable, Any], Any] = unchanged,
-        segments_together: bool = False,
+        subsample: Subsample | None = None,
     ) -> Sums:
-        """One scan: add up `summarise` over all batches, and return `finish` of each named total."""
+        """Add up `summarise` over all batches in one scan, and return `finish` of each named total."""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Share out work that needs no rows."""
 
 
 def total(table: Table, summarise: Callable[[Batch], Total]) -> Total:
@@ -197,13 +204,14 @@ class UnitSample:
     """The units with the smallest hashes, without their covariates: no partitioning can change them."""
 
     size: int
-    arrays: dict[str, Array]  # fields of `Batch`
+    arrays: dict[str, Array]  # the fields of `Batch`, and the items of its `extra`
 
     @classmethod
     def of(cls, size: int, rows: Batch, totals: Totals, among: Array | None = None) -> "UnitSample":
         named = ((item.name, getattr(rows, item.name)) for item in fields(rows))
         arrays = {name: values for name, values in named if isinstance(values, np.ndarray)}
-        return cls(size, arrays | {"segment": rows.segment_positions(totals.positions)})._cut(among)
+        extra = {f"extra.{name}": values for name, values in rows.extra.items()}
+        return cls(size, {**arrays, **extra, "segment": rows.segment_positions(totals.positions)})._cut(among)
 
     def __add__(self, other: "UnitSample") -> "UnitSample":
         arrays = {
@@ -214,7 +222,8 @@ class UnitSample:
     def rows(self, totals: Totals) -> Batch:
         segment = None if totals.segments is None else Labels(self.arrays["segment"], totals.segments)
         arrays: dict[str, Any] = {**self.arrays, "segment": segment}
-        return Batch(**arrays)[np.argsort(arrays["unit_hash"], kind="stable")]
+        extra = {name.removeprefix("extra."): arrays.pop(name) for name in self.arrays if "." in name}
+        return Batch(**arrays, extra=extra)[np.argsort(arrays["unit_hash"], kind="stable")]
 
     def _cut(self, among: Array | None = None) -> "UnitSample":
         hashes = self.arrays["unit_hash"]

@@ -180,7 +180,7 @@ def _warnings(units: int, validated: int, buckets: int, scores: Mapping[str, Met
 
 
 def ranking_columns(summary: ValidationSummary) -> dict[str, pa.Array]:
-    """The command's output, with a row a method."""
+    """The command's output, with one row per method."""
     rows = [{"method": name, **asdict(entry)} for name, entry in summary.methods.items()]
     kinds = {"method": str} | get_type_hints(MethodScore) | get_type_hints(NotApplicable)
     return {

@@ -10,7 +10,7 @@ from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.learning.table import Batch, contrast, raw_variance
 from binshrink_spark.rates.linear.region import bucket_of
 
-# Each method's estimates: a row an arm, or one row for their difference.
+# Each method's estimates: one row per arm, or one row for their difference.
 Estimates = Mapping[str, Array]
 
 
@@ -20,13 +20,13 @@ def holdout_losses(units: int, rows: Batch, estimates: Estimates, pooled: float 
     They are summed by bucket, so that methods can be paired across scans and repeats.
     Give the `pooled` rate where whole visitors are held out.
     """
-    assert rows.held is not None
-    held, weight = contrast(np.divide(*rows.held)), rows.trials.sum(axis=0)
+    held_successes, held_trials = rows.extra["held"]
+    held, weight = contrast(held_successes / held_trials), rows.trials.sum(axis=0)
     if pooled is not None:
         # Both factors hold the raw rate's error and share no other, whatever visitors and bots do.
         raw_risk = (contrast(rows.rates) - held) * (contrast(rows.rates) - pooled)
     else:
-        successes, trials = rows.successes + rows.held[0], rows.trials + rows.held[1]
+        successes, trials = rows.successes + held_successes, rows.trials + held_trials
         raw_risk = (raw_variance(successes, trials) * trials / rows.trials).sum(axis=0)
     losses = [(contrast(estimate) - held) ** 2 for estimate in estimates.values()]
     terms = [term for plain in (raw_risk, *losses) for term in (plain, weight * plain)]

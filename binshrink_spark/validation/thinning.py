@@ -29,12 +29,9 @@ class Thinning:
     def training(self, rows: Batch) -> Batch:
         """The units that keep enough trials, less their held-out part."""
         arms = enumerate(zip(rows.successes, rows.trials, strict=True))
-        successes, trials = np.stack(
-            [self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1
-        )
-        rest = replace(
-            rows, successes=rows.successes - successes, trials=rows.trials - trials, held=(successes, trials)
-        )
+        held = np.stack([self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1)
+        successes, trials = np.array([rows.successes, rows.trials]) - held
+        rest = replace(rows, successes=successes, trials=trials, extra={**rows.extra, "held": held})
         return rest[rest.trials.min(axis=0) >= TRAINING_TRIALS]
 
 

@@ -3,18 +3,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
 
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io.reading import read
-from binshrink_spark.learning.table import total
-from binshrink_spark.rates.spark import sampling
 from binshrink_spark.rates.spark.units import prepare_units
 from binshrink_spark.rates.visitors import VisitorSums
 from binshrink_spark.validation.options import ValidateOptions
-from binshrink_spark.validation.spark.packed import PackedTable, packed_if_plain
 from binshrink_spark.validation.spark.parts import training_part, training_visitors, without_keys
 from binshrink_spark.validation.thinning import Thinning
 
@@ -46,37 +42,11 @@ def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     options = {**COUNTS, **arms, "covariates": ["bid", "format"], "by": "site", "folds": 3}
     ads = ads.assign(format=np.where(ads.bid > 1, None, np.where(ads.ad % 4, "text", "video")))
     on_driver = bs.validate(ads, **options)
-    monkeypatch.setattr("binshrink_spark.validation.job.SAMPLE_CASES", 0)
+    monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
     on_executors = bs.validate(spark.createDataFrame(ads[::-1]).repartition(2), **options)
     assert len(on_driver.estimates) == 13 and on_driver.estimates.not_applicable.isna().all()
     pd.testing.assert_frame_equal(on_executors.estimates.toPandas(), on_driver.estimates, rtol=1e-5)
     pd.testing.assert_frame_equal(on_executors.tables["surface"], on_driver.tables["surface"])
-
-
-def test_a_packed_part_has_the_totals_the_sample_and_the_predictions_of_sparks_own(spark, ads, monkeypatch):
-    class Costly:
-        is_costly, named_levels = True, {1: ("text", "video")}
-
-        def predict(self, rows):
-            return expit(rows.covariates[0] + rows.covariates[1].positions({"video": 0}))[None]
-
-    monkeypatch.setattr(sampling, "SAMPLE_CASES", 200)
-    ads = ads.assign(clicks=ads.clicks * (ads.ad % 3 == 0))  # so that units with a click are the rarer
-    ads = ads.assign(format=np.where(ads.ad % 4, "text", "video"), site=ads.site.where(ads.views > 2, "gone"))
-    options = ValidateOptions.parse({**COUNTS, "covariates": ["bid", "format"], "by": "site"})
-    found = []
-    with job_cache() as cache:
-        table = without_keys(prepare_units(read(ads, options, spark), options, "fail", cache).table)
-        for whole in (table, packed_if_plain(table)):
-            part, totals = training_part(whole, Thinning(0.3, 0), cache)
-            rows, weights = part.sample()
-            predicted = total(part.with_prediction(Costly()), lambda batch: batch.prediction.sum())
-            found.append(
-                [vars(totals), rows.unit_hash, rows.successes, rows.held, weights, round(predicted, 8)]
-            )
-    assert isinstance(part, PackedTable) and totals.segments == ("=a", "=b", "=c")
-    assert 150 < len(rows) < 250 and len(set(weights)) == 2
-    np.testing.assert_equal(*found)
 
 
 def test_the_command_prints_and_writes_the_ranking(spark, ads, tmp_path, monkeypatch, capsys):
@@ -123,11 +93,11 @@ def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark):
         part, totals = training_visitors(units, Thinning(0.3, 0), 0, cache)
         found = part.by_unit().sample()[0]
     found = found[np.argsort(found.trials[0])]
-    (clicks,), (views,) = found.held
+    (clicks,), (views,) = found.extra["held"]
     assert list(found.trials[0] + views) == [9000, 2**40 - 1, 2**40 - 1] and views[1] == views[2]
     held = [v for v in range(40) if int(views[1]) >> v & 1]
     assert 5 < len(held) < 20 and clicks[1] == sum(2**v // 2 for v in held)
-    assert VisitorSums(*found.visitors).mm[0, 0] == 9000 - views[0]
+    assert VisitorSums(*found.extra["visitors"]).mm[0, 0] == 9000 - views[0]
     assert (clicks[0], views[0]) == pytest.approx((900, 2700), rel=0.1)
     assert totals.trials.sum() == found.trials.sum()
 
@@ -155,7 +125,7 @@ def test_impossible_splits_are_refused(ads, options, message):
 
 
 def test_events_without_a_key_are_refused(spark, events, monkeypatch):
-    monkeypatch.setattr("binshrink_spark.validation.job.SAMPLE_CASES", 0)
+    monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
     with pytest.raises(bs.InputError, match="name the key with --unit"):
         bs.validate(events, successes="clicked")
 

@@ -67,8 +67,8 @@ def case(request):
 def test_the_figures_follow_their_definitions_and_find_the_true_risk(case, method):
     rows, rates, found = case
     kept, training = (rows.trials >= 3).all(axis=0), Thinning(0.3, 0).training(rows)
-    n, m = rows.trials[:, kept], training.held[1]
-    p0, p, q = rows.successes[:, kept] / n, contrast(training.rates), contrast(training.held[0] / m)
+    n, m = rows.trials[:, kept], training.extra["held"][1]
+    p0, p, q = rows.successes[:, kept] / n, contrast(training.rates), contrast(training.extra["held"][0] / m)
     estimate, truth = estimated(training, method)[1], contrast(rates)[kept]
     gain, raw = (estimate - q) ** 2 - (p - q) ** 2, (p0 * (1 - p0) * n / ((n - 1) * (n - m))).sum(axis=0)
     weight, entry = (n - m).sum(axis=0), found.summary.methods[method]
@@ -147,11 +147,13 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
 
     def of_visitors(chosen):
         y_, n, *sums = (np.bincount(unit, x * chosen)[None] for x in (y, m, *visitor_terms(y, m, True)))
-        return batch_of(y_, n, visitors=np.array(sums))
+        return batch_of(y_, n, visitors=np.array(sums), extra={"visitors": np.array(sums)})
 
     training, held = of_visitors(~is_held), of_visitors(is_held)
     kept = (training.trials[0] >= 2) & (held.trials[0] > 0)
-    training = replace(training, held=(held.successes, held.trials))[kept]
+    training = replace(training, extra={**training.extra, "held": np.array([held.successes, held.trials])})[
+        kept
+    ]
     settings = FitSettings(clustered=True, replicates=10)
     found = compare(whole(of_visitors(True)), [whole(training)], ValidationSettings(settings, 0.3))
 
@@ -160,8 +162,10 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
     for name, estimate in estimates.items():
         true_ratio = np.sum((estimate - theta[kept]) ** 2) / np.sum((training.rates - theta[kept]) ** 2)
         assert abs(ranked[name].risk_ratio - true_ratio) < 3 * ranked[name].risk_ratio_se < 0.4 * true_ratio
-    # The true prior is a beta, so a rival that is told of the visitors does as well.
-    assert ranked["beta_binomial"].risk_ratio < ranked["adaptive"].risk_ratio + 0.02
+    # The true prior is a beta, so a rival that is told of the visitors does as well. With bots it does
+    # better (by 0.036 here): adaptive must add up to a total that includes their clicks, and it need not.
+    gap = ranked["beta_binomial"].risk_ratio - ranked["adaptive"].risk_ratio
+    assert (-0.05 if bots else -0.03) < gap < 0.02
     assert ranked["adaptive"].adds_up and "30% of their visitors held out" in verdict(found)
 
 

@@ -76,4 +76,4 @@ def test_a_unit_needs_two_training_trials_in_each_arm():
     training = Thinning(0.3, 0).training(Batch(trials, trials, np.arange(5), HASHES[:5], HASHES[:5]))
     assert training.fold.tolist() == [3, 4]
     assert training.successes.tolist() == training.trials.tolist() == [[2, 7], [2, 14]]
-    assert training.held[0].tolist() == training.held[1].tolist() == [[1, 3], [1, 6]]
+    assert training.extra["held"][0].tolist() == training.extra["held"][1].tolist() == [[1, 3], [1, 6]]

@@ -53,12 +53,18 @@ def score_pandas(model: Fitted, frame: pd.DataFrame, given: ScoreOptions) -> tup
         cases = replace(cases, prediction=model.learner.predict(replace(cases, level_rest=rest)))
     units = _units(cases, unit, first)
     if options.threshold_column:
-        units = replace(units, threshold=_threshold(columns, options.threshold_column, options.unit)[first])
+        units = replace(
+            units,
+            threshold=(own := _threshold(columns, options.threshold_column, options.unit)[first]),
+            extra={"threshold": own},
+        )
     if options.cluster:
         visitor = columns.labels(options.cluster)
         known = visitor.positions({None: 0}) > 0
         units = replace(
-            units, visitors=visitor_sums(cases.successes, cases.trials, unit, visitor.codes, known)
+            units,
+            visitors=(sums := visitor_sums(cases.successes, cases.trials, unit, visitor.codes, known)),
+            extra={**units.extra, "visitors": sums},
         )
 
     scored: dict[str, Any] = model.rule_for(options, MemoryTable(units, 1))[0].apply(units)

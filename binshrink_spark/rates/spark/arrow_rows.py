@@ -16,7 +16,7 @@ from binshrink_spark.rates import columns
 
 
 @dataclass(frozen=True)
-class Layout:
+class BatchSchema:
     """What turns a frame's columns into a `Batch`."""
 
     arms: int
@@ -24,8 +24,8 @@ class Layout:
     numbered: Mapping[int, Sequence[Level]]  # the categories that come as numbers, and their levels
 
 
-def batch_of(batch: pa.Table, layout: Layout) -> Batch:
-    arms, names = layout.arms, batch.column_names
+def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
+    arms, names = schema.arms, batch.column_names
 
     def found(family: columns.Family) -> dict[int, pa.ChunkedArray]:
         return {index: batch[name] for index, name in family.among(names).items()}
@@ -42,11 +42,18 @@ def batch_of(batch: pa.Table, layout: Layout) -> Batch:
     unit_hash = batch[columns.UNIT_HASH].to_numpy() if columns.UNIT_HASH in names else fold
     segment = batches.labels(batch[columns.SEGMENT]) if columns.SEGMENT in names else None
     covariates = [
-        _labels(column, layout.numbered[index]) if index in layout.numbered else batches.covariate(column)
+        _labels(column, schema.numbered[index]) if index in schema.numbered else batches.covariate(column)
         for index, column in found(columns.covariate).items()
     ]
     firsts = list(columns.level_rest.among(names))[:: 2 * arms]
     rest = stacked(columns.level_rest).reshape(len(firsts), arms, 2, len(batch))
+    extra = {}
+    if held := pair(*columns.HELD):
+        extra["held"] = np.array(held)
+    if columns.THRESHOLD in names:
+        extra["threshold"] = batches.numbers(batch[columns.THRESHOLD])
+    if visitors.size:
+        extra["visitors"] = visitors.reshape(-1, arms, len(batch))
     return Batch(
         # Summed fractions may pass their trials by a rounding error.
         successes=successes if whole else np.minimum(successes, trials),
@@ -58,20 +65,20 @@ def batch_of(batch: pa.Table, layout: Layout) -> Batch:
         segment=segment,
         prediction=stacked(columns.prediction) if columns.prediction(0) in names else None,
         whole=whole,
-        held=pair(*columns.HELD),
+        extra=extra,
         threshold=batches.numbers(batch[columns.THRESHOLD]) if columns.THRESHOLD in names else None,
         visitors=visitors.reshape(-1, arms, len(batch)) if visitors.size else None,
         level_folds={
-            index: sums_by_fold(lists, layout) for index, lists in found(columns.level_folds).items()
+            index: sums_by_fold(lists, schema) for index, lists in found(columns.level_folds).items()
         },
         level_rest={number // (2 * arms): sums for number, sums in zip(firsts, rest, strict=True)},
     )
 
 
-def sums_by_fold(lists: pa.ChunkedArray, layout: Layout) -> Array:
+def sums_by_fold(lists: pa.ChunkedArray, schema: BatchSchema) -> Array:
     """A column of `levels.BY_FOLD`, indexed by arm, sum, fold and row."""
     return np.moveaxis(
-        lists.combine_chunks().flatten().to_numpy().reshape(-1, layout.arms, 2, layout.folds), 0, -1
+        lists.combine_chunks().flatten().to_numpy().reshape(-1, schema.arms, 2, schema.folds), 0, -1
     )
 
 
@@ -80,8 +87,8 @@ def _labels(numbers: pa.ChunkedArray, levels: Sequence[Level]) -> Labels:
     return Labels(np.asarray(numbers.to_numpy(), np.intp), [other, *levels])
 
 
-def level_number(name: str, levels: Sequence[Level]) -> Column:
-    """From 1, with 0 for any other level. Text is far dearer to send and to shuffle."""
+def level_index(name: str, levels: Sequence[Level]) -> Column:
+    """Levels count from 1, and any other level is 0. Text costs far more to send and to shuffle."""
     known = F.array(*map(F.lit, levels)).cast("array<string>")
     of_null = levels.index(None) + 1 if None in levels else 0
     # Before Spark 4, F.array_position takes no column as its value.

@@ -1,9 +1,6 @@
-"""The first scan: how many rows are bad, and the totals of the rest."""
+"""The first scan, which counts the invalid rows and takes the totals of the rest."""
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import lt, or_
-from typing import Any
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
@@ -12,6 +9,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import in_order
 from binshrink_spark.engine import batches
+from binshrink_spark.learning.sampling import Sampling, outcomes
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CASES, CODE, ROWS, SEGMENT
@@ -24,13 +22,7 @@ class Census:
     rows_by_code: dict[int, int]
     totals: Totals
     cases: int
-    with_success: int
-    with_failure: int
-
-
-def outcomes(successes: Any, trials: Any) -> tuple[Any, Any]:
-    """Whether a case has a success, and whether a failure, from arrays or columns by arm."""
-    return reduce(or_, (y > 0 for y in successes)), reduce(or_, map(lt, successes, trials))
+    sampling: Sampling
 
 
 def count_columns(arms: int) -> list[list[Column]]:
@@ -61,6 +53,5 @@ def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
         found.groupby(CODE)[ROWS].sum().to_dict(),
         Totals(sound["units"].to_numpy(), successes, trials, labels),
         int(sound[CASES].sum()),
-        int(sound["with_success"].sum()),
-        int(sound["with_failure"].sum()),
+        Sampling.of(*(int(sound[name].sum()) for name in (CASES, "with_success", "with_failure"))),
     )

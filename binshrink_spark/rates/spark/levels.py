@@ -12,7 +12,7 @@ from binshrink_spark.io.frames import to_spark
 from binshrink_spark.learning.levels import weight_per_trial
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import FOLD
-from binshrink_spark.rates.spark.arrow_rows import Layout, sums_by_fold
+from binshrink_spark.rates.spark.arrow_rows import BatchSchema, sums_by_fold
 
 LEVEL, BY_FOLD = "level", "by_fold"
 
@@ -42,13 +42,13 @@ def with_fold_sums(cases: DataFrame, covariate: str, levels: DataFrame, index: i
     return cases.join(attached, F.col(covariate).eqNullSafe(F.col(LEVEL))).drop(LEVEL)
 
 
-def looked_up(levels: DataFrame, labels: Labels, layout: Layout) -> Array:
+def looked_up(levels: DataFrame, labels: Labels, schema: BatchSchema) -> Array:
     """The sums by fold for a sample's cases. Sending its levels to their sums saves a scan of the cases."""
     wanted = to_spark([pa.array(labels.levels, pa.string())], levels.sparkSession).toDF("wanted", "code")
     joined = levels.join(wanted.hint("broadcast"), F.col("wanted").eqNullSafe(F.col(LEVEL)))
     found = collect(joined.select("code", BY_FOLD))
-    sums = np.zeros((layout.arms, 2, layout.folds, len(labels.levels)))
-    sums[..., found["code"].to_numpy()] = sums_by_fold(found[BY_FOLD], layout)
+    sums = np.zeros((schema.arms, 2, schema.folds, len(labels.levels)))
+    sums[..., found["code"].to_numpy()] = sums_by_fold(found[BY_FOLD], schema)
     return sums.take(labels.codes, axis=-1)
 
 

@@ -18,15 +18,22 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
-from binshrink_spark.learning.table import SAMPLE_BUCKET_SHIFT, SAMPLE_BUCKETS, Batch, Predictor, unchanged
+from binshrink_spark.learning.table import (
+    SAMPLE_BUCKET_SHIFT,
+    SAMPLE_BUCKETS,
+    Batch,
+    Predictor,
+    Subsample,
+    unchanged,
+)
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels
-from binshrink_spark.rates.spark.arrow_rows import Layout, batch_of, level_number
+from binshrink_spark.rates.spark.arrow_rows import BatchSchema, batch_of, level_index
 from binshrink_spark.rates.spark.census import Census, count_columns
 from binshrink_spark.rates.spark.roles import mean_prediction
-from binshrink_spark.rates.spark.sampling import Sampling
 
 ORDER = "order"
+BLOCKS_WORTH_A_SHUFFLE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,38 +46,44 @@ class SparkTable:
     split: bool  # whether a unit may have several cases
     cache: Cache
     levels: Mapping[int, DataFrame] = field(default_factory=dict)
-    numbered: Mapping[int, Sequence[Level]] = field(default_factory=dict)  # as in `Layout`
+    numbered: Mapping[int, Sequence[Level]] = field(default_factory=dict)  # as in `BatchSchema`
     predictor: Predictor | None = None  # gives the prediction, which `frame` then lacks
 
     def sample(self) -> tuple[Batch, Array]:
-        """In an order that no layout of the rows changes."""
-        varying, sampling = columns.covariate.first(self.covariates), Sampling.of(self.census)
+        varying, sampling = columns.covariate.first(self.covariates), self.census.sampling
         cases = self.frame.withColumn(
             ORDER, F.xxhash64(columns.UNIT_HASH, *varying) if self.split else F.col(columns.UNIT_HASH)
         )
         drawn = cases.where(sampling.chooses(F.col(ORDER), *count_columns(self.arms)))
         found = batches.collect(for_python(drawn, ORDER))
-        rows = batch_of(found.sort_by(ORDER), self.layout)
+        rows = batch_of(found.sort_by(ORDER), self.schema)
         return rows, sampling.weights(rows)
 
+    def with_level_sums(
+        self, covariates: Sequence[int], correlations: Array, sample: Batch | None
+    ) -> tuple["SparkTable", Batch | None]:
+        sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
+        table = replace(self, levels={index: self.cache.keep(frame) for index, frame in sums.items()})
+        return table, None if sample is None else table.with_level_folds(sample)
+
     def narrowed(self, lots: float) -> "SparkTable":
-        lot = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
-        return replace(self, frame=self.frame.where(lot < float(lots)))
+        bucket = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
+        return replace(self, frame=self.frame.where(bucket < float(lots)))
 
     def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
-        sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
-        kept = {index: self.cache.keep(table) for index, table in sums.items()}
-        return replace(self, levels=kept)
+        return self.with_level_sums(covariates, correlations, None)[0]
 
     def with_level_folds(self, sample: Batch) -> Batch:
         found = {
-            index: levels.looked_up(table, sample.covariates[index], self.layout)  # type: ignore[arg-type]
+            index: levels.looked_up(table, sample.covariates[index], self.schema)  # type: ignore[arg-type]
             for index, table in self.levels.items()
         }
         return replace(sample, level_folds=found)
 
-    def with_prediction(self, predictor: Predictor) -> "SparkTable":
-        """Predicting in each scan is cheaper than keeping rows, but for a costly learner or a shuffle."""
+    def with_prediction(self, predictor: Predictor | None) -> "SparkTable":
+        """Predicting in each scan is cheaper than keeping rows, unless it is costly or needs a shuffle."""
+        if predictor is None:
+            return self.by_unit()
         units = self.predicting(predictor)
         if predictor.is_costly or self.split or self.levels:
             units = units._predicted()
@@ -78,13 +91,13 @@ class SparkTable:
         return units
 
     def predicting(self, predictor: Predictor) -> "SparkTable":
-        """A case a unit, whose prediction is made whenever the table is read."""
+        """The table with one case per unit, whose prediction is made whenever the table is read."""
         named = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
-        cases = self.with_numbers({index: named[index] for index in named.keys() - self.levels.keys()})
+        cases = self.index_categories({index: named[index] for index in named.keys() - self.levels.keys()})
         for index, table in self.levels.items():
             joined = levels.with_other_folds(cases.frame, self._name(index), table, index, self.arms)
             cases = replace(cases, frame=joined)
-        cases = replace(cases.with_numbers(named), predictor=predictor)
+        cases = replace(cases.index_categories(named), predictor=predictor)
         return cases._predicted() if self.split else cases
 
     def by_unit(self) -> "SparkTable":
@@ -101,14 +114,19 @@ class SparkTable:
         self,
         summarise: Callable[[Batch], Sums],
         finish: Callable[[Hashable, Any], Any] = unchanged,
-        segments_together: bool = False,
+        subsample: Subsample | None = None,
     ) -> Sums:
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
         frame = for_python(self.frame if is_predicted else self._for_training())
-        if segments_together:
-            # With the fold in the key, a segment that holds half the rows is still spread out.
+        if not isinstance(subsample, Subsample):
+            return reduce_to_sums(frame, self._on_arrow(summarise), finish)
+        # Most of the other units need not even be sent to Python.
+        bucket = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
+        frame = frame.where(bucket < float(subsample.shares.max() * SAMPLE_BUCKETS))
+        if len(subsample.blocks) > BLOCKS_WORTH_A_SHUFFLE:
+            # Each task then has sums for few blocks. The fold spreads out a segment that holds most rows.
             frame = frame.repartition(columns.SEGMENT, columns.FOLD).sortWithinPartitions(columns.SEGMENT)
-        return reduce_to_sums(frame, self._on_arrow(summarise), finish)
+        return reduce_to_sums(frame, self._on_arrow(lambda rows: summarise(subsample.of(rows))), finish)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return map_in_tasks(self.frame.sparkSession, function, items)
@@ -127,22 +145,22 @@ class SparkTable:
         frame = self.with_columns(lambda rows: dict(zip(names, rows.prediction, strict=True)), names)  # type: ignore[arg-type]
         return replace(self, frame=frame, predictor=None).by_unit()
 
-    def with_numbers(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
-        """Those of these categories that are still text, with numbers for the levels that are named."""
+    def index_categories(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
+        """The table with each of these categories as an index into its named levels, not as text."""
         texts = columns.covariate.among(name for name, kind in self.frame.dtypes if kind == "string")
         new = {index: named[index] for index in texts.keys() & named if len(named[index]) <= MANY_LEVELS}
         if not new:
             return self
-        numbers = {texts[index]: level_number(texts[index], known) for index, known in new.items()}
+        numbers = {texts[index]: level_index(texts[index], known) for index, known in new.items()}
         return replace(self, frame=self.frame.withColumns(numbers), numbered={**self.numbered, **new})
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.arms, self.folds, self.numbered)
+    def schema(self) -> BatchSchema:
+        return BatchSchema(self.arms, self.folds, self.numbered)
 
     def _on_arrow(self, function: Callable[[Batch], Any]) -> Callable[[pa.Table], Any]:
         # Not a method of this class: executors cannot be sent its DataFrames.
-        return partial(_applied, function, self.layout, self.predictor)
+        return partial(_applied, function, self.schema, self.predictor)
 
     def _name(self, covariate: int) -> str:
         return columns.covariate(covariate) if covariate < self.covariates else columns.SEGMENT
@@ -159,7 +177,7 @@ def for_python(frame: DataFrame, *extra: str) -> DataFrame:
 
 
 def _applied(
-    function: Callable[[Batch], Any], layout: Layout, predictor: Predictor | None, batch: pa.Table
+    function: Callable[[Batch], Any], schema: BatchSchema, predictor: Predictor | None, batch: pa.Table
 ) -> Any:
-    rows = batch_of(batch, layout)
+    rows = batch_of(batch, schema)
     return function(rows if predictor is None else replace(rows, prediction=predictor.predict(rows)))

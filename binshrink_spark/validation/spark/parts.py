@@ -1,5 +1,6 @@
 """Thins a table on the executors."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain
@@ -15,13 +16,14 @@ from binshrink_spark.engine.batches import numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.io.values import key_hash
-from binshrink_spark.learning.table import Totals
+from binshrink_spark.learning.memory import MemoryTable
+from binshrink_spark.learning.sampling import SAMPLE_CASES
+from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CODE, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import Units, census_of, table_of
-from binshrink_spark.validation.spark.packed import PackedTable, with_arrays
 from binshrink_spark.validation.thinning import TRAINING_TRIALS, Thinning
 
 
@@ -30,13 +32,39 @@ def without_keys(table: SparkTable) -> SparkTable:
     return replace(table, frame=table.frame.select(*columns.for_batch(table.frame.columns), CODE, ROWS))
 
 
-def training_part(
-    table: SparkTable | PackedTable, thinning: Thinning, cache: Cache
-) -> tuple[SparkTable | PackedTable, Totals]:
+def whole_and_parts(
+    units: Units, splits: Sequence[Thinning], seed: int, cache: Cache
+) -> tuple[Table, Iterator[tuple[Table, Totals]]]:
+    """The table of all the trials, and the training part of each split, which lasts until the next."""
+    table = without_keys(units.table)
+    if _is_small(table) and not units.options.cluster:
+        rows = table.sample()[0]
+        parts = (MemoryTable(thinning.training(rows), table.folds) for thinning in splits)
+        return MemoryTable(rows, table.folds), ((part, part.totals()) for part in parts)
+
+    def on_executors() -> Iterator[tuple[Table, Totals]]:
+        for thinning in splits:
+            with cache.nested() as nested:
+                if units.options.cluster:
+                    part, totals = training_visitors(units, thinning, seed, nested)
+                    yield _nearest(part), totals
+                else:
+                    yield training_part(table, thinning, nested)
+
+    return _nearest(table), on_executors()
+
+
+def _is_small(table: SparkTable) -> bool:
+    """A table that fits in the learner's sample comes to the driver anyway, where a repeat costs no job."""
+    return not table.split and table.census.cases <= SAMPLE_CASES
+
+
+def _nearest(table: SparkTable) -> Table:
+    return MemoryTable(table.sample()[0], table.folds) if _is_small(table) else table
+
+
+def training_part(table: SparkTable, thinning: Thinning, cache: Cache) -> tuple[SparkTable, Totals]:
     """`Thinning.training` on Spark. `cache` keeps the part."""
-    if isinstance(table, PackedTable):
-        arms = table.reading.layout.arms
-        return table.part(partial(_thinned, thinning, arms), columns.counts(arms, columns.HELD), cache)
     whole = columns.WHOLE if table.split else columns.OWN
     counts, held = columns.counts(table.arms, whole), columns.counts(table.arms, columns.HELD)
     frame = with_computed(
@@ -61,12 +89,12 @@ def training_visitors(units: Units, thinning: Thinning, seed: int, cache: Cache)
     grouping, arms = units.grouping, units.table.arms
     visitor = F.col(VISITOR).cast("string")
     place = [*map(grouping.source.text, units.options.unit), *map(F.col, grouping.covariates)]
-    lot = F.when(visitor.isNotNull(), key_hash([visitor], seed)).otherwise(key_hash(place, seed))
+    hashed = F.when(visitor.isNotNull(), key_hash([visitor], seed)).otherwise(key_hash(place, seed))
     counts, held = columns.counts(arms), columns.counts(arms, columns.HELD)
     # One for a known visitor, and one for each of the counts that unknown visitors make up.
     uniforms = {
         f"uniform{stream}": (
-            F.shiftrightunsigned(F.xxhash64(lot, F.lit(thinning.repeat), F.lit(stream)), 12) + 0.5
+            F.shiftrightunsigned(F.xxhash64(hashed, F.lit(thinning.repeat), F.lit(stream)), 12) + 0.5
         )
         / 2**52
         for stream in range(2 * arms)
@@ -112,16 +140,6 @@ def _held_out(thinning: Thinning, arms: int, whole: columns.Pair, batch: pa.Tabl
         for arm, (y, n) in enumerate(zip(*(family.first(arms) for family in whole), strict=True))
     ]
     return dict(zip(columns.counts(arms, columns.HELD), chain(*found), strict=True))
-
-
-def _thinned(thinning: Thinning, arms: int, batch: pa.Table) -> pa.Table:
-    held = _held_out(thinning, arms, columns.OWN, batch)
-    left = {
-        name: numbers(batch[name]) - out
-        for name, out in zip(columns.counts(arms), held.values(), strict=True)
-    }
-    enough = np.min([left[name] for name in columns.trials.first(arms)], axis=0) >= TRAINING_TRIALS
-    return with_arrays(batch, left | held).filter(enough)
 
 
 def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFrame:

@@ -9,8 +9,9 @@ from sklearn.linear_model import Ridge
 import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from binshrink_spark.base.labels import Labels
+from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
-from binshrink_spark.rates.spark import census, sampling
+from binshrink_spark.rates.spark import census
 from tests import reference
 from tests.clicks import COUNTS, OWN_COLUMNS, ads, events, in_long_form
 
@@ -166,7 +167,7 @@ def test_large_segments_solved_after_a_shuffle_give_the_same(spark, monkeypatch)
     monkeypatch.setattr("binshrink_spark.rates.adaptive.rule.UNITS_FOR_OWN_BLEND", 50)
     options = {**COUNTS, "unit": "ad", "by": "site"}
     in_place = bs.estimate(ads(), **options)
-    monkeypatch.setattr("binshrink_spark.rates.adaptive.fit.BLOCKS_WORTH_A_SHUFFLE", 0)
+    monkeypatch.setattr("binshrink_spark.rates.spark.table.BLOCKS_WORTH_A_SHUFFLE", 0)
     assert_frame_equal(in_place.estimates, bs.estimate(ads(), **options).estimates)
     assert len(in_place.model._fitted.rule.candidates.blocks) == 3
 

@@ -7,6 +7,7 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io.reading import read
+from binshrink_spark.learning.table import Subsample
 from binshrink_spark.rates.options import EstimateOptions
 from binshrink_spark.rates.spark.units import prepare_units
 from binshrink_spark.rates.visitors import VisitorSums
@@ -40,12 +41,15 @@ def test_each_unit_has_the_sums_of_its_visitors_and_its_threshold(spark, log, co
     with job_cache() as cache:
         units = prepare_units(read(log, options, spark), options, "fail", cache)
         rows = units.table.by_unit().sample()[0]
-    rows = rows[np.argsort(rows.threshold)]
-    assert list(rows.threshold) == [ad / 100 for ad in range(30)] and list(units.totals.units) == [10] * 3
+    rows = rows[np.argsort(rows.extra["threshold"])]
+    assert (
+        list(rows.extra["threshold"]) == [ad / 100 for ad in range(30)]
+        and list(units.totals.units) == [10] * 3
+    )
 
     alone = np.where(log["visitor"].isna(), -1 - np.arange(len(log)), log["visitor"].fillna(0).astype(int))
     visitors = log.groupby(["arm", "ad", alone])["click"].agg(y="sum", m="size")
-    found = VisitorSums(*rows.visitors)
+    found = VisitorSums(*rows.extra["visitors"])
     for sums, term in [
         (rows.successes, "y"),
         (rows.trials, "m"),
@@ -90,12 +94,11 @@ def test_a_view_is_scanned_at_most_twice(spark, log, tmp_path, monkeypatch, comm
     assert result.summary.units == 30 and scans.value == 2
 
 
-def test_a_narrowed_table_has_just_the_units_with_the_low_lots(spark, log):
+def test_a_subsample_has_just_the_units_in_the_low_buckets(spark, log):
     options = EstimateOptions.parse({"successes": "click", "unit": "ad"})
     with job_cache() as cache:
         table = prepare_units(read(log, options, spark), options, "fail", cache).table
         rows = table.sample()[0]
-        limit = np.sort(rows.sample_bucket)[12]
-        assert list(table.narrowed(limit).sample()[0].unit_hash) == list(
-            rows.unit_hash[rows.sample_bucket < limit]
-        )
+        subsample = Subsample({}, np.sort(rows.sample_bucket)[12:13] / 2**16)
+        found = table.reduce(lambda rows: {"hashes": list(rows.unit_hash)}, subsample=subsample)
+    assert sorted(found["hashes"]) == sorted(rows.unit_hash[np.argsort(rows.sample_bucket)[:12]])
