@@ -39,11 +39,11 @@ class LocalPanel:
     def totals(self, *measures):
         return [measure(self.histories) for measure in measures]
 
-    def level_sums(self, cases, rates):
+    def level_sums(self, cases, common):
         if not self.histories.categories:
             return []
         found = []
-        for category, changes in levels.level_changes(self.histories, rates).groupby("category"):
+        for category, changes in levels.level_changes(self.histories, common).groupby("category"):
             changes = changes.sort_values("slot")
             running = changes.groupby("level")[levels.CHANGES].cumsum().join(changes[["level", "slot"]])
 
@@ -53,7 +53,7 @@ class LocalPanel:
                 return rows.set_axis(asked.index).sort_index().fillna(0)
 
             wanted = cases.levels[:, category]
-            now = before(wanted, cases.slot)
+            now = before(wanted, cases.period_index)
             last = now["last"].to_numpy(np.int64)
             sums = {
                 name: now[change] - (before(wanted, last - span + 1)[change] if span else 0)
@@ -64,9 +64,9 @@ class LocalPanel:
 
     def forecast(self) -> pd.DataFrame:
         """A row a unit."""
-        self.rule = rule = take_sample(self, self.calendar).rule_before(len(self.calendar))
-        cases = next_cases(self.histories, self.calendar, rule.common)
-        return pd.DataFrame(vars(rule(cases, self.level_sums(cases, rule.common.realised))), self.units)
+        self.forecaster = forecaster = take_sample(self, self.calendar).fit_before(len(self.calendar))
+        cases = next_cases(self.histories, self.calendar, forecaster.common)
+        return pd.DataFrame(vars(forecaster(cases, self.level_sums(cases, forecaster.common))), self.units)
 
 
 def _hashed(values) -> np.ndarray:

@@ -45,8 +45,8 @@ class Backtest:
             past = calendar.periods[:slot]
             window = np.flatnonzero(past >= min(calendar.periods[slot] - WINDOW, past[-1]))
             rate = (calendar.successes[window].sum() + 0.5) / (calendar.trials[window].sum() + 1)
-            pooled[cases.slot == slot] = rate
-            prior[cases.slot == slot] = _beta_prior(sample.cases, slot, rate)
+            pooled[cases.period_index == slot] = rate
+            prior[cases.period_index == slot] = _beta_prior(sample.cases, slot, rate)
 
         def raw(counts: Array) -> Array:
             rate = divide(counts[:, 0], counts.sum(axis=1), pooled)
@@ -58,13 +58,13 @@ class Backtest:
             "window": raw(cases.window),
             "history": raw(cases.history),
             REFERENCE: (posterior[:, 0] / posterior.sum(axis=1)).clip(EDGE, 1 - EDGE),
-            "forecast": sample.rule_before(first)(cases, level_sums).estimate,
+            "forecast": sample.fit_before(first)(cases, level_sums).estimate,
         }
         return cls(cases, forecasts)
 
     @property
     def periods(self) -> int:
-        return len(np.unique(self.cases.slot))
+        return len(np.unique(self.cases.period_index))
 
     def score(self, method: str, reference: str = REFERENCE) -> Score:
         y, n, weight = self.cases.successes, self.cases.trials, self.cases.weight
@@ -91,7 +91,7 @@ class Backtest:
         departures = (losses - ratio * reference) / reference.sum()
         by_unit, by_period = (
             np.sum(np.bincount(groups, departures) ** 2) * len(set(groups)) / max(len(set(groups)) - 1, 1)
-            for groups in (self.cases.draw % UNIT_GROUPS, self.cases.slot)
+            for groups in (self.cases.unit_hash % UNIT_GROUPS, self.cases.period_index)
         )
         variance = max(by_unit + by_period - departures @ departures, by_unit, by_period)
         return float(ratio), float(np.sqrt(variance))
@@ -99,7 +99,7 @@ class Backtest:
 
 def _beta_prior(cases: Cases, slot: int, pooled: float) -> Array:
     """α and β by maximum likelihood, from the windows of the latest cases before the slot."""
-    begin, end = np.searchsorted(cases.slot, [slot - 1, slot])
+    begin, end = np.searchsorted(cases.period_index, [slot - 1, slot])
     rows = slice(max(min(begin, end - PRIOR_CASES), 0), end, 1 + (end - begin) // (2 * PRIOR_CASES))
     counts, weights = (cases.window[rows] + cases.outcome[rows]).T, cases.weight[rows]
 

@@ -22,9 +22,9 @@ SAMPLE_HALF_LIFE = 56
 class Cases:
     """Every field has a row a case. Pairs are successes and failures."""
 
-    draw: Array
-    slot: Array
-    memory: Array  # a pair for each half-life, relative to the common rate
+    unit_hash: Array
+    period_index: Array
+    decayed_counts: Array  # a pair for each half-life, relative to the common rate
     same_phase: Array  # the pair of this hour or weekday in past cycles, likewise
     traffic: Array  # faded trials, for each half-life
     age: Array  # periods since the unit's first cell
@@ -38,8 +38,11 @@ class Cases:
     outcome: Array  # the pair in the slot itself
     weight: Array  # the cells that the case stands for
 
+    slot = property(lambda self: self.period_index)
+    draw = property(lambda self: self.unit_hash)
+
     def __len__(self) -> int:
-        return len(self.slot)
+        return len(self.period_index)
 
     def __getitem__(self, rows: Array) -> "Cases":
         return Cases(*(getattr(self, item.name)[rows] for item in fields(self)))
@@ -66,14 +69,14 @@ def next_cases(histories: Histories, calendar: Calendar, common: CommonRate) -> 
 
 def importance(histories: Histories, pooled: Array) -> Array:
     """How much a cell can teach. Where events are rare, those with one teach most."""
-    rate = pooled[histories.slots]
+    rate = pooled[histories.period_index]
     size = np.abs(histories.successes - histories.trials * rate) + histories.trials * rate * (1 - rate)
     return np.minimum(size, np.sqrt(size))
 
 
 def importance_sums(histories: Histories, pooled: Array) -> Array:
     terms = importance(histories, pooled), histories.trials > 0
-    return np.stack([np.bincount(histories.slots, term, len(pooled)) for term in terms])
+    return np.stack([np.bincount(histories.period_index, term, len(pooled)) for term in terms])
 
 
 def sampled_cases(histories: Histories, calendar: Calendar, common: CommonRate, totals: Array) -> Cases:
@@ -83,13 +86,13 @@ def sampled_cases(histories: Histories, calendar: Calendar, common: CommonRate, 
     """
     recency = 0.5 ** (np.arange(len(calendar))[::-1] / SAMPLE_HALF_LIFE)
     shares = divide(SAMPLE_CASES * recency / recency.sum(), totals.astype(np.float32))
-    by_importance, evenly = shares[:, histories.slots]
+    by_importance, evenly = shares[:, histories.period_index]
     chance = np.minimum(by_importance * importance(histories, calendar.pooled) + evenly, 1)
     chosen = (histories.uniforms() < chance) & (histories.trials > 0)
     has_case = np.bincount(histories.units[chosen], minlength=len(histories.lengths)) > 0
     cells, histories = chosen[has_case[histories.units]], histories.of_units(has_case)
     outcome = np.stack([histories.successes, histories.trials - histories.successes], 1)[cells]
-    units, slots = histories.units[cells], histories.slots[cells]
+    units, slots = histories.units[cells], histories.period_index[cells]
     return _cases(histories, calendar, common, units, slots, outcome, 1 / chance[chosen])
 
 
@@ -98,9 +101,12 @@ def _faded(histories: Histories, calendar: Calendar, terms: Array, last: Array, 
     if (slots == len(calendar)).all() and len(slots) == len(histories.lengths):
         # With one case a unit, and that after all its cells, no running sums are needed.
         weights = 0.5 ** ((calendar.periods[-1] - calendar.periods) / HALF_LIVES[:, None])
-        sums = [np.add.reduceat(terms.T * weight[histories.slots], histories.starts, 1) for weight in weights]
+        sums = [
+            np.add.reduceat(terms.T * weight[histories.period_index], histories.starts, 1)
+            for weight in weights
+        ]
         return np.transpose(sums, (2, 0, 1))
-    times, half_lives = calendar.times[histories.slots], HALF_LIVES[:, None]
+    times, half_lives = calendar.times[histories.period_index], HALF_LIVES[:, None]
     gaps = np.diff(times, prepend=times[:1]).clip(0)[:, None, None]
     running = histories.running(np.repeat(terms[:, None], len(half_lives), 1), 0.5 ** (gaps / half_lives))
     waits = (calendar.times[slots] - 1 - times[last]).clip(0)[:, None, None]
@@ -116,7 +122,7 @@ def _cases(
     outcome: Array,
     weight: Array,
 ) -> Cases:
-    now, times = calendar.times[slots], calendar.times[histories.slots]
+    now, times = calendar.times[slots], calendar.times[histories.period_index]
     first, latest = histories.starts[units], histories.last_before(units, slots)
     # A cell without trials brings covariates, and nothing else.
     has_trials = histories.trials > 0
@@ -145,9 +151,9 @@ def _cases(
     numbers = [values[known] for values in histories.covariates if values.dtype.kind == "f"]
     levels = [values[known] for values in histories.categories]
     return Cases(
-        draw=histories.draws[units],
-        slot=slots,
-        memory=faded[:, :, :2],
+        unit_hash=histories.unit_hash[units],
+        period_index=slots,
+        decayed_counts=faded[:, :, :2],
         same_phase=same_phase,
         traffic=faded[:, :, 2],
         age=now - born[units],

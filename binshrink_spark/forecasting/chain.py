@@ -7,9 +7,9 @@ from scipy.special import expit, logit
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import HALF_LIVES
-from binshrink_spark.forecasting.features import Design, Features
+from binshrink_spark.forecasting.features import CaseFeatures, Design
 from binshrink_spark.forecasting.periods import EDGE
-from binshrink_spark.forecasting.ridge import Block, Ridge
+from binshrink_spark.forecasting.ridge import ParameterBlock, Ridge
 
 LINKS = len(HALF_LIVES)
 MAX_STEPS = 25
@@ -20,7 +20,7 @@ USUAL_LOG_CONSTANTS = np.log([4, *[30] * (LINKS - 1)])
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
+class Responses:
     successes: Array
     trials: Array
     weights: Array
@@ -42,7 +42,9 @@ class Targets:
 class Trace:
     rates: Array  # the start, then each link
     trials: Array  # each link's, as if they had been made at the unit's present age
-    pulls: Array  # each link's s / (s + c), for information s = n·rate·(1 − rate) and its constant c
+    shrinkage_weights: (
+        Array  # each link's s / (s + c), for information s = n·rate·(1 − rate) and its constant c
+    )
     log_odds: Array  # after the shift
 
 
@@ -51,55 +53,64 @@ class Chain:
     design: Design
     caps: Array
     log_constants: Array
-    wear: Array  # the change of a unit's log odds with its log age
+    age_slope: Array  # the change of a unit's log odds with its log age
     start: Array
     shift: Array
 
-    def trace(self, features: Features, columns: tuple[Array, Array] | None = None) -> Trace:
+    def trace(self, features: CaseFeatures, columns: tuple[Array, Array] | None = None) -> Trace:
         start, shift = columns or map(np.vstack, self.design.blocks(features))
-        rates, pulls = [expit(logit(features.common) + self.start @ start).clip(EDGE, 1 - EDGE)], []
+        rates, shrinkage_weights = (
+            [expit(logit(features.common) + self.start @ start).clip(EDGE, 1 - EDGE)],
+            [],
+        )
         failures = features.trials - features.successes
-        trials = features.successes + failures * np.exp(-self.wear * features.aging)
+        trials = features.successes + failures * np.exp(-self.age_slope * features.aging)
         for cap, constant, y, n in zip(
             self.caps, np.exp(self.log_constants), features.successes, trials, strict=True
         ):
             rate = rates[-1]
-            pull_a_trial = 1 / (n + constant / (rate * (1 - rate)))
-            pulls.append(n * pull_a_trial)
-            rates.append((rate + cap * (y - n * rate) * pull_a_trial).clip(EDGE, 1 - EDGE))
-        return Trace(np.array(rates), trials, np.array(pulls), logit(rates[-1]) + self.shift @ shift)
+            weight_per_trial = 1 / (n + constant / (rate * (1 - rate)))
+            shrinkage_weights.append(n * weight_per_trial)
+            rates.append((rate + cap * (y - n * rate) * weight_per_trial).clip(EDGE, 1 - EDGE))
+        return Trace(
+            np.array(rates), trials, np.array(shrinkage_weights), logit(rates[-1]) + self.shift @ shift
+        )
 
-    def variance(self, features: Features, trace: Trace) -> Array:
+    def variance(self, features: CaseFeatures, trace: Trace) -> Array:
         """What the chain implies of the log odds' posterior variance: how far one more success moves them."""
         slope = np.zeros_like(trace.log_odds)
-        for cap, constant, pull in zip(self.caps, np.exp(self.log_constants), trace.pulls, strict=True):
-            slope = slope * (1 - cap * pull) + cap * (1 - pull) / constant
+        for cap, constant, weight in zip(
+            self.caps, np.exp(self.log_constants), trace.shrinkage_weights, strict=True
+        ):
+            slope = slope * (1 - cap * weight) + cap * (1 - weight) / constant
         return slope
 
-    def jacobian(self, features: Features, trace: Trace, columns: tuple[Array, Array]) -> Array:
+    def jacobian(self, features: CaseFeatures, trace: Trace, columns: tuple[Array, Array]) -> Array:
         """How each case's log odds move with each of `parameters`."""
-        by_cap, by_constant, by_wear = np.empty((3, *trace.pulls.shape))
+        by_cap, by_constant, by_age_slope = np.empty((3, *trace.shrinkage_weights.shape))
         slope = 1 / (trace.rates[-1] * (1 - trace.rates[-1]))
         for link in reversed(range(LINKS)):
-            rate, pull, cap = trace.rates[link], trace.pulls[link], self.caps[link]
+            rate, weight, cap = trace.rates[link], trace.shrinkage_weights[link], self.caps[link]
             y, n, spread = features.successes[link], trace.trials[link], rate * (1 - rate)
-            pull_a_trial = 1 / (n + np.exp(self.log_constants[link]) / spread)
-            step = (y - n * rate) * pull_a_trial
-            by_wear[link] = slope * cap * (rate + step) * pull_a_trial * (n - y) * features.aging[link]
-            by_cap[link], by_constant[link] = slope * step, -slope * cap * step * (1 - pull)
-            slope = slope * (1 - cap * pull + cap * step * (1 - pull) * (1 - 2 * rate) / spread)
+            weight_per_trial = 1 / (n + np.exp(self.log_constants[link]) / spread)
+            step = (y - n * rate) * weight_per_trial
+            by_age_slope[link] = (
+                slope * cap * (rate + step) * weight_per_trial * (n - y) * features.aging[link]
+            )
+            by_cap[link], by_constant[link] = slope * step, -slope * cap * step * (1 - weight)
+            slope = slope * (1 - cap * weight + cap * step * (1 - weight) * (1 - 2 * rate) / spread)
         slope = slope * trace.rates[0] * (1 - trace.rates[0])
-        return np.vstack([by_cap, by_constant, by_wear.sum(axis=0), columns[0] * slope, columns[1]])
+        return np.vstack([by_cap, by_constant, by_age_slope.sum(axis=0), columns[0] * slope, columns[1]])
 
     @property
     def parameters(self) -> Array:
-        return np.concatenate([self.caps, self.log_constants, self.wear, self.start, self.shift])
+        return np.concatenate([self.caps, self.log_constants, self.age_slope, self.start, self.shift])
 
     def with_parameters(self, values: Array) -> "Chain":
         return Chain(self.design, *np.split(values, np.cumsum([LINKS, LINKS, 1, len(self.start)])))
 
     @classmethod
-    def fit(cls, features: Features, targets: Targets) -> "Chain":
+    def fit(cls, features: CaseFeatures, targets: Responses) -> "Chain":
         """By Fisher scoring. The prior's centre is a steady rate: one link, and no feature of any use."""
         design = Design.fit(features)
         start, shift = design.blocks(features)
@@ -139,12 +150,12 @@ def _prior(start: list[Array], shift: list[Array]) -> Ridge:
     """A block for each part of `Chain.parameters`."""
     return Ridge.of(
         [
-            Block(1, 0.1, is_learned=False),
-            Block(LINKS - 1, 0.5),
-            Block(LINKS, 1.5, is_learned=False),
-            Block(1, 0.5),
-            Block(1, 1.0, is_learned=False),  # the start's intercept
-            *(Block(len(block), 0.5) for block in start[1:]),
-            *(Block(len(block), 0.1) for block in shift),
+            ParameterBlock(1, 0.1, is_learned=False),
+            ParameterBlock(LINKS - 1, 0.5),
+            ParameterBlock(LINKS, 1.5, is_learned=False),
+            ParameterBlock(1, 0.5),
+            ParameterBlock(1, 1.0, is_learned=False),  # the start's intercept
+            *(ParameterBlock(len(block), 0.5) for block in start[1:]),
+            *(ParameterBlock(len(block), 0.1) for block in shift),
         ]
     )

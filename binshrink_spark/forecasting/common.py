@@ -36,21 +36,21 @@ def relative_counts(histories: Histories, rates: Array) -> Array:
 
     This is Mantel and Haenszel's weighting. It serves rates near 1 as well as those near 0.
     """
-    rate = rates[histories.slots]
+    rate = rates[histories.period_index]
     return np.stack([histories.successes * (1 - rate), (histories.trials - histories.successes) * rate], 1)
 
 
 def expected_rates(histories: Histories, rates: Array) -> tuple[Array, Array]:
     """Each cell's rate by its unit's earlier cells and its slot's rate, and its weight in a sum of cells."""
     successes, failures = histories.previous(histories.running(relative_counts(histories, rates))).T + 2
-    rate = rates[histories.slots]
+    rate = rates[histories.period_index]
     expected = rate * successes / (rate * successes + (1 - rate) * failures)
     doubt = 1 / ADJUSTED_INFORMATION + (1 - expected) / successes + expected / failures
     return expected, 1 / (1 + histories.trials * expected * (1 - expected) * doubt)
 
 
 @dataclass(frozen=True)
-class SlotSums:
+class PeriodSums:
     """Weighted sums over cells, an entry a slot."""
 
     successes: Array
@@ -59,29 +59,29 @@ class SlotSums:
     reweighted: Array  # the expected successes again, by the weights' squares
 
     @classmethod
-    def of(cls, histories: Histories, expected: Array, weights: Array, slots: int) -> "SlotSums":
+    def of(cls, histories: Histories, expected: Array, weights: Array, slots: int) -> "PeriodSums":
         mean = histories.trials * expected
         terms = histories.successes, histories.trials, mean, weights * mean
-        return cls(*(np.bincount(histories.slots, weights * term, slots) for term in terms))
+        return cls(*(np.bincount(histories.period_index, weights * term, slots) for term in terms))
 
-    def __add__(self, other: "SlotSums") -> "SlotSums":
-        return SlotSums(*np.add(astuple(self), astuple(other)))
+    def __add__(self, other: "PeriodSums") -> "PeriodSums":
+        return PeriodSums(*np.add(astuple(self), astuple(other)))
 
 
-def raw_sums(histories: Histories, pooled: Array) -> SlotSums:
+def raw_sums(histories: Histories, pooled: Array) -> PeriodSums:
     """For a first common rate, which a few huge units cannot move."""
-    rate = pooled[histories.slots]
+    rate = pooled[histories.period_index]
     weights = 1 / (1 + histories.trials * rate * (1 - rate) / RAW_INFORMATION)
-    return SlotSums.of(histories, rate, weights, len(pooled))
+    return PeriodSums.of(histories, rate, weights, len(pooled))
 
 
-def adjusted_sums(histories: Histories, rates: Array) -> SlotSums:
+def adjusted_sums(histories: Histories, rates: Array) -> PeriodSums:
     """For a second, which holds each unit against its own past, so that the mix does not move it."""
-    return SlotSums.of(histories, *expected_rates(histories, rates), len(rates))
+    return PeriodSums.of(histories, *expected_rates(histories, rates), len(rates))
 
 
 @dataclass(frozen=True)
-class Smoother:
+class SmootherSettings:
     cycle: int | None
     pattern_doubt: float
     half_life: float
@@ -94,11 +94,14 @@ class CommonRate:
     forecast: Array  # for each slot and the next, from earlier ones
     variance: Array  # of each forecast's log odds about the truth
     shocks: float  # the part of the last variance that more trials would not remove
-    smoother: Smoother  # the one that has done best
+    smoother: SmootherSettings  # the one that has done best
     pattern: Array  # its factor on the odds in each phase
 
+    def __len__(self) -> int:
+        return len(self.realised)
+
     @classmethod
-    def fit(cls, sums: SlotSums, assumed: Array, calendar: Calendar) -> "CommonRate":
+    def fit(cls, sums: PeriodSums, assumed: Array, calendar: Calendar) -> "CommonRate":
         """`assumed` are the rates behind `sums.expected`."""
         # Sums in another order differ in their last digits, which must not reach the fit.
         successes, trials, expected, reweighted = np.array(astuple(sums), np.float32).astype(float)
@@ -150,7 +153,7 @@ def _smoothed(series: _Series, cycles: tuple[int, ...]) -> CommonRate:
     """Run many exponential smoothers side by side, and weigh each by how well it has forecast so far."""
     patterns = [(None, 0), *product(cycles, PATTERN_DOUBTS)]
     smoothers = [
-        Smoother(*pattern, *pair) for pattern in patterns for pair in product(HALF_LIVES, CARRY_OVERS)
+        SmootherSettings(*pattern, *pair) for pattern in patterns for pair in product(HALF_LIVES, CARRY_OVERS)
     ]
     successes, trials = series.successes, series.successes + series.failures
     forecast = np.full(len(series.times), (successes[0] + 0.5) / (trials[0] + 1)).clip(EDGE, 1 - EDGE)

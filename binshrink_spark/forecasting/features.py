@@ -12,6 +12,7 @@ from binshrink_spark.forecasting.cases import ALL, HALF_LIVES, LATEST, MONTH, RE
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.levels import level_effects
 from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.learning.features import Spline
 
 FEW_LEVELS = 30
 MAX_INDICATORS = 100  # other categories act through their levels' sums alone
@@ -19,7 +20,7 @@ PIECES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class CaseFeatures:
     """The last axis of each field is the cases'."""
 
     common: Array  # the forecast of the common rate
@@ -36,22 +37,24 @@ class Features:
     @classmethod
     def of(
         cls, cases: Cases, level_sums: Sequence[pd.DataFrame], calendar: Calendar, common: CommonRate
-    ) -> "Features":
-        rate = common.forecast[cases.slot]
-        successes, failures = np.ascontiguousarray(cases.memory.T)
+    ) -> "CaseFeatures":
+        rate = common.forecast[cases.period_index]
+        successes, failures = np.ascontiguousarray(cases.decayed_counts.T)
         is_new = cases.traffic[:, ALL] == 0
         # Faded trials grow at first merely because the data do.
-        elapsed = (calendar.times[cases.slot] - calendar.times[0]).clip(1)
+        elapsed = (calendar.times[cases.period_index] - calendar.times[0]).clip(1)
         fading = np.log(0.5) / HALF_LIVES[:, None]
         reach = elapsed * exprel(fading * elapsed) / exprel(fading)
         traffic = np.log(cases.traffic.T / reach + 0.1)
-        is_founder = cases.age >= elapsed  # there from the first period, and so of unknown age
-        long, phase = (cases.memory[:, MONTH] + 1).T, cases.same_phase.T
+        left_censored = cases.age >= elapsed  # there from the first period, and so of unknown age
+        long, phase = (cases.decayed_counts[:, MONTH] + 1).T, cases.same_phase.T
         odds = long[0] / long[1]
-        log_age = np.log1p(cases.age) * ~is_founder
-        start = {"new": is_new[None] * 1.0, "age": np.array([log_age, is_founder])}
+        log_age = np.log1p(cases.age) * ~left_censored
+        start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}
         wear = np.log1p(cases.age) - cases.past_age.T
-        quiet = 1 / (1 + cases.memory[:, RECENT].sum(axis=1) / [[2], [20]])  # and so led by its older past
+        quiet = 1 / (
+            1 + cases.decayed_counts[:, RECENT].sum(axis=1) / [[2], [20]]
+        )  # and so led by its older past
         shift = {
             "wear": np.vstack([wear[[ALL, RECENT, LATEST]], wear[ALL] * quiet]),
             "phase": np.array([np.log((phase[0] + k) / (phase[1] * odds + k)) for k in (5, 40)]),
@@ -62,7 +65,7 @@ class Features:
         curves = {
             "traffic": traffic[RECENT],
             "latest": traffic[LATEST],
-            "age": np.where(is_founder, np.nan, np.log1p(cases.age)),
+            "age": np.where(left_censored, np.nan, np.log1p(cases.age)),
             "idle": np.log(cases.idle.clip(1)),
         }
         successes = successes / (1 - rate)
@@ -70,7 +73,7 @@ class Features:
             rate,
             successes,
             successes + failures / rate,
-            wear * ~is_founder,
+            wear * ~left_censored,
             start,
             shift,
             curves,
@@ -88,7 +91,7 @@ class Design:
     levels: dict[int, Array]
 
     @classmethod
-    def fit(cls, features: Features) -> "Design":
+    def fit(cls, features: CaseFeatures) -> "Design":
         shares = (1 - np.cos(np.linspace(0, np.pi, PIECES + 2))) / 2
         knots = {
             name: np.unique(np.quantile(known, shares))
@@ -101,7 +104,7 @@ class Design:
                 levels[index] = seen
         return cls(knots, levels)
 
-    def blocks(self, features: Features) -> tuple[list[Array], list[Array]]:
+    def blocks(self, features: CaseFeatures) -> tuple[list[Array], list[Array]]:
         """The start's, and the shift's."""
         curved = _curved(features)
         ramps = [_ramps(curved[name], knots) for name, knots in self.knots.items()]
@@ -115,12 +118,12 @@ class Design:
         ]
 
 
-def _curved(features: Features) -> dict[str, Array]:
+def _curved(features: CaseFeatures) -> dict[str, Array]:
     return features.curves | {f"number {index}": values for index, values in enumerate(features.numbers)}
 
 
 def _ramps(values: Array, knots: Array) -> Array:
-    """A broken line, zero at the middle knot and flat beyond the ends; and whether the value is missing."""
-    ramps = np.clip((values - knots[:-1, None]) / np.diff(knots)[:, None], 0, 1)
+    """A linear spline, zero at the middle knot and flat beyond the ends; and whether the value is missing."""
+    ramps = Spline(0, tuple(knots)).columns(values)
     ramps[: len(knots) // 2] -= 1
-    return np.vstack([np.nan_to_num(ramps), np.isnan(values)])
+    return np.vstack([ramps, np.isnan(values)])

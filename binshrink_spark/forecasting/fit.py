@@ -8,12 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import Cases, importance_sums, sampled_cases
 from binshrink_spark.forecasting.common import CommonRate, adjusted_sums, raw_sums
+from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.forecasting.rule import Rule
 
 
 class Panel(Protocol):
@@ -22,7 +21,7 @@ class Panel(Protocol):
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
         """One pass: the sum, by +, of each measure over parts that hold whole units."""
 
-    def level_sums(self, cases: Cases, rates: Array) -> list[pd.DataFrame]:
+    def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
         """For each category, a row a case: the `levels.SUMS` of its level before its slot."""
 
 
@@ -34,15 +33,17 @@ class Sample:
     level_sums: Sequence[pd.DataFrame]
 
     def part(self, first: int, end: int) -> tuple[Cases, list[pd.DataFrame]]:
-        rows = (self.cases.slot >= first) & (self.cases.slot < end)
+        rows = (self.cases.period_index >= first) & (self.cases.period_index < end)
         return self.cases[rows], [sums[rows] for sums in self.level_sums]
 
-    def rule_before(self, slot: int) -> Rule:
+    def fit_before(self, slot: int) -> Forecaster:
         """The first slot is left out, since nothing was known before it."""
-        return Rule.fit(*self.part(1, slot), self.calendar, self.common)
+        return Forecaster.fit(*self.part(1, slot), self.calendar, self.common)
+
+    rule_before = fit_before
 
 
-def take_sample(panel: Panel, calendar: Calendar) -> Sample:
+def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Sample:
     pooled = calendar.pooled
     raw, importance = panel.totals(partial(raw_sums, pooled=pooled), partial(importance_sums, pooled=pooled))
     first = CommonRate.fit(raw, pooled, calendar).realised
@@ -50,5 +51,5 @@ def take_sample(panel: Panel, calendar: Calendar) -> Sample:
     common = CommonRate.fit(adjusted, first, calendar)
     [parts] = panel.totals(lambda histories: [sampled_cases(histories, calendar, common, importance)])
     cases = Cases.joined(parts)
-    cases = cases[np.lexsort([cases.draw, cases.slot])]
-    return Sample(calendar, common, cases, panel.level_sums(cases, common.realised))
+    cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
+    return Sample(calendar, common, cases, panel.level_sums(cases, common))

@@ -17,11 +17,14 @@ class Histories:
     """A cell is one unit in one period. A unit's cells are adjacent, the earliest first."""
 
     lengths: Array  # each unit's number of cells, at least one
-    draws: Array  # a seeded hash of each unit's key
-    slots: Array  # each cell's place among the calendar's periods
+    unit_hash: Array  # a seeded hash of each unit's key
+    period_index: Array  # each cell's place among the calendar's periods
     successes: Array
     trials: Array
     covariates: tuple[Array, ...] = ()  # numbers are floats, and a category's levels are integer hashes
+
+    slots = property(lambda self: self.period_index)
+    draws = property(lambda self: self.unit_hash)
 
     @cached_property
     def starts(self) -> Array:
@@ -34,7 +37,7 @@ class Histories:
 
     @cached_property
     def _order(self) -> Array:
-        return (self.units << 32) + self.slots
+        return (self.units << 32) + self.period_index
 
     @property
     def categories(self) -> list[Array]:
@@ -44,8 +47,8 @@ class Histories:
         cells = kept[self.units]
         return Histories(
             self.lengths[kept],
-            self.draws[kept],
-            self.slots[cells],
+            self.unit_hash[kept],
+            self.period_index[cells],
             self.successes[cells],
             self.trials[cells],
             tuple(values[cells] for values in self.covariates),
@@ -73,8 +76,8 @@ class Histories:
 
     def uniforms(self) -> Array:
         """A number in [0, 1) for each cell, which depends on its key and slot alone (SplitMix64)."""
-        bits = self.draws.view(np.uint64)[self.units]
-        bits = bits + self.slots.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        bits = self.unit_hash.view(np.uint64)[self.units]
+        bits = bits + self.period_index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
         return (bits >> np.uint64(11)) / 2.0**53
@@ -87,7 +90,9 @@ def at(values: Array, cells: Array) -> Array:
     return found
 
 
-def in_parts(periods: Array, draws: Array, lengths: Array, arrays: Sequence[Array]) -> Iterator[Histories]:
+def in_parts(
+    periods: Array, unit_hash: Array, lengths: Array, arrays: Sequence[Array]
+) -> Iterator[Histories]:
     """Units' periods, successes, trials and covariates, laid end to end, as parts of about PART_CELLS."""
     bounds = np.append(0, np.cumsum(lengths, dtype=np.int64))
     cuts = [*np.unique(bounds[:-1] // PART_CELLS, return_index=True)[1], len(lengths)]
@@ -95,7 +100,7 @@ def in_parts(periods: Array, draws: Array, lengths: Array, arrays: Sequence[Arra
         times, successes, trials, *covariates = (array[bounds[first] : bounds[end]] for array in arrays)
         units = np.repeat(np.arange(end - first), lengths[first:end])
         # A period in which no unit had a trial is no slot. Its cells join the slot before.
-        slots = np.searchsorted(periods, times, "right") - 1
+        slots = np.searchsorted(periods, times, "right").clip(1) - 1
         starts = np.flatnonzero(np.diff(units * len(periods) + slots, prepend=-1))
         if len(starts) < len(slots):
             successes, trials = (np.add.reduceat(counts, starts) for counts in (successes, trials))
@@ -104,4 +109,4 @@ def in_parts(periods: Array, draws: Array, lengths: Array, arrays: Sequence[Arra
         # Fractions that are summed in another order differ in their last digits.
         successes = np.round(successes, 6).astype(float)
         trials = np.maximum(trials, successes)  # a success that came late brings its trial
-        yield Histories(np.bincount(units), draws[first:end], slots, successes, trials, tuple(covariates))
+        yield Histories(np.bincount(units), unit_hash[first:end], slots, successes, trials, tuple(covariates))

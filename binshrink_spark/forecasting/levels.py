@@ -5,7 +5,7 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import ALL, Cases
-from binshrink_spark.forecasting.common import expected_rates, relative_counts
+from binshrink_spark.forecasting.common import CommonRate, expected_rates, relative_counts
 from binshrink_spark.forecasting.histories import Histories
 
 KEYS = ["category", "level", "slot"]
@@ -29,10 +29,11 @@ def _contribution(counts: Array, rate: Array) -> Array:
     return counts / (1 + information / UNIT_INFORMATION)[:, None]
 
 
-def level_changes(histories: Histories, rates: Array) -> pd.DataFrame:
+def level_changes(histories: Histories, common: CommonRate) -> pd.DataFrame:
     """What each slot adds to each level's sums. A unit that changes level takes its past with it."""
+    rates = common.realised
     counts = histories.running(relative_counts(histories, rates))
-    after = _contribution(counts, rates[histories.slots])
+    after = _contribution(counts, rates[histories.period_index])
     expected, weights = expected_rates(histories, rates)
     weights = weights * (histories.previous(histories.running(histories.trials)) > 0)
     surplus = weights * (histories.successes - histories.trials * expected)
@@ -47,7 +48,7 @@ def level_changes(histories: Histories, rates: Array) -> pd.DataFrame:
         keys = {
             "category": category,
             "level": np.append(levels, earlier[moved]),
-            "slot": np.append(histories.slots, histories.slots[moved]),
+            "slot": np.append(histories.period_index, histories.period_index[moved]),
         }
         parts.append(pd.DataFrame(changes, columns=CHANGES).assign(**keys))
     return pd.concat(parts).groupby(KEYS, as_index=False, sort=False).sum()
@@ -58,7 +59,7 @@ def level_effects(cases: Cases, sums: pd.DataFrame, rates: Array) -> tuple[Array
 
     The standing leaves the unit itself out, and is shrunk by three amounts for the fit to choose among.
     """
-    own = _contribution(cases.memory[:, ALL], rates[cases.slot - 1])
+    own = _contribution(cases.decayed_counts[:, ALL], rates[cases.period_index - 1])
     successes, failures = np.maximum(sums[["successes", "failures"]].to_numpy() - own, 0).T
     standing = [np.log((successes + prior) / (failures + prior)) for prior in (1, 6, 36)]
     moves = [

@@ -10,9 +10,16 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.cases import WINDOW
+from binshrink_spark.forecasting.fit import Sample
+from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.periods import Calendar, label
-from binshrink_spark.forecasting.rule import Rule
-from binshrink_spark.forecasting.summary import ForecastSummary
+from binshrink_spark.forecasting.summary import (
+    ForecastSummary,
+    common_of,
+    in_words,
+    memory_of,
+    weights_by_age,
+)
 from binshrink_spark.runs.drawing import BLUE, GREY, INK, ORANGE, as_percent
 from binshrink_spark.runs.review import Listing, Plot, Review
 
@@ -40,14 +47,36 @@ class Example:
 class Findings:
     """What the report shows beyond the summary."""
 
-    rule: Rule
+    forecaster: Forecaster
     backtest: Backtest
     weights: dict[str, tuple[float, Array]]
     examples: list[Example]
 
+    @classmethod
+    def of(
+        cls, sample: Sample, forecaster: Forecaster, backtest: Backtest, examples: list[Example]
+    ) -> "Findings":
+        return cls(forecaster, backtest, weights_by_age(sample, forecaster), examples)
+
+    def figures(self) -> dict[str, Any]:
+        """The fields of the summary that follow from the fit."""
+        calendar, backtest = self.forecaster.calendar, self.backtest
+        memory = {band: memory_of(*found) for band, found in self.weights.items()}
+        common = common_of(self.forecaster)
+        return {
+            "period": calendar.period,
+            "forecast_for": calendar.label(len(calendar)),
+            "backtest_periods": backtest.periods,
+            "backtest": {method: backtest.score(method) for method in backtest.forecasts},
+            "error_removed": backtest.error_removed(),
+            "memory": memory,
+            "common": common,
+            "learned": in_words(memory, common, self.forecaster),
+        }
+
 
 def review(findings: Findings, summary: ForecastSummary) -> Review:
-    calendar, noun = findings.rule.calendar, findings.rule.calendar.noun
+    calendar, noun = findings.forecaster.calendar, findings.forecaster.calendar.noun
     names = {
         "last_period": f"raw rate of the last {noun}",
         "window": f"raw rate of {WINDOW} {noun}s",
@@ -69,7 +98,7 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
             "The rate that all units share",
             f"The common rate, its forecast from the {noun}s before, and the pooled rate, which also "
             "moves with the mix of units.",
-            partial(_draw_common, findings.rule),
+            partial(_draw_common, findings.forecaster),
         ),
         Plot(
             "histories",
@@ -170,8 +199,8 @@ def _time_axis(axes: Any, calendar: Calendar, ticks: int) -> None:
     as_percent(axes.yaxis)
 
 
-def _draw_common(rule: Rule, figure: "Figure") -> None:
-    axes, calendar, shown = figure.subplots(), rule.calendar, slice(-SHOWN_PERIODS, None)
+def _draw_common(forecaster: Forecaster, figure: "Figure") -> None:
+    axes, calendar, shown = figure.subplots(), forecaster.calendar, slice(-SHOWN_PERIODS, None)
     axes.plot(
         calendar.periods[shown],
         (calendar.successes / calendar.trials)[shown],
@@ -179,15 +208,17 @@ def _draw_common(rule: Rule, figure: "Figure") -> None:
         color=GREY,
         label="pooled",
     )
-    axes.plot(calendar.periods[shown], rule.common.realised[shown], color=INK, linewidth=1.2, label="common")
+    axes.plot(
+        calendar.periods[shown], forecaster.common.realised[shown], color=INK, linewidth=1.2, label="common"
+    )
     axes.plot(
         calendar.times[1:][shown],
-        rule.common.forecast[1:][shown],
+        forecaster.common.forecast[1:][shown],
         color=BLUE,
         linewidth=1.2,
         label="forecast",
     )
-    axes.plot(calendar.times[-1], rule.common.forecast[-1], "o", color=BLUE)
+    axes.plot(calendar.times[-1], forecaster.common.forecast[-1], "o", color=BLUE)
     _time_axis(axes, calendar, 5)
     axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 

@@ -17,7 +17,7 @@ NARROWEST = 1e-5  # of a block's first variance: from there it can still grow ba
 
 
 @dataclass(frozen=True)
-class Block:
+class ParameterBlock:
     size: int
     spread: float
     is_learned: bool = True
@@ -25,11 +25,11 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    blocks: Sequence[Block]
+    blocks: Sequence[ParameterBlock]
     variances: Array
 
     @classmethod
-    def of(cls, blocks: Sequence[Block]) -> "Ridge":
+    def of(cls, blocks: Sequence[ParameterBlock]) -> "Ridge":
         return cls(blocks, np.array([block.spread**2 for block in blocks]))
 
     @property

@@ -10,10 +10,10 @@ from binshrink_spark.base.summary import Summary
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.backtest import Score
 from binshrink_spark.forecasting.cases import HALF_LIVES, RECENT
-from binshrink_spark.forecasting.features import Features
+from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import Sample
+from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.forecasting.rule import Rule
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from day 0
@@ -59,13 +59,15 @@ class ForecastSummary(Summary):
     calls: Calls | None = None
 
 
-def weights_by_age(sample: Sample, rule: Rule) -> dict[str, tuple[float, Array]]:
+def weights_by_age(sample: Sample, forecaster: Forecaster) -> dict[str, tuple[float, Array]]:
     """For each band, its trials a period, and the chain's weight on each past period under even traffic."""
     calendar = sample.calendar
     cases, level_sums = sample.part(max(len(calendar) - 7, 1), len(calendar))
-    features = Features.of(cases, level_sums, calendar, sample.common)
-    pulls = rule.chain.caps[:, None] * rule.chain.trace(features).pulls
-    kept_by_later = np.cumprod(np.vstack([1 - pulls[1:], np.ones(len(cases))])[::-1], axis=0)[::-1]
+    features = CaseFeatures.of(cases, level_sums, calendar, sample.common)
+    shrinkage_weights = forecaster.chain.caps[:, None] * forecaster.chain.trace(features).shrinkage_weights
+    kept_by_later = np.cumprod(np.vstack([1 - shrinkage_weights[1:], np.ones(len(cases))])[::-1], axis=0)[
+        ::-1
+    ]
     fading = 0.5 ** ((calendar.periods[-1] - calendar.periods[::-1]) / HALF_LIVES[:, None])
     order = np.argsort(features.traffic[RECENT], kind="stable")
     order = order[cases.idle[order] > 0] if cases.idle.any() else order
@@ -74,7 +76,7 @@ def weights_by_age(sample: Sample, rule: Rule) -> dict[str, tuple[float, Array]]
     for name, ends in BANDS.items():
         low, high = np.searchsorted(share, ends).clip(max=len(order) - 1)
         rows = order[low : high + 1]
-        by_link = np.average((pulls * kept_by_later)[:, rows], axis=1, weights=cases.weight[rows])
+        by_link = np.average((shrinkage_weights * kept_by_later)[:, rows], axis=1, weights=cases.weight[rows])
         trials = np.average(cases.trials[rows], weights=cases.weight[rows])
         lived = fading[:, : max(round(np.average(cases.age[rows], weights=cases.weight[rows])), 1)]
         found[name] = float(trials), by_link @ (lived / lived.sum(axis=1, keepdims=True))
@@ -86,14 +88,14 @@ def memory_of(trials: float, weights: Array) -> Memory:
     return Memory(trials, float(weights.sum()), half, len(weights))
 
 
-def common_of(rule: Rule) -> Common:
-    common = rule.common
+def common_of(forecaster: Forecaster) -> Common:
+    common = forecaster.common
     half_life = None if np.isinf(common.smoother.half_life) else float(common.smoother.half_life)
     return Common(float(common.forecast[-1]), half_life, common.smoother.cycle, float(np.sqrt(common.shocks)))
 
 
-def in_words(memory: dict[str, Memory], common: Common, rule: Rule) -> tuple[str, ...]:
-    noun, typical, busy = rule.calendar.noun, memory["typical"], memory["busy"]
+def in_words(memory: dict[str, Memory], common: Common, forecaster: Forecaster) -> tuple[str, ...]:
+    noun, typical, busy = forecaster.calendar.noun, memory["typical"], memory["busy"]
     own = f"Little drift was found in units' own rates, so old {noun}s count nearly as new ones do."
     if busy.periods < DRIFTING * busy.history and busy.own_share > SLIGHT:
         own = (
@@ -111,7 +113,7 @@ def in_words(memory: dict[str, Memory], common: Common, rule: Rule) -> tuple[str
         shared = [f"The rate that all units share moves, and is followed with a half-life of {span}."]
     if common.shocks > SLIGHT:
         shared.append(f"Shocks move its odds by about {np.expm1(common.shocks):.0%} each {noun}.")
-    return own, shares, " ".join([*shared, *_pattern(rule.calendar, rule.common.pattern)])
+    return own, shares, " ".join([*shared, *_pattern(forecaster.calendar, forecaster.common.pattern)])
 
 
 def _pattern(calendar: Calendar, pattern: Array) -> list[str]:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logit
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.chain import Targets, Trace
-from binshrink_spark.forecasting.features import Features
+from binshrink_spark.forecasting.chain import Responses, Trace
+from binshrink_spark.forecasting.features import CaseFeatures
 
 MIN_CASES = 2000
 FIRST_TREES, MAX_TREES = 8, 60
@@ -16,14 +16,14 @@ SHARES = np.sin(np.linspace(0, np.pi / 2, 50)[1:-1]) ** 2  # of the cases below 
 LEAF_PRIOR = 100  # the information at which a leaf keeps half of its step
 
 
-def _inputs(features: Features, trace: Trace) -> Array:
+def _inputs(features: CaseFeatures, trace: Trace) -> Array:
     links = logit(trace.rates)
     parts = [
         trace.log_odds - logit(features.common),
         trace.log_odds - links[-1],
         np.diff(links, axis=0),
         links[-1] - links[1],
-        trace.pulls[[0, -1]],
+        trace.shrinkage_weights[[0, -1]],
         *features.start.values(),
         *features.shift.values(),
         *features.curves.values(),
@@ -39,19 +39,21 @@ def _binned(inputs: Array, edges: tuple[Array, ...]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Trees:
+class ResidualTrees:
     edges: tuple[Array, ...] = ()
     models: tuple[Any, ...] = ()
     scale: float = 0.0
 
-    def shift(self, features: Features, trace: Trace) -> Array:
+    def shift(self, features: CaseFeatures, trace: Trace) -> Array:
         if not self.models:
             return np.zeros_like(trace.log_odds)
         inputs = _binned(_inputs(features, trace), self.edges)
         return self.scale * np.mean([model.predict(inputs) for model in self.models], axis=0)
 
     @classmethod
-    def fit(cls, features: Features, trace: Trace, targets: Targets, half: Array) -> tuple["Trees", Array]:
+    def fit(
+        cls, features: CaseFeatures, trace: Trace, targets: Responses, half: Array
+    ) -> tuple["ResidualTrees", Array]:
         """One Newton step, fitted on each half of the units. Also each case's shift by the other half's."""
         from sklearn.ensemble import HistGradientBoostingRegressor
 

@@ -10,7 +10,7 @@ from binshrink_spark.forecasting import cases as sampling
 from binshrink_spark.forecasting import histories, trees
 from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.cases import HALF_LIVES, WINDOW
-from binshrink_spark.forecasting.features import Features
+from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import take_sample
 from binshrink_spark.forecasting.summary import common_of, in_words, memory_of, weights_by_age
 from binshrink_spark.validation.baselines.binomial import BetaBinomial
@@ -21,22 +21,22 @@ def sample_of(cells, period="day", covariates=()):
     return take_sample(panel, panel.calendar)
 
 
-def words(sample, rule):
-    memory = {band: memory_of(*found) for band, found in weights_by_age(sample, rule).items()}
-    return " ".join(in_words(memory, common_of(rule), rule))
+def words(sample, forecaster):
+    memory = {band: memory_of(*found) for band, found in weights_by_age(sample, forecaster).items()}
+    return " ".join(in_words(memory, common_of(forecaster), forecaster))
 
 
 def test_a_case_holds_the_sums_of_its_units_earlier_rows():
     cells = Scenario(units=8, periods=40, size=2, life=25, rate=0.3).draw().query("period % 9 != 4")
     panel = LocalPanel(cells, "day")
     sample = take_sample(panel, panel.calendar)
-    units = dict(zip(panel.histories.draws, panel.units, strict=True))
+    units = dict(zip(panel.histories.unit_hash, panel.units, strict=True))
     common = dict(zip(sample.calendar.periods, sample.common.realised, strict=True))
     assert len(sample.cases) == len(cells)
     for index in range(len(cells)):
         case = sample.cases[index]
-        now = sample.calendar.periods[case.slot]
-        past = [row for row in cells.itertuples() if row.unit == units[case.draw] and row.period < now]
+        now = sample.calendar.periods[case.period_index]
+        past = [row for row in cells.itertuples() if row.unit == units[case.unit_hash] and row.period < now]
         memory, window, weekday = np.zeros((len(HALF_LIVES), 2)), np.zeros(2), np.zeros(2)
         for row in past:
             ago, rate = now - row.period, common[row.period]
@@ -44,7 +44,7 @@ def test_a_case_holds_the_sums_of_its_units_earlier_rows():
             memory += np.outer(0.5 ** ((ago - 1) / HALF_LIVES), pair * [1 - rate, rate])
             window += pair * (ago <= WINDOW)
             weekday += pair * [1 - rate, rate] * (ago % 7 == 0)
-        assert case.memory == pytest.approx(memory)
+        assert case.decayed_counts == pytest.approx(memory)
         assert case.window == pytest.approx(window)
         assert case.same_phase == pytest.approx(weekday)
         assert (case.age, case.idle) == ((now - past[0].period, now - past[-1].period) if past else (0, 0))
@@ -56,7 +56,7 @@ def test_scoring_describes_a_unit_as_training_does():
     sample = take_sample(full, full.calendar)
     trained = sample.part(10, 11)[0]
     scored = sampling.next_cases(past.histories, past.calendar, sample.common)
-    _, first, second = np.intersect1d(trained.draw, scored.draw, return_indices=True)
+    _, first, second = np.intersect1d(trained.unit_hash, scored.unit_hash, return_indices=True)
     assert len(first) > 10
     for name in vars(trained).keys() - {"outcome"}:
         np.testing.assert_allclose(getattr(trained[first], name), getattr(scored[second], name), atol=1e-12)
@@ -74,11 +74,11 @@ def test_changing_a_later_period_changes_no_earlier_backtest_forecast(monkeypatc
         Backtest.run(sample_of(rows, covariates=["campaign", "price"]))
         for rows in (cells, pd.concat([cells.query("period < 15"), later]))
     )
-    assert before.cases.weight.max() > 1 and before.cases.slot.min() == 12
+    assert before.cases.weight.max() > 1 and before.cases.period_index.min() == 12
     for method in before.forecasts:
-        earlier = [run.forecasts[method][run.cases.slot < 15] for run in (before, after)]
+        earlier = [run.forecasts[method][run.cases.period_index < 15] for run in (before, after)]
         np.testing.assert_array_equal(*earlier)
-    assert after.forecasts["forecast"][after.cases.slot == 17].mean() > 0.2
+    assert after.forecasts["forecast"][after.cases.period_index == 17].mean() > 0.2
 
 
 def test_a_forecast_does_not_see_its_own_period():
@@ -103,8 +103,8 @@ def test_the_sample_is_bounded_and_stands_for_all_cells(monkeypatch):
 def test_the_chains_derivatives_match_differences():
     sample = sample_of(Scenario(units=40, periods=10, drift=0.2, rate=0.3, life=5).draw())
     caps, wear = np.array([0.9, 0.3, 0.5, 0.7, 0.4]), np.array([-0.3])
-    chain = replace(sample.rule_before(10).chain, caps=caps, wear=wear)
-    features = Features.of(sample.cases, [], sample.calendar, sample.common)
+    chain = replace(sample.fit_before(10).chain, caps=caps, age_slope=wear)
+    features = CaseFeatures.of(sample.cases, [], sample.calendar, sample.common)
     columns = tuple(map(np.vstack, chain.design.blocks(features)))
     jacobian = chain.jacobian(features, chain.trace(features), columns)
     for row, step in zip(jacobian, 1e-6 * np.eye(len(jacobian)), strict=True):
@@ -126,7 +126,7 @@ def test_a_weekday_pattern_is_learned_and_named():
     sample = sample_of(Scenario(units=150, periods=30, cycle=0.4, size=200).draw())
     truth = 0.4 * np.sin(2 * np.pi * np.arange(31) / 7)
     assert np.std((logit(sample.common.forecast) - truth)[-10:]) < 0.03
-    assert "higher on Saturdays than on Tuesdays" in words(sample, sample.rule_before(30))
+    assert "higher on Saturdays than on Tuesdays" in words(sample, sample.fit_before(30))
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.9])
@@ -143,8 +143,10 @@ def test_drifting_rates_are_followed_and_covered_in_each_size_band():
     cells = Scenario(units=1800, periods=15, drift=0.1, jitter=0.1, size=60).draw()
     sample = sample_of(cells.query("period < 14"))
     panel = LocalPanel(cells.query("period < 14"), "day")
-    rule = sample.rule_before(14)
-    found = rule(sampling.next_cases(panel.histories, panel.calendar, rule.common), []).columns(0.95)
+    forecaster = sample.fit_before(14)
+    found = forecaster(sampling.next_cases(panel.histories, panel.calendar, forecaster.common), []).columns(
+        0.95
+    )
     past = cells.query("period < 14").groupby("unit")[["successes", "trials"]].sum()
     found = (
         found.set_axis(panel.units)
@@ -157,14 +159,14 @@ def test_drifting_rates_are_followed_and_covered_in_each_size_band():
     assert ((found.estimate - found.truth) ** 2).mean() < 0.9 * ((steady - found.truth) ** 2).mean()
     covered = found.truth.between(found.lower, found.upper).groupby(pd.qcut(found.trials, 3, labels=False))
     assert covered.mean().between(0.92, 0.98).all()
-    assert "Rates drift" in words(sample, rule)
+    assert "Rates drift" in words(sample, forecaster)
 
 
 def test_wear_is_learned_and_reaches_units_that_have_gone_quiet():
     cells = Scenario(units=1200, periods=60, size=500, wear=0.5, life=6, drift=0.08).draw()
     panel = LocalPanel(cells.query("period < 59"), "day")
     found = cells.query("period == 59 and trials < 30").join(panel.forecast(), on="unit", how="inner")
-    assert panel.rule.chain.wear == pytest.approx(-0.5, abs=0.1)
+    assert panel.forecaster.chain.age_slope == pytest.approx(-0.5, abs=0.1)
     assert found.estimate.mean() == pytest.approx(found.truth.mean(), rel=0.1)
 
 
@@ -188,11 +190,13 @@ def test_the_least_and_the_plainest_panels_give_sound_forecasts(share, units, tr
     )
     panel = LocalPanel(cells)
     sample = take_sample(panel, panel.calendar)
-    rule = sample.rule_before(4)
-    found = rule(sampling.next_cases(panel.histories, panel.calendar, rule.common), []).columns(0.95)
+    forecaster = sample.fit_before(4)
+    found = forecaster(sampling.next_cases(panel.histories, panel.calendar, forecaster.common), []).columns(
+        0.95
+    )
     assert (np.diff(found[["lower", "estimate", "upper"]].assign(top=1)) >= 0).all()
     assert np.abs(found.estimate - share).max() < (0.4 if trials == 1 else 0.001)
-    assert words(sample, rule) and Backtest.run(sample).periods == 1
+    assert words(sample, forecaster) and Backtest.run(sample).periods == 1
 
 
 def test_parts_hold_whole_units_and_late_successes(monkeypatch):
@@ -200,7 +204,7 @@ def test_parts_hold_whole_units_and_late_successes(monkeypatch):
     times, successes, trials = np.array([[1, 2, 3, 5, 2, 1, 5], [0, 1, 2, 0, 3, 0, 1], [4, 5, 0, 6, 1, 2, 2]])
     arrays = [times, successes, trials, np.arange(7.0)]
     first, second = histories.in_parts(np.array([1, 2, 5]), np.arange(3), np.array([4, 1, 2]), arrays)
-    assert (first.slots.tolist(), first.successes.tolist()) == ([0, 1, 2], [0, 3, 0])
+    assert (first.period_index.tolist(), first.successes.tolist()) == ([0, 1, 2], [0, 3, 0])
     assert first.covariates[0].tolist() == [0, 2, 3]
     assert (second.lengths.tolist(), second.trials.tolist()) == ([1, 2], [3, 2, 2])
 
@@ -209,7 +213,9 @@ def test_the_error_removed_is_that_about_the_true_rates():
     cells = Scenario(units=300, periods=15, drift=0.2, size=300, size_spread=0.5).draw()
     panel = LocalPanel(cells, "day")
     backtest = Backtest.run(take_sample(panel, panel.calendar))
-    cases, units = backtest.cases, pd.Series(panel.units, panel.histories.draws)
-    truth = cells.set_index(["unit", "period"]).truth[list(zip(units[cases.draw], cases.slot, strict=True))]
+    cases, units = backtest.cases, pd.Series(panel.units, panel.histories.unit_hash)
+    truth = cells.set_index(["unit", "period"]).truth[
+        list(zip(units[cases.unit_hash], cases.period_index, strict=True))
+    ]
     own, raw = (cases.trials @ (backtest.forecasts[name] - truth) ** 2 for name in ("forecast", "window"))
     assert backtest.error_removed() == pytest.approx(1 - own / raw, abs=0.04)

@@ -8,8 +8,8 @@ from scipy.special import digamma, expit, logit
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import RECENT
-from binshrink_spark.forecasting.chain import Chain, Targets, Trace
-from binshrink_spark.forecasting.features import Features
+from binshrink_spark.forecasting.chain import Chain, Responses, Trace
+from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.periods import EDGE
 
 STEPS = 8
@@ -19,7 +19,7 @@ MAX_CONCENTRATION = 1e10
 IMPLIED, IMPLIED_DOUBT = 1.15, 0.1
 
 
-def _sources(chain: Chain, features: Features, trace: Trace) -> Array:
+def _sources(chain: Chain, features: CaseFeatures, trace: Trace) -> Array:
     """Sources of variance in log odds: what the chain implies, and then what it may miss."""
     links = logit(trace.rates[[1, -1]])
     recent = features.trials[RECENT] * trace.rates[-1] * (1 - trace.rates[-1])
@@ -40,19 +40,19 @@ def _concentration(rate: Array, variance: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class VarianceModel:
     amounts: Array  # of each source
 
     def concentration(
-        self, chain: Chain, features: Features, trace: Trace, rate: Array, common: Array
+        self, chain: Chain, features: CaseFeatures, trace: Trace, rate: Array, common: Array
     ) -> Array:
         """α + β of the beta distribution for the true rate. `common` is the variance that all units share."""
         return _concentration(rate, self.amounts @ _sources(chain, features, trace) + common)
 
     @classmethod
     def fit(
-        cls, chain: Chain, features: Features, trace: Trace, log_odds: Array, targets: Targets
-    ) -> "Spread":
+        cls, chain: Chain, features: CaseFeatures, trace: Trace, log_odds: Array, targets: Responses
+    ) -> "VarianceModel":
         """By scoring on the beta-binomial likelihood. A source that noise could explain is left out."""
         sources = _sources(chain, features, trace)
         rate = expit(log_odds + targets.shock).clip(EDGE, 1 - EDGE)
