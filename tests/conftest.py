@@ -9,6 +9,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 DATA = Path(os.environ.get("BINSHRINK_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+INPUTS = DATA.parent / "inputs"
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +40,33 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the public data sets are not in BINSHRINK_DATA or ../shared/data; see docs/data.md")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def inputs():
+    """Small files that are shaped like real exports."""
+    if not INPUTS.is_dir():
+        pytest.skip("the sample exports are not in the folder `inputs` beside the public data sets")
+    return INPUTS
+
+
+@pytest.fixture(params=["memory", pytest.param("spark", marks=pytest.mark.spark)])
+def engine(request):
+    """The name of each engine in turn."""
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def no_spark_by_accident(request, monkeypatch):
+    """Otherwise a test that was meant for the memory engine could pass on Spark, and slowly."""
+
+    def refuse(**_):
+        pytest.fail("This test starts Spark, so it must take the `spark` fixture.")
+
+    if not any(request.node.get_closest_marker(name) for name in ("spark", "deployment")):
+        monkeypatch.setattr("binshrink_spark.engine.session.session", refuse)
 
 
 def pytest_collection_modifyitems(items):

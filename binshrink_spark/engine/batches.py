@@ -1,31 +1,37 @@
 """Arrow columns as the arrays that the mathematics takes."""
 
+from __future__ import annotations
+
 import pickle
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.learning.features import Covariate
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
 # Enough to hide numpy's cost per call, and few enough to keep a worker's memory small.
 BATCH_ROWS = 100_000
 
 
-def numbers(column: pa.ChunkedArray) -> Array:
+def numbers(column: pa.ChunkedArray | pa.Array) -> Array:
     """Floats, with NaN for null."""
-    return np.asarray(column.to_numpy(), dtype=float)
+    return np.asarray(column.to_numpy(zero_copy_only=False), dtype=float)
 
 
-def labels(column: pa.ChunkedArray) -> Labels:
-    encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+def labels(column: pa.ChunkedArray | pa.Array) -> Labels:
+    cells = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    encoded = cells.dictionary_encode(null_encoding="encode")
     return Labels(encoded.indices.to_numpy(), encoded.dictionary.to_numpy(zero_copy_only=False).tolist())
 
 
-def covariate(column: pa.ChunkedArray) -> Covariate:
+def covariate(column: pa.ChunkedArray | pa.Array) -> Covariate:
     is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
     return labels(column) if is_text else numbers(column)
 

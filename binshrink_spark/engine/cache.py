@@ -15,7 +15,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.engine.scratch import RENEW_SECONDS, Scratch, abandoned, new_name
 from binshrink_spark.io.locations import complaint
 from binshrink_spark.io.numbering import POSITION, by_place_in_file
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 
 # Takes a function, and calls it when something is no longer needed.
 Defer = Callable[[Callable[[], None]], object]
@@ -52,7 +52,7 @@ class Cache:
         """The same rows after the job has ended, and whatever has become of its input."""
         return self.freeze(frame, for_caller=True) or frame
 
-    def numbered(self, source: Source) -> Source:
+    def numbered(self, source: SparkSource) -> SparkSource:
         """The source with row numbers that are the same in every pass."""
         if POSITION in source.frame.columns:
             return source

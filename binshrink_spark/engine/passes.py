@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from binshrink_spark.base.sums import Sums, merge
-from binshrink_spark.engine.batches import tables_of
+from binshrink_spark.engine.batches import BATCH_ROWS, tables_of
 
 # Each task sends one copy of the sums onward, so this bounds what a merging worker receives.
 MAX_TASKS = 512
@@ -19,6 +19,7 @@ def reduce_to_sums(
     frame: DataFrame,
     summarise: Callable[[pa.Table], Sums],
     finish: Callable[[Hashable, Any], Any] = lambda name, total: total,
+    batch_rows: int = BATCH_ROWS,
 ) -> Sums:
     """Add up `summarise` over batches of `frame`, and return `finish` of each named total.
 
@@ -27,7 +28,7 @@ def reduce_to_sums(
     """
 
     def summarise_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        yield from _pickled(merge(map(summarise, tables_of(batches))))
+        yield from _pickled(merge(map(summarise, tables_of(batches, batch_rows))))
 
     def finish_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         parts = (pickle.loads(part) for batch in batches for part in batch["part"].to_pylist())

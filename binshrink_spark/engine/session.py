@@ -17,6 +17,7 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from binshrink_spark.base.errors import SetupError
+from binshrink_spark.io.sessions import active_session, has_a_master
 
 LOCAL_SETTINGS = {
     "spark.driver.bindAddress": "127.0.0.1",
@@ -42,13 +43,6 @@ JAVA_OPTIONS = (
     "-XX:Tier4CompileThreshold=150000 -XX:Tier4BackEdgeThreshold=200000"
 )
 LONGEST_SOCKET_FOLDER = 60  # bytes that a socket's address leaves beside the name that Spark gives it
-# Any of these means that spark-submit, Spark Connect or Databricks has decided where the job runs.
-LAUNCHERS = (
-    "PYSPARK_GATEWAY_PORT",
-    "SPARK_REMOTE",
-    "SPARK_CONNECT_MODE_ENABLED",
-    "DATABRICKS_RUNTIME_VERSION",
-)
 INSTALL_JAVA = {
     "darwin": "brew install --cask temurin@17",
     "win32": "winget install EclipseAdoptium.Temurin.17.JDK",
@@ -57,9 +51,9 @@ INSTALL_JAVA = {
 
 def session(*, keeps_tables: bool = False) -> SparkSession:
     """`keeps_tables` gives a new local session a catalog in the working folder, which outlives it."""
-    with suppress(PySparkRuntimeError):
-        return SparkSession.active()
-    if _has_a_master():
+    if active := active_session():
+        return active
+    if has_a_master():
         return SparkSession.builder.getOrCreate()
 
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -85,20 +79,6 @@ def _unix_sockets() -> dict[str, str]:
     if sys.platform != "linux" or len(os.fsencode(folder)) > LONGEST_SOCKET_FOLDER:
         return {}
     return {"spark.python.unix.domain.socket.enabled": "true", "spark.python.unix.domain.socket.dir": folder}
-
-
-def _has_a_master() -> bool:
-    folder = os.environ.get("SPARK_CONF_DIR") or Path(
-        os.environ.get("SPARK_HOME", pyspark.__path__[0]), "conf"
-    )
-    defaults = Path(folder, "spark-defaults.conf")
-    settings = (
-        os.environ.get("PYSPARK_SUBMIT_ARGS", "")
-        + "\n"
-        + (defaults.read_text() if defaults.is_file() else "")
-    )
-    named = re.search(r"^[^#\n]*(--|spark\.)(master|remote)\b", settings, re.MULTILINE)
-    return bool(named) or any(name in os.environ for name in LAUNCHERS)
 
 
 @contextmanager

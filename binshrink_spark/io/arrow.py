@@ -13,6 +13,20 @@ import pyarrow as pa
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.text.spelling import ShapeCounts
 
+_NULLABLE = {
+    pa.int8(): pd.Int8Dtype(),
+    pa.int16(): pd.Int16Dtype(),
+    pa.int32(): pd.Int32Dtype(),
+    pa.int64(): pd.Int64Dtype(),
+    pa.bool_(): pd.BooleanDtype(),
+}
+
+
+def to_pandas(table: pa.Table) -> pd.DataFrame:
+    """Arrow's own conversion, except that whole numbers and booleans beside a null keep their values."""
+    columns = [cells.to_pandas(types_mapper=_NULLABLE.get if cells.null_count else None) for cells in table]
+    return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)))
+
 
 def pandas_columns(frame: pd.DataFrame) -> tuple[Header, list[pd.Series]]:
     """The frame's columns, and then those that can be asked for: its named index, and nested fields."""

@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pyspark.errors import AnalysisException
-from pyspark.sql import Column
-from pyspark.sql import functions as F
+import numpy as np
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.io import rules
+from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.source import Source
-from binshrink_spark.io.values import Problem
+from binshrink_spark.io.values import Problem, Value
 
 EXAMPLES = 3
 EXAMPLE_LENGTH = 60
@@ -26,14 +25,22 @@ class Checks:
     problems: list[Problem]
 
     @property
-    def code(self) -> Column:
+    def code(self) -> Value:
         """The place of the row's first problem, counted from 1; 0 for a sound row."""
-        if not self.problems:
-            return F.lit(0)
-        code = F.when(self.problems[0].condition, 1)
-        for place, problem in enumerate(self.problems[1:], 2):
-            code = code.when(problem.condition, place)
+        if not (conditions := [problem.condition for problem in self.problems]):
+            return 0
+        if isinstance(conditions[0], np.ndarray):
+            return np.select(conditions, range(1, len(conditions) + 1), 0)
+        from pyspark.sql import functions as F
+
+        code = F.when(conditions[0], 1)
+        for place, condition in enumerate(conditions[1:], 2):
+            code = code.when(condition, place)
         return code.otherwise(0)
+
+    def counts(self) -> dict[int, int]:
+        """How many rows have each code, for conditions that are in memory."""
+        return dict(enumerate(np.bincount(self.code).tolist())) if self.problems else {}
 
     def settle(
         self, counts: Mapping[int, int], source: Source, keys: Sequence[str], invalid: str
@@ -61,24 +68,27 @@ class Checks:
         names = [*(keys or source.names[:1]), *source.header.candidates(problem.column)]
         examples = []
         # A problem of summed rows cannot be looked up among the input's.
-        with suppress(AnalysisException, KeyError):
+        with suppress(KeyError):
             shown = {name: source.text(name) for name in names if name not in problem.evidence}
-            shown |= {name: value.cast("string") for name, value in problem.evidence.items()}
-            for row in source.frame.where(self.code == code).select(*shown.values()).take(EXAMPLES):
+            shown |= problem.evidence
+            # Summed rows have no order of their own.
+            is_summed = bool(problem.evidence)
+            for row in source.examples([*shown.values()], self.code == code, EXAMPLES, sort=is_summed):
                 cells = (f"{name}={_brief(cell)}" for name, cell in zip(shown, row, strict=True))
                 examples.append(", ".join(cells))
         return rules.Fault(problem.reason, problem.remedy).message(problem.column, rows, examples)
 
 
-def _brief(cell: str | None) -> str:
-    if cell is None:
+def _brief(value: object) -> str:
+    # Sums of fractions differ in their last digits from one order of rows to another.
+    if (cell := cell_text(round(value, 9) if isinstance(value, float) else value)) is None:
         return "null"
     return cell if re.fullmatch(r"[\w.+-]{1,60}", cell) else repr(cell[:EXAMPLE_LENGTH])
 
 
 def count_pair(
     source: Source, successes: str, trials: str | None, summed: bool = False
-) -> tuple[Column, Column, list[Problem]]:
+) -> tuple[Value, Value, list[Problem]]:
     """Successes, trials and their problems. Without `trials`, each row is one trial.
 
     With `summed`, a row may have more successes than trials, as when a conversion comes days after its
@@ -92,13 +102,13 @@ def count_pair(
     y = source.count(successes, successes=True)
     if trials is None:
         too_many = Problem.of(successes, rules.NOT_AN_OUTCOME, y.value > 1)
-        return y.value, F.lit(1).cast("long"), [*y.problems, too_many]
+        return y.value, source.as_count(source.constant(1)), [*y.problems, too_many]
     n = source.count(trials)
     by_row = Problem.of(successes, rules.excess(trials, summed=False), y.value > n.value)
     return y.value, n.value, [*y.problems, *n.problems, *([] if summed else [by_row])]
 
 
-def excess(successes: str, trials: str, y: Column, n: Column) -> Problem:
+def excess(successes: str, trials: str, y: Value, n: Value) -> Problem:
     """The problem of a unit whose sums, `y` of the column `successes` and `n` of `trials`, are impossible."""
     problem = Problem.of(successes, rules.excess(trials, summed=True), rules.exceeds(y, n))
     return replace(problem, evidence={successes: y, trials: n})

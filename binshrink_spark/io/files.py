@@ -1,5 +1,7 @@
 """The files that a path, folder or glob names, and their format."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -7,16 +9,17 @@ from functools import cached_property, reduce
 from io import BytesIO
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
-
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io import locations
 from binshrink_spark.io.options import Format
 from binshrink_spark.io.text.decoding import archived, is_archive, unpacked
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 HEAD_BYTES = 2**20
 HEAD_LINES = 500
@@ -26,6 +29,11 @@ SUFFIXES: dict[str, Format] = {
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
     **dict.fromkeys([".xlsx", ".xlsm", ".xls", ".ods"], "xlsx"),
 }
+_TYPED_PARTITIONS = [
+    r"0|-?[1-9]\d{0,17}",
+    r"-?(0|[1-9]\d{0,6})\.(0|\d{0,6}[1-9])",
+    r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?",
+]
 
 
 @dataclass(frozen=True)
@@ -60,11 +68,12 @@ class File:
             return locations.spark_path(self.path.parents[depth - 1])
         return self.path.rsplit("/", depth)[0]
 
-    def head(self, spark: SparkSession) -> bytes:
+    def head(self, spark: SparkSession | None) -> bytes:
         if isinstance(self.path, Path):
             with self.path.open("rb") as stream:
                 return unpacked(stream, self.label, HEAD_BYTES)
-        lines = spark.read.text(locations.literal(self.path)).select(F.col("value").cast("binary"))
+        assert spark, "only Spark lists files that the driver cannot open"
+        lines = spark.read.text(locations.literal(self.path)).selectExpr("CAST(value AS BINARY)")
         return b"".join(bytes(line) + b"\n" for (line,) in lines.take(HEAD_LINES))
 
 
@@ -86,6 +95,11 @@ class Files:
         names = {tuple(file.partitions) for file in self.members}
         return list(names.pop()) if len(names) == 1 else []
 
+    def is_text_partition(self, name: str) -> bool:
+        """Whether the folders' names must stay text. As numbers, 1.1 and 1.10, or 12 and 12d, are alike."""
+        texts = {file.partitions[name] for file in self.members} - {""}
+        return not any(all(re.fullmatch(spelling, text) for text in texts) for spelling in _TYPED_PARTITIONS)
+
     @property
     def are_archives(self) -> bool:
         path = self.members[0].path
@@ -106,7 +120,7 @@ class Files:
         ]
         return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), frames)
 
-    def format(self, spark: SparkSession, contents: Mapping[File, bytes] | None = None) -> Format:
+    def format(self, spark: SparkSession | None, contents: Mapping[File, bytes] | None = None) -> Format:
         """That of the `contents`, if they have been unzipped."""
         by_format = {file.named_format: file for file in contents or self.members}
         if len(by_format) > 1:
@@ -122,12 +136,12 @@ class Files:
             return "xlsx"
         return named or ("json" if re.match(rb'\W*\{\s*"', head[:1000]) else "csv")
 
-    def contents(self, limit: int, spark: SparkSession) -> dict[File, bytes] | None:
+    def contents(self, limit: int, spark: SparkSession | None) -> dict[File, bytes] | None:
         """The unpacked bytes of each file, also in a zip; None if they come to more than `limit`."""
         if self.size > limit:
             return None
         fetched: dict[str, bytes] = {}
-        if isinstance(self.members[0].path, str):
+        if spark and isinstance(self.members[0].path, str):
             reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
             fetched = {row.path: row.content for row in reader.load(self.paths).collect()}
         contents = {}
@@ -149,7 +163,7 @@ class Files:
         return contents
 
 
-def find_files(location: str, spark: SparkSession) -> Files:
+def find_files(location: str, spark: SparkSession | None) -> Files:
     """The data files at a location, in the order of their names."""
     if roots := locations.matches(location):
         given = locations.local_path(location)
@@ -181,8 +195,8 @@ def _under(path: Path) -> Iterator[Path]:
             yield from _under(child)
 
 
-def _in_store(location: str, spark: SparkSession) -> list[File]:
-    listing = locations.store_listing(location, spark)
+def _in_store(location: str, spark: SparkSession | None) -> list[File]:
+    listing = locations.store_listing(location, spark) if spark else None
     if listing is None:
         path = locations.local_path(location)
         siblings = [item.name for item in path.parent.iterdir()] if path and path.parent.is_dir() else []
@@ -192,10 +206,10 @@ def _in_store(location: str, spark: SparkSession) -> list[File]:
     return [File(uri, size, locations.below(_above_glob(location), uri)) for uri, size in rows]
 
 
-def is_delta(location: str, spark: SparkSession) -> bool:
+def is_delta(location: str, spark: SparkSession | None) -> bool:
     """Read as Parquet, a Delta folder would also give the rows that were deleted from it."""
     if found := locations.matches(location):
         return any((path / "_delta_log").is_dir() for path in found)
-    if locations.GLOB.search(location) or PurePosixPath(location).suffix.lower() in SUFFIXES:
+    if not spark or locations.GLOB.search(location) or PurePosixPath(location).suffix.lower() in SUFFIXES:
         return False
     return locations.store_listing(f"{location.rstrip('/')}/_delta_log", spark) is not None

@@ -12,19 +12,13 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import TimestampType
 
 from binshrink_spark.base.names import plain_names
+from binshrink_spark.io import arrow
 from binshrink_spark.io.numbering import POSITION
 
-ROWS_A_TASK = 50_000
+ROWS_PER_TASK = 50_000
 # Spark 3.5 has no way to pass Arrow tables that does not depend on a session setting. Databricks' 3.5 has
 # `toArrow`, but refuses a table in `createDataFrame`.
 _PASSES_ARROW = int(pyspark.__version__.partition(".")[0]) >= 4
-_NULLABLE = {
-    pa.int8(): pd.Int8Dtype(),
-    pa.int16(): pd.Int16Dtype(),
-    pa.int32(): pd.Int32Dtype(),
-    pa.int64(): pd.Int64Dtype(),
-    pa.bool_(): pd.BooleanDtype(),
-}
 
 
 def to_spark(columns: Sequence[pa.Array], spark: SparkSession) -> DataFrame:
@@ -37,7 +31,7 @@ def to_spark(columns: Sequence[pa.Array], spark: SparkSession) -> DataFrame:
     else:
         frame = spark.createDataFrame(list(zip(*table.to_pydict().values(), strict=True)), schema)
     # Without this step Spark evaluates every later expression on the driver, uncompiled, in each pass.
-    return frame.coalesce(1 + table.num_rows // ROWS_A_TASK)
+    return frame.coalesce(1 + table.num_rows // ROWS_PER_TASK)
 
 
 def to_arrow(frame: DataFrame) -> pa.Table:
@@ -53,6 +47,4 @@ def to_arrow(frame: DataFrame) -> pa.Table:
 
 def to_pandas(frame: DataFrame) -> pd.DataFrame:
     """`toPandas`, except that whole numbers and booleans beside a null keep their values."""
-    table = to_arrow(frame)
-    columns = [cells.to_pandas(types_mapper=_NULLABLE.get if cells.null_count else None) for cells in table]
-    return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)))
+    return arrow.to_pandas(to_arrow(frame))

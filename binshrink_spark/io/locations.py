@@ -1,5 +1,7 @@
 """Where an input or a target is: in the catalog, on the driver's disk, or where only Spark can reach."""
 
+from __future__ import annotations
+
 import glob
 import os
 import re
@@ -7,16 +9,22 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
-
-from pyspark.errors import AnalysisException, PySparkException
-from pyspark.sql import DataFrame, SparkSession
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
 GLOB = re.compile(r"[*?\[\]{}]")
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
+
+
+def is_spark_frame(value: Any) -> bool:
+    # Before Spark 4, a Connect frame is no DataFrame.
+    return hasattr(type(value), "inputFiles")
 
 
 def table_name(location: str) -> str | None:
@@ -109,6 +117,8 @@ def below(folder: str, uri: str) -> str:
 
 def store_listing(location: str, spark: SparkSession) -> DataFrame | None:
     """The files that Spark finds at a location; None if it does not exist."""
+    from pyspark.errors import AnalysisException
+
     if (path := local_path(location)) and not path.exists() and shares_disk(spark):
         return None
     with refusing(f"Spark cannot open {location}"):
@@ -136,8 +146,9 @@ def refusing(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        is_from_pyspark = any(kind.__name__ == "PySparkException" for kind in type(error).__mro__)
         # Py4J's errors are known by their attribute: a client for Spark Connect alone comes without it.
-        if not (isinstance(error, PySparkException) or hasattr(error, "java_exception")):
+        if not (is_from_pyspark or hasattr(error, "java_exception")):
             raise
         raise InputError(f"{redact(what)}: {complaint(error)}") from None
 

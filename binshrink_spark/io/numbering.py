@@ -1,18 +1,24 @@
 """Row numbers that are the same in every pass."""
 
-from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from binshrink_spark.io.plans import is_plain_scan
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
 POSITION = "_position"
 FILE_CHANGED = "The input has a file that it did not have at the start."
-_ROWS_A_FILE = 2**40
+ROWS_PER_FILE = 2**40
 
 
 def by_place_in_file(frame: DataFrame, stored: bool) -> DataFrame | None:
     """None unless the rows are those of Parquet files, at most filtered, which `stored` may vouch for."""
+    from pyspark.errors import AnalysisException
+    from pyspark.sql import functions as F
+
     if not (stored or is_plain_scan(frame)):
         return None
     try:
@@ -24,7 +30,7 @@ def by_place_in_file(frame: DataFrame, stored: bool) -> DataFrame | None:
         return placed.drop("_file")
     files = sorted(file for (file,) in placed.select("_file").distinct().collect())
     starts = frame.sparkSession.createDataFrame(
-        [(file, place * _ROWS_A_FILE) for place, file in enumerate(files)], "_file string, _start long"
+        [(file, place * ROWS_PER_FILE) for place, file in enumerate(files)], "_file string, _start long"
     )
     start = F.coalesce(F.col("_start"), F.raise_error(FILE_CHANGED))
     joined = placed.join(F.broadcast(starts), "_file", "left")

@@ -1,10 +1,14 @@
 """What a DataFrame does when it is read. Spark Connect shows that only as a printed plan."""
 
+from __future__ import annotations
+
 import re
 from contextlib import redirect_stdout
 from io import StringIO
+from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
 _STEP = re.compile(r"[ +-]*(SubqueryAlias .*|Relation .* parquet|(?P<expressions>(Project|Filter) .*))")
 _HARMLESS_CALL = re.compile(r"\b(between|cast|isnull|isnotnull|in|and|or|not) *\(", re.IGNORECASE)

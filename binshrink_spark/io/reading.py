@@ -1,70 +1,45 @@
-"""Opening an input of any kind."""
+"""Opening an input of any kind, for either engine."""
+
+from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.redact import redact
-from binshrink_spark.io import locations, plans, versions
 from binshrink_spark.io.file_reading import read_files
-from binshrink_spark.io.files import is_delta
-from binshrink_spark.io.filtering import filtered
-from binshrink_spark.io.locations import refusing
+from binshrink_spark.io.locations import is_spark_frame
+from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.driver_files import read_pandas
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
-def read(input: Any, options: ReadOptions, spark: SparkSession) -> Source:
+    from binshrink_spark.io.spark.source import SparkSource
+
+
+@overload
+def read(input: Any, options: ReadOptions, spark: SparkSession) -> SparkSource: ...
+@overload
+def read(input: Any, options: ReadOptions, spark: None = None) -> MemorySource: ...
+def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) -> Source:
     """Open a path, folder, glob, "table:NAME", Spark DataFrame or pandas DataFrame, and apply `where`.
 
-    The source is `cheap_to_rescan` only if each scan is sure to find the same rows.
+    Without a session the input is read into memory. `engine.choice` says which inputs can be.
     """
     if isinstance(input, str | os.PathLike):
-        source = _read_location(os.fspath(input), options, spark)
-    elif isinstance(input, pd.DataFrame):
-        source = read_pandas(input, options, spark)
-        source.identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(input))}
-    elif is_spark_frame(input):
-        if input.isStreaming:
-            raise InputError("A stream cannot be read. Give each batch to foreachBatch, or read its table.")
-        source = Source.of_frame(
-            input, options, stored=plans.is_plain_scan(input) and plans.has_fixed_files(input)
-        )
-        source.identity = {"kind": "spark", "name": "Spark DataFrame"}
-    else:
+        if not (input := os.fspath(input)).strip():
+            raise InputError("The input's name is empty. Give a path or table:NAME.")
+    elif not (isinstance(input, pd.DataFrame) or is_spark_frame(input)):
         kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
         raise InputError(f"A {type(input).__name__} cannot be read. Give {kinds}.")
-    if options.where and options.where.strip():
-        source.frame = filtered(source, options.where, retype=source.identity["kind"] in ("csv", "xlsx"))
-        source.identity["where"] = redact(options.where)
-        source.cheap_to_rescan &= plans.is_plain_filter(options.where)
-    return source
+    if spark:
+        from binshrink_spark.io.spark.reading import read_on_spark
 
-
-def is_spark_frame(value: Any) -> bool:
-    # Before Spark 4, a Connect frame is no DataFrame.
-    return hasattr(type(value), "inputFiles")
-
-
-def _read_location(location: str, options: ReadOptions, spark: SparkSession) -> Source:
-    def opened(kind: str, frame: DataFrame, version: int | None) -> Source:
-        source = Source.of_frame(frame, options, stored=version is not None)
-        pinned = {} if version is None else {"version": str(version)}
-        source.identity = {"kind": kind, "name": redact(location), **pinned}
-        return source
-
-    if not location.strip():
-        raise InputError("The input's name is empty. Give a path or table:NAME.")
-    if (table := locations.table_name(location)) is not None:
-        with refusing(f"Table {table!r} cannot be read"):
-            return opened("table", *versions.pinned_table(table, spark))
-    if options.format == "delta" or is_delta(location, spark):
-        with refusing(f"The Delta table at {location} cannot be read"):
-            return opened("delta", *versions.pinned_path(",".join(locations.spark_paths(location)), spark))
-    source = read_files(location, options, spark)
-    source.cheap_to_rescan &= not plans.is_remote(source.frame)
-    return source
+        return read_on_spark(input, options, spark)
+    if is_spark_frame(input) or (options.where or "").strip():
+        raise InputError("A Spark DataFrame and --where both need Spark. Use --engine spark.")
+    return read_files(input, options, None) if isinstance(input, str) else read_pandas(input, options)

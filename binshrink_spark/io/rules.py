@@ -1,4 +1,4 @@
-"""What makes a value unusable. Each test takes a Spark column or a numpy array, so both readers share it."""
+"""What makes a value unusable. Each test takes a Spark column or a numpy array, so both engines share it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -53,7 +53,7 @@ def count_rules(successes: bool, fractions_pass: bool) -> list[Rule]:
     rules: list[Rule] = [
         (Fault("negative count", "A count is a number from 0 up."), lambda x: x < 0),
         (Fault("count too large", "A count can be at most 2^53."), lambda x: x > MAX_COUNT),
-        (_FRACTIONAL_SUCCESSES if successes else _FRACTION, lambda x: x % 1 != 0),
+        (_FRACTIONAL_SUCCESSES if successes else _FRACTION, lambda x: x % 1 > 0),
     ]
     return rules[:-1] if fractions_pass else rules
 
@@ -65,6 +65,11 @@ def missing_count(successes: bool) -> Fault:
 def unreadable(dates: bool, role: Role) -> Fault:
     labels = " A covariate of labels needs --categorical." if role == "covariate" else ""
     return Fault("not a date" if dates else "not a number", "Correct the text." + labels)
+
+
+def not_a_rate(role: str, least: int) -> Fault:
+    remedy = f"A {role} is a rate. Divide percentages by 100, and turn logits into rates."
+    return Fault(f"{role} outside {least} to 1", remedy)
 
 
 def dates_as_counts(name: str) -> InputError:

@@ -1,22 +1,20 @@
-"""An opened input: its rows under plain names, and its columns as checked values."""
+"""An opened input, and the rules by which its columns become checked values on either engine."""
 
-from collections.abc import Collection, Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+import pyarrow as pa
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.io import rules, values
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.text import parsing
+from binshrink_spark.base.names import Header
+from binshrink_spark.io import rules
 from binshrink_spark.io.text.spelling import (
     DATES,
     DECIMALS,
@@ -24,10 +22,11 @@ from binshrink_spark.io.text.spelling import (
     NUMBERS,
     PATTERNS,
     WORDS,
+    Notation,
     ShapeCounts,
     Spelling,
 )
-from binshrink_spark.io.values import Checked, Problem
+from binshrink_spark.io.values import Checked, Problem, Value, ValueType
 
 Kind = Literal["number", "category"]
 # A text column with no number or date among this many rows is a category, and needs no scan.
@@ -38,33 +37,22 @@ PEEK_ROWS = 2000
 class CovariateColumn:
     name: str
     kind: Kind
-    value: Column
+    value: Value
     problems: list[Problem]
 
 
-@dataclass(eq=False)
-class Source:
-    """Every method but `resolve` takes a column's name as the input spells it."""
+@dataclass(eq=False, kw_only=True)
+class Source(ABC):
+    """Every method but `resolve` takes a column's name as the input spells it.
 
-    frame: DataFrame
+    The rules stand in this class. An engine supplies only the abstract methods at its end.
+    """
+
     header: Header
     spelling: Spelling
     identity: dict[str, str] = field(default_factory=dict)
-    cheap_to_rescan: bool = False
     pandas_frame: pd.DataFrame | None = None
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
-
-    @classmethod
-    def of_frame(cls, frame: DataFrame, options: ReadOptions, stored: bool) -> "Source":
-        """`stored` says that the rows are those of a table or of Parquet files, at most filtered."""
-        names = frame.columns
-        plain = frame.toDF(*plain_names(len(names)))
-        fields: dict[str, Column] = {}
-        for name, column in zip(names, plain.schema, strict=True):
-            fields |= _fields(name, F.col(column.name), column.dataType)
-        if fields:
-            plain = plain.select("*", *fields.values()).toDF(*plain_names(len(names) + len(fields)))
-        return cls(plain, Header(names, list(fields)), Spelling(options), cheap_to_rescan=stored)
 
     @property
     def names(self) -> list[str]:
@@ -80,61 +68,59 @@ class Source:
 
     @property
     def time_zone(self) -> str:
-        """As a number, a moment is what the clock reads here. A time without a zone is such a reading."""
-        return self.model_zone or str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-
-    @property
-    def position(self) -> Column:
-        """Each row's number, once the rows are numbered."""
-        return F.col(POSITION)
+        """The zone whose clock turns an instant into a number. A time without a zone is taken as it reads."""
+        return self.model_zone or self.spelling.options.time_zone or self.session_zone
 
     def resolve(self, name: str, option: str) -> str:
         return self.header.resolve(name, option)
 
-    def type_of(self, name: str) -> T.DataType:
-        return self.frame.schema[self.header.plain(name)].dataType
-
-    def column(self, name: str) -> Column:
-        return F.col(self.header.plain(name))
-
-    def text(self, name: str) -> Column:
-        return F.expr(values.text_sql(self.header.plain(name), self.type_of(name)))
+    def note(self, text: str) -> None:
+        self.spelling.note(text)
 
     def count(self, name: str, successes: bool = False) -> Checked:
-        """A long. Only `successes` follow --blank, and --fractional, which makes them a double."""
-        column, kind, options = self.header.plain(name), self.type_of(name), self.spelling.options
-        if isinstance(kind, values.TIME_TYPES):
+        """Whole numbers from 0 up. Only `successes` follow --blank and --fractional."""
+        value_type, fractional = self.value_type(name), successes and self.spelling.options.fractional
+        if value_type in ("date", "timestamp"):
             raise rules.dates_as_counts(name)
-        fractional = successes and options.fractional
-        is_whole = isinstance(kind, T.IntegralType | T.BooleanType)
-        sql, problems = (f"CAST({column} AS BIGINT)", []) if is_whole else self.quantity(name, "count")
-        number = F.expr(sql)
-        if self._is_text(name):
+        is_whole = value_type in ("integer", "boolean")
+        read = Checked(self._whole_number(name), []) if is_whole else self.as_number(name, "count")
+        if value_type == "text":
             is_whole = self.shapes(name).only({"integer"})
-        number, blanks = self._filled(name, number, rules.missing_count(successes), successes)
+        number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes)
         tests = rules.count_rules(successes, fractions_pass=is_whole or fractional)
-        faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
-        value = F.when(~reduce(or_, (fault.condition for fault in faults)), number)
-        return Checked(value.cast("double" if fractional else "long"), problems + blanks + faults)
+        with np.errstate(invalid="ignore"):  # the remainder of infinity
+            faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
+        value = self.when(~reduce(or_, (fault.condition for fault in faults)), number)
+        return Checked(self.as_count(value, fractional), read.problems + blanks + faults)
 
     def number(self, name: str, successes: bool = False) -> Checked:
-        """`successes` says that it is an outcome, which follows --blank."""
-        checked = values.checked_finite(name, *self.quantity(name))
+        """Finite numbers. `successes` says that they are an outcome, which follows --blank."""
+        checked = self._finite(name, self.as_number(name))
         missing = rules.MISSING_OUTCOME if successes else rules.MISSING_VALUE
         number, blanks = self._filled(name, checked.value, missing, successes)
         return Checked(number, checked.problems + blanks)
 
-    def _filled(
-        self, name: str, number: Column, missing: rules.Fault, successes: bool
-    ) -> tuple[Column, list[Problem]]:
-        if not successes or self.spelling.options.blank == "refuse":
-            return number, [Problem.of(name, missing, number.isNull())]
-        errors = (
-            [Problem.of(name, rules.ERROR_CELL, self.column(name).rlike(ERROR))]
-            if self._is_text(name)
-            else []
-        )
-        return F.coalesce(number, F.lit(0)), errors
+    def rate(self, name: str, role: str, least: int = 0) -> Checked:
+        """Numbers from `least` to 1. The `role`, such as "prediction", is for the message."""
+        checked = self.number(name)
+        is_outside = (checked.value < least) | (checked.value > 1)
+        outside = Problem.of(name, rules.not_a_rate(role, least), is_outside)
+        return Checked(checked.value, [*checked.problems, outside])
+
+    def as_number(self, name: str, role: rules.Role = "number") -> Checked:
+        """The column as doubles, which may be null or infinite. A time is its number of days since 1970."""
+        value_type = self.value_type(name)
+        if value_type == "other":
+            raise InputError(f"Column {name!r} holds lists, records or bytes, not numbers. Name another.")
+        if value_type != "text":
+            return Checked(self._typed_number(name), [])
+        shapes = self.shapes(name)
+        notation = self.spelling.notation(name, role)
+        number = self._parsed_number(name, notation)
+        if shapes.only({"integer"}):
+            return Checked(number, [])
+        unread = self.is_null(number) & ~self.matches(name, PATTERNS["missing"])
+        return Checked(number, [Problem.of(name, rules.unreadable(bool(notation.date_order), role), unread)])
 
     def covariates(
         self, names: Iterable[str], categorical: Collection[str] = (), kinds: Mapping[str, Kind] | None = None
@@ -148,58 +134,43 @@ class Source:
 
     def survey(self, names: Iterable[str]) -> None:
         """Learn how these columns are spelt, in one scan for all that are text and not yet known."""
-        if not (unknown := self._unsurveyed(dict.fromkeys(names))):
-            return
-        cases = " ".join(f"WHEN {parsing.has_shape('cell', shape)} THEN '{shape}'" for shape in PATTERNS)
-        cells = self.frame.select(F.posexplode(F.array(*map(self.column, unknown))).alias("place", "cell"))
-        groups = cells.dropna().groupBy("place", F.expr(f"CASE {cases} ELSE 'text' END").alias("shape"))
-        self.spelling.columns |= {name: ShapeCounts() for name in unknown}
-        for place, shape, rows, example in sorted(groups.agg(F.count("*"), F.min("cell")).collect()):
-            self.spelling.columns[unknown[place]].add(shape, rows, example)
+        if unknown := self._unsurveyed(dict.fromkeys(names)):
+            self.spelling.columns |= self._count_shapes(unknown)
 
     def shapes(self, name: str) -> ShapeCounts:
         self.survey([name])
         return self.spelling.columns[name]
 
-    def quantity(self, name: str, role: rules.Role = "number") -> tuple[str, list[Problem]]:
-        """SQL for the column as a double, and the problem of text that cannot be read as one."""
-        column, kind = self.header.plain(name), self.type_of(name)
-        if typed := values.double_sql(column, kind, self.time_zone):
-            return typed, []
-        if not self._is_text(name):
-            raise InputError(
-                f"Column {name!r} holds {kind.simpleString()}, not numbers. Name another column."
-            )
-        shapes = self.shapes(name)
-        notation = self.spelling.notation(name, role)
-        number = parsing.value_sql(column, notation, shapes, self.time_zone)
-        if shapes.only({"integer"}):
-            return number, []
-        unread = f"{number} IS NULL AND NOT {parsing.has_shape(column, 'missing')}"
-        return number, [Problem.of(name, rules.unreadable(bool(notation.date_order), role), F.expr(unread))]
+    def _finite(self, name: str, read: Checked) -> Checked:
+        infinite = Problem.of(name, rules.INFINITE, self._is_infinite(read.value))
+        return Checked(self.when(~infinite.condition, read.value), [*read.problems, infinite])
 
-    def note(self, text: str) -> None:
-        self.spelling.note(text)
-
-    def _is_text(self, name: str) -> bool:
-        return isinstance(self.type_of(name), T.StringType)
+    def _filled(
+        self, name: str, number: Value, missing: rules.Fault, successes: bool
+    ) -> tuple[Value, list[Problem]]:
+        if not successes or self.spelling.options.blank == "refuse":
+            return number, [Problem.of(name, missing, self.is_null(number))]
+        is_text = self.value_type(name) == "text"
+        errors = [Problem.of(name, rules.ERROR_CELL, self.matches(name, ERROR))] if is_text else []
+        return self.fill_null(number, 0), errors
 
     def _unsurveyed(self, names: Iterable[str]) -> list[str]:
-        return [name for name in names if self._is_text(name) and name not in self.spelling.columns]
+        texts = (name for name in names if self.value_type(name) == "text")
+        return [name for name in texts if name not in self.spelling.columns]
 
     def _plainly_words(self, names: list[str]) -> list[str]:
         """The text columns that a look at the first rows shows to be categories."""
         if not (unknown := self._unsurveyed(names)):
             return []
-        rows = self.frame.select(*map(self.column, unknown)).take(PEEK_ROWS)
+        rows = self._first_rows(unknown, PEEK_ROWS)
         seen = {name: ShapeCounts.of(row[place] for row in rows) for place, name in enumerate(unknown)}
         if len(rows) < PEEK_ROWS:
             self.spelling.columns.update(seen)
         return [name for name, shapes in seen.items() if shapes.rows and shapes.only(WORDS - {"bound"})]
 
     def _kind_of(self, name: str) -> Kind:
-        if not self._is_text(name):
-            return "number" if values.double_sql("_", self.type_of(name), "UTC") else "category"
+        if (value_type := self.value_type(name)) != "text":
+            return "category" if value_type == "other" else "number"
         shapes = self.shapes(name)
         # Whole numbers among words may well be labels. Among decimals or dates, a word is a fault.
         numbers = NUMBERS if NUMBERS.isdisjoint(shapes.rows) else NUMBERS | {"bound"}
@@ -216,17 +187,119 @@ class Source:
     def _covariate(self, name: str, kind: Kind) -> CovariateColumn:
         if kind == "category":
             return CovariateColumn(name, kind, self.text(name), [])
-        number, unreadable = self.quantity(name, "covariate")
-        if not isinstance(self.type_of(name), values.FLOAT_TYPES | T.StringType):
-            return CovariateColumn(name, kind, F.expr(number), [])
-        checked = values.checked_finite(name, number, unreadable)
-        return CovariateColumn(name, kind, checked.value, checked.problems)
+        read = self.as_number(name, "covariate")
+        if self.value_type(name) in ("number", "text"):
+            read = self._finite(name, read)
+        return CovariateColumn(name, kind, read.value, read.problems)
 
+    @property
+    @abstractmethod
+    def session_zone(self) -> str:
+        """The time zone of the Spark session, or of the one that would have run the job."""
 
-def _fields(name: str, column: Column, kind: T.DataType) -> dict[str, Column]:
-    """A struct's fields, at any depth, named as in ad.id. Spark reads only those that are used."""
-    fields: dict[str, Column] = {}
-    for inner in kind if isinstance(kind, T.StructType) else ():
-        path, value = f"{name}.{inner.name}", column.getField(inner.name)
-        fields |= {path: value, **_fields(path, value, inner.dataType)}
-    return fields
+    @property
+    @abstractmethod
+    def position(self) -> Value:
+        """Each row's number. On Spark the rows must first be numbered."""
+
+    @abstractmethod
+    def value_type(self, name: str) -> ValueType: ...
+
+    @abstractmethod
+    def has_zone(self, name: str) -> bool:
+        """Whether the column's type is one of instants, not of clock readings."""
+
+    @abstractmethod
+    def column(self, name: str) -> Any:
+        """The cells as they are stored: a Spark column or an Arrow array."""
+
+    @abstractmethod
+    def text(self, name: str) -> Value:
+        """The column as text, with one spelling for each value whatever type carries it."""
+
+    @abstractmethod
+    def joined_text(self, names: Sequence[str]) -> Value:
+        """Several columns as one label, in the spelling of `base.labels.joined`."""
+
+    @abstractmethod
+    def has_text(self, name: str, text: str) -> Value:
+        """Whether a row's `text` is exactly this. It is never null."""
+
+    @abstractmethod
+    def matches(self, name: str, pattern: str) -> Value:
+        """Whether a text column matches a regular expression. A null counts as the empty text."""
+
+    @abstractmethod
+    def key_hash(self, parts: Sequence[Value], seed: int) -> Value:
+        """A seeded 64-bit hash of texts or positions. It is the same on both engines."""
+
+    @abstractmethod
+    def constant(self, number: float) -> Value: ...
+
+    @abstractmethod
+    def when(self, condition: Value, number: Value, otherwise: Value = None) -> Value: ...
+
+    @abstractmethod
+    def is_null(self, value: Value) -> Value: ...
+
+    @abstractmethod
+    def fill_null(self, number: Value, replacement: float) -> Value: ...
+
+    @abstractmethod
+    def as_count(self, number: Value, fractional: bool = False) -> Value:
+        """The number in the type in which the engine sums counts."""
+
+    @abstractmethod
+    def floor(self, number: Value) -> Value: ...
+
+    @abstractmethod
+    def months(self, days: Value) -> Value:
+        """Days since 1970 as whole months since January 1970."""
+
+    @abstractmethod
+    def on_clock(self, days: Value, zone: str) -> Value:
+        """Days since 1970 in UTC, as the clock of another zone shows them."""
+
+    @abstractmethod
+    def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Value:
+        """Numbers that a function computes from the columns' texts, which are joined by tabs.
+
+        The joined text is null where any part is. On Spark the function runs on the executors.
+        """
+
+    @abstractmethod
+    def sample_texts(self, names: Sequence[str]) -> list[str]:
+        """Different texts that `map_texts` would see, sorted, and with the least and the greatest.
+
+        Spark gives a bounded number of them.
+        """
+
+    @abstractmethod
+    def distinct_texts(self, name: str, limit: int) -> list[str | None]:
+        """Some of a column's different texts, for a message."""
+
+    @abstractmethod
+    def examples(self, values: Sequence[Value], where: Value, limit: int, sort: bool) -> list[tuple]:
+        """The values in the first rows that meet a condition, or in the least such rows if they `sort`."""
+
+    @abstractmethod
+    def _first_rows(self, names: Sequence[str], limit: int) -> list[tuple]: ...
+
+    @abstractmethod
+    def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
+        """Shapes are added in alphabetical order, each with its least value as the example."""
+
+    @abstractmethod
+    def _whole_number(self, name: str) -> Value:
+        """A column of integers or booleans, exact enough to be compared with `rules.MAX_COUNT`."""
+
+    @abstractmethod
+    def _typed_number(self, name: str) -> Value:
+        """A column that is not text, as doubles. NaN becomes null."""
+
+    @abstractmethod
+    def _parsed_number(self, name: str, notation: Notation) -> Value:
+        """A text column as doubles, with null for what cannot be read."""
+
+    @abstractmethod
+    def _is_infinite(self, number: Value) -> Value: ...

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pyspark
 import pytest
 
-from binshrink_spark.engine.session import _has_a_master, session
+from binshrink_spark.engine.session import session
+from binshrink_spark.io.sessions import has_a_master
 
 
 def test_the_callers_session_is_used_as_it_is_from_any_thread(spark):
@@ -28,7 +29,7 @@ def test_a_configured_master_gets_no_local_settings(arguments, defaults, expecte
     (tmp_path / "spark-defaults.conf").write_text(defaults)
     monkeypatch.setenv("SPARK_CONF_DIR", str(tmp_path))
     monkeypatch.setenv("PYSPARK_SUBMIT_ARGS", arguments)
-    assert _has_a_master() == expected
+    assert has_a_master() == expected
 
 
 def failure(tmp_path, first="pass", **environment):

@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
-from pyspark.sql import SparkSession
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, folded
 from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns, shapes_of
 from binshrink_spark.io.files import File
-from binshrink_spark.io.frames import to_spark
+from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.decoding import decode
 from binshrink_spark.io.text.grid import find_table, guess_delimiter, split_rows
 from binshrink_spark.io.text.rounded_keys import rounding_warnings
@@ -37,17 +35,15 @@ class Grid(NamedTuple):
     delimiter: str | None
 
 
-def read_contents(
-    contents: Mapping[File, bytes], kind: str, options: ReadOptions, spark: SparkSession
-) -> Source:
+def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> MemorySource:
     if kind == "json":
-        return _read_json(contents, options, spark)
+        return _read_json(contents, options)
     if kind == "parquet":
-        return _read_parquet(contents, options, spark)
+        return _read_parquet(contents, options)
     notes: list[str] = []
     grid = read_grid(contents, kind, options, notes)
     columns = [[row[i] or None for row in grid.rows] for i in range(len(grid.names))]
-    return _from_columns(Header(grid.names), columns, Spelling(options, grid.delimiter, notes=notes), spark)
+    return _from_columns(Header(grid.names), columns, Spelling(options, grid.delimiter, notes=notes))
 
 
 def read_grid(contents: Mapping[File, bytes], kind: str, options: ReadOptions, notes: list[str]) -> Grid:
@@ -90,7 +86,7 @@ def _aligned(grid: Grid, names: list[str], label: str) -> list[list[str]]:
     return [[row[i] for i in order] for row in grid.rows]
 
 
-def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions, spark: SparkSession) -> Source:
+def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
     if any(file.partitions for file in contents):
         raise pa.ArrowInvalid("The folders hold columns too")
     parts = [parquet.read_table(BytesIO(data)) for data in contents.values()]
@@ -100,10 +96,10 @@ def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions, spark: S
         flat = flat.flatten()
         fields |= {name: flat[name] for name in flat.column_names if name not in table.column_names}
     header = Header(table.column_names, list(fields))
-    return _from_columns(header, [*table.columns, *fields.values()], Spelling(options), spark)
+    return _from_columns(header, [*table.columns, *fields.values()], Spelling(options))
 
 
-def _read_json(contents: Mapping[File, bytes], options: ReadOptions, spark: SparkSession) -> Source:
+def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
     notes: list[str] = []
     records = [
         record | {name: value or None for name, value in file.partitions.items() if name not in record}
@@ -114,7 +110,7 @@ def _read_json(contents: Mapping[File, bytes], options: ReadOptions, spark: Spar
         label = next(iter(contents)).label
         raise InputError(f"{label} holds no records. It needs one JSON object on each line.")
     header, columns = pandas_columns(pd.DataFrame(records, dtype=object))
-    return _from_columns(header, columns, Spelling(options, notes=notes), spark)
+    return _from_columns(header, columns, Spelling(options, notes=notes))
 
 
 def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
@@ -135,15 +131,16 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
             yield record
 
 
-def read_pandas(frame: pd.DataFrame, options: ReadOptions, spark: SparkSession) -> Source:
+def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     if frame.columns.empty:
         raise InputError("The pandas frame has no columns. It needs at least the successes.")
-    source = _from_columns(*pandas_columns(frame), Spelling(options), spark)
+    source = _from_columns(*pandas_columns(frame), Spelling(options))
     _warn_of_totals(frame, source, options)
-    return replace(source, pandas_frame=frame)
+    identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(frame))}
+    return replace(source, pandas_frame=frame, identity=identity)
 
 
-def _warn_of_totals(frame: pd.DataFrame, source: Source, options: ReadOptions) -> None:
+def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOptions) -> None:
     """A frame that was read from an export may still hold its total. The caller's rows all stay."""
     summaries = SummaryRows(source.names, options, [])
     if not summaries.is_wanted:
@@ -164,9 +161,9 @@ def _warn_of_totals(frame: pd.DataFrame, source: Source, options: ReadOptions) -
         )
 
 
-def _from_columns(header: Header, columns: list[Any], spelling: Spelling, spark: SparkSession) -> Source:
+def _from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
     typed = [arrow_column(column) for column in columns]
     spelling.columns = shapes_of(dict(zip(header.known, typed, strict=True)))
     for place in header.places(spelling.options.key_columns):
         spelling.notes += rounding_warnings(header.known[place], typed[place].unique().to_pylist())
-    return Source(to_spark(typed, spark), header, spelling)
+    return MemorySource.of_columns(typed, header, spelling)

@@ -12,7 +12,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.io.files import Files
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.io.text import grid
 from binshrink_spark.io.text.cells import GUARD
 from binshrink_spark.io.text.decoding import decode, guess_encoding
@@ -23,7 +23,7 @@ from binshrink_spark.io.text.totals import RUN_ROWS, SummaryRows
 _ONE_BYTE = re.compile(r"cp(125\d|437|85\d)|iso8859-\d+|koi8-.|mac-\w+")
 
 
-def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> Source:
+def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> SparkSource:
     notes: list[str] = []
     layout = _layout(files, options, spark, notes)
     header = Header([*layout.names, *files.partition_names])
@@ -41,7 +41,7 @@ def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> S
     ]
     frame = kept.select(*cells, *(kept[place] for place in range(width + 2, len(kept.columns))))
     spelling = Spelling(options, layout.delimiter, known, samples, notes)
-    return Source(frame.toDF(*plain_names(len(header.names))), header, spelling)
+    return SparkSource(frame.toDF(*plain_names(len(header.names))), header=header, spelling=spelling)
 
 
 def _layout(files: Files, options: ReadOptions, spark: SparkSession, notes: list[str]) -> Layout:

@@ -1,0 +1,1 @@
+"""An input as Arrow columns in this process. Nothing here imports Spark."""

@@ -1,0 +1,99 @@
+"""Local Parquet files, with the types and the row numbers that Spark gives them."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import parquet
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.names import Header
+from binshrink_spark.io.arrow import arrow_column
+from binshrink_spark.io.files import File, Files
+from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.numbering import ROWS_PER_FILE
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.text.spelling import Spelling
+
+# Spark has no unsigned integers, and keeps the widths of the others.
+_SPARK_TYPES = {
+    **{kind: kind for kind in (pa.int8(), pa.int16(), pa.int32())},
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint64(): pa.decimal128(20, 0),
+    pa.large_binary(): pa.binary(),
+}
+
+
+def read_parquet(files: Files, options: ReadOptions) -> MemorySource:
+    parts = [_read_file(file) for file in files.members]
+    table = pa.concat_tables(parts, promote_options="permissive")
+    sizes = [len(part) for part in parts]
+    names, columns = table.column_names, [_in_spark_type(column) for column in table.columns]
+    for name in files.partition_names:
+        cells = _partition_column(files, name).take(np.repeat(np.arange(len(parts)), sizes))
+        if name in names:
+            columns[names.index(name)] = cells
+        else:
+            names, columns = [*names, name], [*columns, cells]
+    fields: dict[str, pa.Array] = {}
+    for name, column in zip(names, columns, strict=True):
+        fields |= _fields(name, column)
+    header = Header(names, list(fields))
+    return MemorySource.of_columns([*columns, *fields.values()], header, Spelling(options), _positions(sizes))
+
+
+def _positions(sizes: list[int]) -> Array:
+    """As in `numbering.by_place_in_file`, which does not count files without rows."""
+    rows = np.array([size for size in sizes if size], np.int64)
+    offsets = np.arange(len(rows), dtype=np.int64) * ROWS_PER_FILE - (rows.cumsum() - rows)
+    return np.arange(rows.sum()) + np.repeat(offsets, rows)
+
+
+def _read_file(file: File) -> pa.Table:
+    opened = parquet.ParquetFile(file.path, coerce_int96_timestamp_unit="us")
+    table = opened.read()
+    # Spark writes instants as INT96, which Arrow takes for times without a zone.
+    for name in {column.path for column in opened.schema if column.physical_type == "INT96"}:
+        if (place := table.schema.get_field_index(name)) >= 0:
+            table = table.set_column(place, name, table[name].cast(pa.timestamp("us", "UTC")))
+    return table
+
+
+def _in_spark_type(cells: Any) -> pa.Array:
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    if isinstance(cells, pa.ExtensionArray):
+        cells = cells.storage
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_nested(cells.type):
+        return cells
+    if cells.type in _SPARK_TYPES:
+        return cells.cast(_SPARK_TYPES[cells.type])
+    return arrow_column(pa.chunked_array([cells]))
+
+
+def _fields(name: str, cells: pa.Array) -> dict[str, pa.Array]:
+    """A struct's fields, at any depth, named as in ad.id."""
+    fields: dict[str, pa.Array] = {}
+    for place, inner in enumerate(cells.type if pa.types.is_struct(cells.type) else ()):
+        path, value = f"{name}.{inner.name}", _in_spark_type(pc.struct_field(cells, [place]))
+        fields |= {path: value, **_fields(path, value)}
+    return fields
+
+
+def _partition_column(files: Files, name: str) -> pa.Array:
+    """One value per file, from the names of its folders."""
+    texts = [file.partitions[name] or None for file in files.members]
+    cells = pa.array(texts, pa.string())
+    if files.is_text_partition(name) or not any(texts):
+        return cells
+    given = [text for text in texts if text]
+    if all(re.fullmatch(r"-?\d+", text) for text in given):
+        return cells.cast(pa.int32() if all(-(2**31) <= int(x) < 2**31 for x in given) else pa.int64())
+    if "." in given[0]:
+        return cells.cast(pa.float64())
+    times = cells.cast(pa.timestamp("us"))
+    return times if any(":" in text for text in given) else times.cast(pa.date32())

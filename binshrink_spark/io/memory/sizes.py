@@ -1,0 +1,84 @@
+"""How large an input is, learned without reading it, and whether this machine can hold it."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.io import locations
+from binshrink_spark.io.files import Files, find_files
+from binshrink_spark.io.options import ReadOptions
+
+# A job's peak memory, per row and per byte of input. `benchmarks/startup.py` measures it.
+PEAK_BYTES_PER_ROW, PEAK_BYTES_PER_BYTE = 600, 4
+ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
+COMPRESSION = 8  # how much a compressed text file or a workbook is taken to grow
+BYTES_PER_LINE = 40  # where the lines cannot be counted
+
+
+class InputSize(NamedTuple):
+    """`bytes` are those of the data once unpacked. For files, both figures are estimates."""
+
+    rows: int
+    bytes: int
+
+    def __str__(self) -> str:
+        return f"about {float(f'{self.rows:.2g}'):,.0f} rows in {self.bytes / 2**20:,.0f} MiB"
+
+
+def size_of(inputs: Sequence[Any], options: ReadOptions) -> InputSize:
+    """An input that cannot be opened counts as empty, so that the reader gets to say what is wrong."""
+    sizes = []
+    for item in inputs:
+        if isinstance(item, pd.DataFrame):
+            sizes.append(InputSize(len(item), int(item.memory_usage().sum())))
+        elif isinstance(item, str | os.PathLike) and str(item).strip() and locations.matches(os.fspath(item)):
+            with suppress(InputError, OSError, pa.ArrowException):
+                sizes.append(_size_of_files(find_files(os.fspath(item), None), options))
+    return InputSize(sum(size.rows for size in sizes), sum(size.bytes for size in sizes))
+
+
+def _size_of_files(files: Files, options: ReadOptions) -> InputSize:
+    kind = "zip" if files.are_archives else options.format or files.format(None)
+    if kind == "parquet":
+        footers = [parquet.read_metadata(file.path) for file in files.members]
+        rows = sum(footer.num_rows for footer in footers)
+        stored = sum(f.row_group(i).total_byte_size for f in footers for i in range(f.num_row_groups))
+        # Repeated values are stored once, and take their full room only when read.
+        return InputSize(rows, max(stored, 8 * sum(f.num_rows * f.num_columns for f in footers)))
+    if kind in ("zip", "xlsx"):
+        return InputSize(COMPRESSION * files.size // BYTES_PER_LINE, COMPRESSION * files.size)
+    first = files.members[0]
+    head = first.head(None)
+    with Path(first.path).open("rb") as stream:
+        unpacked = files.size * (1 if head.startswith(stream.read(16)) else COMPRESSION)
+    lines = max(head.count(b"\n"), head.count(b"\r"), 1)
+    return InputSize(unpacked * lines // max(len(head), 1), unpacked)
+
+
+def check_fits(size: InputSize) -> None:
+    needed, free = PEAK_BYTES_PER_ROW * size.rows + PEAK_BYTES_PER_BYTE * size.bytes, available_memory()
+    if needed > free:
+        raise InputError(
+            f"The input is too large to work on in memory. It has {size}, which would need about "
+            f"{needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free. Use --engine spark."
+        )
+
+
+def available_memory() -> int:
+    """What the machine has free, or its container if that is less."""
+    limits = []
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits, default=ASSUMED_MEMORY)

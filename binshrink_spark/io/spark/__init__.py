@@ -1,0 +1,1 @@
+"""An input as a Spark DataFrame."""

@@ -1,0 +1,51 @@
+"""Expressions that read a column of any type as text or as a number, with ANSI mode on or off."""
+
+from collections.abc import Sequence
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from binshrink_spark.io.text.parsing import MICROSECONDS_A_DAY, clock_sql
+
+TIME_TYPES = T.DateType | T.TimestampType | T.TimestampNTZType
+FLOAT_TYPES = T.FloatType | T.DoubleType
+
+
+def text_sql(column: str, kind: T.DataType) -> str:
+    """One spelling for each value, whatever type carries it."""
+    text = f"CAST({column} AS STRING)"
+    if isinstance(kind, FLOAT_TYPES):
+        whole = f"{column} = rint({column}) AND abs({column}) < 9e18"
+        digits = f"CAST(CAST({column} AS BIGINT) AS STRING)"
+        return f"CASE WHEN isnan({column}) THEN NULL WHEN {whole} THEN {digits} ELSE {text} END"
+    if isinstance(kind, T.DecimalType) and kind.scale > 0:
+        # With ANSI mode off, Spark writes the smallest decimals with an exponent, and zero as 0E-10.
+        digits = rf"lpad(regexp_replace({text}, r'E.*|\D', ''), {kind.scale}, '0')"
+        plain = f"IF(contains({text}, 'E'), concat(IF({column} < 0, '-0.', '0.'), {digits}), {text})"
+        return rf"regexp_replace({plain}, r'\.?0*$', '')"
+    if isinstance(kind, T.TimestampType | T.TimestampNTZType):
+        return f"regexp_replace({text}, ' 00:00:00$', '')"
+    if isinstance(kind, T.BinaryType):
+        return f"lower(hex({column}))"
+    if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
+        return f"to_json({column})"
+    return text
+
+
+def double_sql(column: str, kind: T.DataType, zone: str) -> str:
+    """A typed column as a double, with NaN as null. A time is its days since 1970 by the clock of `zone`."""
+    if isinstance(kind, FLOAT_TYPES):
+        return f"nanvl(CAST({column} AS DOUBLE), NULL)"
+    if isinstance(kind, T.DateType):
+        return f"CAST(unix_date({column}) AS DOUBLE)"
+    if isinstance(kind, T.TimestampType):
+        return clock_sql(column, zone)
+    if isinstance(kind, T.TimestampNTZType):
+        return f"(timestampdiff(MICROSECOND, TIMESTAMP_NTZ'1970-01-01', {column}) / {MICROSECONDS_A_DAY})"
+    return f"CAST({column} AS DOUBLE)"
+
+
+def key_hash(texts: Sequence[Column], seed: int) -> Column:
+    """A seeded hash of a key. xxhash64 skips nulls, so flags keep (null, a) apart from (a, null)."""
+    return F.xxhash64(F.lit(seed).cast("long"), *(part for text in texts for part in (text.isNull(), text)))

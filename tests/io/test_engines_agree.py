@@ -1,0 +1,124 @@
+"""Both engines read the same text, numbers, hashes and row numbers from the same input."""
+
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+from binshrink_spark.base.hashing import xxhash64
+from binshrink_spark.base.labels import Labels
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.reading import read
+
+NAN = float("nan")
+TIMES = [datetime(2024, 3, 31, 1, 2, 3, 450000), datetime(2024, 1, 2), datetime(1960, 1, 2, 0, 0, 10), None]
+COLUMNS = {
+    "tiny": pa.array([1, -128, 0, None], pa.int8()),
+    "unsigned": pa.array([1, 2**64 - 1, 0, None], pa.uint64()),
+    "id": [2**63 - 1, 2**53 + 1, -1, None],
+    "double": [0.1, -0.0, NAN, None],
+    "small": [1e-4, -1.25e-5, 3e-7, 1.5e-12],
+    "large": [12345678.5, 1e18, -1e19, float("inf")],
+    "single": pa.array([0.1, 3.0, 2.5e-4, None], pa.float32()),
+    "decimal": pa.array([Decimal("1.10"), Decimal(100), Decimal("1e-9"), None], pa.decimal128(20, 10)),
+    "flag": [True, False, None, True],
+    "date": [date(2024, 2, 29), date(1969, 12, 31), None, date(1, 1, 1)],
+    "clock": TIMES,
+    "instant": [time and time.replace(tzinfo=UTC) for time in TIMES],
+    "text": ["", "Zürich 東京", "long enough for two stripes and a tail " * 2, None],
+    "coded": pa.array(["a", "b", "a", None]).dictionary_encode(),
+    "spelt": ["1,200.5", "12%", "n/a", "3e2"],
+    "bytes": [b"\x00\xff", b"", None, b"a"],
+    "list": [[1, None], [], None, [3]],
+    "ad": [{"id": 1, "name": "a"}, {"id": None, "name": "é"}, None, {"id": 2, "name": None}],
+}
+FOLDERS = [
+    "n=7/x=0.5/day=2024-01-31/code=007",
+    "n=-3/x=1.25/day=__HIVE_DEFAULT_PARTITION__/code=7",
+]
+
+
+def described(source):
+    """Everything that later steps take from a source, by name."""
+    values = {"position": source.position, "row hash": source.key_hash([source.position], 1)}
+    for name in source.header.known:
+        values[f"text of {name}"] = source.text(name)
+        values[f"hash of {name}"] = source.key_hash([source.text(name), source.text("text")], 7)
+        if source.value_type(name) != "other" and name not in ("text", "coded", "ad.name"):
+            values[f"number of {name}"] = source.as_number(name).value
+    days = values["number of instant"]
+    values["label"] = source.joined_text(["flag", "text"])
+    values["months"], values["on clock"] = source.months(days), source.on_clock(days, "Europe/Berlin")
+    values["mapped"] = source.map_texts(
+        ["tiny", "coded"], lambda x: pa.compute.utf8_length(x).to_numpy(False)
+    )
+    rows = source.examples(list(values.values()), source.position >= 0, 100, sort=True)
+    columns = ([None if cell != cell else cell for cell in column] for column in zip(*rows, strict=True))
+    types = {name: source.value_type(name) for name in source.header.known}
+    samples = [source.sample_texts(names) for names in (["small"], ["tiny", "date"])]
+    return dict(zip(values, columns, strict=True)) | {"types": types, "samples": samples}
+
+
+def test_partitioned_parquet_of_every_type(spark, tmp_path):
+    from binshrink_spark.engine.cache import job_cache
+
+    for folder in FOLDERS:
+        (tmp_path / folder).mkdir(parents=True)
+        parquet.write_table(pa.table(COLUMNS), tmp_path / folder / "part.parquet")
+    options = ReadOptions.parse({})
+    before = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    try:
+        with job_cache() as cache:
+            on_spark, in_memory = cache.numbered(read(tmp_path, options, spark)), read(tmp_path, options)
+            assert described(in_memory) == described(on_spark)
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", before)
+    stored = on_spark.frame.select(*map(on_spark.column, ["tiny", "unsigned", "n", "x", "day", "code"]))
+    assert [kind for _, kind in stored.dtypes] == [
+        "tinyint",
+        "decimal(20,0)",
+        "int",
+        "double",
+        "date",
+        "string",
+    ]
+    assert [str(in_memory.column(name).type) for name in ("tiny", "unsigned", "n", "x", "day", "code")] == [
+        *("int8", "decimal128(20, 0)", "int32", "double", "date32[day]", "string")
+    ]
+
+
+def test_the_hash_is_sparks(spark):
+    from pyspark.sql import functions as F
+
+    from binshrink_spark.io.frames import to_spark
+
+    rng = np.random.default_rng(0)
+    texts = [None, *("".join(rng.choice(list("ab-9é"), size)) for size in range(99))]
+    numbers = [
+        rng.integers(-(2**63), 2**63, 100),
+        rng.integers(-(2**31), 2**31, 100).astype(np.int32),
+        np.r_[NAN, -0.0, rng.normal(size=98)],
+        rng.random(100) < 0.5,
+    ]
+    columns = [*(pa.array(x, from_pandas=True) for x in numbers), pa.array(texts), pa.array(texts[::-1])]
+    frame = to_spark(columns, spark)
+    expected = [hashed for (hashed,) in frame.select(F.xxhash64(F.lit(3), *frame.columns[:-1])).collect()]
+    assert xxhash64(np.int32(3), *columns).tolist() == expected
+    assert xxhash64(np.int32(3), *numbers, Labels.of(texts), Labels.of(texts[::-1])).tolist() == expected
+
+
+@pytest.mark.parametrize("names", [["a"], ["a", "b"], ["b", "c", "a"]])
+def test_groups_are_numbered_by_their_first_rows(names):
+    rng = np.random.default_rng(1)
+    cells = {"a": ["x", "y", None], "b": [0.0, -0.0, 1.5, NAN], "c": [1, 2]}
+    frame = pd.DataFrame({name: rng.choice(np.array(values), 60) for name, values in cells.items()})
+    codes, first_rows = read(frame, ReadOptions.parse({})).groups(names)
+    seen = {}
+    keys = frame[names].fillna(-1).itertuples(index=False)
+    assert codes.tolist() == [seen.setdefault(key, len(seen)) for key in keys]
+    assert first_rows.tolist() == [codes.tolist().index(code) for code in range(len(seen))]
