@@ -14,7 +14,7 @@ from binshrink_spark.fusion.spark.sources import read_effects, read_rows, stratu
 from binshrink_spark.fusion.spark.weighting import fit_propensity, placed, weigh
 from binshrink_spark.fusion.strata import strata_of, treated_values
 from binshrink_spark.io.reading import read
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.runs.outcome import Job, Outcome
 
 
@@ -29,7 +29,7 @@ def compute(options: FuseOptions, job: Job) -> Outcome:
     return Outcome(output, fusion.summary, review, sources, units=len(fusion.strata)).warned(renamed)
 
 
-def _from_rows(sources: list[Source], options: FuseOptions, job: Job) -> SourceEffects:
+def _from_rows(sources: list[SparkSource], options: FuseOptions, job: Job) -> SourceEffects:
     job.progress("Reading the experiment")
     with _blaming("--experiment-data"):
         experiment = read_rows(sources[0], options)

@@ -10,13 +10,15 @@ from binshrink_spark.fusion.combine import Fusion
 from binshrink_spark.io.frames import to_spark
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.output import Output
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 
 # Their text reads back as the same value.
 RESTORABLE = (T.NumericType, T.BooleanType, T.DateType)
 
 
-def fusion_output(fusion: Fusion, sources: list[Source], names: list[list[str]]) -> tuple[Output, list[str]]:
+def fusion_output(
+    fusion: Fusion, sources: list[SparkSource], names: list[list[str]]
+) -> tuple[Output, list[str]]:
     """`names` are each source's stratum columns. Returns a warning for any that had to be renamed."""
     keys = [pa.array(texts, pa.string()) for texts in zip(*fusion.strata, strict=True)]
     kinds = {"flag": pa.string()}  # which may be all null
@@ -30,7 +32,7 @@ def fusion_output(fusion: Fusion, sources: list[Source], names: list[list[str]])
     return Output.of(frame, inputs, (), own)
 
 
-def _shared_type(sources: list[Source], names: Sequence[str]) -> T.DataType:
+def _shared_type(sources: list[SparkSource], names: Sequence[str]) -> T.DataType:
     """Strata are matched as text. Where the sources agree on a type, the output has it too."""
     first, *others = (source.type_of(name) for source, name in zip(sources, names, strict=True))
     return first if isinstance(first, RESTORABLE) and others.count(first) == len(others) else T.StringType()

@@ -21,8 +21,9 @@ from binshrink_spark.fusion.spark import columns
 from binshrink_spark.fusion.spark.columns import CODE, FAULT, GROUP, OUTCOME, PROPENSITY, TREATMENT, TRIALS
 from binshrink_spark.fusion.strata import MAX_STRATA, GroupSums, Key, check_strata, check_two_arms, label
 from binshrink_spark.io.checks import Checks, count_pair, excess
-from binshrink_spark.io.source import Source
-from binshrink_spark.io.values import Problem, key_hash
+from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.spark.values import key_hash
+from binshrink_spark.io.values import Problem
 
 # Each stratum has two arms, and a group for each kind of bad row.
 MAX_GROUPS = 20 * MAX_STRATA
@@ -38,7 +39,7 @@ class SourceRows:
     skipped: dict[str, int]
 
 
-def read_rows(source: Source, options: FuseOptions, cache: Cache | None = None) -> SourceRows:
+def read_rows(source: SparkSource, options: FuseOptions, cache: Cache | None = None) -> SourceRows:
     """Only the observational data are read again, so they alone come with a cache, and with covariates."""
     names = stratum_names(source, options)
     treated = source.resolve(options.treated or "", "--treated")
@@ -77,7 +78,7 @@ def read_rows(source: Source, options: FuseOptions, cache: Cache | None = None) 
     return SourceRows(frame.select(group, *values), table[GROUP].to_numpy(), groups, dict(skipped))
 
 
-def read_effects(source: Source, options: FuseOptions) -> SourceEffects:
+def read_effects(source: SparkSource, options: FuseOptions) -> SourceEffects:
     """A blank effect is missing from its source."""
     names = stratum_names(source, options)
     values, problems = _effect_columns(source)
@@ -99,11 +100,11 @@ def read_effects(source: Source, options: FuseOptions) -> SourceEffects:
     return SourceEffects(strata, experiment, observed, skipped)
 
 
-def stratum_names(source: Source, options: FuseOptions) -> list[str]:
+def stratum_names(source: SparkSource, options: FuseOptions) -> list[str]:
     return list(dict.fromkeys(source.resolve(name, "--stratum") for name in options.stratum or ["stratum"]))
 
 
-def _survey(source: Source, options: FuseOptions, is_weighted: bool) -> None:
+def _survey(source: SparkSource, options: FuseOptions, is_weighted: bool) -> None:
     """If numbers come as text, one scan learns how all of them are spelt."""
 
     def found(*names: str | None) -> list[str]:
@@ -115,7 +116,7 @@ def _survey(source: Source, options: FuseOptions, is_weighted: bool) -> None:
 
 
 def _outcome(
-    source: Source, options: FuseOptions, summed: bool
+    source: SparkSource, options: FuseOptions, summed: bool
 ) -> tuple[dict[str, Column], list[Problem], Checks]:
     """A row's values and problems, and the checks of an arm's sums."""
     option = "--outcome" if options.outcome else "--successes"
@@ -129,7 +130,7 @@ def _outcome(
     return {OUTCOME: y.cast("double"), TRIALS: n.cast("double")}, list(problems), of_sums
 
 
-def _confounders(source: Source, options: FuseOptions) -> tuple[dict[str, Column], list[Problem]]:
+def _confounders(source: SparkSource, options: FuseOptions) -> tuple[dict[str, Column], list[Problem]]:
     if options.propensity:
         name = source.resolve(options.propensity, "--propensity")
         chance = source.number(name)
@@ -146,7 +147,7 @@ def _confounders(source: Source, options: FuseOptions) -> tuple[dict[str, Column
     return {columns.covariate(at): covariate.value for at, covariate in enumerate(found)}, problems
 
 
-def _effect_columns(source: Source) -> tuple[dict[str, Column], list[Problem]]:
+def _effect_columns(source: SparkSource) -> tuple[dict[str, Column], list[Problem]]:
     present = {name.strip().lower() for name in source.names}
     roles = ["experiment", "experiment_variance", "observed"]
     roles += [role for role in ("observed_variance", "share") if role in present]
@@ -164,7 +165,9 @@ def _effect_columns(source: Source) -> tuple[dict[str, Column], list[Problem]]:
     return values, problems
 
 
-def _selected(source: Source, stratum: list[str], values: dict[str, Column], checks: Checks) -> DataFrame:
+def _selected(
+    source: SparkSource, stratum: list[str], values: dict[str, Column], checks: Checks
+) -> DataFrame:
     named = dict(zip(columns.keys(len(stratum)), map(source.text, stratum), strict=True)) | values
     return source.frame.select(
         *(value.alias(name) for name, value in named.items()), F.lit(checks.code).alias(CODE)

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.io.arms import is_in_arm
 from binshrink_spark.io.checks import Checks, count_pair
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.io.values import Checked, Problem
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.spark.columns import NEITHER_ARM
@@ -18,7 +18,7 @@ from binshrink_spark.population.spark.columns import NEITHER_ARM
 class CheckedInput:
     """One input, with the values that it gives each row and the problems that they may have."""
 
-    source: Source
+    source: SparkSource
     keys: list[str]
     values: dict[str, Column]
     checks: Checks
@@ -32,7 +32,7 @@ class StratumRows:
     listing: CheckedInput | None
 
 
-def checked_rows(sample: Source, listing: Source | None, options: PopulationOptions) -> StratumRows:
+def checked_rows(sample: SparkSource, listing: SparkSource | None, options: PopulationOptions) -> StratumRows:
     given = {"share": options.share, "planned": options.planned}
     named = {role: name for role, name in given.items() if isinstance(name, str)}
     listed = {role: name for role, name in named.items() if listing and _is_listed(name, sample, listing)}
@@ -57,12 +57,12 @@ def checked_rows(sample: Source, listing: Source | None, options: PopulationOpti
     return StratumRows(frame, keys, first, second)
 
 
-def _survey(source: Source, names: Iterable[str | None]) -> None:
+def _survey(source: SparkSource, names: Iterable[str | None]) -> None:
     """Learn how all of an input's numbers are spelt in one scan, and not in one each."""
     source.survey(found for name in names if name for found in source.header.candidates(name))
 
 
-def _is_listed(name: str, sample: Source, listing: Source) -> bool:
+def _is_listed(name: str, sample: SparkSource, listing: SparkSource) -> bool:
     """Whether to take a column from the list, which alone can speak for the empty strata."""
     if name in listing.names or name in sample.names:
         return name in listing.names
@@ -80,7 +80,7 @@ def _with_values(part: CheckedInput, peer: CheckedInput, keys: list[str]) -> Dat
 
 
 def _checked_input(
-    source: Source,
+    source: SparkSource,
     unit: tuple[str, ...],
     attributes: dict[str, str],
     values: dict[str, Column],
@@ -96,14 +96,14 @@ def _checked_input(
     return CheckedInput(source, list(dict.fromkeys(keys)), values, Checks(problems))
 
 
-def _bounded(source: Source, name: str) -> Checked:
+def _bounded(source: SparkSource, name: str) -> Checked:
     """A number small enough that (share × value)² cannot overflow."""
     checked = source.number(name)
     huge = Problem(name, "number too large", "Rescale it to below 1e50.", F.abs(checked.value) >= 1e50)
     return Checked(checked.value, [*checked.problems, huge])
 
 
-def _responses(source: Source, options: PopulationOptions) -> tuple[dict[str, Column], list[Problem]]:
+def _responses(source: SparkSource, options: PopulationOptions) -> tuple[dict[str, Column], list[Problem]]:
     if options.successes:
         trials = options.trials and source.resolve(options.trials, "--trials")
         successes = source.resolve(options.successes, "--successes")

@@ -11,7 +11,7 @@ from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
 from binshrink_spark.io.checks import Checks, excess
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.io.values import Problem
 from binshrink_spark.population.mean import edges_for
 from binshrink_spark.population.options import PopulationOptions
@@ -26,7 +26,7 @@ DRAWN_VALUES = 10_000
 class Strata:
     """`source` has the columns that the output repeats. Rows with a problem stay apart from their stratum."""
 
-    source: Source
+    source: SparkSource
     is_grouped: bool
     arms: range
     edges: dict[str, Array]  # for each scale: "value" and, with shares, "weighted" and "weight"
