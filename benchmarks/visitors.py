@@ -41,7 +41,7 @@ def by_unit(y: np.ndarray, m: np.ndarray, unit: np.ndarray, random, covariates=(
     """From counts by arm and visitor."""
     sums = visitor_sums(y, m, unit, np.arange(len(unit)), np.ones(len(unit), bool))
     successes, trials = ([np.bincount(unit, arm) for arm in counts] for counts in (y, m))
-    return as_batch(successes, trials, random, covariates, visitors=sums)
+    return as_batch(successes, trials, random, covariates, extra={"visitors": sums})
 
 
 def simulate(traffic: Traffic, seed: int) -> tuple[Batch, np.ndarray]:

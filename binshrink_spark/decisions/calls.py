@@ -12,6 +12,11 @@ BINS = 8192  # of a call's chance of being wrong, from 0 to ½
 CALLS = {1.0: "above", -1.0: "below"}  # the codes of the column `call`; NaN is undecided
 
 
+def words(codes: Array) -> Array:
+    """The column `call` from its codes: "above", "below" or None."""
+    return np.select([codes == code for code in CALLS], list(CALLS.values()), None)  # type: ignore[call-overload]
+
+
 def _bin(chance_above: Array) -> Array:
     return (np.minimum(chance_above, 1 - chance_above) * 2 * BINS).astype(np.intp)
 

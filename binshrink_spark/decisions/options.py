@@ -30,6 +30,10 @@ class DecisionOptions(Options):
     def threshold_column(self) -> str | None:
         return self.threshold if isinstance(self.threshold, str) else None
 
+    @property
+    def may_be_a_difference(self) -> bool:
+        return self.may_inherit_threshold
+
     @field_validator("threshold", mode="before")
     @classmethod
     def _number_or_column(cls, given: Any) -> Any:
@@ -42,7 +46,18 @@ class DecisionOptions(Options):
         return number
 
     @model_validator(mode="after")
-    def _calls_need_a_threshold(self) -> Self:
+    def _threshold_is_usable(self) -> Self:
         if self.false_discovery and self.threshold is None and not self.may_inherit_threshold:
             raise ValueError("--false-discovery needs --threshold, the rate to be above or below")
+        if isinstance(self.threshold, float) and self.threshold < 0 and not self.may_be_a_difference:
+            raise ValueError(
+                "--threshold is below 0, which only a difference of two arms can be. "
+                "A rate must lie between 0 and 1"
+            )
         return self
+
+
+def threshold_check(arms: int = 1) -> tuple[int, str, str]:
+    """The least value that a threshold column may hold, the name of that fault, and its remedy."""
+    least = 0 if arms == 1 else -1
+    return least, f"threshold outside {least} to 1", "A threshold is a rate. Divide percentages by 100."

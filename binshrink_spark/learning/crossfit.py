@@ -29,12 +29,12 @@ class LearnerSettings:
     folds: int
     size_feature: bool
     ignored: frozenset[int] = frozenset()
-    detailed: bool = False  # a ridge chosen for each term, and more of many-level covariates than means
+    detailed: bool = False  # choose a ridge for each term, and give a richer target encoding
 
 
 class CrossFit(NamedTuple):
     learner: Learner | None  # None if every feature is constant
-    table: Table  # with the predictions
+    table: Table  # one case per unit, with its prediction
     sample: tuple[Batch, Array] | None  # the training sample and its weights, if it can be predicted
 
 
@@ -44,15 +44,16 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
     correlations = np.ones(len(sample.trials)) if is_ols else _correlations(sample, sample_weight)
     features = _features(sample, sample_weight, correlations, settings)
     if not features.used:
-        return CrossFit(None, table, (sample, sample_weight))
+        return CrossFit(None, table.with_prediction(None), (sample, sample_weight))
     if features.levels.covariates:
-        table = table.with_levels(features.levels.covariates, correlations)
+        table, with_sums = table.with_level_sums(
+            features.levels.covariates, correlations, None if is_ols else sample
+        )
+        sample = sample if with_sums is None else with_sums
     models: Regression | Regressors
     if is_ols:
         models = _least_squares(table, features, settings.folds)
     else:
-        if features.levels.covariates:
-            sample = table.with_level_folds(sample)
         weights = case_weights(sample, correlations) * sample_weight
         if features.levels.detailed and len(features.levels.covariates) > 1:
             features = replace(features, crossings=Crossing.all_of(features.levels, sample, weights))
@@ -72,7 +73,7 @@ def _unit_shares(sample: Batch, sample_weight: Array) -> Array:
 
 
 def _correlations(sample: Batch, sample_weight: Array) -> Array:
-    """The unweighted moment estimate of 1/(m + 1) in a beta-binomial model of each arm."""
+    """Each arm's intraclass correlation 1/(m + 1) in a beta-binomial model, by unweighted moments."""
     successes, trials = sample.unit_counts
     share = _unit_shares(sample, sample_weight) * (trials >= 2)
     share = divide(share, share.sum(axis=1, keepdims=True))
@@ -93,8 +94,10 @@ def _features(
         trials = sample.trials * sample_weight
         pooled = divide((sample.successes * sample_weight).sum(axis=1), trials.sum(axis=1))[:, None]
         arms = zip(log_sizes(sample), trials * pooled * (1 - pooled), strict=True)
-        telling = [np.maximum(size, min_informative_size(size, information)) for size, information in arms]
-        sizes = Encoder.fit([*[None] * len(few), *telling], splines=True)
+        informative = [
+            np.maximum(size, min_informative_size(size, information)) for size, information in arms
+        ]
+        sizes = Encoder.fit([*[None] * len(few), *informative], splines=True)
         encoder = Encoder(encoder.terms + sizes.terms)
         if not (encoder.terms or many) and np.ptp(log_sizes(sample), axis=1).any():
             # A term that is flat over all sizes, so that a thin night's output keeps its `prediction`.

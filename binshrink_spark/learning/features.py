@@ -1,10 +1,11 @@
-"""Covariates as the columns of a design matrix. A design has a row a feature and a column a case."""
+"""Covariates as a design matrix, which has one row per feature and one column per case."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
@@ -15,7 +16,15 @@ Covariate = Array | Labels  # numbers are floats, with NaN where missing
 MAX_FEATURES = 500
 MAX_PIECES = 6
 CASES_PER_PIECE = 100
-TELLING_OUTCOMES = 30
+INFORMATIVE_OUTCOMES = 30
+
+
+def ramps(values: Array, knots: ArrayLike) -> Array:
+    """The basis of a linear spline: one row for each pair of adjacent knots, rising from 0 to 1 between."""
+    ends = np.asarray(knots, dtype=float)[:, None]
+    rises = values - ends[:-1]
+    rises *= 1 / np.diff(ends, axis=0)
+    return np.clip(rises, 0.0, 1.0, out=rises)
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Line:
 
 @dataclass(frozen=True)
 class Spline:
-    """A broken line through quantiles, flat beyond the fitted range, so that no outlier can run away."""
+    """A linear spline with knots at quantiles. It is flat beyond them, so that no outlier can run away."""
 
     covariate: int
     knots: tuple[float, ...]
@@ -45,10 +54,7 @@ class Spline:
         return len(self.knots) - 1
 
     def columns(self, values: Array) -> Array:
-        knots = np.array(self.knots)[:, None]
-        ramps = np.where(np.isnan(values), self.knots[len(self.knots) // 2], values) - knots[:-1]
-        ramps *= 1 / np.diff(knots, axis=0)
-        return np.clip(ramps, 0.0, 1.0, out=ramps)
+        return ramps(np.where(np.isnan(values), self.knots[len(self.knots) // 2], values), self.knots)
 
     def effect(self, values: Array, rises: Array, model: Array) -> Array:
         """The columns times each case's own model's `rises`, from the one piece that the case lies on."""
@@ -71,7 +77,7 @@ class Missing:
 
 @dataclass(frozen=True)
 class Indicators:
-    """One column a level. An unseen level has none, and so no effect."""
+    """One-hot encoding. An unseen level has none, and so no effect."""
 
     covariate: int
     levels: tuple[Level, ...]
@@ -165,5 +171,5 @@ def min_informative_size(sizes: Array, information: Array) -> float:
     Smaller units are taken to be of this size. Else a few lucky ones would set the rate of their like.
     """
     order = np.argsort(sizes, kind="stable")
-    enough = np.searchsorted(np.cumsum(information[order]), TELLING_OUTCOMES)
+    enough = np.searchsorted(np.cumsum(information[order]), INFORMATIVE_OUTCOMES)
     return float(sizes[order.take(enough, mode="clip")])

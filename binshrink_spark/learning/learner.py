@@ -109,6 +109,19 @@ class Learner:
         terms = (*self.features.encoder.terms, *self.features.crossings)
         return {term.covariate: term.levels for term in terms if isinstance(term, Indicators | Crossing)}
 
+    @property
+    def whole_levels(self) -> frozenset[int]:
+        """The covariates whose level sums must cover all folds."""
+        return frozenset()
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """What `apply` adds to a batch's `extra`."""
+        return ()
+
+    def apply(self, rows: Batch) -> Batch:
+        return replace(rows, prediction=self.predict(rows))
+
     def predict(self, rows: Batch) -> Array:
         """Each case's rate in each arm, from the model that did not see its fold."""
         chunks = rows.chunks(DESIGN_CHUNK if self.is_costly else CHUNK)

@@ -1,4 +1,4 @@
-"""Categories with many levels, which enter a learner through their levels' mean rates."""
+"""Target encoding: a category with many levels enters a learner through its levels' mean rates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def outside(by_fold: Array, own: Array, held_out: int | None = None) -> Array:
 @dataclass(frozen=True)
 class TargetEncoding:
     covariates: tuple[int, ...]
-    priors: Array  # the mean rate of each model's training folds: a row an arm
+    priors: Array  # the mean rate of each model's training folds, by arm
     unit_weights: Array  # an average unit's weight in each arm
     logits: bool
     detailed: bool = False  # with a second mean, and the level's own weight

@@ -29,7 +29,7 @@ def fit_regressor(learner: Any, design: Array, rates: Array, weight: Array, shar
 
 
 def as_cases(design: Array) -> Array:
-    """A row a case. Rounding hides the order in which sums were added, which could move a tree's split."""
+    """One row per case. Rounding hides the order in which sums were added, which could move a split."""
     return np.round(design.T, 7)
 
 

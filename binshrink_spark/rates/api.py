@@ -150,7 +150,7 @@ def estimate(
         engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
-        The `estimates`, a row a unit; the `summary`; the `model`; and under `by`, `tables["segments"]`.
+        The `estimates`, one row per unit; the `summary`; the `model`; and under `by`, `tables["segments"]`.
 
     Example:
         ads = bs.datasets.ads()

@@ -1,20 +1,24 @@
-"""What an estimator is given, and what it gives back."""
+"""What an estimator is given, and what the results of both estimators have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
-from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Batch, Table, Totals
-from binshrink_spark.rates.adaptive.rule import Candidates
-from binshrink_spark.rates.linear.region import Region
+from binshrink_spark.rates.linear.region import Inference
 from binshrink_spark.rates.linear.rule import Risk
 from binshrink_spark.rates.rule import RiskSums, Rule
-from binshrink_spark.rates.visitors import VisitorModel
+from binshrink_spark.rates.visitors import VisitorModel, discounted
+
+if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
+    from binshrink_spark.rates.options import FitOptions
+
+COPIED_OPTIONS = ("method", "learner", "size_feature", "replicates", "level", "seed", "false_discovery")
 
 
 @dataclass(frozen=True)
@@ -23,55 +27,110 @@ class FitSettings:
     learner: Any = None
     folds: int = 10
     size_feature: bool = True
-    covariates: int = 0  # how many the user named; a segment comes after them
+    covariates: int = 0  # how many the user named; the segment comes after them
+    varying: frozenset[int] = frozenset()  # the categories that have several values within some unit
     own_prediction: bool = False
     replicates: int = 1000
     level: float = 0.95
     seed: int = 0
-    count_outside: bool = True  # at the cost of a scan
-    threshold: float | str | None = None  # a name stands for the rows' own thresholds
+    count_outside: bool = True  # whether to count linear estimates outside [0, 1], which costs a scan
+    threshold: float | str | None = None  # a name means that each unit has its own threshold
     false_discovery: float | None = None
     clustered: bool = False  # whether the rows bring sums over their visitors
     sampled_units: int = 0  # how many the caller wants in `Fit.sample`
 
+    @classmethod
+    def of(cls, options: "FitOptions", **found: Any) -> "FitSettings":
+        """`found` holds the settings that only the input can tell, such as the number of folds."""
+        given = {name: getattr(options, name) for name in (*COPIED_OPTIONS, "threshold")}
+        return cls(
+            **(given | found),
+            covariates=len(options.covariates),
+            own_prediction=bool(options.prediction),
+            clustered=bool(options.cluster),
+        )
+
+
+@dataclass(frozen=True)
+class PredictedUnits:
+    """The table after cross-fitting, which is what an estimator starts from."""
+
+    table: Table  # one case per unit
+    totals: Totals
+    learner: Learner | None
+    predictor: str | None  # the learner's name, "prediction" for the user's own, or None without either
+    unseen: tuple[int, ...]  # the covariates whose every level lies within one fold
+    sample: tuple[Batch, Array] | None = None  # of units, with their weights, where the fit needs one
+    predicted_successes: Keyed | None = None  # Σng by segment, where the fit needs it
+    visitors: VisitorModel | None = None
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the summary and the report show of a fit."""
+
+    bands: RiskSums  # by size class
+    segments: RiskSums | None
+    common_difference: float  # Mantel and Haenszel's
+    effective_trials: float  # the number of independent trials that would carry as much information
+    shown: Batch  # a bounded sample of the units, for the plots
+    sample: Batch | None  # a sample of the units that have trials, if `sampled_units` asked for one
+
 
 @dataclass(frozen=True)
 class Fit:
-    table: Table  # a case a unit, with its prediction
-    totals: Totals
+    """The common part of `LinearFit` and `AdaptiveFit`."""
+
+    data: PredictedUnits
     rule: Rule
-    linear_risk: Risk
-    region: Region
-    buckets: int  # independent draws behind the region
-    common_difference: float
-    bands: RiskSums
-    segments: RiskSums | None
-    alone: Mapping[Level, int]  # the segments whose own totals add up
-    shown: dict[str, Array]  # a bounded sample of the output, with each unit's `size` and `effective_size`
-    shown_rows: Batch
-    sample: Batch | None  # of units with trials, if asked for
-    visitors: VisitorModel | None
-    effective_trials: float  # as many independent trials would say as much
-    learner: Learner | None = None
-    predictor: str | None = None  # the learner's name, or "prediction" for the user's own
-    candidates: Candidates | None = None  # these three only under `adaptive`
-    threshold: float | str | None = None
-    calls: Calls | None = None
-    outside: int = 0  # estimates beyond [0, 1]
-    unseen: tuple[int, ...] = ()  # covariates whose every level lies within one fold
+    inference: Inference  # on Chen and Lei's λ, which is reported under either method
+    diagnostics: Diagnostics
+
+    @property
+    def table(self) -> Table:
+        return self.data.table
+
+    @property
+    def totals(self) -> Totals:
+        return self.data.totals
+
+    @property
+    def learner(self) -> Learner | None:
+        return self.data.learner
+
+    @property
+    def unseen(self) -> tuple[int, ...]:
+        return self.data.unseen
+
+    @property
+    def visitors(self) -> VisitorModel | None:
+        return self.data.visitors
+
+    @property
+    def linear_risk(self) -> Risk:
+        return self.inference.risk
+
+    @property
+    def sample(self) -> Batch | None:
+        return self.diagnostics.sample
 
     @property
     def risk(self) -> float:
-        return float(self.bands.risk.sum() / self.bands.units.sum())
+        """The estimated mean squared error of this fit's own rule."""
+        return float(self.diagnostics.bands.risk.sum() / self.diagnostics.bands.units.sum())
 
+    @property
+    def reconciled_alone(self) -> Collection[Level]:
+        """The segments whose estimates add up to their own totals."""
+        return self.totals.positions
 
-@dataclass(frozen=True)
-class Data:
-    """What an estimator starts from."""
+    @cached_property
+    def shown(self) -> dict[str, Array]:
+        """The output for a bounded sample of units, with each unit's `size` and `effective_size`."""
+        rows = self.diagnostics.shown
+        sizes = {"size": rows.size, "effective_size": discounted(self.visitors, rows).size}
+        return self.rule.apply(rows) | sizes
 
-    table: Table  # a case a unit
-    totals: Totals
-    predicted: bool
-    sample: tuple[Batch, Array] | None  # of units, with their weights, where the fit needs one
-    predicted_successes: Keyed | None  # Σng by segment, where it has been summed
-    visitors: VisitorModel | None = None
+    def warnings(self) -> list[str]:
+        """Those that only this estimator can give."""
+        return []

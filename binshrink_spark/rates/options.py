@@ -47,6 +47,10 @@ class UnitOptions(DecisionOptions, ArmOptions):
     def arms(self) -> int:
         return 2 if self.arm or self.vs_successes else 1
 
+    @property
+    def may_be_a_difference(self) -> bool:
+        return self.arms == 2
+
     @model_validator(mode="before")
     @classmethod
     def _categorical_is_a_covariate(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -80,16 +84,12 @@ class UnitOptions(DecisionOptions, ArmOptions):
             ),
             (
                 self.unique_units and (self.arm or not self.trials or not self.unit),
-                "--unique-units is for one row a unit: it needs --unit and --trials, and no --arm",
+                "--unique-units is for one row per unit: it needs --unit and --trials, and no --arm",
             ),
             (self.cluster and not self.unit, "--cluster needs --unit, to gather each unit's visitors"),
             (
                 self.cluster and self.unique_units,
                 "--cluster needs a row for each visitor or trial of a unit. Drop --unique-units",
-            ),
-            (
-                self.arms == 1 and isinstance(self.threshold, float) and self.threshold < 0,
-                "--threshold is below 0, which only a difference of two arms can be. Give a rate",
             ),
             (len(self.covariates) > MAX_COVARIATES, f"The limit is {MAX_COVARIATES} covariates. Name fewer"),
         ]

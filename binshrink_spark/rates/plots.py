@@ -10,7 +10,8 @@ from scipy.special import expit, logit
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
 from binshrink_spark.learning.table import contrast
-from binshrink_spark.rates.fit import Fit
+from binshrink_spark.rates.adaptive.fit import AdaptiveFit
+from binshrink_spark.rates.estimator import Fit
 from binshrink_spark.rates.rule import RiskSums
 from binshrink_spark.rates.summary import POOLED, RAW
 from binshrink_spark.runs.drawing import BLUE, GREY, INK, ORANGE, as_percent
@@ -31,9 +32,14 @@ BARS = 60
 def plots(fit: Fit, status_quo: Point | None) -> list[Plot]:
     units, shown = int(fit.totals.units.sum()), len(fit.shown["size"])
     scope = "Each point is a unit" if shown == units else f"The points are {shown:,} of the {units:,} units"
-    marked = {"raw": RAW, "pooled": POOLED, "status quo": status_quo, "fitted": tuple(fit.region.centre)}
+    marked = {
+        "raw": RAW,
+        "pooled": POOLED,
+        "status quo": status_quo,
+        "fitted": tuple(fit.inference.region.centre),
+    }
     points = {name: point for name, point in marked.items() if point}
-    if fit.region.has_second:
+    if fit.inference.region.has_second:
         about_lambda = "λ₂ weighs the prediction. The right panel is a close-up."
     else:
         about_lambda = "There is no prediction for λ₂ to weigh. The curve is the estimated error at each λ₁."
@@ -46,7 +52,7 @@ def plots(fit: Fit, status_quo: Point | None) -> list[Plot]:
         ),
         *(
             [Plot("prior", "The learned distribution", PRIOR_CAPTION, partial(_draw_prior, fit))]
-            if fit.candidates
+            if isinstance(fit, AdaptiveFit)
             else []
         ),
         Plot(
@@ -58,9 +64,9 @@ def plots(fit: Fit, status_quo: Point | None) -> list[Plot]:
         ),
         Plot(
             "region",
-            f"The {100 * fit.region.level:g}% confidence region for Chen and Lei's λ",
+            f"The {100 * fit.inference.region.level:g}% confidence region for Chen and Lei's λ",
             f"A λ outside the region is rejected as the best. λ₁ weighs the raw rate. {about_lambda}",
-            partial(_draw_region if fit.region.has_second else _draw_interval, fit, points),
+            partial(_draw_region if fit.inference.region.has_second else _draw_interval, fit, points),
         ),
     ]
 
@@ -72,8 +78,8 @@ def size_name(fit: Fit) -> str:
 
 def size_bands(fit: Fit) -> tuple[list[str], RiskSums]:
     """The bands that hold units, with their number and the means of the other figures."""
-    filled = np.flatnonzero(fit.bands.units)
-    units, *sums = (values[filled] for values in fit.bands)
+    filled = np.flatnonzero(fit.diagnostics.bands.units)
+    units, *sums = (values[filled] for values in fit.diagnostics.bands)
     names = [f"{_short(4**band)} to <{_short(4 ** (band + 1))}" if band else "<4" for band in filled.tolist()]
     return names, RiskSums(units.astype(int), *(values / units for values in sums))
 
@@ -104,9 +110,8 @@ def _draw_shrinkage(fit: Fit, figure: "Figure") -> None:
     figure.legend(loc="outside upper center", ncols=2)
 
 
-def _draw_prior(fit: Fit, figure: "Figure") -> None:
-    assert fit.candidates is not None
-    true, axes = fit.candidates.prior_draws(fit.shown_rows, 50), figure.subplots()
+def _draw_prior(fit: AdaptiveFit, figure: "Figure") -> None:
+    true, axes = fit.rule.candidates.prior_draws(fit.diagnostics.shown, 50), figure.subplots()
     is_rate, tried = len(fit.totals.trials) == 1, fit.shown["size"] > 0
     low, high = np.quantile(true, [0.002, 0.998])
     # The logit scale shows dead units and outliers beside the rest.
@@ -163,7 +168,7 @@ def _draw_bands(fit: Fit, figure: "Figure") -> None:
 
 
 def _draw_region(fit: Fit, points: Mapping[str, Any], figure: "Figure") -> None:
-    first, low, high = fit.region.outline(401)
+    first, low, high = fit.inference.region.outline(401)
     if np.isinf(high).any():  # too few replicates to reject anything
         reach = 1 + 2 * max(abs(second) for _, second in points.values())
         low, high = np.clip([low, high], -reach, reach)
@@ -184,7 +189,7 @@ def _draw_interval(fit: Fit, points: Mapping[str, Any], figure: "Figure") -> Non
     risk, grid = fit.linear_risk, np.linspace(0, 1, 101)
     figure.set_figheight(3.6)
     axes = figure.subplots()
-    axes.axvspan(*fit.region.extent()[0], color=BLUE, alpha=0.3, label="region")
+    axes.axvspan(*fit.inference.region.extent()[0], color=BLUE, alpha=0.3, label="region")
     axes.plot(grid, risk.at(grid, 0.0), color=INK, linewidth=1)
     _mark(axes, {name: (first, risk.at(first, 0.0)) for name, (first, _) in points.items()})
     axes.set(xlabel="λ₁", ylabel="mean squared error (SURE)")

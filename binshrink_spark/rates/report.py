@@ -2,7 +2,7 @@
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.labels import parts_of
-from binshrink_spark.rates.fit import Fit
+from binshrink_spark.rates.estimator import Fit
 from binshrink_spark.rates.plots import Point, plots, size_bands, size_name
 from binshrink_spark.rates.summary import EstimateSummary, ScoreSummary, segment_figures
 from binshrink_spark.runs.review import Listing, Review

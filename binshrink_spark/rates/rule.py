@@ -1,25 +1,44 @@
 """What every estimator gives: a rule that scores units, and its risk."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.learning.table import Batch
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.decisions.calls import Calls
+from binshrink_spark.learning.table import Batch, Table
+
+if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
+    from binshrink_spark.rates.options import UnitOptions
 
 
-class Rule(Protocol):
+class Rule:
+    """The defaults suit a rule without a posterior, from which no decision follows."""
+
     method: ClassVar[str]
+    level: float
+    threshold: float | str | None = None
+    calls: Calls | None = None
 
     def apply(self, rows: Batch) -> dict[str, Array]:
         """The output's columns."""
+        raise NotImplementedError
 
     def added_columns(self) -> list[str]:
-        """The names of those that only this rule has."""
-
-    def stored(self) -> dict[str, Any]:
-        """What `restored` needs to score new units."""
+        """The names of the columns that not every rule has."""
+        return []
 
     def for_new_data(self) -> "Rule":
         """The rule without what holds only for the fitted units."""
+        return self
+
+    def deciding(self, options: "UnitOptions", table: Table) -> "Rule":
+        """A saved rule with the decisions that `options` asks for on this table."""
+        if options.threshold is not None:
+            raise InputError(
+                "--threshold needs a learned prior, which linear models and those of format 1 lack. "
+                "Fit the model again with --method adaptive."
+            )
+        return self
 
 
 class RiskSums(NamedTuple):

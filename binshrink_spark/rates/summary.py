@@ -11,7 +11,8 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.table import contrast
-from binshrink_spark.rates.fit import Fit
+from binshrink_spark.rates.adaptive.fit import AdaptiveFit
+from binshrink_spark.rates.estimator import Fit
 from binshrink_spark.rates.rule import Rule
 
 FEW_UNITS = 100
@@ -74,7 +75,7 @@ def output_columns(rule: Rule, predicted: bool) -> list[str]:
 
 
 def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSummary:
-    totals, quadratic, region = fit.totals, fit.linear_risk, fit.region
+    totals, quadratic, region = fit.totals, fit.linear_risk, fit.inference.region
     best, unconstrained = (tuple(quadratic.minimum(constrained).tolist()) for constrained in (True, False))
     tested = {"raw": RAW, "pooled": POOLED} | ({"status_quo": status_quo} if status_quo else {})
     risk = {name: float(quadratic.at(*point)) for name, point in (tested | {"linear": best}).items()}
@@ -82,11 +83,11 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
     return EstimateSummary(
         method=fit.rule.method,
         units=int(totals.units.sum()),
-        units_with_risk=int(fit.bands.units.sum()),
+        units_with_risk=int(fit.diagnostics.bands.units.sum()),
         successes=_whole_if_possible(totals.successes).sum().item(),
         trials=int(totals.trials.sum()),
         pooled_rate=float(contrast(totals.pooled)),
-        common_difference=fit.common_difference if len(totals.trials) == 2 else None,
+        common_difference=fit.diagnostics.common_difference if len(totals.trials) == 2 else None,
         segments=None if totals.segments is None else len(totals.segments),
         risk=risk,
         linear=LinearSummary(
@@ -94,11 +95,11 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
             unconstrained,
             RegionSummary(region.kind, region.level, *region.extent()),
             {name: region.p_value(point) for name, point in tested.items()},
-            fit.predictor,
+            fit.data.predictor,
         ),
-        prior_components=None if fit.candidates is None else fit.candidates.prior.components,
-        threshold=fit.threshold,
-        calls=fit.calls,
+        prior_components=fit.rule.candidates.prior.components if isinstance(fit, AdaptiveFit) else None,
+        threshold=fit.rule.threshold,
+        calls=fit.rule.calls,
         visitors=_visitors(fit),
         warnings=tuple(_warnings(fit)),
     )
@@ -111,13 +112,16 @@ def _whole_if_possible(counts: Array) -> Array:
 def _visitors(fit: Fit) -> VisitorSummary | None:
     if fit.visitors is None:
         return None
-    design_effect = float(fit.totals.trials.sum() / fit.effective_trials)
-    return VisitorSummary(float(fit.visitors.correlation.mean()), design_effect, fit.effective_trials)
+    design_effect = float(fit.totals.trials.sum() / fit.diagnostics.effective_trials)
+    return VisitorSummary(
+        float(fit.visitors.correlation.mean()), design_effect, fit.diagnostics.effective_trials
+    )
 
 
 def segment_figures(fit: Fit) -> pd.DataFrame:
-    totals, risks = fit.totals, fit.segments
+    totals, risks = fit.totals, fit.diagnostics.segments
     assert totals.segments is not None and risks is not None
+    alone = fit.reconciled_alone
     figures = {
         "units": totals.units,
         "successes": _whole_if_possible(totals.successes).sum(axis=0),
@@ -125,13 +129,14 @@ def segment_figures(fit: Fit) -> pd.DataFrame:
         "pooled_rate": contrast(divide(totals.successes, totals.trials, np.nan)),
         "raw_risk": divide(risks.raw, risks.units, np.nan),
         "risk": divide(risks.risk, risks.units, np.nan),
-        "reconciled": ["alone" if segment in fit.alone else "together" for segment in totals.segments],
+        "reconciled": ["alone" if segment in alone else "together" for segment in totals.segments],
     }
     return pd.DataFrame(figures, index=list(totals.segments))
 
 
 def _warnings(fit: Fit) -> list[str]:
-    units, pooled = int(fit.bands.units.sum()), fit.totals.pooled
+    units, pooled = int(fit.diagnostics.bands.units.sum()), fit.totals.pooled
+    buckets = fit.inference.buckets
     cautions = [
         (
             units < FEW_UNITS,
@@ -139,11 +144,11 @@ def _warnings(fit: Fit) -> list[str]:
             "So small a table leaves them, the region and the p-values rough, and linear's risk too low.",
         ),
         (
-            units >= FEW_UNITS > fit.buckets and fit.buckets < units / 2,
-            f"The bootstrap has only {fit.buckets} groups, so the region and p-values are rough.",
+            units >= FEW_UNITS > buckets and buckets < units / 2,
+            f"The bootstrap has only {buckets} groups, so the region and p-values are rough.",
         ),
         (
-            math.isinf(fit.region.bound),
+            math.isinf(fit.inference.region.bound),
             "There are too few replicates to reject any λ at this level. Raise --replicates.",
         ),
         (
@@ -153,10 +158,5 @@ def _warnings(fit: Fit) -> list[str]:
         ),
         ((pooled == 0).any(), "There are no successes" + " in one arm" * (len(pooled) - 1) + "."),
         ((pooled == 1).any(), "There are no failures" + " in one arm" * (len(pooled) - 1) + "."),
-        (
-            fit.outside,
-            f"{fit.outside:,} units have a rate estimated outside [0, 1]. Clipping would break the totals, "
-            "so they stand; --method adaptive stays within bounds.",
-        ),
     ]
-    return [text for applies, text in cautions if applies]
+    return [text for applies, text in cautions if applies] + fit.warnings()

@@ -1,4 +1,4 @@
-"""Repeat visitors: how alike one visitor's trials are, and what a unit's counts are then worth."""
+"""Repeat visitors: the intraclass correlation of a visitor's trials, and each unit's design effect."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array, divide, floats
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.table import Batch
 
 FREQUENT = 50  # a visitor with more trials in one unit may be a bot
-STRAYING = 1.5  # such visitors are weighed apart if their correlation is this many times the others'
-TELLING_TRIALS = 30
-PAIRS_OF_A_FULL_UNIT = 200  # beyond this many pairs within visitors, a unit gains little more say
+APART_RATIO = 1.5  # such visitors are weighed apart if their correlation is this many times the others'
+INFORMATIVE_TRIALS = 30
+PAIRS_OF_A_FULL_UNIT = 200  # beyond this many pairs within visitors, a unit gains little more weight
 
 
 class VisitorSums(NamedTuple):
@@ -46,7 +46,7 @@ def visitor_terms(y: Any, m: Any, known: Any, where: Callable[..., Any] = np.whe
 
 
 def visitor_sums(successes: Array, trials: Array, unit: Array, visitor: Array, known: Array) -> Array:
-    """`Batch.visitors`, from rows in memory whose units and visitors are numbered from 0."""
+    """`Batch.extra["visitors"]`, from rows in memory whose units and visitors are numbered from 0."""
     _, first, pair = np.unique(unit * (visitor.max() + 1) + visitor, return_index=True, return_inverse=True)
     y, m = (sum_by(pair, counts, len(first)).T for counts in (successes, trials))
     return np.array(
@@ -63,7 +63,7 @@ class VisitorModel:
 
     @classmethod
     def fit(cls, rows: Batch, weights: Array, apart: bool) -> "VisitorModel":
-        """`apart` allows frequent visitors less say in a unit's rate than their trials would give them."""
+        """`apart` allows frequent visitors less weight in a unit's rate than their trials would give them."""
         everyone, frequent = _strata(rows)
         if ((everyone.mm > everyone.m).any(axis=1) & (everyone.mm >= everyone.m**2).all(axis=1)).any():
             raise InputError(
@@ -73,14 +73,14 @@ class VisitorModel:
         others = everyone - frequent
         if apart and (2 * others.m.sum(axis=1) > frequent.m.sum(axis=1)).all():
             correlation = _correlation(others, weights)
-            straying = _frequent_correlation(others, frequent, weights, correlation)
-            if (straying > STRAYING * correlation).any():
-                return cls(correlation, straying)
+            of_frequent = _frequent_correlation(others, frequent, weights, correlation)
+            if (of_frequent > APART_RATIO * correlation).any():
+                return cls(correlation, of_frequent)
         return cls(_correlation(everyone, weights))
 
     def discounted(self, rows: Batch) -> Batch:
-        """The rows with the counts of independent trials that would say as much."""
-        if rows.visitors is None:
+        """The rows with their effective counts: as many independent trials would be as informative."""
+        if "visitors" not in rows.extra:
             return rows
         everyone, frequent = _strata(rows)
         parts = [(everyone, self.correlation)]
@@ -89,15 +89,8 @@ class VisitorModel:
         successes, trials = np.sum(
             [np.stack([part.y, part.m]) / part.design_effect(rho) for part, rho in parts], axis=0
         )
-        return replace(rows, successes=successes.clip(0, trials), trials=trials, visitors=None)
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any] | None) -> "VisitorModel | None":
-        return (
-            None
-            if stored is None
-            else cls(floats(stored["correlation"]), floats(stored["frequent_correlation"]))
-        )
+        extra = {name: values for name, values in rows.extra.items() if name != "visitors"}
+        return replace(rows, successes=successes.clip(0, trials), trials=trials, extra=extra)
 
 
 def discounted(visitors: VisitorModel | None, rows: Batch) -> Batch:
@@ -105,7 +98,7 @@ def discounted(visitors: VisitorModel | None, rows: Batch) -> Batch:
 
 
 class Stratum(NamedTuple):
-    """The sums over some of each unit's visitors: an arm a row."""
+    """The sums over some of each unit's visitors, with one row per arm."""
 
     y: Array
     m: Array
@@ -125,8 +118,7 @@ class Stratum(NamedTuple):
 
 
 def _strata(rows: Batch) -> tuple[Stratum, Stratum]:
-    assert rows.visitors is not None
-    sums = VisitorSums(*rows.visitors)
+    sums = VisitorSums(*rows.extra["visitors"])
     everyone = Stratum(rows.successes, rows.trials, sums.mm, sums.mmm, sums.yy, sums.ym)
     return everyone, Stratum._make(getattr(sums, f"frequent_{name}") for name in Stratum._fields)
 
@@ -153,10 +145,10 @@ def _correlation(sums: Stratum, weights: Array) -> Array:
 def _frequent_correlation(others: Stratum, frequent: Stratum, weights: Array, correlation: Array) -> Array:
     """From how far frequent visitors lie from the rate of the unit's others. Bots bring it to 1."""
     rate = divide(others.y, others.m)
-    worth = others.m / others.design_effect(correlation)
-    bernoulli = divide(rate * (1 - rate) * worth, worth - 1)
-    excess = frequent.squares_about(rate) - bernoulli * (frequent.m + divide(frequent.mm, worth))
-    weights = weights * (worth >= TELLING_TRIALS) * divide(frequent.m, frequent.mm) ** 2
+    effective = others.m / others.design_effect(correlation)
+    bernoulli = divide(rate * (1 - rate) * effective, effective - 1)
+    excess = frequent.squares_about(rate) - bernoulli * (frequent.m + divide(frequent.mm, effective))
+    weights = weights * (effective >= INFORMATIVE_TRIALS) * divide(frequent.m, frequent.mm) ** 2
     found = divide(
         (weights * excess).sum(axis=1), (weights * bernoulli * (frequent.mm - frequent.m)).sum(axis=1)
     )

@@ -13,12 +13,12 @@ from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, CellS
 BAND_UNITS = 500
 BAND_OUTCOMES = 30
 POSTERIOR = np.eye(CANDIDATES)[-1]
-STANDARD_ERRORS = 1.0  # by which a blend must beat the posterior to have any say
+STANDARD_ERRORS = 1.0  # by which a blend must beat the posterior to get any weight
 
 
 @dataclass(frozen=True)
 class Blends:
-    """The bands of one or more blocks of segments. Arrays other than `band` have a row a band."""
+    """The bands of one or more blocks of segments. Arrays other than `band` have one row per band."""
 
     band: Array  # by block and size class
     weights: Array
@@ -41,7 +41,7 @@ def fit_blends(cells: Keyed) -> Blends:
 
 
 def _band_blends(folds: Array) -> tuple[Array, Array]:
-    """A band's blend, and those by which its folds' risks are judged, as the fitted one is too hopeful.
+    """A band's blend, and one for each fold to judge its risk by, since in-sample SURE is too low.
 
     The posterior gives way only as far as blends of the other folds clearly beat it on each fold.
     """

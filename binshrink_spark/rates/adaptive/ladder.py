@@ -1,4 +1,8 @@
-"""The ladder of candidates t + w(p − t), w = s/(s + c), and the sums that give any blend's SURE."""
+"""A ladder of linear shrinkage rules, and the sums that give the SURE of any blend of them.
+
+Each rule moves the raw rate p toward a target t, as t + w(p − t) with w = s/(s + c). The information s is
+n·t(1 − t), and the constant c runs from no shrinkage to full shrinkage.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -62,7 +66,7 @@ class Targets:
 
 @dataclass(frozen=True)
 class Ladder:
-    """A batch's two targets t, and its information s about each: a target a row."""
+    """A batch's two targets t, and its information s about each. Arrays have one row per target."""
 
     rows: Batch
     targets: Array

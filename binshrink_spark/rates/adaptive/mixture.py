@@ -13,13 +13,13 @@ SPREADS = np.log([3e-3, 2.5])  # the least and the greatest
 STARTS = ((-3.0, 0.7), (2.0, 0.7), (0.0, 1.2))
 TRIAL_STEPS, MAX_STEPS = 3, 30
 NEGLIGIBLE_GAIN = 0.05  # in the log-likelihood
-MOST_UNUSUAL = 1e-3
-HELD = 1e-6  # the leeway of a coefficient that is to stay as expected
+MAX_OUTLIER_WEIGHT = 1e-3
+HELD = 1e-6  # the prior standard deviation of a coefficient that must stay at its prior mean
 PARAMETERS = 4  # about how many a component's location rests on
 
 
 class Components(NamedTuple):
-    """A row a component, and a column a unit. The weights have one more row, for unusual units."""
+    """One row per component and one column per unit. The weights have one more row, for outliers."""
 
     log_weight: Array
     location: Array
@@ -28,24 +28,24 @@ class Components(NamedTuple):
 
 class Likelihood(Protocol):
     @property
-    def unusual(self) -> Array:
-        """Each unit's log-likelihood under the component of fixed shape."""
+    def outlier_log_likelihood(self) -> Array:
+        """Each unit's log-likelihood under the outlier component."""
 
     def __call__(self, location: Array, log_spread: Array) -> Components:
         """Each unit's log-likelihood under each component, and its slopes in the two arguments."""
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """One more component has a fixed shape. It is rare and wide, and takes any unit unlike the rest."""
+class MixtureRegression:
+    """Beside the fitted components there is one for outliers, which is rare, wide and of fixed shape."""
 
     coefficients: Array  # by field of `Components`, component and feature; the first feature is 1
-    unusual: float  # the weight of that component
+    outlier_weight: float
 
     def at(self, features: Array, widening: Array | float = 0.0) -> Components:
         """Weights do not yet sum to 1. `widening` adds to the log spreads."""
         log_weight, location, log_spread = self.coefficients @ features
-        log_weight = np.vstack([log_weight, np.full(features.shape[1], np.log(self.unusual))])
+        log_weight = np.vstack([log_weight, np.full(features.shape[1], np.log(self.outlier_weight))])
         return Components(log_weight, location, (log_spread + widening).clip(*SPREADS))
 
 
@@ -58,7 +58,7 @@ def shares(log_weight: Array) -> tuple[Array, Array]:
     return weight, peak + np.log(whole)
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A fit in progress."""
 
     coefficients: Array  # of the fitted components
@@ -67,20 +67,20 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class PenalisedLikelihood:
     """Maximum likelihood on a weighted sample, with a weak normal prior on each coefficient."""
 
     likelihood: Likelihood
     features: Array
     weights: Array
-    expected: Array  # the prior's means, by field of `Components` and feature
-    leeway: Array  # its standard deviations
-    unusual: float  # the least weight of the component of fixed shape
-    may_be_unusual: Array  # the units large enough to raise that weight
+    prior_mean: Array  # by field of `Components` and feature
+    prior_sd: Array
+    outlier_weight: float  # the least weight of the outlier component
+    may_be_outlier: Array  # the units large enough to raise that weight
 
-    def solve(self) -> Mixture:
+    def solve(self) -> MixtureRegression:
         """Add components while each gains more than Schwarz's criterion asks of its three intercepts."""
-        best = self._climb(self._point(self.expected[:, None]), MAX_STEPS)
+        best = self._climb(self._point(self.prior_mean[:, None]), MAX_STEPS)
         price = 1.5 * np.log(self.weights.sum() + 1)
         for _ in range(MAX_COMPONENTS - 1):
             tried = (self._climb(self._point(_grown(best, *start)), TRIAL_STEPS) for start in STARTS)
@@ -88,27 +88,27 @@ class Problem:
             if larger.value < best.value + price:
                 break
             best = larger
-        problem = replace(self, unusual=self._likeliest_unusual(best))
-        if problem.unusual > self.unusual:
+        problem = replace(self, outlier_weight=self._likeliest_outlier_weight(best))
+        if problem.outlier_weight > self.outlier_weight:
             best = problem._climb(problem._point(best.coefficients), MAX_STEPS)
-        # A location that few units tell of is itself in doubt, which widens its component.
+        # A location that rests on few units has a large standard error, which widens its component.
         information = Components(*best.slopes).location ** 2 @ self.weights + 1e-3
         spreads = Components(*best.coefficients).log_spread[:, 0]
         spreads[:] = np.log(np.exp(2 * spreads) + PARAMETERS / information) / 2
-        return Mixture(best.coefficients, problem.unusual)
+        return MixtureRegression(best.coefficients, problem.outlier_weight)
 
-    def _likeliest_unusual(self, point: Point) -> float:
+    def _likeliest_outlier_weight(self, point: Iterate) -> float:
         """By the EM algorithm. A few wild units cannot pay for a component, but are much of the error."""
-        log_weight, location, log_spread = Mixture(point.coefficients, 1.0).at(self.features)
+        log_weight, location, log_spread = MixtureRegression(point.coefficients, 1.0).at(self.features)
         usual = shares(log_weight[:-1] + self.likelihood(location, log_spread).log_weight)[1]
-        odds = np.exp(np.minimum(usual - self.likelihood.unusual, 100.0))
-        weights, unusual = self.weights * self.may_be_unusual, MOST_UNUSUAL
+        odds = np.exp(np.minimum(usual - self.likelihood.outlier_log_likelihood, 100.0))
+        weights, outlier_weight = self.weights * self.may_be_outlier, MAX_OUTLIER_WEIGHT
         whole = weights @ np.exp(-shares(log_weight[:-1])[1]) + 1e-300
         for _ in range(20):
-            unusual = float(weights @ (unusual / (unusual + odds)) / whole) + 1e-300
-        return max(min(unusual, MOST_UNUSUAL), self.unusual)
+            outlier_weight = float(weights @ (outlier_weight / (outlier_weight + odds)) / whole) + 1e-300
+        return max(min(outlier_weight, MAX_OUTLIER_WEIGHT), self.outlier_weight)
 
-    def widenings(self, mixture: Mixture, group: Array, groups: int) -> Array:
+    def widenings(self, mixture: MixtureRegression, group: Array, groups: int) -> Array:
         """How much wider each group's components are than the shared ones, on the log scale."""
         widening, precision = np.zeros(groups), 4.0
         for _ in range(5):
@@ -118,25 +118,27 @@ class Problem:
             widening += np.clip((first - precision * widening) / (second + precision), -0.5, 0.5)
         return widening
 
-    def _point(self, coefficients: Array, widening: Array | float = 0.0) -> Point:
-        log_weight, location, log_spread = Mixture(coefficients, self.unusual).at(self.features, widening)
+    def _point(self, coefficients: Array, widening: Array | float = 0.0) -> Iterate:
+        log_weight, location, log_spread = MixtureRegression(coefficients, self.outlier_weight).at(
+            self.features, widening
+        )
         fit, by_location, by_spread = self.likelihood(location, log_spread)
-        fit = np.vstack([fit, self.likelihood.unusual])
+        fit = np.vstack([fit, self.likelihood.outlier_log_likelihood])
         (before, log_before), (after, log_after) = shares(log_weight), shares(log_weight + fit)
         is_free = (log_spread > SPREADS[0]) & (log_spread < SPREADS[1])
         slopes = np.stack([(after - before)[:-1], after[:-1] * by_location, after[:-1] * by_spread * is_free])
-        penalty = (((coefficients - self.expected[:, None]) / self.leeway[:, None]) ** 2).sum() / 2
-        return Point(coefficients, float(self.weights @ (log_after - log_before) - penalty), slopes)
+        penalty = (((coefficients - self.prior_mean[:, None]) / self.prior_sd[:, None]) ** 2).sum() / 2
+        return Iterate(coefficients, float(self.weights @ (log_after - log_before) - penalty), slopes)
 
-    def _climb(self, point: Point, steps: int) -> Point:
+    def _climb(self, point: Iterate, steps: int) -> Iterate:
         """Newton's method, with the outer product of the units' slopes for the curvature."""
         shape, root = point.coefficients.shape, np.sqrt(self.weights)
-        precisions = Components(*np.broadcast_to(self.leeway[:, None] ** -2.0, shape).copy())
+        precisions = Components(*np.broadcast_to(self.prior_sd[:, None] ** -2.0, shape).copy())
         precisions.log_weight[0] = HELD**-2  # the other weights are relative to the first
         precision = np.ravel(precisions)
         for _ in range(steps):
             scores = (point.slopes[:, :, None] * (self.features * root)).reshape(len(precision), len(root))
-            slope = scores @ root - precision * (point.coefficients - self.expected[:, None]).ravel()
+            slope = scores @ root - precision * (point.coefficients - self.prior_mean[:, None]).ravel()
             step = np.linalg.solve(scores @ scores.T + np.diag(precision), slope)
             if step @ slope < NEGLIGIBLE_GAIN:
                 break
@@ -151,7 +153,7 @@ class Problem:
         return point
 
 
-def _grown(point: Point, shift: float, spread: float) -> Array:
+def _grown(point: Iterate, shift: float, spread: float) -> Array:
     """The coefficients with one more component, a light copy of the heaviest."""
     log_weight = Components(*point.coefficients).log_weight[:, 0]
     new = Components(*point.coefficients[:, log_weight.argmax()].copy())

@@ -64,19 +64,19 @@ def _digamma_excess(x: Array) -> Array:
     return (0.003 * inner**2 - 1 / 12) / (x + 0.036 * inner) ** 2 - 0.5 / x
 
 
-def _evidence(before: Betas, after: Betas) -> Array:
+def _log_marginal(before: Betas, after: Betas) -> Array:
     return after.log_beta() - before.log_beta() - 0.5 * np.log(after.strength / before.strength)
 
 
 @dataclass(frozen=True)
-class Counts:
-    """The beta-binomial likelihood. Counts need not be whole."""
+class RateLikelihood:
+    """The beta-binomial likelihood. RateLikelihood need not be whole."""
 
     successes: Array
     trials: Array
 
     @property
-    def unusual(self) -> Array:
+    def outlier_log_likelihood(self) -> Array:
         """The log-likelihood under Jeffreys' prior, to within 0.3."""
         y, n = self.successes, self.trials
         return y * np.log(y + 0.5) + (n - y) * np.log(n - y + 0.5) - (n + 0.5) * np.log(n + 1)
@@ -89,20 +89,22 @@ class Counts:
             for shape, new, old in zip((a, b), after.slopes(), before.slopes(), strict=True)
         )
         return Components(
-            _evidence(before, after), (a * by_a - b * by_b) / before.strength, -2 * (by_a + by_b)
+            _log_marginal(before, after), (a * by_a - b * by_b) / before.strength, -2 * (by_a + by_b)
         )
 
     def posterior(self, prior: Components) -> "RatePosterior":
         before, failures = Betas.of(prior.location, prior.log_spread), self.trials - self.successes
         after = before.after(self.successes, failures)
-        weights, _ = shares(prior.log_weight + np.vstack([_evidence(before, after), self.unusual]))
+        weights, _ = shares(
+            prior.log_weight + np.vstack([_log_marginal(before, after), self.outlier_log_likelihood])
+        )
         a, b = np.vstack([after.a, self.successes + 0.5]), np.vstack([after.b, failures + 0.5])
         return RatePosterior(self, weights, a, b)
 
 
 @dataclass(frozen=True)
 class RatePosterior:
-    counts: Counts
+    counts: RateLikelihood
     weights: Array
     a: Array
     b: Array
@@ -159,7 +161,7 @@ class RatePosterior:
 
 
 @dataclass(frozen=True)
-class Effects:
+class EffectLikelihood:
     """The likelihood of an effect: a difference over u(1 − u) at the base rate u, so nearly of log odds.
 
     Given both arms' successes together, the first arm's share of them is a rate like any other, and
@@ -173,7 +175,7 @@ class Effects:
     bernoulli: Array  # p(1 − p) of both arms together
 
     @classmethod
-    def of(cls, rows: Batch) -> "Effects":
+    def of(cls, rows: Batch) -> "EffectLikelihood":
         trials = rows.trials.sum(axis=0)
         flipped = 2 * rows.successes.sum(axis=0) > trials
         rarer = np.where(flipped, rows.trials - rows.successes, rows.successes) * (rows.size > 0)
@@ -189,24 +191,26 @@ class Effects:
         return self.trials * self.even * (1 - self.even) * self.factor**2
 
     @property
-    def unusual(self) -> Array:
-        return Counts(self.successes, self.trials).unusual
+    def outlier_log_likelihood(self) -> Array:
+        return RateLikelihood(self.successes, self.trials).outlier_log_likelihood
 
     def effect_of(self, share: Array) -> Array:
         return (share - self.even) / (self.even * (1 - self.even) * self.factor)
 
     def __call__(self, location: Array, log_spread: Array) -> Components:
-        fit, by_location, by_spread = Counts(self.successes, self.trials)(
+        fit, by_location, by_spread = RateLikelihood(self.successes, self.trials)(
             *self._of_share(location, log_spread)
         )
         return Components(fit, by_location * self.factor, by_spread)
 
     def posterior(self, prior: Components, base: RatePosterior) -> "DifferencePosterior":
         of_share = Components(prior.log_weight, *self._of_share(prior.location, prior.log_spread))
-        doubt = base.variance
-        scale = np.maximum(base.mean * (1 - base.mean) - doubt, 1e-100)
-        share = Counts(self.successes, self.trials).posterior(of_share)
-        return DifferencePosterior(self, share, scale, doubt * ((1 - 2 * base.mean) ** 2 + doubt) / scale**2)
+        variance = base.variance
+        scale = np.maximum(base.mean * (1 - base.mean) - variance, 1e-100)
+        share = RateLikelihood(self.successes, self.trials).posterior(of_share)
+        return DifferencePosterior(
+            self, share, scale, variance * ((1 - 2 * base.mean) ** 2 + variance) / scale**2
+        )
 
     def _of_share(self, location: Array, log_spread: Array) -> tuple[Array, Array]:
         return logit(self.even) + self.factor * location, log_spread + np.log(np.abs(self.factor))
@@ -214,12 +218,12 @@ class Effects:
 
 @dataclass(frozen=True)
 class DifferencePosterior:
-    """The difference is the effect times u(1 − u), whose own doubt is added to the effect's."""
+    """The difference is the effect times u(1 − u), whose own variance is added to the effect's."""
 
-    effects: Effects
+    effects: EffectLikelihood
     share: RatePosterior
     scale: Array  # the mean of u(1 − u)
-    scale_doubt: Array  # its variance, over its square
+    scale_variance: Array  # its variance, over the square of that mean
 
     @cached_property
     def _effect(self) -> Array:
@@ -243,15 +247,15 @@ class DifferencePosterior:
 
     def interval(self, level: float) -> tuple[Array, Array]:
         reaches = np.sort(self.effects.effect_of(np.array(self.share.interval(level))), axis=0) - self._effect
-        # A product's tails are long, and units with high base rates lie in them, so doubt counts double.
-        added = 2 * self.scale_doubt * (ndtri((1 - level) / 2) ** 2 * self._effect**2 + 2 * reaches**2)
+        # A product has long tails, where the units with high base rates lie, so its variance counts double.
+        added = 2 * self.scale_variance * (ndtri((1 - level) / 2) ** 2 * self._effect**2 + 2 * reaches**2)
         below, above = self.scale * np.sqrt(reaches**2 + added)
         return (self.mean - below).clip(-1, 1), (self.mean + above).clip(-1, 1)
 
     def chance_above(self, threshold: Array | float) -> Array:
         needed, (_, _, even, factor, _) = threshold / self.scale, vars(self.effects).values()
-        sureness = np.sqrt(divide(self._variance, self._variance + needed**2 * self.scale_doubt, 1.0))
-        effect = self._effect + (needed - self._effect) * sureness
+        attenuation = np.sqrt(divide(self._variance, self._variance + needed**2 * self.scale_variance, 1.0))
+        effect = self._effect + (needed - self._effect) * attenuation
         above = self.share.chance_above(even + even * (1 - even) * factor * effect)
         return np.where(factor > 0, above, 1 - above)
 

@@ -2,24 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array, divide, floats
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.features import min_informative_size
 from binshrink_spark.learning.table import Batch, contrast
-from binshrink_spark.rates.adaptive.mixture import HELD, Components, Likelihood, Mixture, Problem
-from binshrink_spark.rates.adaptive.posterior import Counts, Effects, Posterior, RatePosterior
+from binshrink_spark.rates.adaptive.mixture import (
+    HELD,
+    Components,
+    Likelihood,
+    MixtureRegression,
+    PenalisedLikelihood,
+)
+from binshrink_spark.rates.adaptive.posterior import (
+    EffectLikelihood,
+    Posterior,
+    RateLikelihood,
+    RatePosterior,
+)
 
 FITTED_UNITS = 20_000
-UNUSUAL = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)
+OUTLIER_WEIGHT = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)
 TYPICAL_SPREAD = 0.3
-CLUMPED_OUTCOMES = 6
-TELLING_UNITS = 500
-# How far each coefficient may stray without evidence: the intercept, then the slopes in the log size,
+CLUSTERED_OUTCOMES = 6
+INFORMATIVE_UNITS = 500
+# The prior standard deviation of each coefficient: the intercept, then the slopes in the log size,
 # the prediction, and for a difference the base rate.
-LEEWAY = Components(
+PRIOR_SD = Components(
     log_weight=np.array([3.0, 0.2, 0.5, 0.3]),
     location=np.array([3.0, 0.05, 0.5, 0.1]),
     log_spread=np.array([1.2, 0.1, 0.2, 0.2]),
@@ -27,24 +37,24 @@ LEEWAY = Components(
 
 
 @dataclass(frozen=True)
-class Sample:
+class PriorSample:
     """The units that a prior is fitted on."""
 
     rows: Batch
     weights: Array
     block: Array  # of segments with a spread of their own
     blocks: int
-    size_feature: bool  # whether size may tell of the rate, and not only of its spread
-    clumping: float  # the share of the trials that repeat visitors take from their worth
+    size_feature: bool  # whether size may predict the rate, and not only its spread
+    discount: float  # the typical share of a unit's trials that the design effect takes away
 
 
 @dataclass(frozen=True)
-class Distribution:
-    """Of a rate's logit, or of an effect. The first input is the log size, the second the prediction."""
+class ConditionalPrior:
+    """The prior of a rate's logit, or of an effect, given the log size and the prediction."""
 
-    mixture: Mixture
+    mixture: MixtureRegression
     centres: Array
-    sizes: Array  # the least and greatest log size that the fit could tell anything of
+    sizes: Array  # the least and greatest log size on which the fit had information
     widenings: Array  # by block
 
     def at(self, inputs: Sequence[Array], block: Array) -> Components:
@@ -54,68 +64,63 @@ class Distribution:
     @classmethod
     def fit(
         cls,
-        likelihood: Counts | Effects,
+        likelihood: RateLikelihood | EffectLikelihood,
         inputs: Sequence[Array],
         information: Array,
         residuals: Array,
-        sample: Sample,
-        unusual: float,
+        sample: PriorSample,
+        outlier_weight: float,
         slope: float,
-    ) -> "Distribution":
+    ) -> "ConditionalPrior":
         """`information` and `residuals` are on the scale of the location, and need only be rough.
 
         `slope` is how far the location follows the prediction until the sample says otherwise.
         """
-        # Where visitors clump, a few outcomes are far from binomial, and would pass for spread and outliers.
+        # In clustered trials, a few outcomes are far from binomial, and would pass for spread and outliers.
         least = min(
-            CLUMPED_OUTCOMES * sample.clumping,
-            float(np.quantile(information, max(0.75, 1 - TELLING_UNITS / len(information)))),
+            CLUSTERED_OUTCOMES * sample.discount,
+            float(np.quantile(information, max(0.75, 1 - INFORMATIVE_UNITS / len(information)))),
         )
         weights = sample.weights * (information >= least)
-        telling = weights * information > 0
+        informative = weights * information > 0
         floor = min_informative_size(inputs[0], weights * information)
         sizes = np.array([floor, max(np.quantile(inputs[0], 0.995), floor)])
         precision = weights * information / (1 + information * TYPICAL_SPREAD**2)
         centres = np.array([np.clip(inputs[0], *sizes), *inputs[1:]]) @ _normalised(precision)
         features = _features(inputs, centres, sizes)
 
-        expected, leeway = (
+        prior_mean, prior_sd = (
             Components(*np.zeros((3, len(features)))),
-            Components(*np.array(LEEWAY)[:, : len(features)]),
+            Components(*np.array(PRIOR_SD)[:, : len(features)]),
         )
-        expected.location[[0, 2]], expected.log_spread[0] = (
+        prior_mean.location[[0, 2]], prior_mean.log_spread[0] = (
             (slope * centres[1], slope),
             np.log(TYPICAL_SPREAD),
         )
         if not sample.size_feature:
-            leeway.log_weight[1] = leeway.location[1] = HELD
+            prior_sd.log_weight[1] = prior_sd.location[1] = HELD
 
-        def problem(units: Array, weights: Array) -> Problem:
+        def problem(units: Array, weights: Array) -> PenalisedLikelihood:
             part: Likelihood = type(likelihood)(*(values[units] for values in vars(likelihood).values()))
-            return Problem(
+            return PenalisedLikelihood(
                 part,
                 features[:, units],
                 weights,
-                np.array(expected),
-                np.array(leeway),
-                unusual,
+                np.array(prior_mean),
+                np.array(prior_sd),
+                outlier_weight,
                 inputs[0][units] >= floor,
             )
 
         # Outliers decide the tails, so they are kept first.
         interest = 1 + np.minimum(residuals**2 * divide(precision, weights), 50.0)
-        mixture = problem(*_thinned(weights * telling, interest)).solve()
+        mixture = problem(*_thinned(weights * informative, interest)).solve()
         widenings = np.zeros(1)
         if sample.blocks > 1:
-            widenings = problem(telling, weights[telling] / sample.weights.mean()).widenings(
-                mixture, sample.block[telling], sample.blocks
+            widenings = problem(informative, weights[informative] / sample.weights.mean()).widenings(
+                mixture, sample.block[informative], sample.blocks
             )
         return cls(mixture, centres, sizes, widenings)
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Distribution":
-        arrays = (floats(stored[name]) for name in ("centres", "sizes", "widenings"))
-        return cls(Mixture(floats(stored["mixture"]["coefficients"]), stored["mixture"]["unusual"]), *arrays)
 
 
 def _features(inputs: Sequence[Array], centres: Array, sizes: Array) -> Array:
@@ -129,26 +134,26 @@ def _normalised(weights: Array) -> Array:
 
 
 def _thinned(weights: Array, interest: Array) -> tuple[Array, Array]:
-    """About FITTED_UNITS of the units with a weight, at even steps of interest, and their new weights."""
+    """A systematic sample of about FITTED_UNITS, in proportion to `interest`, and its weights."""
     if np.count_nonzero(weights) <= FITTED_UNITS:
         return np.flatnonzero(weights), divide(weights, weights.sum() / max(np.count_nonzero(weights), 1))[
             weights > 0
         ]
-    chance = np.minimum(interest * weights * FITTED_UNITS / (interest @ weights), 1.0)
-    units = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
-    weights = weights[units] / chance[units]
+    probability = np.minimum(interest * weights * FITTED_UNITS / (interest @ weights), 1.0)
+    units = np.flatnonzero(np.diff(np.floor(np.cumsum(probability)), prepend=0))
+    weights = weights[units] / probability[units]
     return units, weights / weights.mean()
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Predictions have a row an arm. With two arms, `rate` is of both together."""
+    """Predictions have one row per arm. With two arms, `rate` is the prior of both arms together."""
 
-    rate: Distribution
-    effect: Distribution | None = None
+    rate: ConditionalPrior
+    effect: ConditionalPrior | None = None
 
     @classmethod
-    def fit(cls, sample: Sample, prediction: Array) -> "Prior":
+    def fit(cls, sample: PriorSample, prediction: Array) -> "Prior":
         rows = sample.rows
         counts, inputs = _rate_inputs(rows, prediction)
         predicted = prediction.mean(axis=0)
@@ -157,24 +162,24 @@ class Prior:
             np.mean(predicted * (1 - predicted)),
         )
         residuals = divide(counts.successes - counts.trials * predicted, information)
-        rate = Distribution.fit(
+        rate = ConditionalPrior.fit(
             counts,
             inputs,
             information,
             residuals,
             sample,
-            UNUSUAL * bernoulli if bernoulli else 1e100,
+            OUTLIER_WEIGHT * bernoulli if bernoulli else 1e100,
             slope=1.0,
         )
         if len(prediction) == 1:
             return cls(rate)
-        effects = Effects.of(rows)
+        effects = EffectLikelihood.of(rows)
         inputs = _effect_inputs(rows, prediction, counts.posterior(rate.at(inputs, sample.block)))
         residuals = effects.effect_of(divide(effects.successes, effects.trials)) - inputs[1]
         return cls(
             rate,
-            Distribution.fit(
-                effects, inputs, effects.information, residuals, sample, UNUSUAL / 10, slope=0.0
+            ConditionalPrior.fit(
+                effects, inputs, effects.information, residuals, sample, OUTLIER_WEIGHT / 10, slope=0.0
             ),
         )
 
@@ -183,17 +188,19 @@ class Prior:
         rate = counts.posterior(self.rate.at(inputs, block))
         if self.effect is None:
             return rate
-        return Effects.of(rows).posterior(self.effect.at(_effect_inputs(rows, prediction, rate), block), rate)
+        return EffectLikelihood.of(rows).posterior(
+            self.effect.at(_effect_inputs(rows, prediction, rate), block), rate
+        )
 
     def draws(self, rows: Batch, prediction: Array, block: Array, repeats: int) -> Array:
         """True rates, or differences, as the prior has them for units like these."""
         (counts, inputs), none = _rate_inputs(rows, prediction), np.zeros(len(rows))
         rate = self.rate.at(inputs, block)
-        unseen: Posterior = Counts(none, none).posterior(rate)
+        unseen: Posterior = RateLikelihood(none, none).posterior(rate)
         if self.effect is not None:
             base = counts.posterior(rate)
             effect = self.effect.at(_effect_inputs(rows, prediction, base), block)
-            unseen = replace(Effects.of(rows), successes=none, trials=none).posterior(effect, base)
+            unseen = replace(EffectLikelihood.of(rows), successes=none, trials=none).posterior(effect, base)
         random = np.random.default_rng(0)
         return np.hstack([unseen.draw(random) for _ in range(repeats)])
 
@@ -201,21 +208,14 @@ class Prior:
     def components(self) -> int:
         return (self.effect or self.rate).mixture.coefficients.shape[1]
 
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Prior":
-        return cls(
-            Distribution.restored(stored["rate"]),
-            stored["effect"] and Distribution.restored(stored["effect"]),
-        )
-
 
 def _logit(rate: Array) -> Array:
     rate = rate.clip(1e-15, 1 - 1e-15)
     return np.log(rate / (1 - rate))  # scipy's takes twice as long
 
 
-def _rate_inputs(rows: Batch, prediction: Array) -> tuple[Counts, list[Array]]:
-    counts = Counts(rows.successes.sum(axis=0), rows.trials.sum(axis=0))
+def _rate_inputs(rows: Batch, prediction: Array) -> tuple[RateLikelihood, list[Array]]:
+    counts = RateLikelihood(rows.successes.sum(axis=0), rows.trials.sum(axis=0))
     return counts, [np.log(np.maximum(counts.trials, 1)), _logit(prediction.mean(axis=0))]
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array, floats
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.decisions.calls import Calls, histogram
@@ -16,7 +16,11 @@ from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
 from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
+from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.visitors import VisitorModel, discounted
+
+if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
+    from binshrink_spark.rates.options import UnitOptions
 
 UNITS_FOR_OWN_BLEND = 5000
 MAX_OWN_BLENDS = 1000
@@ -52,7 +56,7 @@ class Candidates:
 
 
 class CandidateEstimates:
-    """A batch's candidates. Its `rows` hold the counts that repeat visitors leave it worth."""
+    """The candidates' estimates for one batch. Its `rows` hold the effective counts."""
 
     def __init__(self, candidates: Candidates, rows: Batch) -> None:
         self.rows = rows = discounted(candidates.visitors, rows)
@@ -78,7 +82,7 @@ class CandidateEstimates:
         return {int(b): Keyed(within[block == b], cells.values[block == b]) for b in np.unique(block)}
 
     def blend(self, weights: Array, index: Array, own: Array) -> tuple[Array, Array]:
-        """Like `Ladder.blend`, given the posterior's `own`. What SURE cannot judge takes the posterior."""
+        """Like `Ladder.blend`, given the posterior's `own`. Units under two trials keep the posterior."""
         share = (1 - weights[:, -1]).take(index) * self.rows.usable
         units, blended = np.flatnonzero(share), np.stack([self.mean, own])
         ladder = weights[:, :-1] / np.maximum(1 - weights[:, -1:], 1e-300)
@@ -88,12 +92,12 @@ class CandidateEstimates:
 
 
 @dataclass(frozen=True)
-class AdaptiveRule:
+class AdaptiveRule(Rule):
     candidates: Candidates
     blends: Blends
     level: float
     reconciliation: Reconciliation | None = None
-    threshold: float | str | None = None  # a name stands for the rows' own thresholds
+    threshold: float | str | None = None  # a name means that each unit has its own threshold
     calls: Calls | None = None
     method: ClassVar[str] = "adaptive"
 
@@ -108,28 +112,32 @@ class AdaptiveRule:
             [self._reconciled(CandidateEstimates(self.candidates, chunk))[0] for chunk in rows.chunks()]
         )
 
-    def blended(self, evidence: CandidateEstimates) -> tuple[Array, Array, Array]:
+    def blended(self, estimates: CandidateEstimates) -> tuple[Array, Array, Array]:
         """The estimate before reconciling, its weight, and the uncertainty by which reconciling moves it."""
-        estimate, own = evidence.blend(self.blends.weights, self._band(evidence), evidence.posterior.own)
-        if len(evidence.rows.trials) == 1:
+        estimate, own = estimates.blend(self.blends.weights, self._band(estimates), estimates.posterior.own)
+        if len(estimates.rows.trials) == 1:
             # Bots click whatever a unit's rate, so their clicks must not fall mostly on the best units.
             visitors, bernoulli = self.candidates.visitors, np.maximum(estimate * (1 - estimate), 0.0)
             has_bots = visitors is not None and visitors.frequent_correlation is not None
             return estimate, own, own * (np.sqrt(bernoulli) if has_bots else bernoulli)
-        return estimate, own, own * evidence.ladder.base * (1 - evidence.ladder.base) * (1 - estimate**2)
+        return estimate, own, own * estimates.ladder.base * (1 - estimates.ladder.base) * (1 - estimate**2)
 
-    def sure(self, evidence: CandidateEstimates) -> Array:
-        rows, weights, band = evidence.rows, self.blends.weights, self._band(evidence)
+    def sure(self, estimates: CandidateEstimates) -> Array:
+        rows, weights, band = estimates.rows, self.blends.weights, self._band(estimates)
         if self.blends.fold_weights is not None:
             weights = self.blends.fold_weights.reshape(-1, CANDIDATES)
             band = band * BLEND_FOLDS + rows.fold % BLEND_FOLDS
-        estimate, slope = evidence.blend(weights, band, evidence.slope)
+        estimate, slope = estimates.blend(weights, band, estimates.slope)
         return (estimate - contrast(rows.rates)) ** 2 + (2 * slope - 1) * rows.variances.sum(axis=0)
 
-    def chance_above(self, evidence: CandidateEstimates) -> Array:
-        threshold = evidence.rows.threshold if isinstance(self.threshold, str) else self.threshold
+    def chance_above(self, estimates: CandidateEstimates) -> Array:
+        threshold = estimates.rows.extra["threshold"] if isinstance(self.threshold, str) else self.threshold
         assert threshold is not None
-        return evidence.posterior.chance_above(threshold)
+        return estimates.posterior.chance_above(threshold)
+
+    def deciding(self, options: "UnitOptions", table: Table) -> "AdaptiveRule":
+        rule = replace(self, threshold=options.threshold)
+        return rule.with_calls(table, options.false_discovery) if options.false_discovery else rule
 
     def with_calls(self, table: Table, false_discovery: float) -> "AdaptiveRule":
         """For new units, at the cost of a scan."""
@@ -149,35 +157,11 @@ class AdaptiveRule:
     def for_new_data(self) -> "AdaptiveRule":
         return AdaptiveRule(self.candidates, Blends(self.blends.band, self.blends.weights), self.level)
 
-    def stored(self) -> dict[str, Any]:
-        targets, blocks, prior, visitors = vars(self.candidates).values()
-        blends = {"band": self.blends.band, "weights": self.blends.weights}
-        return {
-            "level": self.level,
-            "segments": list(blocks),
-            **vars(targets),
-            **blends,
-            "prior": prior,
-            "visitors": visitors,
-        }
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "AdaptiveRule":
-        candidates = Candidates(
-            Targets(floats(stored["pooled"]), floats(stored["predicted_mean"])),
-            numbered(stored["segments"]),
-            Prior.restored(stored["prior"]),
-            VisitorModel.restored(stored["visitors"]),
-        )
-        return cls(
-            candidates, Blends(np.array(stored["band"], np.intp), floats(stored["weights"])), stored["level"]
-        )
-
     def _columns(self, rows: Batch) -> dict[str, Array]:
-        evidence = CandidateEstimates(self.candidates, rows)
-        estimate, own = self._reconciled(evidence)
+        estimates = CandidateEstimates(self.candidates, rows)
+        estimate, own = self._reconciled(estimates)
         # Blending and reconciling move the estimate, and the end on that side goes with it.
-        (lower, upper), moved = evidence.posterior.interval(self.level), estimate - evidence.mean
+        (lower, upper), moved = estimates.posterior.interval(self.level), estimate - estimates.mean
         columns = {
             "raw_rate": np.where(rows.size > 0, contrast(rows.rates), np.nan),
             "estimate": estimate,
@@ -185,20 +169,20 @@ class AdaptiveRule:
             "upper": np.clip(upper + np.maximum(moved, 0), estimate, 1.0),
         }
         if rows.prediction is not None:
-            columns["prediction"] = evidence.ladder.targets[0]
-        columns |= {"weight": own, "sure": np.where(evidence.rows.usable, self.sure(evidence), np.nan)}
+            columns["prediction"] = estimates.ladder.targets[0]
+        columns |= {"weight": own, "sure": np.where(estimates.rows.usable, self.sure(estimates), np.nan)}
         if self.threshold is not None:
-            columns["chance_above"] = self.chance_above(evidence)
+            columns["chance_above"] = self.chance_above(estimates)
         if self.calls is not None:
             columns["call"] = self.calls.codes(columns["chance_above"])
         return columns
 
-    def _reconciled(self, evidence: CandidateEstimates) -> tuple[Array, Array]:
-        estimate, own, move = self.blended(evidence)
+    def _reconciled(self, estimates: CandidateEstimates) -> tuple[Array, Array]:
+        estimate, own, move = self.blended(estimates)
         if self.reconciliation is not None:
-            estimate = self.reconciliation.apply(evidence.rows, estimate, move)
+            estimate = self.reconciliation.apply(estimates.rows, estimate, move)
         # Only rounding can have left the range.
-        return np.clip(estimate, lowest(len(evidence.rows.trials)), 1.0), own
+        return np.clip(estimate, lowest(len(estimates.rows.trials)), 1.0), own
 
-    def _band(self, evidence: CandidateEstimates) -> Array:
-        return self.blends.band.take(evidence.block * SIZE_CLASSES + evidence.rows.size_class)
+    def _band(self, estimates: CandidateEstimates) -> Array:
+        return self.blends.band.take(estimates.block * SIZE_CLASSES + estimates.rows.size_class)

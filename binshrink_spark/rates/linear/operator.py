@@ -1,4 +1,4 @@
-"""SURE for any rule, through Chen and Lei's Stein operator for the binomial (their Theorem 2.1)."""
+"""SURE for any rule, through Chen and Lei's Stein operator for the binomial: (7) to (11), and Theorem 2.1."""
 
 from collections.abc import Callable
 from typing import Any
@@ -44,7 +44,7 @@ def sure(rule: Callable[..., Any], successes: ArrayLike, trials: ArrayLike, *mor
 
 
 def covariance(estimates: Callable[[Array, Array], Array], y: Array, n: Array) -> Array:
-    """h(y)·y/n − Th(y), which estimates the covariance of h with the raw rate.
+    """h(y)·y/n − Th(y), where T is the operator (10). It estimates the covariance of h with the raw rate.
 
     `estimates(counts, units)` is h. As T1 = y/n, the series can run over h's changes from h(y), and so
     keeps its digits at any n. It runs towards the nearer of 0 and n, until its weights have died out.

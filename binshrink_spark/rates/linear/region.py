@@ -1,9 +1,9 @@
-"""The bootstrap of λ, its confidence region, and tests of a status quo."""
+"""The bootstrap of λ, its confidence region, and tests of a status quo (Section 3.2)."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,19 @@ class Region:
         return (float(first[0]), float(first[-1])), (float(low.min()) + 0.0, float(high.max()))
 
 
+class Inference(NamedTuple):
+    risk: Risk
+    region: Region
+    buckets: int  # the independent draws behind the region
+
+    @classmethod
+    def of(cls, buckets: Array, replicates: Risk, level: float) -> "Inference":
+        risk = Risk.of(buckets.sum(axis=0))
+        return cls(risk, Region.of(risk, replicates, level), int(np.count_nonzero(Terms.of(buckets).units)))
+
+
 def _ellipse(risk: Risk, replicates: Risk, level: float) -> Region | None:
+    """(25): the λ with (λ − λ̂)ᵀV⁻¹(λ − λ̂) within a χ² quantile, where V is the replicates' covariance."""
     from scipy.special import chdtri
 
     free = 2 if risk.a22 > 0 else 1
@@ -109,6 +121,11 @@ def _ellipse(risk: Risk, replicates: Risk, level: float) -> Region | None:
 
 
 def _constrained(risk: Risk, replicates: Risk, level: float) -> Region:
+    """The feasible λ whose SURE exceeds the least by at most a bootstrap quantile of uᵀA⁻¹u.
+
+    Here u is a replicate's error in half the gradient at λ̂. This takes the place of (26) to (28), which
+    follow Li (2024). It is a reconstruction of their idea, checked by simulation.
+    """
     centre = risk.minimum()
     slope = risk.half_gradient(*centre)
     errors = replicates.half_gradient(*centre) - slope[:, None]

@@ -1,4 +1,7 @@
-"""Chen and Lei's estimator, Ȳ + λ₁(p − Ȳ) + λ₂(g − ḡ), and its SURE."""
+"""Chen and Lei's estimator, Ȳ + λ₁(p − Ȳ) + λ₂(g − ḡ), and Stein's unbiased estimate of its risk (SURE).
+
+A unit has y successes in n trials, the raw rate p = y/n and the cross-fitted prediction g.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -6,17 +9,22 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array, divide, floats
-from binshrink_spark.base.labels import Level, numbered
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.learning.table import Batch, Totals, contrast, raw_variance
 from binshrink_spark.rates.intervals import score_interval
+from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.visitors import VisitorModel
 
 
 @dataclass(frozen=True)
 class Centres:
-    """Ȳ, ḡ and Σn: an arm a row, a segment a column, and the whole table in the last column."""
+    """The pooled rate Ȳ = Σy/Σn, the mean prediction ḡ = Σng/Σn, and Σn.
+
+    Centring on these makes the estimates add up to Σy at every λ (reporting consistency, Proposition 2.2).
+    Arrays have one row per arm and one column per segment. The last column is for the whole table.
+    """
 
     segments: Mapping[Level, int]
     rate: Array
@@ -49,7 +57,7 @@ class Centres:
         return Centres({}, self.rate[:, index], prediction, self.trials[:, index])
 
     def discounted(self, rows: Batch, visitors: VisitorModel | None) -> tuple[Batch, "Centres"]:
-        """The rows as repeat visitors leave them, and their centres. Rates and shares of Σn stay real."""
+        """The rows with their effective counts, and their centres. A unit's share of Σn does not change."""
         centres = self.at(rows)
         if visitors is None:
             return rows, centres
@@ -102,6 +110,10 @@ def prediction_gaps(rows: Batch, centres: Centres) -> Array:
 
 
 def sure_terms(rows: Batch, centres: Centres) -> list[Array]:
+    """Each unit's terms in the approximate SURE, (21) and (22), as expanded in (48) and (53).
+
+    For an estimate θ̂ with the weight w on p, they add up to (θ̂ − p)² + (2w − 1)·p(1 − p)/(n − 1).
+    """
     centres = centres.at(rows)
     residuals, gaps = rows.rates - centres.rate, prediction_gaps(rows, centres)
     d, e = contrast(residuals) * rows.usable, contrast(gaps) * rows.usable
@@ -123,7 +135,7 @@ def with_centre_moved(terms: Keyed, shift: Array) -> Keyed:
 
 @dataclass(frozen=True)
 class Risk:
-    """SURE as a quadratic about the raw rate: raw + δᵀAδ + 2δ₁·noise, where δ = λ − (1, 0).
+    """SURE as a quadratic in λ (Proposition 3.1): raw + δᵀAδ + 2δ₁·noise, where δ = λ − (1, 0).
 
     Fields are numbers, or arrays with an entry for each replicate, band or segment.
     """
@@ -163,6 +175,7 @@ class Risk:
         )
 
     def minimum(self, constrained: bool = True) -> Array:
+        """The λ with the least SURE: (23) and (24), or with `constrained` the best with 0 ≤ λ₁ ≤ 1."""
         slope = divide(self.a12, self.a22)
         unexplained = self.a11 - slope * self.a12
         # When nothing is left unexplained, the risk falls without end as λ₁ does; 0 stands for that.
@@ -173,7 +186,9 @@ class Risk:
 
 
 @dataclass(frozen=True)
-class LinearRule:
+class LinearRule(Rule):
+    """The estimator (16). With two arms it is the difference of (17) and (18), which share one λ."""
+
     centres: Centres
     lambda_: tuple[float, float]
     level: float
@@ -188,7 +203,7 @@ class LinearRule:
     def columns(
         self, successes: Any, trials: Any, prediction: Any, centres: Any, divide: Callable[..., Any]
     ) -> dict[str, Any]:
-        """The output, in the operators that arrays and Spark columns share. Arguments are by arm."""
+        """The output's columns. Arguments are by arm, and may be numpy arrays or Spark columns."""
         first, second = self.lambda_
         rates, estimates, weights, corrections = [], [], [], []
         for arm, (y, n) in enumerate(zip(successes, trials, strict=True)):
@@ -216,26 +231,3 @@ class LinearRule:
 
     def for_new_data(self) -> "LinearRule":
         return replace(self, centres=replace(self.centres, trials=np.full(self.centres.trials.shape, np.inf)))
-
-    def stored(self) -> dict[str, Any]:
-        centres = {"pooled": self.centres.rate, "predicted_mean": self.centres.prediction}
-        return {
-            "level": self.level,
-            "lambda": self.lambda_,
-            "segments": list(self.centres.segments),
-            **centres,
-            "visitors": self.visitors,
-        }
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "LinearRule":
-        pooled, predicted, (first, second) = (
-            floats(stored[name]) for name in ("pooled", "predicted_mean", "lambda")
-        )
-        centres = Centres(numbered(stored["segments"]), pooled, predicted, np.full(pooled.shape, np.inf))
-        return cls(
-            centres,
-            (float(first), float(second)),
-            stored["level"],
-            VisitorModel.restored(stored.get("visitors")),
-        )

@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, expit, logit
 
-from binshrink_spark.base.arrays import Array, divide, floats
-from binshrink_spark.base.labels import Level, numbered
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, contrast
 from binshrink_spark.rates.adaptive.ladder import Ladder, Targets
 from binshrink_spark.rates.adaptive.reconcile import lowest
 from binshrink_spark.rates.intervals import normal_quantile, score_interval
+from binshrink_spark.rates.rule import Rule
 
 # The table of beta quantiles is indexed by 1/√shape, in which they are nearly linear.
 STEPS_PER_UNIT = 32
@@ -31,7 +32,7 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LadderRule:
+class LadderRule(Rule):
     targets: Targets
     blocks: Mapping[Level, int]
     band: Array
@@ -52,22 +53,6 @@ class LadderRule:
             columns["prediction"] = rungs.targets[0]
         sure = (estimate - raw) ** 2 + (2 * own - 1) * rows.variances.sum(axis=0)
         return columns | {"weight": own, "sure": np.where(rows.usable, sure, np.nan)}
-
-    def added_columns(self) -> list[str]:
-        return []
-
-    def for_new_data(self) -> "LadderRule":
-        return self
-
-    def stored(self) -> dict[str, Any]:
-        blends = {name: getattr(self, name) for name in ("band", "weights", "spread")}
-        return {"level": self.level, "segments": list(self.blocks), **vars(self.targets), **blends}
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "LadderRule":
-        targets = Targets(floats(stored["pooled"]), floats(stored["predicted_mean"]))
-        blends = np.array(stored["band"], np.intp), floats(stored["weights"]), floats(stored["spread"])
-        return cls(targets, numbered(stored["segments"]), *blends, stored["level"])
 
 
 def _interval(

@@ -10,27 +10,78 @@ from pydantic import TypeAdapter
 
 from binshrink_spark.base.arrays import floats
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.labels import numbered
 from binshrink_spark.base.summary import plain
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import Crossing, TargetEncoding
 from binshrink_spark.learning.regressors import Trees
-from binshrink_spark.rates.adaptive.rule import AdaptiveRule
-from binshrink_spark.rates.linear.rule import LinearRule
+from binshrink_spark.rates.adaptive.blend import Blends
+from binshrink_spark.rates.adaptive.ladder import Targets
+from binshrink_spark.rates.adaptive.mixture import MixtureRegression
+from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
+from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.model.format_1 import LadderRule
 from binshrink_spark.rates.rule import Rule
+from binshrink_spark.rates.visitors import VisitorModel
 
 
 def store_rule(rule: Rule) -> dict[str, Any]:
-    return plain({"method": rule.method, **rule.stored()})
+    if isinstance(rule, AdaptiveRule):
+        candidates, blends = rule.candidates, rule.blends
+        own = {
+            "segments": list(candidates.blocks),
+            **vars(candidates.targets),
+            "band": blends.band,
+            "weights": blends.weights,
+            "prior": {name: part and _store_prior(part) for name, part in vars(candidates.prior).items()},
+            "visitors": candidates.visitors,
+        }
+    elif isinstance(rule, LinearRule):
+        own = {
+            "lambda": rule.lambda_,
+            "segments": list(rule.centres.segments),
+            "pooled": rule.centres.rate,
+            "predicted_mean": rule.centres.prediction,
+            "visitors": rule.visitors,
+        }
+    else:
+        assert isinstance(rule, LadderRule)
+        blends_by_name = {name: getattr(rule, name) for name in ("band", "weights", "spread")}
+        own = {"segments": list(rule.blocks), **vars(rule.targets), **blends_by_name}
+    return plain({"method": rule.method, "level": rule.level, **own})
 
 
 def restore_rule(stored: dict[str, Any]) -> Rule:
-    kinds: dict[str, Any] = {
-        "linear": LinearRule,
-        "adaptive": AdaptiveRule if "prior" in stored else LadderRule,
-    }
-    return kinds[stored["method"]].restored(stored)
+    segments, level = numbered(stored["segments"]), stored["level"]
+    pooled, predicted_mean = floats(stored["pooled"]), floats(stored["predicted_mean"])
+    visitors = stored.get("visitors") and VisitorModel(
+        floats(stored["visitors"]["correlation"]), floats(stored["visitors"]["frequent_correlation"])
+    )
+    if stored["method"] == "linear":
+        first, second = map(float, stored["lambda"])
+        centres = Centres(segments, pooled, predicted_mean, np.full(pooled.shape, np.inf))
+        return LinearRule(centres, (first, second), level, visitors)
+    if stored["method"] != "adaptive":
+        raise ValueError(f"there is no method {stored['method']!r}")
+    targets = Targets(pooled, predicted_mean)
+    band, weights = np.array(stored["band"], np.intp), floats(stored["weights"])
+    if "prior" not in stored:
+        return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
+    rate, effect = stored["prior"]["rate"], stored["prior"]["effect"]
+    prior = Prior(_restore_prior(rate), effect and _restore_prior(effect))
+    return AdaptiveRule(Candidates(targets, segments, prior, visitors), Blends(band, weights), level)
+
+
+def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:
+    mixture = {"coefficients": prior.mixture.coefficients, "unusual": prior.mixture.outlier_weight}
+    return {"mixture": mixture, "centres": prior.centres, "sizes": prior.sizes, "widenings": prior.widenings}
+
+
+def _restore_prior(stored: dict[str, Any]) -> ConditionalPrior:
+    mixture = MixtureRegression(floats(stored["mixture"]["coefficients"]), stored["mixture"]["unusual"])
+    return ConditionalPrior(mixture, *(floats(stored[name]) for name in ("centres", "sizes", "widenings")))
 
 
 def holds_code(learner: Learner | None) -> bool:

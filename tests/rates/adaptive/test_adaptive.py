@@ -101,9 +101,10 @@ def test_two_arms_average_to_the_mantel_haenszel_difference(batch_of, spread):
     (y1, y2), (n1, n2) = rows.successes, rows.trials
     weight = n1 * n2 / (n1 + n2)
     common = ((y1 * n2 - y2 * n1) / (n1 + n2)).sum() / weight.sum()
-    assert (fitted.common_difference, np.average(columns["estimate"], weights=weight)) == pytest.approx(
-        (common, common)
-    )
+    assert (
+        fitted.diagnostics.common_difference,
+        np.average(columns["estimate"], weights=weight),
+    ) == pytest.approx((common, common))
 
 
 def test_segments_add_up_alone_and_tiny_ones_lose_no_accuracy():
@@ -112,7 +113,7 @@ def test_segments_add_up_alone_and_tiny_ones_lose_no_accuracy():
     codes, estimate = rows.segment.codes, columns["estimate"]
     successes, implied = (np.bincount(codes, x) for x in (rows.successes[0], rows.trials[0] * estimate))
     np.testing.assert_allclose(implied[successes >= 30], successes[successes >= 30], rtol=1e-10)
-    assert list(fitted.candidates.blocks) == ["=0"]
+    assert list(fitted.rule.candidates.blocks) == ["=0"]
     _, without = fit_rows(replace(rows, segment=None), replicates=10)
     tiny = np.bincount(codes)[codes] < 10
     with_by, plain = (np.mean((x - truth[0])[tiny] ** 2) for x in (estimate, without["estimate"]))

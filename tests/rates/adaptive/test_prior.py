@@ -11,7 +11,7 @@ from benchmarks.prior import one_arm, small_table, two_arms
 from benchmarks.simulation import Scenario, as_batch, fit_rows, simulate
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.adaptive.mixture import Components
-from binshrink_spark.rates.adaptive.posterior import Counts
+from binshrink_spark.rates.adaptive.posterior import RateLikelihood
 
 UNITS = 3000
 
@@ -23,7 +23,7 @@ def random_priors(random, units=UNITS, components=3):
     log_spread = np.log(random.uniform(0.05, 1.0, (components, units)))
     n = np.floor(10 ** random.uniform(-0.3, 6, units))
     y = random.binomial(n.astype(int), expit(location[0] + np.exp(log_spread[0]) * random.normal(size=units)))
-    return Counts(y.astype(float), n), Components(log_weight, location, log_spread)
+    return RateLikelihood(y.astype(float), n), Components(log_weight, location, log_spread)
 
 
 def test_the_likelihood_and_its_slopes_are_the_beta_binomial_s():
@@ -66,7 +66,9 @@ def test_the_chance_above_is_the_exact_one():
 def test_sure_of_the_posterior_mean_is_unbiased_over_its_prior(n):
     y, (weights, a, b) = np.arange(n + 1.0), np.array([[0.9, 0.1], [12, 8], [300, 9]])
     fields = np.r_[np.log(weights), -50], np.log(a / b), np.log(1 / a + 1 / b) / 2
-    posterior = Counts(y, np.full(n + 1, n)).posterior(Components(*(np.outer(x, y * 0 + 1) for x in fields)))
+    posterior = RateLikelihood(y, np.full(n + 1, n)).posterior(
+        Components(*(np.outer(x, y * 0 + 1) for x in fields))
+    )
     sure = (posterior.mean - y / n) ** 2 + (2 * posterior.slope - 1) * y * (n - y) / (n * n * (n - 1))
     rates = beta.ppf((np.arange(20_000)[:, None] + 0.5) / 20_000, a, b)[..., None]
     chance = binom.pmf(y, n, rates) * weights[:, None]
