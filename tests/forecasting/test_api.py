@@ -23,7 +23,7 @@ def dated(cells):
 
 def test_spark_gives_what_one_machine_does_and_keeps_every_unit(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "binshrink_spark.forecasting.spark.units.ROWS_A_PART", 30
+        "binshrink_spark.forecasting.spark.units.ROWS_PER_PARTITION", 30
     )  # as a large input is parted
     cells = Scenario(units=120, periods=12, campaigns=0.6, drift=0.1, size=80).draw()
     cells = cells.assign(

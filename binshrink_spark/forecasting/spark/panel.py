@@ -1,9 +1,7 @@
-"""Passes over the units' histories, and the sums by level that are joined to them."""
+"""Passes over the units' histories on Spark, and the sums by level that are joined to them."""
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
-from operator import add
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,53 +10,49 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.sums import Sums, merge
+from binshrink_spark.decisions.calls import CALLS, Calls, histogram
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.engine.passes import MAX_TASKS
+from binshrink_spark.engine.passes import MAX_TASKS, reduce_to_sums
 from binshrink_spark.forecasting import levels
-from binshrink_spark.forecasting.cases import Cases, next_cases
-from binshrink_spark.forecasting.histories import Histories, in_parts
-from binshrink_spark.forecasting.rule import Rule
-from binshrink_spark.forecasting.spark.units import Units
+from binshrink_spark.forecasting.cases import Cases
+from binshrink_spark.forecasting.common import CommonRate
+from binshrink_spark.forecasting.histories import Histories
+from binshrink_spark.forecasting.panel import UnitPanel
+from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer, histories_in, level_columns
+from binshrink_spark.io.output import Output
+
+UNITS_AT_ONCE = 1  # each batch as it comes, since a row holds a whole history
 
 
-class SparkPanel:
-    def __init__(self, units: Units, cache: Cache) -> None:
-        self.units, self.cache = units, cache
-        self.arrays = ["periods", "successes", "trials", *units.numbers, *units.categories]
-        self.levels: DataFrame | None = None
+@dataclass(eq=False)
+class SparkPanel(UnitPanel):
+    units: DataFrame  # as `unit_tables` describes it, with the key and the sums `y` and `n`
+    cache: Cache
+    levels: DataFrame | None = None
+
+    @property
+    def history_columns(self) -> list[str]:
+        return ["unit_hash", *COUNT_LISTS, *self.rows.numbers, *self.rows.categories]
 
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
-        def summed(parts: Iterable[Histories]) -> Iterator[pa.RecordBatch]:
-            found = _added([measure(part) for measure in measures] for part in parts)
-            yield pa.RecordBatch.from_pydict({"totals": [pickle.dumps(found)]})
+        periods = self.calendar.periods
 
-        return _added(pickle.loads(row[0]) for row in self._mapped(summed, "totals binary").collect())
+        def summed(units: pa.Table) -> Sums:
+            parts = histories_in(units, periods)
+            return merge({place: of(part) for place, of in enumerate(measures)} for part in parts)
 
-    def _mapped(
-        self, compute: Callable[[Iterable[Histories]], Iterator[pa.RecordBatch]], schema: str
-    ) -> DataFrame:
-        periods = self.units.calendar.periods
+        found = reduce_to_sums(self.units.select(*self.history_columns), summed, batch_rows=UNITS_AT_ONCE)
+        return [found[place] for place in range(len(measures))]
 
-        def task(stream: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            def parts() -> Iterator[Histories]:
-                for draws, *arrays in (batch.columns for batch in stream):
-                    lengths = arrays[0].value_lengths().to_numpy()
-                    flat = [array.flatten().to_numpy() for array in arrays]
-                    yield from in_parts(periods, draws.to_numpy(), lengths, flat)
-
-            yield from compute(parts())
-
-        return self.units.frame.select("draw", *self.arrays).coalesce(MAX_TASKS).mapInArrow(task, schema)
-
-    def level_sums(self, cases: Cases, rates: Array) -> list[pd.DataFrame]:
-        """Only the sample's own levels come to the driver. The whole table is kept for `scored`."""
-        if not self.units.categories:
+    def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
+        """Only the cases' own levels come to the driver."""
+        if not self.rows.categories:
             return []
-        self.levels = self.cache.keep(self._levels(rates))
+        self.levels = self.cache.keep(self._level_history(common))
         wanted = [
-            pd.DataFrame({"category": category, "level": hashes, "before": cases.slot})
+            pd.DataFrame({"category": category, "level": hashes, "before": cases.period_index})
             for category, hashes in enumerate(cases.levels.T)
         ]
         asked = self.levels.sparkSession.createDataFrame(pd.concat(wanted).drop_duplicates(ignore_index=True))
@@ -66,55 +60,83 @@ class SparkPanel:
         found = batches.collect(joined.drop("slot", "until")).to_pandas()
         return [part.merge(found, how="left")[list(levels.SUMS)].fillna(0.0) for part in wanted]
 
-    def _levels(self, rates: Array) -> DataFrame:
-        """A row a level and slot, with the sums that hold `until` the level's next slot."""
+    def _level_history(self, common: CommonRate) -> DataFrame:
+        """One row per level and period, with the sums that hold `until` the level's next period."""
+        periods = self.calendar.periods
 
-        def changes(parts: Iterable[Histories]) -> Iterator[pa.RecordBatch]:
-            for part in parts:
-                yield pa.RecordBatch.from_pandas(levels.level_changes(part, rates), preserve_index=False)
+        def changes(stream: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for units in batches.tables_of(stream, UNITS_AT_ONCE):
+                for part in histories_in(units, periods):
+                    yield pa.RecordBatch.from_pandas(levels.level_changes(part, common), preserve_index=False)
 
         schema = [*(f"{name} long" for name in levels.KEYS), *(f"{name} double" for name in levels.CHANGES)]
-        summed = self._mapped(changes, ", ".join(schema)).groupBy(*levels.KEYS).sum(*levels.CHANGES)
+        units = self.units.select(*self.history_columns).coalesce(MAX_TASKS)
+        summed = units.mapInArrow(changes, ", ".join(schema)).groupBy(*levels.KEYS).sum(*levels.CHANGES)
         past = Window.partitionBy("category", "level").orderBy("slot")
         sums = (
             F.sum(f"sum({change})").over(past.rangeBetween(1 - span, 0) if span else past).alias(name)
             for name, (change, span) in levels.SUMS.items()
         )
-        return summed.select(*levels.KEYS, F.lead("slot", 1, len(rates)).over(past).alias("until"), *sums)
+        return summed.select(*levels.KEYS, F.lead("slot", 1, len(periods)).over(past).alias("until"), *sums)
 
-    def scored(self, frame: DataFrame, rule: Rule, level: float, has_threshold: bool) -> DataFrame:
-        """Rows of the units' frame, with their forecasts. Only counts and covariates go to Python."""
-        joined: list[str] = []
-        for category, array in enumerate(self.units.categories):
-            assert self.levels is not None
-            names = {name: f"{array}_{name}" for name in levels.SUMS}
-            now = self.levels.where(f"category = {category} AND until = {len(rule.calendar)}")
-            now = now.select("level", *(F.col(name).alias(new) for name, new in names.items()))
-            frame = frame.join(now, F.element_at(array, -1) == F.col("level"), "left").drop("level")
-            joined += names.values()
-        outputs = ["estimate", "lower", "upper", "prediction", *["chance_above"] * has_threshold]
-        sent, arrays = [*self.arrays, *joined, *["threshold"] * has_threshold], self.arrays
+    def units_with(self, hashes: Sequence[int]) -> tuple[list[list[str | None]], pa.Table]:
+        units, needed = self._with_level_sums(self.units.where(F.col("unit_hash").isin(list(hashes))))
+        key = F.array(*map(self.rows.source.text, self.rows.options.unit)).alias("key")
+        found = batches.collect(units.select(key, *needed))
+        return found["key"].to_pylist(), found
 
-        @F.pandas_udf(", ".join(f"{name} double" for name in outputs))  # type: ignore[call-overload,untyped-decorator]
+    def forecasts(self, scorer: UnitScorer) -> tuple[Output, list[str], Calls | None]:
+        options, calls = self.rows.options, None
+        frame = self._scored(scorer)
+        own = {"raw_rate": F.try_divide("y", "n")} | {name: F.col(name) for name in scorer.names}
+        if options.false_discovery:
+            frame, chance = self.cache.keep(frame), F.col("chance_above")
+            sums = reduce_to_sums(
+                frame.select(chance), lambda table: {0: histogram(batches.numbers(table[0]))}
+            )
+            calls = Calls.of(sums[0], options.false_discovery)
+            side = F.when(chance > 0.5, CALLS[1]).otherwise(CALLS[-1])
+            own["call"] = F.when(F.least(chance, 1 - chance) < calls.cut, side)
+        return *Output.of(frame, self.shown, self.rows.counts, own), calls
+
+    @property
+    def shown(self) -> list[tuple[str, Any]]:
+        """The output's leading columns: the key and the counts."""
+        keys = [(name, self.rows.source.column(name)) for name in self.rows.options.unit]
+        return keys + [(name, F.col(count)) for name, count in self.rows.counts.items()]
+
+    def _scored(self, scorer: UnitScorer) -> DataFrame:
+        """Each unit's key, sums and forecast. Only counts and covariates go to Python."""
+        units, sent = self._with_level_sums(self.units)
+        schema = ", ".join(f"{name} double" for name in scorer.names)
+
+        @F.pandas_udf(schema)  # type: ignore[call-overload,untyped-decorator]
         def forecast(stream: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
             for columns in stream:
-                yield _forecasts(pd.DataFrame(dict(zip(sent, columns, strict=True))), arrays, rule, level)
+                yield scorer(pa.table(list(map(_in_arrow, columns)), names=sent))
 
-        return frame.withColumn("forecast", forecast(*sent)).select(*frame.columns, "forecast.*")
+        return units.withColumn("forecast", forecast(*sent)).select(*self.keys, "y", "n", "forecast.*")
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.rows.source.header.plain(name) for name in self.rows.options.unit]
+
+    def _with_level_sums(self, units: DataFrame) -> tuple[DataFrame, list[str]]:
+        """The units with the sums of their present levels, and the columns that a `UnitScorer` reads."""
+        needed = [*self.history_columns, *["threshold"] * (self.rows.threshold is not None)]
+        for category, name in enumerate(self.rows.categories):
+            assert self.levels is not None
+            columns = level_columns(category)
+            now = self.levels.where(f"category = {category} AND until = {len(self.calendar)}")
+            now = now.select("level", *(F.col(old).alias(new) for old, new in columns.items()))
+            units = units.join(now, F.element_at(name, -1) == F.col("level"), "left").drop("level")
+            needed += columns.values()
+        return units, needed
 
 
-def _forecasts(units: pd.DataFrame, arrays: Sequence[str], rule: Rule, level: float) -> pd.DataFrame:
-    lengths = np.fromiter(map(len, units["periods"]), np.int64)
-    flat = [np.concatenate(units[name].to_list()) for name in arrays]
-    parts = in_parts(rule.calendar.periods, np.zeros_like(lengths), lengths, flat)
-    cases = Cases.joined([next_cases(part, rule.calendar, rule.common) for part in parts])
-    level_sums = [
-        pd.DataFrame({name: units[f"{array}_{name}"] for name in levels.SUMS})
-        for array in arrays
-        if array.startswith("category")
-    ]
-    return rule(cases, level_sums).columns(level, units.get("threshold"))
-
-
-def _added(parts: Iterable[list[Any]]) -> list[Any]:
-    return reduce(lambda total, part: list(map(add, total, part)) if total else part, filter(None, parts), [])
+def _in_arrow(column: pd.Series) -> pa.Array:
+    """A column of numbers or of arrays. Arrow's own conversion would visit each array in Python."""
+    if column.dtype != object:
+        return pa.array(column.to_numpy())
+    offsets = np.append(0, np.fromiter(map(len, column), np.int32).cumsum()).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, np.concatenate(column.to_list()))

@@ -1,0 +1,93 @@
+"""The input's columns in their roles, as checked values of either engine."""
+
+from dataclasses import dataclass
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.options import flag
+from binshrink_spark.forecasting.options import ForecastOptions
+from binshrink_spark.forecasting.spark.times import Times, read_times
+from binshrink_spark.io.checks import Checks, count_pair
+from binshrink_spark.io.source import Source
+from binshrink_spark.io.values import Problem, Value
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each value has an entry for every row of the source, and is of use where `checks` find no problem."""
+
+    source: Source
+    options: ForecastOptions  # with the input's spelling of each column
+    times: Times
+    successes: Value
+    trials: Value
+    numbers: dict[str, Value]  # numeric covariates, with NaN for null
+    categories: dict[str, Value]  # the other covariates, as hashes
+    threshold: Value | None  # where it is a column
+    checks: Checks
+
+    @classmethod
+    def of(cls, source: Source, options: ForecastOptions) -> "Rows":
+        options = _with_input_spelling(options, source)
+        source.survey([options.time, options.successes, *filter(None, [options.trials])])
+        times = read_times(source, options.time, options.period)
+        successes, trials, problems = count_pair(source, options.successes, options.trials, summed=True)
+        numbers, categories, faults = _covariates(source, options)
+        threshold = None
+        if options.threshold_column:
+            checked = source.rate(options.threshold_column, "threshold")
+            threshold, faults = checked.value, faults + checked.problems
+        checks = Checks([*times.problems, *problems, *faults])
+        return cls(source, options, times, successes, trials, numbers, categories, threshold, checks)
+
+    @property
+    def latest(self) -> dict[str, Value]:
+        """The values that are not summed: a unit's last row in a period gives them for that period."""
+        return (
+            self.numbers | self.categories | ({} if self.threshold is None else {"threshold": self.threshold})
+        )
+
+    @property
+    def counts(self) -> dict[str, str]:
+        """The output's names for the summed counts, with the engines' names for them."""
+        return {self.options.successes: "y", self.options.trials or "trials": "n"}
+
+    def unit_hash(self, source: Source) -> Value:
+        """A seeded hash of the key, for any source that has the key's columns."""
+        return source.key_hash([source.text(name) for name in self.options.unit], self.options.seed)
+
+
+def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOptions:
+    spelt: dict[str, str | tuple[str, ...]] = {
+        option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
+        for option in ("unit", "covariates", "categorical")
+    }
+    for option in ("time", "successes", "trials", "threshold"):
+        if isinstance(name := getattr(options, option), str):
+            spelt[option] = source.resolve(name, flag(option))
+    options = options.model_copy(update=spelt)
+    if options.time in (*options.unit, options.successes, options.trials):
+        raise InputError(
+            f"Column {options.time!r} holds the time, so it cannot also be a count or part of --unit: "
+            "a unit is followed over time by its key."
+        )
+    if options.successes in (*options.unit, *options.all_covariates):
+        raise InputError(
+            f"Column {options.successes!r} holds the successes, so it cannot also be --unit or --covariate: "
+            "each unit would be judged by its own outcome."
+        )
+    return options
+
+
+def _covariates(
+    source: Source, options: ForecastOptions
+) -> tuple[dict[str, Value], dict[str, Value], list[Problem]]:
+    """Numbers, with NaN for null, and categories as hashes. An array of either then holds no null."""
+    numbers, categories, problems = {}, {}, []
+    for index, covariate in enumerate(source.covariates(options.all_covariates, options.categorical)):
+        value = covariate.value
+        if covariate.kind == "category":
+            categories[f"category{index}"] = source.key_hash([value], 0)
+        else:
+            numbers[f"number{index}"] = source.fill_null(value, float("nan"))
+        problems += covariate.problems
+    return numbers, categories, problems

@@ -1,0 +1,64 @@
+"""Arrow tables with one row per unit, whose list columns hold its history. Both engines compute on these.
+
+A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.forecasting import levels
+from binshrink_spark.forecasting.cases import Cases, next_cases
+from binshrink_spark.forecasting.forecaster import Forecaster
+from binshrink_spark.forecasting.histories import Histories, in_parts
+
+# Each list, and the column of a unit's sums by period that it is made of.
+COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
+ESTIMATES = ("estimate", "lower", "upper", "prediction")
+
+
+def level_columns(category: int) -> dict[str, str]:
+    """The columns that hold the sums of each unit's present level, by the sums' names."""
+    return {name: f"level{category}_{name}" for name in levels.SUMS}
+
+
+def flattened(column: pa.ChunkedArray) -> tuple[Array, Array]:
+    """The lists' lengths, and their values laid end to end."""
+    lists = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return lists.value_lengths().to_numpy(), lists.flatten().to_numpy()
+
+
+def histories_in(units: pa.Table, periods: Array) -> Iterator[Histories]:
+    """The table's histories on a calendar of these periods, in order, in parts of bounded size."""
+    covariates = [name for name in units.column_names if name.startswith(("number", "category"))]
+    lengths, arrays = zip(*(flattened(units[name]) for name in [*COUNT_LISTS, *covariates]), strict=True)
+    return in_parts(periods, units["unit_hash"].to_numpy(), lengths[0], arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitScorer:
+    """Forecasts each unit of a table, which also has `level_columns`, and `threshold` if that is a column."""
+
+    forecaster: Forecaster
+    level: float
+    threshold: float | str | None
+
+    @property
+    def names(self) -> list[str]:
+        return [*ESTIMATES, *["chance_above"] * (self.threshold is not None)]
+
+    def __call__(self, units: pa.Table) -> pd.DataFrame:
+        calendar, common = self.forecaster.calendar, self.forecaster.common
+        cases = Cases.joined(
+            [next_cases(part, calendar, common) for part in histories_in(units, calendar.periods)]
+        )
+        level_sums = [
+            pd.DataFrame({name: units[column].to_numpy() for name, column in level_columns(category).items()})
+            for category in range(cases.levels.shape[1])
+        ]
+        threshold = units["threshold"].to_numpy() if isinstance(self.threshold, str) else self.threshold
+        thresholds = None if threshold is None else pd.Series(threshold, range(len(units)))
+        return self.forecaster(cases, level_sums).columns(self.level, thresholds)
