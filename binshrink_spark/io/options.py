@@ -1,10 +1,12 @@
 """How an input is read. From `format` on, each option overrides a guess."""
 
 import codecs
+import re
 from typing import Literal
 
 from pydantic import Field, field_validator
 
+from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import Options
 
 Format = Literal["csv", "parquet", "delta", "json", "xlsx"]
@@ -73,6 +75,37 @@ class ReadOptions(Options):
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError("give one character other than a quote, or the word tab")
         return delimiter
+
+    @field_validator("time_format")
+    @classmethod
+    def _known_time_format(cls, pattern: str | None) -> str | None:
+        from binshrink_spark.io.times.formats import (
+            check_pattern,
+        )  # it loads pandas, which --help does not need
+
+        if pattern is None:
+            return None
+        check_pattern(pattern := "epoch_seconds" if pattern == "%s" else pattern)
+        return pattern
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_time_zone(cls, zone: str | None) -> str | None:
+        from binshrink_spark.io.times.zones import zone_names
+
+        if zone is None:
+            return None
+        if offset := re.fullmatch(r"(?i)(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", zone):
+            return f"{offset[1]}{offset[2]:0>2}:{offset[3] or '00'}"
+        if zone.upper() in ("UTC", "GMT", "Z"):
+            return "UTC"
+        # Short names such as EST mean different things to Java and to Python.
+        if "/" not in zone or zone.lower() not in zone_names():
+            similar = did_you_mean(zone, (name for name in zone_names().values() if "/" in name))
+            raise ValueError(
+                f"give a name such as Europe/Berlin, or an offset such as +05:30.{similar}".rstrip(".")
+            )
+        return zone_names()[zone.lower()]
 
     @field_validator("encoding")
     @classmethod

@@ -6,20 +6,29 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.io.text.spelling import (
     BLANK,
     BOUND,
-    MONTHS,
+    MAYBE_DATE,
     NUMBERS,
     ORNAMENT,
     PATTERNS,
-    TIME,
     Notation,
     ShapeCounts,
 )
+from binshrink_spark.io.times.formats import plain_numbers
+from binshrink_spark.io.times.guessing import SAMPLE_SIZE
+from binshrink_spark.io.times.layouts import LONGEST
+from binshrink_spark.io.times.templates import as_texts, templates_of
 
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+TIME = r"(?:,?[ T](\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?) ?([ap]m)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
 MICROSECONDS_A_DAY = "86400e6"
 _DATE_PARTS = rf"(?i)^{BLANK}*([a-z]+|\d+)\W+([a-z]+|\d+)\W+(\d+){TIME}{BLANK}*$"
 _BOUND = rf"^{BLANK}*{BOUND}"
@@ -29,6 +38,34 @@ _MARKS = {"point": ("−,", "-"), "comma": ("−,.", "-.")}
 
 def has_shape(text: str, *shapes: str) -> str:
     return "(" + " OR ".join(f"{text} RLIKE r'{PATTERNS[shape]}'" for shape in shapes) + ")"
+
+
+def date_bucket_sql(text: str, shape: str) -> str:
+    """Splits the text that may be dates into a bounded number of groups, for `ShapeCounts.of_groups`."""
+    may_be_date = f"{shape} = 'text' AND length({text}) <= {LONGEST} AND {text} RLIKE r'{MAYBE_DATE}'"
+    return f"IF({may_be_date}, pmod(xxhash64({text}), {SAMPLE_SIZE}), -1)"
+
+
+def numbers_of(texts: pa.Array, notation: Notation) -> Array:
+    """What `value_sql` gives, with NaN for null."""
+    texts = _removed(as_texts(texts), _BOUND) if notation.bounds else as_texts(texts)
+    templates, codes = templates_of(texts, keep_zeros=True)
+
+    def have_shape(*shapes: str) -> Array:
+        found = [any(re.match(PATTERNS[shape], each, re.ASCII) for shape in shapes) for each in templates]
+        return np.array(found, bool)[codes]
+
+    grouping = _MARKS[notation.mark][0][-1]
+    bare = pc.replace_substring(_removed(texts, f"{ORNAMENT}|[{grouping}]"), "−", "-")
+    numbers = plain_numbers(bare) / np.array([100 if "%" in each else 1 for each in templates])[codes]
+    numbers[~have_shape(notation.mark, "number")] = np.nan
+    is_true = np.array([bool(re.search("(?i)true|yes|^\\W*[ty]\\W*$", each)) for each in templates], bool)
+    return np.where(have_shape(*notation.truths), is_true[codes], numbers)
+
+
+def _removed(texts: pa.Array, pattern: str) -> pa.Array:
+    # Arrow's regular expressions have their own way to name a character.
+    return pc.replace_substring_regex(texts, re.sub(r"\\u(\w{4})", r"\\x{\1}", pattern), "")
 
 
 def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str) -> str:

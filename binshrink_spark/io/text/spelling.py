@@ -1,33 +1,42 @@
 """How a text column spells its values, and what follows about its type, decimal mark and date order.
 
-Each value gets the first shape that matches it. The patterns mean the same to Python and to Spark.
+Each value gets the first shape that matches it. The patterns mean the same to Python and to Spark. What
+none matches is "text", unless `io.times` can read it as a "date".
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress, repeat
+from operator import itemgetter
 from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
 
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.rules import Role
+from binshrink_spark.io.times.formats import TimeFormat
+from binshrink_spark.io.times.guessing import CLOSER, SAMPLE_SIZE, Guess, are_dates, day_month_orders
+from binshrink_spark.io.times.layouts import LONGEST
+from binshrink_spark.io.times.templates import Texts, as_texts, templates_of
 
-MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 BLANK = r"[\s\u00a0\u202f\u2009]"
 # What may stand in a number without being part of it.
 ORNAMENT = r"[\s\u00a0\u202f\u2009\x27\u2019$€£¥%]"
 # An export may give only a limit, as in "< 10%".
 BOUND = rf"[<>≤≥]=?{BLANK}*"
-TIME = r"(?:,?[ T](\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?) ?([ap]m)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
 # A failed formula gives no value, but neither does it say that there were none.
 _ERROR = r"#(?:n/a|div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)"
 ERROR = rf"(?i)^{BLANK}*{_ERROR}{BLANK}*$"
-_MONTH = rf"(?:{MONTHS})[a-z]*\.?"
-_YEAR = r"(?:\d{4}|\d\d)"
-_WORDED = rf"\d\d?\.?[ -]{_MONTH},?[ -]{_YEAR}|{_MONTH} \d\d?,? \d{{4}}"
 _GROUP = r"[ \u00a0\u202f\u2009\x27\u2019]"
-_OVER_12, _TO_12 = r"(?:1[3-9]|2\d|3[01])", r"(?:0?[1-9]|1[0-2])"
+# Text that is worth trying as a date. Versions and addresses, such as 1.2.10, are not.
+MAYBE_DATE = (
+    r"(^|\D)\d{4}\D+\d|\d\D+\d{4}(\D|$)|\d[/-]\d\d?[/-]\d\d|(^|[^.\d])\d\d\.\d\d\.\d\d([^.\d]|$)"
+    r"|\d[ ./-]+[^\d\s]{3,12}[ .,/-]+\d\d|^\d{8}[T _-]\d\d"
+)
 
 
 def _number(digits: str) -> str:
@@ -52,10 +61,6 @@ SHAPES = {
     "letter": r"[tfyn]",
     "bound": BOUND + _number(rf"\d(?:[.,]?\d|{_GROUP}\d)*"),
     "iso date": r"\d{4}-\d\d-\d\d",
-    "date": rf"(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|{_WORDED}){TIME}",
-    "dmy": rf"(?:{_OVER_12}[/-]{_TO_12}[/-]{_YEAR}|\d\d?\.{_TO_12}\.\d{{4}}|\d\d\.[01]\d\.\d\d){TIME}",
-    "mdy": rf"{_TO_12}[/-]{_OVER_12}[/-]{_YEAR}{TIME}",
-    "dmy or mdy": rf"{_TO_12}[/-]{_TO_12}[/-]{_YEAR}{TIME}",
 }
 PATTERNS = {shape: rf"(?i)^{BLANK}*(?:{pattern}){BLANK}*$" for shape, pattern in SHAPES.items()}
 # A plain cast reads these two, so only the spaces that it ignores may surround them.
@@ -69,29 +74,68 @@ _ANY_SHAPE = re.compile(
 DECIMALS = {"point or group", "comma or group", "point", "comma"}
 NUMBERS = {"integer", "number", *DECIMALS}
 WORDS = {"text", "letter", "bound"}
-DATES = {"iso date", "date", "dmy", "mdy", "dmy or mdy"}
+DATES = {"iso date", "date"}
 
 
 def shape_of(text: str | None) -> str:
-    found = _ANY_SHAPE.match(text or "")
+    shape = matched_shape(text or "")
+    return "date" if shape == "text" and _may_be_date(text or "") and are_dates([text or ""])[0] else shape
+
+
+def matched_shape(text: str) -> str:
+    found = _ANY_SHAPE.match(text)
     return list(PATTERNS)[int(found.lastgroup[1:])] if found and found.lastgroup else "text"
+
+
+def _may_be_date(text: str) -> bool:
+    return len(text) <= LONGEST and bool(re.search(MAYBE_DATE, text, re.ASCII))
 
 
 @dataclass
 class ShapeCounts:
-    """How many of a column's values have each shape, and an example of each. Missing ones are left out."""
+    """How many of a column's values have each shape, and the least of each. Missing ones are left out."""
 
     rows: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
+    dates: list[str] = field(default_factory=list)  # a sorted sample of the values of the shape "date"
 
     @classmethod
-    def of(cls, values: Iterable[str | None]) -> "ShapeCounts":
-        shapes = cls()
-        for value, rows in Counter(values).items():
-            shapes.add(shape_of(value), rows, value or "")
+    def of(cls, values: Texts) -> "ShapeCounts":
+        tally = as_texts(values).value_counts()
+        texts, rows = tally.field("values"), tally.field("counts").to_numpy()
+        templates, codes = templates_of(texts, keep_zeros=True)
+        shapes = [matched_shape(template) for template in templates]
+        kinds = [(s, s == "text" and _may_be_date(t)) for s, t in zip(shapes, templates, strict=True)]
+        groups = []
+        for shape, may_be_date in set(kinds):
+            places = np.flatnonzero(np.array([kind == (shape, may_be_date) for kind in kinds])[codes])
+            if may_be_date:
+                places = places[pc.sort_indices(texts.take(places)).to_numpy()]
+                firsts = np.arange(0, len(places), -(-len(places) // SAMPLE_SIZE))
+                sums, examples = np.add.reduceat(rows[places], firsts), texts.take(places[firsts])
+                groups += zip(repeat(shape), sums.tolist(), examples.to_pylist())
+            else:
+                groups.append((shape, int(rows[places].sum()), pc.min(texts.take(places)).as_py()))
+        return cls.of_groups(groups)
+
+    @classmethod
+    def of_groups(cls, groups: Iterable[tuple[str, int, str]]) -> "ShapeCounts":
+        """From groups of values, each with its shape in PATTERNS, its rows and its least value.
+
+        Text that may be a date comes in many small groups, each of which is judged by its least value.
+        """
+        groups, shapes = sorted(groups, key=itemgetter(0, 2)), cls()
+        tried = [example for shape, _, example in groups if shape == "text" and _may_be_date(example)]
+        shapes.dates = list(compress(tried, are_dates(tried))) if tried else []
+        dates = set(shapes.dates)
+        for shape, rows, example in groups:
+            shapes.add("date" if example in dates else shape, rows, example)
         return shapes
 
     def add(self, shape: str, rows: int, example: str) -> None:
+        shape = shape_of(example) if shape == "text" else shape
+        if shape == "date" and example not in self.dates:
+            self.dates.append(example)
         if shape != "missing":
             self.rows[shape] += rows
             self.examples.setdefault(shape, example)
@@ -108,12 +152,16 @@ class ShapeCounts:
 
 
 class Notation(NamedTuple):
-    """How a column is read: as dates in an order, or else as numbers with a decimal mark."""
+    """How a column is read: as times in a format, or else as numbers with a decimal mark."""
 
-    date_order: str = ""
+    times: TimeFormat | None = None
     mark: str = ""
     truths: tuple[str, ...] = ()  # the shapes that stand for 1 and 0
     bounds: bool = False  # whether a limit stands for its number
+
+    @property
+    def date_order(self) -> str:
+        return self.times.order if self.times else ""
 
 
 @dataclass
@@ -126,10 +174,11 @@ class Spelling:
     first_rows: list[ShapeCounts] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was guessed or left out
 
-    def notation(self, name: str, role: Role) -> Notation:
+    def notation(self, name: str, role: Role, scoring: bool = False) -> Notation:
+        """`scoring` says that a saved model is being applied."""
         shapes = self.columns[name]
         if role != "count" and shapes.mostly(DATES):
-            return Notation(date_order=self.date_order(name))
+            return Notation(self._date_format(name, scoring))
         # Among numbers, N is more likely "not available" than "no".
         truths = ("boolean", "letter") if shapes.only({"boolean", "letter"}) else ("boolean",)
         if bounds := role == "covariate" and "bound" in shapes.rows:
@@ -138,7 +187,7 @@ class Spelling:
                 f"{shapes.examples['bound']!r}. Each was read as that number."
             )
         mark = self.decimal_mark(name, whole=role == "count")
-        return Notation("", mark, tuple(shape for shape in truths if shape in shapes.rows), bounds)
+        return Notation(None, mark, tuple(shape for shape in truths if shape in shapes.rows), bounds)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -153,7 +202,7 @@ class Spelling:
             spellings = f"{shapes.examples['point']!r} and {shapes.examples['comma']!r}"
             raise InputError(f"Column {name!r} mixes decimal marks, as in {spellings}. {_SAY_DECIMAL}")
         unclear = [shape for shape in ("point or group", "comma or group") if shape in shapes.rows]
-        if mark := self._evidence(shapes, {"point", "comma"}, NUMBERS):
+        if mark := self._shown_mark(shapes):
             # Counts such as 35 and 1.000 in one column cast doubt on what only other columns show.
             doubted = whole and shapes.rows.keys() == {"integer", f"{mark} or group"}
             if not doubted:
@@ -173,28 +222,37 @@ class Spelling:
             return unclear == ["comma or group"]
         return self.delimiter in (",", None) or (self.delimiter != ";" and unclear == ["point or group"])
 
-    def date_order(self, name: str) -> str:
-        """'dmy' or 'mdy', for dates that do not begin with the year."""
-        shapes = self.columns[name]
-        order = self.options.date_order or self._evidence(shapes, {"dmy", "mdy"}, DATES)
-        unclear = [
-            repr(shapes.examples[shape]) for shape in ("dmy", "mdy", "dmy or mdy") if shape in shapes.rows
-        ]
-        if unclear and not order:
-            raise InputError(
-                f"Column {name!r} does not show whether the day or the month comes first: "
-                f"{', '.join(unclear)}. Say which with --date-order dmy or --date-order mdy."
-            )
-        return order or "dmy"
+    def guess(self, name: str, sample: Sequence[str], period: str | None = None) -> Guess:
+        """What is known of a column of times, with a sample of its distinct values."""
+        dated = (other for other in self._all_columns if other.dates and other.only(DATES))
+        orders = {order for other in dated for order in day_month_orders(other.dates)}
+        elsewhere = orders.pop() if len(orders) == 1 else None
+        return Guess(
+            name, sample, period, self.options.date_order, elsewhere, self.options.time_zone or "UTC"
+        )
 
-    def _evidence(self, shapes: ShapeCounts, choices: set[str], family: set[str]) -> str | None:
-        """The one choice that the column shows, or else that the other columns of its family show."""
-        others = (
-            other for other in (*self.columns.values(), *self.first_rows) if other.only(family | {"bound"})
-        )
-        shown = choices & (
-            shapes.rows.keys() & choices or {shape for other in others for shape in other.rows}
-        )
+    def _date_format(self, name: str, scoring: bool) -> TimeFormat:
+        """Nothing here depends on how the dates are spread, since a model must read any one row alike."""
+        if not (sample := self.columns[name].dates):
+            return TimeFormat()
+        guess = self.guess(name, sample)
+        if self.options.time_format and guess.stamps(TimeFormat(self.options.time_format)).share_read == 1:
+            return TimeFormat(self.options.time_format, self.options.date_order or "dmy")
+        found = TimeFormat(order=guess.day_month_order())
+        if guess.year_first_ratio(found) >= CLOSER:
+            if not scoring:
+                raise guess.open_year()
+            self.note(f"{guess.open_year()} The year was taken to be last.")
+        return found
+
+    @property
+    def _all_columns(self) -> list[ShapeCounts]:
+        return [*self.columns.values(), *self.first_rows]
+
+    def _shown_mark(self, shapes: ShapeCounts) -> str | None:
+        """The one decimal mark that the column shows, or else that the other columns of numbers show."""
+        marks, others = {"point", "comma"}, (o for o in self._all_columns if o.only(NUMBERS | {"bound"}))
+        shown = marks & (shapes.rows.keys() & marks or {shape for other in others for shape in other.rows})
         return shown.pop() if len(shown) == 1 else None
 
 

@@ -1,0 +1,1 @@
+"""Times, however an input spells them. Nothing here imports Spark."""

@@ -1,0 +1,85 @@
+"""The words that a time may hold, each with the one-character symbol that stands for it in a layout."""
+
+import re
+import unicodedata
+from functools import cache
+from typing import NamedTuple
+
+MONTHS = "abcdefghijkl"  # the symbols of January to December
+AM, PM, WEEK, QUARTER, FILLER = "A", "P", "W", "Q", " "
+# Croatian is left out, since it gives Czech and Polish names to other months.
+LANGUAGES = (
+    "ar bg ca cs da de de_AT el es es_MX et fi fr fr_CA he hi hu id it ja ko ms nb nl pl pt pt_PT ro ru sk "
+    "sv tr uk vi zh zh_Hant"
+)
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+_ENGLISH = {
+    **{name[:end]: FILLER for name in _WEEKDAYS.split() for end in range(2, 10)},
+    **{name[:end]: MONTHS[i] for i, name in enumerate(_MONTH_NAMES.split()) for end in range(3, 10)},
+    **dict.fromkeys(["t", "at", "of", "st", "nd", "rd", "th", "week of"], FILLER),
+    **{"am": AM, "a.m": AM, "pm": PM, "p.m": PM, "w": WEEK, "wk": WEEK, "week": WEEK, "q": QUARTER},
+    **{"to": "-", "h": ":"},
+}
+# Abbreviations and units that exports use, but CLDR's calendars do not list.
+_OTHERS = {"kw": WEEK, "mrz": MONTHS[2], "uhr": FILLER, "秒": FILLER, "초": FILLER}
+_OTHERS |= dict.fromkeys("時时시分분", ":")
+# Chinese, Japanese and Korean words need no space between them.
+_SPACED_LETTER = r"[^\W\d_\u2e80-\ud7af]"
+
+
+class Vocabulary(NamedTuple):
+    symbols: dict[str, str]
+    pattern: re.Pattern[str]
+
+    def replace(self, text: str) -> str:
+        """The text with each known word as its symbol, padded so that nothing else moves."""
+        return self.pattern.sub(lambda word: self.symbols.get(word[0].lower(), "?").ljust(len(word[0])), text)
+
+    def knows(self, text: str) -> bool:
+        return not any(map(str.isalpha, self.pattern.sub("", text)))
+
+
+def symbols_for(text: str) -> str | None:
+    """The text with its words as symbols; None if one is no part of a time. English needs no Babel."""
+    if _vocabulary(False).knows(text):
+        return _vocabulary(False).replace(text)
+    is_word = re.search(r"[^\W\d_]{2}|[^\x00-\x7f]", text)
+    return _vocabulary(True).replace(text) if is_word and _vocabulary(True).knows(text) else None
+
+
+@cache
+def _vocabulary(every_language: bool) -> Vocabulary:
+    symbols = _cldr_words() | _OTHERS | _ENGLISH if every_language else _ENGLISH
+    longest_first = sorted(symbols, key=len, reverse=True)
+    spaced = "|".join(re.escape(word) for word in longest_first if re.match(_SPACED_LETTER, word))
+    joined = "".join(f"|{re.escape(word)}" for word in longest_first if not re.match(_SPACED_LETTER, word))
+    pattern = rf"(?<!{_SPACED_LETTER})(?:{spaced})(?!{_SPACED_LETTER}){joined}"
+    return Vocabulary(symbols, re.compile(pattern, re.IGNORECASE))
+
+
+def _cldr_words() -> dict[str, str]:
+    from babel import Locale
+
+    fillers, halves, months = [], {}, {}
+    for locale in map(Locale.parse, LANGUAGES.split()):
+        for context, width in ((c, w) for c in ("format", "stand-alone") for w in ("abbreviated", "wide")):
+            fillers += [re.sub(r"\d", "", name) for name in locale.days[context][width].values()]
+            for month, name in locale.months[context][width].items():
+                if re.search(r"\d", name):
+                    fillers.append(re.sub(r"\d", "", name))
+                else:
+                    months[name] = MONTHS[month - 1]
+        for layout in (*map(str, locale.date_formats.values()), *locale.datetime_formats.values()):
+            fillers += re.findall(r"[^\W\d]+", re.sub(r"'(.*?)'|[A-Za-z]", r" \1 ", layout))
+        names = locale.day_periods["format"]["abbreviated"]
+        halves |= {names[half]: symbol for half, symbol in (("am", AM), ("pm", PM)) if half in names}
+    named = [*halves.items(), *dict.fromkeys(fillers, FILLER).items(), *months.items()]
+    return {spelling: symbol for name, symbol in named for spelling in _spellings(name) if spelling}
+
+
+def _spellings(name: str) -> set[str]:
+    """A name with and without its accents and inner spaces."""
+    plain = " ".join(name.lower().split()).strip(". ")
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", plain))
+    return {plain, plain.replace(" ", ""), unicodedata.normalize("NFC", bare)}
