@@ -33,29 +33,36 @@ def histogram(chance_above: Array) -> Array:
 
 @dataclass(frozen=True)
 class Calls:
-    """Units are called from the surest on, while the expected share of wrong calls stays in bounds."""
+    """On each side, units are called from the surest on while the Bayesian false discovery rate allows."""
 
     false_discovery: float
-    cut: float  # a unit is called if its chance of a wrong call is below this
+    cut: float  # no call has a greater chance of being wrong; it is the larger of the two cuts below
     above: int
     below: int
     expected_wrong: float
-    expected_wrong_above: float  # the bound is on both sides together, and the rarer side can lie far over it
+    expected_wrong_above: float
+    expected_wrong_below: float
+    cut_above: float  # a unit is called above if the chance that this is wrong is less
+    cut_below: float
 
     @classmethod
-    def of(cls, histogram: Array, false_discovery: float) -> "Calls":
-        above, below, wrong_above, wrong_below = np.cumsum(np.pad(histogram, ((1, 0), (0, 0))), axis=0).T
-        wrong = wrong_above + wrong_below
-        bins = np.flatnonzero(wrong <= false_discovery * (above + below))[-1]
-        cut, called = float(bins / (2 * BINS)), (int(above[bins]), int(below[bins]))
-        return cls(false_discovery, cut, *called, float(wrong[bins]), float(wrong_above[bins]))
+    def of(cls, histogram: Array, false_discovery: float, by_side: bool = True) -> "Calls":
+        """Without `by_side` the bound is on all calls together, as models of format 2 have it."""
+        called, wrong = np.split(np.cumsum(np.pad(histogram, ((1, 0), (0, 0))), axis=0).T, 2)
+        excess = wrong - false_discovery * called
+        bins = [np.flatnonzero(side <= 0)[-1] for side in (excess if by_side else [excess.sum(axis=0)] * 2)]
+        (above, below), (wrong_above, wrong_below) = called[[0, 1], bins], wrong[[0, 1], bins].tolist()
+        cuts = [float(last / (2 * BINS)) for last in bins]
+        counts = int(above), int(below), wrong_above + wrong_below, wrong_above, wrong_below
+        return cls(false_discovery, max(cuts), *counts, *cuts)
 
     def codes(self, chance_above: Array) -> Array:
-        return np.where(_bin(chance_above) < self.cut * 2 * BINS, np.sign(chance_above - 0.5), np.nan)
+        cut = np.where(chance_above > 0.5, self.cut_above, self.cut_below)
+        return np.where(_bin(chance_above) < cut * 2 * BINS, np.sign(chance_above - 0.5), np.nan)
 
     @property
     def metrics(self) -> dict[str, float]:
-        names = "above", "below", "expected_wrong", "expected_wrong_above"
+        names = "above", "below", "expected_wrong", "expected_wrong_above", "expected_wrong_below"
         return {f"calls.{name}": getattr(self, name) for name in names}
 
     def sentence(self, units: int, threshold: float | str) -> str:

@@ -23,7 +23,8 @@ class DecisionOptions(Options):
         gt=0,
         lt=0.5,
         title="Q",
-        description="Adds call: above or below the threshold, with at most this share expected wrong.",
+        description="Adds call: above or below the threshold. On each side, at most this share is "
+        "expected to be wrong.",
     )
 
     @property
@@ -55,6 +56,14 @@ class DecisionOptions(Options):
                 "A rate must lie between 0 and 1"
             )
         return self
+
+
+class PosteriorOptions(Options):
+    """Decisions."""
+
+    posterior: bool = Field(
+        False, description="Adds alpha and beta: a beta distribution of the rate, to sample from."
+    )
 
 
 def threshold_check(arms: int = 1) -> tuple[int, str, str]:

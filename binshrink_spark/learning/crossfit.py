@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.features import Encoder, Spline, min_informative_size
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
@@ -30,6 +32,7 @@ class LearnerSettings:
     size_feature: bool
     ignored: frozenset[int] = frozenset()
     detailed: bool = False  # choose a ridge for each term, and give a richer target encoding
+    max_learner_bytes: int | None = None  # how much the engine can send to its executors
 
 
 class CrossFit(NamedTuple):
@@ -147,10 +150,21 @@ def _fit_on_sample(
                 # The model that is saved must be like the folds', on which the rule is fitted.
                 share = 1.0 if models else 1 - 1 / settings.folds
                 models.append(fit_regressor(settings.learner, design[1:], rates, training, share))
+                if len(models) == 1 and not isinstance(settings.learner, str):
+                    _check_size(models[0], (settings.folds + 1) * len(weights), settings.max_learner_bytes)
     ordered = [models[::-1] for models in fitted]
     if settings.learner == "logistic":
         return Regression(np.array(ordered), logistic=True)
     return Regressors(ordered, boosted=settings.learner == "boosted")
+
+
+def _check_size(model: Any, copies: int, limit: int | None) -> None:
+    if limit is not None and (size := len(cloudpickle.dumps(model))) * copies > limit:
+        raise InputError(
+            f"The fitted regressor takes {size / 1e6:,.0f} MB, and its {copies} copies, one for each fold, "
+            "would pass the 128 MB that Spark Connect can send to the executors. Use a smaller model, fewer "
+            "--folds or --learner boosted, or compute the predictions yourself and give them as --prediction."
+        )
 
 
 def _constant(learner: Any, design: Array, rates: Array, weight: Array) -> Any:

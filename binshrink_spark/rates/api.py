@@ -55,6 +55,7 @@ def estimate(
     model: Place | None = None,
     segments: Place | None = None,
     allow_code: bool = False,
+    register: str | None = None,
     where: str | None = None,
     invalid: Literal["fail", "skip"] = "fail",
     blank: Literal["refuse", "zero"] = "refuse",
@@ -104,7 +105,8 @@ def estimate(
         first: Its value for the first arm.
         second: Its value for the second arm, which is subtracted.
         threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
-        false_discovery: Adds call: above or below the threshold, with at most this share expected wrong.
+        false_discovery: Adds call: above or below the threshold. On each side, at most this share is
+            expected to be wrong.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under
             linear.
@@ -119,6 +121,7 @@ def estimate(
         model: Write the fitted model (JSON) to this file.
         segments: Write the figures of each `by` segment here.
         allow_code: Let a model with your own regressor be saved, as a pickle.
+        register: Register the logged model under this name, and point the alias champion at it.
         where: A SQL row filter, applied first.
         invalid: What a row with impossible values gets.
         blank: What an empty or null count of successes means.

@@ -38,6 +38,7 @@ class FitSettings:
     false_discovery: float | None = None
     clustered: bool = False  # whether the rows bring sums over their visitors
     sampled_units: int = 0  # how many the caller wants in `Fit.sample`
+    max_learner_bytes: int | None = None  # how much the engine can send to its executors
 
     @classmethod
     def of(cls, options: "FitOptions", **found: Any) -> "FitSettings":

@@ -1,6 +1,7 @@
 """The options of `estimate` and `score`."""
 
 import math
+import warnings
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -143,12 +144,21 @@ class FitOptions(UnitOptions):
         return self
 
 
+# The option is named like a method of abstract classes that nothing here calls, and pydantic would warn.
+warnings.filterwarnings("ignore", 'Field name "register" in "EstimateOptions"', UserWarning)
+
+
 class EstimateOptions(JobOptions, FitOptions):
     """Further results."""
 
     model: Location | None = Field(None, description="Write the fitted model (JSON) to this file.")
     segments: Location | None = Field(None, description="Write the figures of each --by segment here.")
     allow_code: bool = Field(False, description="Let a model with your own regressor be saved, as a pickle.")
+    register: str | None = Field(  # type: ignore[assignment]
+        None,
+        title="NAME",
+        description="Register the logged model under this name, and point the alias champion at it.",
+    )
 
     @model_validator(mode="after")
     def _results_can_be_made(self) -> Self:

@@ -30,6 +30,7 @@ def with_learner(
     plan: LearnerSettings,
 ) -> PredictedUnits:
     """`cases` is the table's sample. Where its cases are whole units it is kept, which can save a scan."""
+    plan = replace(plan, max_learner_bytes=settings.max_learner_bytes)
     learner, table, sample = cross_fit(table, *cases, plan)
     if sample is not None and sample[0].whole is None:
         sample = learner.apply(sample[0]) if learner else sample[0], sample[1]

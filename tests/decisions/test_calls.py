@@ -2,28 +2,35 @@ import numpy as np
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.decisions.calls import Calls, histogram, words
 from binshrink_spark.rates.options import EstimateOptions
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.1, 0.3])
-def test_the_cut_of_merged_histograms_is_that_of_a_sort(rate):
+def test_each_side_is_cut_from_merged_histograms_as_by_a_sort(rate):
     chance = np.r_[np.random.default_rng(0).beta(0.8, 0.6, 5000), 0, 0.5, 1]
     calls = Calls.of(histogram(chance[:700]) + histogram(chance[700:]), rate)
-    wrong, codes = np.minimum(chance, 1 - chance), calls.codes(chance)
-    by_sort = (np.cumsum(np.sort(wrong)) <= rate * np.arange(1, len(wrong) + 1)).sum()
-    assert by_sort - 5 <= calls.above + calls.below <= by_sort
-    assert (calls.above, calls.below) == ((codes == 1).sum(), (codes == -1).sum())
-    assert calls.expected_wrong == pytest.approx(wrong[~np.isnan(codes)].sum())
-    assert calls.expected_wrong_above == pytest.approx(wrong[codes == 1].sum())
-    np.testing.assert_array_equal(codes[-3:], [-1, np.nan, 1])
+    codes = calls.codes(chance)
+    sides = [
+        (1, 1 - chance, calls.above, calls.expected_wrong_above),
+        (-1, chance, calls.below, calls.expected_wrong_below),
+    ]
+    for code, wrong, called, expected in sides:
+        surest = np.sort(wrong[wrong < 0.5])
+        by_sort = (np.cumsum(surest) <= rate * np.arange(1, len(surest) + 1)).sum()
+        assert by_sort - 5 <= called == (codes == code).sum() <= by_sort
+        assert expected == pytest.approx(wrong[codes == code].sum())
+    assert list(words(codes[-3:])) == ["below", None, "above"]
 
 
-def test_the_verdict_shows_when_the_wrong_calls_fall_on_one_side():
-    calls = Calls.of(histogram(np.repeat([0.01, 0.7], [900, 100])), 0.1)
-    assert "expect about 39 of these calls to be wrong, 30 of them among those above." in calls.sentence(
-        1000, 0.05
+def test_sure_calls_on_one_side_do_not_pay_for_wrong_ones_on_the_other():
+    chances = histogram(np.repeat([0.01, 0.7, 0.95], [900, 100, 20]))
+    calls = Calls.of(chances, 0.1)
+    assert (calls.above, calls.below) == (20, 900)
+    assert "expect about 10 of these calls to be wrong, 1.0 of them among those above." in calls.sentence(
+        1020, 0.05
     )
+    assert Calls.of(chances, 0.1, by_side=False).above == 120
 
 
 def test_no_call_is_made_where_none_is_sure_enough():

@@ -143,3 +143,20 @@ def test_a_term_that_shows_only_noise_is_held_back():
         logistic_equations(design, rate, weight, fitted), fitted, [slice(1, 6), slice(6, 11)]
     )
     assert ridge[0] == 0 and ridge[1] == pytest.approx(1 / 0.5**2, rel=0.3) and ridge[6] > 100
+
+
+def test_a_regressor_too_large_to_send_is_refused_after_one_fit():
+    from sklearn.dummy import DummyRegressor
+
+    fits = []
+
+    class Bulky(DummyRegressor):
+        def fit(self, features, rates, sample_weight=None):
+            fits.append(len(rates))
+            self.ballast_ = np.ones(250_000)
+            return super().fit(features, rates, sample_weight)
+
+    rows, _ = simulate(Scenario(units=200), 0)
+    with pytest.raises(InputError, match="takes 2 MB, and its 11 copies"):
+        fit_rows(rows, learner=Bulky(), max_learner_bytes=20_000_000)
+    assert len(fits) == 1

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import betainc, logit, ndtr, ndtri
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.adaptive.mixture import Components, shares
-from binshrink_spark.rates.adaptive.tails import Scores, central_interval, cube_root_of_odds
 
 MAX_LOGIT = 23.0
 EXACT_BELOW = 5  # beyond this shape a beta's normal scores give its tails to 0.002
@@ -148,8 +148,8 @@ class RatePosterior:
 
     def chance_above(self, threshold: Array | float) -> Array:
         rate = np.broadcast_to(np.clip(threshold, 0.0, 1.0), self.a.shape)
-        scores = Scores.of(self.a, self.b, cube_root_of_odds(self.a, self.b))
-        above = ndtr(-scores.at(np.cbrt(divide(rate, 1 - rate, 1e100)))[0])
+        scores = NormalScores.of(self.a, self.b, cube_root_of_odds(self.a, self.b))
+        above = ndtr(-scores.score(np.cbrt(divide(rate, 1 - rate, 1e100))))
         exact = (np.minimum(self.a, self.b) < EXACT_BELOW) & (self.weights > 1e-6)
         above[exact] = 1 - betainc(self.a[exact], self.b[exact], rate[exact])
         return (self.weights * above).sum(axis=0).clip(0, 1)

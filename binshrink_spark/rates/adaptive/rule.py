@@ -99,6 +99,7 @@ class AdaptiveRule(Rule):
     reconciliation: Reconciliation | None = None
     threshold: float | str | None = None  # a name means that each unit has its own threshold
     calls: Calls | None = None
+    calls_by_side: bool = True  # false in a model of format 2, which bounds all wrong calls together
     method: ClassVar[str] = "adaptive"
 
     def apply(self, rows: Batch) -> dict[str, Array]:
@@ -149,13 +150,14 @@ class AdaptiveRule(Rule):
                 )
             )
 
-        return replace(self, calls=Calls.of(total(table, chances), false_discovery))
+        return replace(self, calls=Calls.of(total(table, chances), false_discovery, self.calls_by_side))
 
     def added_columns(self) -> list[str]:
         return ["chance_above"] * (self.threshold is not None) + ["call"] * (self.calls is not None)
 
     def for_new_data(self) -> "AdaptiveRule":
-        return AdaptiveRule(self.candidates, Blends(self.blends.band, self.blends.weights), self.level)
+        blends = Blends(self.blends.band, self.blends.weights)
+        return AdaptiveRule(self.candidates, blends, self.level, calls_by_side=self.calls_by_side)
 
     def _columns(self, rows: Batch) -> dict[str, Array]:
         estimates = CandidateEstimates(self.candidates, rows)

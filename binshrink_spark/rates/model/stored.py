@@ -37,6 +37,7 @@ def store_rule(rule: Rule) -> dict[str, Any]:
             "weights": blends.weights,
             "prior": {name: part and _store_prior(part) for name, part in vars(candidates.prior).items()},
             "visitors": candidates.visitors,
+            "calls_by_side": rule.calls_by_side,
         }
     elif isinstance(rule, LinearRule):
         own = {
@@ -71,7 +72,8 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
         return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
     rate, effect = stored["prior"]["rate"], stored["prior"]["effect"]
     prior = Prior(_restore_prior(rate), effect and _restore_prior(effect))
-    return AdaptiveRule(Candidates(targets, segments, prior, visitors), Blends(band, weights), level)
+    candidates, by_side = Candidates(targets, segments, prior, visitors), stored.get("calls_by_side", False)
+    return AdaptiveRule(candidates, Blends(band, weights), level, calls_by_side=by_side)
 
 
 def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:

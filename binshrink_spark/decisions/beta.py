@@ -1,17 +1,24 @@
-"""Quantiles of a mixture, at a small part of the cost of inverting its exact distribution function."""
+"""Beta posteriors: one with given moments, and fast approximate quantiles of a mixture of them."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 
+CONCENTRATIONS = 1e-2, 1e18  # the least and greatest α + β, so that the shapes can always be sampled from
 NEWTON_STEPS = 2
 NEGLIGIBLE = 0.02  # a component's weight, as a share of the tail
 
 
-class Scores(NamedTuple):
+def matching_beta(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The shapes α and β of the beta distribution with this mean and variance."""
+    concentration = np.clip(divide(mean * (1 - mean), variance, np.inf) - 1, *CONCENTRATIONS)
+    return mean * concentration, (1 - mean) * concentration
+
+
+class NormalScores(NamedTuple):
     """Betas, under which (slope·t − centre)/√(variance + growth·t²) is nearly standard normal.
 
     Here t is the cube root of the odds. The approximation is Paulson's, from that of Wilson and Hilferty.
@@ -23,9 +30,12 @@ class Scores(NamedTuple):
     growth: Array
 
     @classmethod
-    def of(cls, a: Array, b: Array, root_odds: Array) -> "Scores":
+    def of(cls, a: Array, b: Array, root_odds: Array) -> "NormalScores":
         of_a, of_b = 1 / (9 * a), 1 / (9 * b)
         return cls(1 - of_b, (1 - of_a) * root_odds, of_a * root_odds**2, of_b)
+
+    def score(self, t: Array) -> Array:
+        return (self.slope * t - self.centre) / np.sqrt(self.variance + self.growth * (t * t))
 
     def at(self, t: Array) -> tuple[Array, Array]:
         """The normal scores, and their slopes in t."""
@@ -63,7 +73,7 @@ def central_interval(a: Array, b: Array, weights: Array, tail: float) -> tuple[A
 def _ends(a: Array, b: Array, weights: Array, tail: float) -> Array:
     """The lower quantile of t, and that of 1/t."""
     root_odds = cube_root_of_odds(a, b)
-    sides = Scores.of(a, b, root_odds), Scores.of(b, a, 1 / root_odds)
+    sides = NormalScores.of(a, b, root_odds), NormalScores.of(b, a, 1 / root_odds)
     if len(weights) == 1:
         return np.vstack([side.inverse(ndtri(tail)) for side in sides]).clip(0, 1e30)
     # The quantile lies below the first point at which one component alone fills the tail.
@@ -73,7 +83,7 @@ def _ends(a: Array, b: Array, weights: Array, tail: float) -> Array:
     return np.minimum([_solved(*pair, weights, tail) for pair in zip(sides, starts, strict=True)], 1e30)
 
 
-def _solved(scores: Scores, most: Array, weights: Array, tail: float) -> Array:
+def _solved(scores: NormalScores, most: Array, weights: Array, tail: float) -> Array:
     t = most
     for _ in range(NEWTON_STEPS):
         z, steepness = scores.at(t)
