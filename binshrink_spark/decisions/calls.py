@@ -70,7 +70,7 @@ class Calls:
         bound = f"at a false discovery rate of {100 * self.false_discovery:g}%"
         if not self.above + self.below:
             return f"No unit can be called above or below {named} {bound}."
-        wrong, above = (f"{n:,.{int(n < 10)}f}" for n in (self.expected_wrong, self.expected_wrong_above))
+        wrong, above = (f"{n:,.{int(n < 9.95)}f}" for n in (self.expected_wrong, self.expected_wrong_above))
         by_side = f", {above} of them among those above" if self.above and self.below else ""
         return (
             f"Called {counted(self.above, 'unit')} above {named} and {self.below:,} below, {bound}: "
