@@ -16,7 +16,7 @@ _ROW = "binshrink row"
 
 
 @dataclass(frozen=True)
-class Predictor:
+class ServedModel:
     model: Model
     by_row: bool  # as `spark_udf` needs. Models logged without the mark sum the rows of a key.
 
@@ -34,7 +34,7 @@ class Predictor:
         return scored.set_index(_ROW).reindex(rows).set_axis(frame.index)  # a row of neither arm is null
 
 
-def _load_pyfunc(folder: str) -> Predictor:
+def _load_pyfunc(folder: str) -> ServedModel:
     # The consent is the loader's to give, so it cannot be a setting that is stored with the model.
     allow_code = os.environ.get(ALLOW_CODE, "").lower() in ("1", "true")
     try:
@@ -43,4 +43,4 @@ def _load_pyfunc(folder: str) -> Predictor:
         if "allow_code" in str(error):
             raise InputError(f"{error} Through MLflow, set the variable {ALLOW_CODE}=true.") from None
         raise
-    return Predictor(model, Path(folder, BY_ROW_FILE).exists())
+    return ServedModel(model, Path(folder, BY_ROW_FILE).exists())

@@ -4,30 +4,64 @@ import ctypes
 import errno
 import os
 import shutil
-import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from binshrink_spark.base import leftovers
+
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+# Puts something that has been staged in its place.
+Commit = Callable[[], None]
+
+
+class WriteError(RuntimeError):
+    """A result could not be written. The message says which results were replaced before that."""
+
+    def __init__(self, message: str, replaced: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.replaced = tuple(replaced)  # the names of their options
 
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """A hidden path to write to, which takes the place of `path` if the block ends without an error."""
-    folder = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.unfinished")
+    with staging_folder(path) as folder:
+        yield folder / "new"
+        move_into_place(folder / "new", path)
+
+
+@contextmanager
+def staging_folder(path: Path) -> Iterator[Path]:
+    """An empty, hidden folder beside `path`, which is removed afterwards."""
+    _remove_abandoned(path.parent)
+    folder = path.with_name(f".{path.name[:50]}.{leftovers.new_tag()}.unfinished")
     folder.mkdir(parents=True)
     try:
-        yield (staging := folder / "new")
-        with suppress(OSError):  # there is no old one, or this is a mounted store
-            if path.is_dir() == staging.is_dir():
-                staging.chmod(path.stat().st_mode)
-        if staging.is_dir() and path.exists():
-            _exchange(staging, path)
-        else:
-            _replace(staging, path)
+        yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def move_into_place(new: Path, path: Path) -> None:
+    """Replace `path` with a file or folder of its staging folder."""
+    with suppress(OSError):  # there is no old one, or this is a mounted store
+        if path.is_dir() == new.is_dir():
+            new.chmod(path.stat().st_mode)
+    if new.is_dir() and path.exists():
+        _exchange(new, path)
+    else:
+        _replace(new, path)
+
+
+def _remove_abandoned(parent: Path) -> None:
+    names = (path.name for path in parent.glob(".*.unfinished"))
+    for name in leftovers.abandoned(names, rf"\..*\.{leftovers.TAG}\.unfinished"):
+        with suppress(OSError):
+            for aside in (parent / name).glob("previous/*"):  # its job was killed between two renames
+                if not (parent / aside.name).exists():
+                    aside.rename(parent / aside.name)
+            shutil.rmtree(parent / name)
 
 
 def _replace(new: Path, old: Path) -> None:
@@ -44,7 +78,8 @@ def _exchange(new: Path, old: Path) -> None:
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
     if rename and rename(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(old), _RENAME_EXCHANGE) == 0:
         return
-    aside = old.rename(new.with_name("previous"))
+    new.with_name("previous").mkdir()
+    aside = old.rename(new.with_name("previous") / old.name)
     try:
         new.rename(old)
     except BaseException:

@@ -1,5 +1,6 @@
 """What the summaries of all commands have in common."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -15,6 +16,7 @@ class Summary:
     rows_skipped: int = 0
     skipped_by_reason: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    engine: str | None = None
     run_id: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -22,6 +24,9 @@ class Summary:
         values = plain(self)
         common = {item.name: values.pop(item.name) for item in fields(Summary)}
         return {"format": SUMMARY_FORMAT, **values, **common}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def plain(value: Any) -> Any:

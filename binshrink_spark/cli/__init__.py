@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from binshrink_spark.base.errors import InputError, SetupError
 from binshrink_spark.base.redact import redact
+from binshrink_spark.base.staging import WriteError
 from binshrink_spark.cli.commands import Call
 from binshrink_spark.cli.flags import parse_command_line
 from binshrink_spark.cli.terminal import progress_printer, say, show
@@ -32,7 +33,7 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         job(words)
         return 0
-    except (InputError, SetupError) as error:
+    except (InputError, SetupError, WriteError) as error:
         say(f"Error: {redact(str(error))}", sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
@@ -59,11 +60,11 @@ def _run(call: Call) -> None:
     progress("Starting")
     # A wheel task's process lives on, so what is kept for the result cannot wait for its exit.
     with _libraries_silenced(), ExitStack() as cleanup:
-        from binshrink_spark.runs.job import after_caller, on_progress, start
+        from binshrink_spark.runs.job import after_caller, on_command_line, on_progress
 
         on_progress.set(progress)
         after_caller.set(cleanup.callback)
-        start(call.options, call.inputs, meanwhile=lambda: call.command.function)  # which imports it
+        on_command_line.set(True)
         show(call.run(), call.options)
 
 

@@ -58,13 +58,15 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
             )
 
     values = {key: value for key, value in values.items() if value is not None}
-    run_date = ScheduleOptions.parse(
+    schedule = ScheduleOptions.parse(
         {key: values.pop(key) for key in ("run_date", "run-date") if key in values}
-    ).run_date
-    values = {key: _dated(value, run_date) for key, value in values.items()}
+    )
+    dated = {key: _dated(value, schedule.run_date) for key, value in values.items()}
+    if schedule.has_run_date or dated != values:
+        dated["run_date"] = schedule.run_date
     if not any(_option(key) == _option("run_name") for key in values):
-        values["run_name"] = Path(path).stem
-    return Call.of(name, values | {"run_date": run_date})
+        dated["run_name"] = Path(path).stem
+    return Call.of(name, dated)
 
 
 def _read(path: str) -> dict[str, Any]:

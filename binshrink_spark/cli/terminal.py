@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from binshrink_spark.base.redact import redact
+from binshrink_spark.runs.mlflow.registry import ALIAS
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.review import Listing, cell_text
@@ -40,6 +41,8 @@ def show(result: Any, options: JobOptions) -> None:
         say(f"Warning: {warning}", sys.stderr)
     for name, place in options.destinations().items():
         say(f"{name.capitalize()}: {redact(place)}")
+    if options.registered_name:
+        say(f"Registered model: models:/{options.registered_name}@{ALIAS}")
     if result.summary.run_id:
         store = Store.find(options.tracking_uri)
         if store.file:
@@ -62,12 +65,14 @@ def _mlflow_command() -> str:
 
 
 def _first_rows(estimates: Any) -> Listing:
+    if hasattr(type(estimates), "sparkSession"):
+        rows = estimates.limit(FIRST_ROWS).collect()
+    else:
+        first = estimates.head(FIRST_ROWS).astype(object)
+        rows = first.where(first.notna(), None).to_numpy().tolist()
     # Whole numbers may be keys, which a separator would change.
-    rows = [
-        [str(cell) if type(cell) is int else cell for cell in row]
-        for row in estimates.limit(FIRST_ROWS).collect()
-    ]
-    return Listing("The first rows (--output writes them all)", estimates.columns, rows)
+    cells = [[str(cell) if type(cell) is int else cell for cell in row] for row in rows]
+    return Listing("The first rows (--output writes them all)", list(estimates.columns), cells)
 
 
 def _print_table(listing: Listing) -> None:

@@ -1,21 +1,22 @@
 """Refusing, before any work, a target that would cost the user data."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
-
-from pyspark.sql import DataFrame, SparkSession
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io import locations, tables
-from binshrink_spark.io.plans import printed_plan
-from binshrink_spark.io.reading import is_spark_frame
+from binshrink_spark.io import catalog, locations, table_folders
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 _FILE_SUFFIXES = (".csv", ".json", ".html")
 _PART_FILE = re.compile(r"part-\d+.*\.parquet")
@@ -24,9 +25,15 @@ Place = tuple[str, ...]
 
 
 def check_targets(
-    inputs: Sequence[Any], targets: Sequence[str], overwrite: bool, spark: SparkSession
+    inputs: Sequence[Any],
+    targets: Sequence[str],
+    overwrite: bool,
+    spark: SparkSession | None,
+    history: str | None = None,
 ) -> None:
-    written = [(target, _places(target, spark)) for target in map(os.fspath, targets)]
+    """`spark` is None in a job whose inputs and targets are all within the driver's reach."""
+    targets = [*map(os.fspath, targets)]
+    written = [(target, _places(target, spark)) for target in (*targets, *([history] if history else []))]
     read = [place for given in inputs for place in _input_places(given, spark)] if written else []
     for target, places in written:
         if _overlap(places, read):
@@ -36,26 +43,31 @@ def check_targets(
     for (one, places), (other, other_places) in combinations(written, 2):
         if _overlap(places, other_places):
             raise InputError(f"{redact(one)} and {redact(other)} overlap. Give each result its own place.")
-    for target, _ in written:
-        check_replaceable(target, overwrite, spark)
+    for target in targets:
+        _check_replaceable(target, overwrite, spark)
+    if spark and history:
+        from binshrink_spark.io.history import check_history
+
+        _described_target(name := str(locations.table_name(history)), spark)
+        check_history(name, spark)
 
 
-def check_replaceable(target: str, overwrite: bool, spark: SparkSession) -> None:
+def _check_replaceable(target: str, overwrite: bool, spark: SparkSession | None) -> None:
     if not target.strip():
         raise InputError("An output's name is empty. Give a path or table:NAME.")
-    if (name := locations.table_name(target)) is not None:
-        exists = _check_table(name, spark)
-    elif path := driver_path(target, spark):
+    name = locations.table_name(target)
+    if name is None and (path := driver_path(target, spark)):
         exists = _check_path(path)
     else:
-        exists = _check_store(target, spark)
+        assert spark, "a job with such a target runs on Spark"
+        exists = _check_store(target, spark) if name is None else _check_table(name, spark)
     if exists and not overwrite:
         raise InputError(f"{redact(target)} exists. Add --overwrite to replace it, or write elsewhere.")
 
 
-def driver_path(target: str, spark: SparkSession) -> Path | None:
+def driver_path(target: str, spark: SparkSession | None) -> Path | None:
     """Where the driver publishes the target; None where Spark alone can."""
-    if target.lower().endswith(_FILE_SUFFIXES):
+    if spark is None or target.lower().endswith(_FILE_SUFFIXES):
         return file_path(target)
     path = locations.local_path(target)
     if path is None or locations.is_mounted(path):
@@ -85,13 +97,24 @@ def file_path(target: str) -> Path:
 
 
 def _check_table(name: str, spark: SparkSession) -> bool:
-    table = tables.describe(name, spark)
+    table = _described_target(name, spark)
+    if not (table and table.is_transactional):  # its new rows are staged in a table of their own
+        table_folders.check_can_create(name, spark)
+    if table is None:
+        table_folders.clear_folder_of_new(name, spark)
+    return table is not None
+
+
+def _described_target(name: str, spark: SparkSession) -> catalog.TableDescription | None:
+    schema = catalog.schema_of(catalog.checked_name(name))
+    with locations.refusing(f"Table {name!r} cannot be written"):
+        if schema and not spark.catalog.databaseExists(schema):
+            raise InputError(f"There is no schema {schema!r} for table {name!r}. Create it first.")
+        table_folders.recover(name, spark)
+    table = catalog.describe(name, spark)
     if table and "VIEW" in table.kind:
         raise InputError(f"{name!r} is a view, which cannot be written. Name a table.")
-    schema = tables.schema_of(name)
-    if not table and schema and not spark.catalog.databaseExists(schema):
-        raise InputError(f"There is no schema {schema!r} for table {name!r}. Create it first.")
-    return table is not None
+    return table
 
 
 def _check_path(path: Path) -> bool:
@@ -132,15 +155,15 @@ def _check_is_output(folder: str, names: list[str]) -> None:
             )
 
 
-def _input_places(given: Any, spark: SparkSession) -> list[Place]:
-    if is_spark_frame(given):
+def _input_places(given: Any, spark: SparkSession | None) -> list[Place]:
+    if locations.is_spark_frame(given):
         return _file_places(given)
     if not isinstance(given, str | os.PathLike):
         return []
     location = os.fspath(given)
     places = _places(location, spark)
-    if (name := locations.table_name(location)) is not None:
-        table = tables.describe(name, spark)
+    if spark and (name := locations.table_name(location)) is not None:
+        table = catalog.describe(name, spark)
         return places + (_file_places(spark.table(name)) if table and not table.location else [])
     # A link inside a folder, or among a glob's matches, may lead anywhere.
     found = locations.matches(location)
@@ -149,16 +172,18 @@ def _input_places(given: Any, spark: SparkSession) -> list[Place]:
 
 
 def _file_places(frame: DataFrame) -> list[Place]:
+    from binshrink_spark.io.plans import printed_plan
+
     # A cached frame lists no files, but its plan still names their folders.
     plan = printed_plan(frame, "formatted")
     folders = re.findall(r"^Location: \w+ \[(.+?)(?:, \.\.\. \d+ entries)?\]$", plan, re.MULTILINE)
     return [_place(uri) for uri in (*frame.inputFiles(), *folders)]
 
 
-def _places(location: str, spark: SparkSession) -> list[Place]:
-    if (name := locations.table_name(location)) is None:
+def _places(location: str, spark: SparkSession | None) -> list[Place]:
+    if spark is None or (name := locations.table_name(location)) is None:
         return [_place(location)]
-    table = tables.describe(name, spark)
+    table = catalog.describe(name, spark)
     if table is None:
         return [("table:", name.replace("`", "").lower())]
     return [("table:", table.name), *([_place(table.location)] if table.location else [])]

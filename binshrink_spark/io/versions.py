@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from pyspark.sql import DataFrame, SparkSession
 
-from binshrink_spark.io import tables
+from binshrink_spark.io import catalog
 from binshrink_spark.io.locations import matches, quoted
 
 
@@ -13,7 +13,7 @@ def pinned_table(name: str, spark: SparkSession) -> tuple[DataFrame, int | None]
     """The table, and the version that it is held to. Other formats and views have none."""
     # Some Delta tables refuse time travel, such as those with a row filter, each in its own way.
     with suppress(Exception):
-        if (table := tables.describe(name, spark)) and table.provider == "delta":
+        if (table := catalog.describe(name, spark)) and table.provider == "delta":
             version = _latest(name, str(table.location), spark)
             frame = spark.read.option("versionAsOf", version).table(name)
             frame.schema  # noqa: B018 (Spark Connect looks only when asked for the schema)

@@ -1,34 +1,45 @@
-"""Stops a scheduled job whose input has changed beyond belief, before it publishes."""
+"""Stops a scheduled job before it publishes, if its input has changed too much or its command objects."""
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.runs.mlflow.run import Run
 from binshrink_spark.runs.options import JobOptions
+from binshrink_spark.runs.outcome import Outcome
 
 
-def check_guard(options: JobOptions, units: int, rate: float | None, run: Run) -> list[str]:
-    """Raise if the guard is set and the input has moved. Return warnings otherwise."""
-    if options.guard is None:
-        return []
-    last = run.last_good()
-    if last is None:
-        return [f"The guard found no earlier good run named {run.name!r} to compare with."]
-    last_id, metrics = last
+def check_guard(options: JobOptions, outcome: Outcome, run: Run | None) -> list[str]:
+    """Raise if the guard is set and has a reason to stop the job. Return warnings otherwise."""
+    if options.guard is None or run is None:
+        return list(outcome.objections)
+    try:
+        run.store.ping()
+        with run.store.explained():
+            last = run.last_good()
+    except InputError as error:
+        raise InputError(
+            f"The guard cannot read the last good run, so nothing was published. {error}"
+        ) from None
+    reasons = [*(_moves(*last, outcome, options.guard) if last else ()), *outcome.objections]
+    if reasons:
+        said = " ".join(reasons)
+        raise InputError(
+            f"The guard stopped the job: {said[0].lower()}{said[1:]} Nothing was published. "
+            "If the change is real, run once without the guard: leave out --guard, or set `guard` to null in "
+            "a config or a scheduled job."
+        )
+    return [] if last else [f"The guard found no earlier good run named {run.name!r} to compare with."]
+
+
+def _moves(run_id: str, metrics: dict[str, float], outcome: Outcome, factor: float) -> list[str]:
     figures = [
-        ("number of units", metrics.get("units"), units),
-        ("pooled rate", metrics.get("overall_rate"), rate),
+        ("number of units", metrics.get("units"), outcome.units),
+        ("pooled rate", metrics.get("overall_rate"), outcome.pooled_rate),
     ]
-    moves = [
+    moves = " and ".join(
         f"the {name} moved from {before:,.10g} to {now:,.10g}"
         for name, before, now in figures
-        if before is not None and now is not None and _moved(before, now, options.guard)
-    ]
-    if moves:
-        raise InputError(
-            f"The guard stopped the job: {' and '.join(moves)}, more than a factor of {options.guard:g} "
-            f"since the last good run ({last_id}). Nothing was published. "
-            "If the change is real, run once without the guard."
-        )
-    return []
+        if before is not None and now is not None and _moved(before, now, factor)
+    )
+    return [f"{moves}, more than a factor of {factor:g} since the last good run ({run_id})."] if moves else []
 
 
 def _moved(before: float, now: float, factor: float) -> bool:

@@ -7,16 +7,23 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.staging import WriteError
 from binshrink_spark.engine.cache import Cache, Defer, job_cache
 from binshrink_spark.engine.scratch import scratch_at, scratch_beside
+from binshrink_spark.io.history import history_names
+from binshrink_spark.io.locations import quoted
 from binshrink_spark.io.numbering import FILE_CHANGED, POSITION
 from binshrink_spark.io.options import is_csv, is_table
-from binshrink_spark.io.output import Expected, input_changed
+from binshrink_spark.io.output.spark import Expected, SparkOutput, input_changed, on_spark
+from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.io.writing import read_back
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 
 _REPLACED_FILES = ("FILE_NOT_EXIST", "underlying files have been updated", FILE_CHANGED)
+
+_EXPIRED_VERSION = "TIME_TRAVEL_BEYOND_DELETED_FILE_RETENTION"
 
 
 @contextmanager
@@ -29,18 +36,26 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
         with job_cache(scratch, bool(options.scratch), after_caller) as cache:
             yield cache
     except Exception as error:
-        if any(sign in str(error) for sign in _REPLACED_FILES):
+        if isinstance(error, WriteError) and error.replaced:
+            raise
+        said = f"{error} {error.__cause__ or ''}"
+        if any(sign in said for sign in _REPLACED_FILES):
             raise input_changed("some of its files were replaced") from error
+        if _EXPIRED_VERSION in said:
+            raise InputError(
+                "The input table got a new version while the job ran, and Delta no longer serves the one "
+                "that the job began with, since that is older than the table's deletedFileRetentionDuration. "
+                "Nothing was published. Run the job again, and it reads the new version."
+            ) from error
         raise
 
 
-def settled(outcome: Outcome, options: JobOptions, cache: Cache) -> Outcome:
+def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: Cache) -> Outcome:
     """The outcome with estimates that are checked against the summary, or will be as they are written."""
-    estimates = outcome.estimates
-    can_change = any(POSITION not in source.frame.columns for source in outcome.sources)
+    estimates = on_spark(outcome.estimates, spark)
+    can_change = any(POSITION not in source.frame.columns for source in _sources(outcome))
     if outcome.totals is not None:
-        if can_change:
-            estimates = replace(estimates, expected=Expected(outcome.units, outcome.totals))
+        estimates = replace(estimates, expected=Expected(outcome.row_count, outcome.totals))
         # A table cannot be checked between writing and publishing, so its rows are computed and held first.
         to_table = can_change and any(map(is_table, filter(None, [options.output, options.history])))
         held = None
@@ -64,17 +79,23 @@ def settled(outcome: Outcome, options: JobOptions, cache: Cache) -> Outcome:
 
 def for_caller(outcome: Outcome, options: JobOptions, cache: Cache) -> DataFrame:
     """The published estimates, in a form that needs nothing that the job is about to release."""
+    assert isinstance(outcome.estimates, SparkOutput)
     frame, written = outcome.estimates.to_spark(), _readable_result(options)
     if written is None or _can_be_recomputed(outcome, cache):
         return frame
     rows = read_back(written, frame.sparkSession)
     if written == options.history:
-        rows = rows.where(F.col("run_date") == F.lit(options.run_date)).drop("run_id", "run_date")
+        rows = rows.where(F.col("run_date") == F.lit(options.run_date))
+        rows = rows.select(*map(quoted, history_names(outcome.estimates)))  # other runs may have had more
     return rows
 
 
+def _sources(outcome: Outcome) -> list[SparkSource]:
+    return [source for source in outcome.sources if isinstance(source, SparkSource)]
+
+
 def _is_fixed(outcome: Outcome) -> bool:
-    return all(source.cheap_to_rescan or POSITION in source.frame.columns for source in outcome.sources)
+    return all(source.cheap_to_rescan or POSITION in source.frame.columns for source in _sources(outcome))
 
 
 def _can_be_recomputed(outcome: Outcome, cache: Cache) -> bool:

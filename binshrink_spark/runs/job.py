@@ -6,8 +6,9 @@ import atexit
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import ExitStack
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from binshrink_spark.base.errors import counted
@@ -36,32 +37,60 @@ after_caller: ContextVar[Callable[[Callable[[], None]], object]] = ContextVar(
 )
 
 
-def run_job(
-    command: str, options: JobOptions, inputs: list[Any], compute: Callable[[Job], Outcome]
-) -> Result:
-    """`inputs` end with those that are given as options."""
-    # Imported here, so that a saved model scores pandas frames where Spark is not installed.
-    from binshrink_spark.runs.holding import cache_for, settled
-    from binshrink_spark.runs.publish import check_destinations, publish
+# There a path may be read in memory. In Python, a path promises a Spark DataFrame as its result.
+on_command_line: ContextVar[bool] = ContextVar("on_command_line", default=False)
 
-    spark, store = start(options, inputs)
+
+def run_job(
+    command: str,
+    options: JobOptions,
+    inputs: list[Any],
+    compute: Callable[[Job], Outcome],
+    *,
+    in_memory: bool = False,
+) -> Result:
+    """`inputs` end with those that are given as options. `in_memory` says that `compute` has that engine."""
+    from binshrink_spark.io.targets import check_targets
+    from binshrink_spark.runs.publish import publish
+
+    places = options.destinations()
+    spark, store = _start(command, options, inputs, in_memory)
     params = {"command": command, **_input_names(inputs), **options.as_text()}
+    params["engine"] = "spark" if spark else "memory"  # in place of `auto`
 
     def user() -> str:
-        return spark.sql("SELECT current_user()").collect()[0][0]
+        from binshrink_spark.engine.session import session
 
-    with tracked(store, command, options, params, user) if store else nullcontext() as run:
-        check_destinations(options, inputs, spark)
-        with cache_for(options, spark, after_caller.get()) as cache:
-            job = Job(spark, cache, on_progress.get())
-            outcome = compute(job)
-            if run:
-                outcome = outcome.warned(check_guard(options, outcome.units, outcome.pooled_rate, run))
-            notes = [note for source in outcome.sources for note in source.notes]
-            outcome = settled(outcome.warned([*_skipped(outcome.summary), *notes]), options, cache)
-            arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
-            facts = {"command": command, **arguments, **options.as_text(only_given=True)}
-            return publish(job, outcome, options, run, facts)
+        return (spark or session()).sql("SELECT current_user()").collect()[0][0]
+
+    with ExitStack() as cleanup:
+        job, run = Job(on_progress.get()), None
+        if store:
+            run = cleanup.enter_context(tracked(store, command, options, params, user))
+        history = places.pop("history", None)
+        check_targets(inputs, list(places.values()), options.overwrite, spark, history)
+        if spark:
+            from binshrink_spark.runs import holding
+
+            cache = cleanup.enter_context(holding.cache_for(options, spark, after_caller.get()))
+            job = Job(job.progress, spark, cache, history and history.removeprefix("table:").strip())
+
+        outcome = compute(job)
+        notes = [note for source in outcome.sources for note in source.notes]
+        outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
+        outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])
+        outcome = holding.settled(outcome, options, spark, job.cache) if spark else _in_time_zone(outcome)
+        arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
+        facts = {"command": command, **arguments, **options.as_text(only_given=True)}
+        return publish(job, outcome, options, run, facts)
+
+
+def _in_time_zone(outcome: Outcome) -> Outcome:
+    """A CSV file shows moments in the time zone of the reading, as it does on Spark."""
+    from binshrink_spark.io.output.memory import MemoryOutput
+
+    assert isinstance(outcome.estimates, MemoryOutput)
+    return replace(outcome, estimates=replace(outcome.estimates, time_zone=outcome.sources[0].time_zone))
 
 
 def _skipped(summary: Summary) -> list[str]:
@@ -70,22 +99,39 @@ def _skipped(summary: Summary) -> list[str]:
     return [f"{skipped} skipped as invalid: {', '.join(reasons)}."] if summary.rows_skipped else []
 
 
-def start(
-    options: JobOptions, inputs: list[Any], meanwhile: Callable[[], object] = lambda: None
-) -> tuple[SparkSession, Store | None]:
-    """Spark and the MLflow store. Both take seconds the first time, and neither needs the other."""
-    from binshrink_spark.engine.session import session
+def _start(
+    command: str, options: JobOptions, inputs: list[Any], in_memory: bool
+) -> tuple[SparkSession | None, Store | None]:
+    """The engine's session and the MLflow store. Both take seconds the first time, so they start together."""
+    from binshrink_spark.engine.choice import choose_engine
 
+    places = [*options.destinations().values(), options.scratch or ""]
+    engine = choose_engine(
+        options.engine,
+        inputs[:1] if in_memory else inputs,  # the second input of `score` is its model
+        options,
+        places,
+        command_line=on_command_line.get(),
+        needs_spark=None if in_memory else f"`{command}` runs only on Spark",
+    )
+    if engine.reason:
+        on_progress.get()(engine.reason)
     store = Store.find(options.tracking_uri) if options.tracks else None
     if store:
         store.ping()
+    if engine.name == "memory":
+        if store:
+            store.open()
+        return None, store
+
+    from binshrink_spark.engine.session import session
+
     frames = [item for item in inputs if hasattr(type(item), "sparkSession")]
-    places = [*_input_names(inputs).values(), *options.destinations().values(), options.scratch or ""]
+    keeps_tables = any(map(is_table, [*_input_names(inputs).values(), *places]))
     with ThreadPoolExecutor(1) as beside:
-        chores = [beside.submit(chore) for chore in (meanwhile, *([store.open] if store else []))]
-        spark = frames[0].sparkSession if frames else session(keeps_tables=any(map(is_table, places)))
-    for chore in chores:
-        chore.result()
+        opening = beside.submit(store.open if store else lambda: None)
+        spark = frames[0].sparkSession if frames else session(keeps_tables=keeps_tables)
+    opening.result()
     return spark, store
 
 

@@ -62,12 +62,22 @@ class ScheduleOptions(Options):
         description="Publish nothing if the units or the pooled rate moved by more, since the last good run.",
     )
 
+    @property
+    def has_run_date(self) -> bool:
+        """Whether the caller has said which date the results are for."""
+        return "run_date" in self.model_fields_set
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_date_is_not_given(cls, given: Any) -> Any:
+        return {name: value for name, value in given.items() if name != "run_date" or value}
+
     @field_validator("run_date", mode="before")
     @classmethod
     def _a_day(cls, given: object) -> object:
         # Pydantic would take 20250301 for a number of seconds.
         try:
-            return given if isinstance(given, date) else date.fromisoformat(str(given or _today()))
+            return given if isinstance(given, date) else date.fromisoformat(str(given))
         except ValueError:
             raise ValueError("give a date such as 2025-03-01") from None
 
@@ -111,8 +121,13 @@ class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions
 
     @property
     def tracks(self) -> bool:
-        asked = self.experiment or self.tracking_uri or self.run_name or self.guard
+        asked = self.experiment or self.tracking_uri or self.run_name or self.guard or self.registered_name
         return bool(asked) if self.tracking is None else self.tracking
+
+    @property
+    def registered_name(self) -> str | None:
+        """`--register`, for a command that has it."""
+        return vars(self).get("register")
 
     def destinations(self) -> dict[str, str]:
         """Where results are to be written, by option."""
@@ -151,6 +166,8 @@ class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions
     def _results_can_be_kept(self) -> Self:
         if self.guard and not self.tracks:
             raise ValueError("--guard finds the last good run in MLflow, so it needs tracking. Keep one")
+        if self.registered_name and not self.tracks:
+            raise ValueError("--register takes the model from MLflow, so it needs tracking. Keep one")
         for name, place in self.destinations().items():
             if name in ("model", "summary", "report") and is_table(place):
                 raise ValueError(f"{flag(name)} is a file, not a table. Give a path")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from binshrink_spark.base.redact import redact
 from binshrink_spark.base.summary import Summary
@@ -13,20 +13,47 @@ from binshrink_spark.runs.review import Review
 
 if TYPE_CHECKING:
     import pandas as pd
-    from pyspark.sql import SparkSession
+    from pyspark.sql import Column, DataFrame, SparkSession
 
     from binshrink_spark.engine.cache import Cache
-    from binshrink_spark.io.output import Output
+    from binshrink_spark.io.output.base import Output
     from binshrink_spark.io.source import Source
 
 
 @dataclass(frozen=True)
 class Job:
-    """What a command computes with."""
+    """What a command computes with. In memory it has neither a session nor a cache."""
 
-    spark: SparkSession
-    cache: Cache
     progress: Callable[[str], None]
+    spark: SparkSession | None = None
+    _cache: Cache | None = None
+    _history_table: str | None = None
+
+    @property
+    def engine(self) -> Literal["spark", "memory"]:
+        return "memory" if self.spark is None else "spark"
+
+    @property
+    def cache(self) -> Cache:
+        assert self._cache, "only a job on Spark has a cache"
+        return self._cache
+
+    def history(self) -> DataFrame | None:
+        """The history table before this run writes to it; None if there is none yet."""
+        if not (self.spark and self._history_table):
+            return None
+        from binshrink_spark.io.history import read_history
+
+        return read_history(self._history_table, self.spark)
+
+    def check_columns(
+        self, frame: DataFrame, inputs: Sequence[tuple[str, Column]], own: Mapping[str, str]
+    ) -> None:
+        """Before the fit, refuse an output that the history cannot hold. `own` are SQL types, by name."""
+        if self._history_table:
+            from binshrink_spark.io.history import check_columns
+
+            check_columns(frame, inputs, own, self._history_table)
 
 
 @dataclass(frozen=True)
@@ -36,14 +63,21 @@ class Outcome:
     estimates: Output
     summary: Summary
     review: Callable[[Any], Review]
-    sources: list[Source]
+    sources: Sequence[Source]
     units: int
     pooled_rate: float | None = None
     model: Saveable | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    # The sums of the estimates' count columns, by the input's names. With these, they have a row for each of
-    # `units`, and both are checked. None for estimates that were built on the driver.
+    # The sums of the estimates' count columns, by the input's names. With these, both they and the number of
+    # rows are checked. None for estimates that were built on the driver.
     totals: Mapping[str, float] | None = None
+    rows: int | None = None  # of the estimates, where that is not one for each of the `units`
+    # Sentences that say why the estimates should not be used. They stop a guarded job, and warn any other.
+    objections: Sequence[str] = ()
+
+    @property
+    def row_count(self) -> int:
+        return self.units if self.rows is None else self.rows
 
     def warned(self, warnings: Sequence[str]) -> Outcome:
         distinct = dict.fromkeys(map(redact, [*self.summary.warnings, *warnings]))

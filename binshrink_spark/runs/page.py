@@ -2,7 +2,8 @@
 
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,9 +25,24 @@ def render(template: str, **values: Any) -> str:
 class Page:
     review: Review
     facts: Mapping[str, str]  # the input and the options
+    _drawing: Future[dict[str, bytes]] | None = None
+
+    def draw_with(self, executor: Executor) -> None:
+        """Begin to draw the plots, while the caller does something else."""
+        self._drawing = executor.submit(self._draw)
 
     @cached_property
     def images(self) -> dict[str, bytes]:
+        return self._drawing.result() if self._drawing else self._draw()
+
+    def without_units(self) -> "Page":
+        plots = [plot for plot in self.review.plots if not plot.shows_units]
+        listings = [listing for listing in self.review.listings if not listing.shows_units]
+        return replace(self, review=replace(self.review, plots=plots, listings=listings))
+
+    def _draw(self) -> dict[str, bytes]:
+        if not self.review.plots:
+            return {}
         from binshrink_spark.runs.canvas import Canvas  # matplotlib is slow to load
 
         return {plot.name: Canvas().showing(plot).png() for plot in self.review.plots}

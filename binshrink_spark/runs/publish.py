@@ -1,44 +1,33 @@
-"""Where a job's results go: the estimates first, then the files about them, and MLflow last."""
+"""Where a job's results go. All are staged before any is replaced, and MLflow comes last."""
 
-import json
-from collections.abc import Mapping
+import glob
+import re
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pyspark.sql import SparkSession
+import pandas as pd
+import pyarrow as pa
 
-from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.redact import redact
-from binshrink_spark.base.summary import Summary
-from binshrink_spark.io.options import ReadOptions, is_csv
-from binshrink_spark.io.output import Output
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.tables import write_history
-from binshrink_spark.io.targets import check_targets
-from binshrink_spark.io.text.cells import csv_text
-from binshrink_spark.io.writing import read_back, write, write_text
-from binshrink_spark.runs.holding import for_caller
+from binshrink_spark.base.staging import Commit, WriteError, move_into_place, staging_folder
+from binshrink_spark.io import locations
+from binshrink_spark.io.arrow import arrow_column
+from binshrink_spark.io.options import is_csv
+from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.targets import file_path
+from binshrink_spark.io.writing import Staging, stage, stage_text
+from binshrink_spark.runs.mlflow.model import Saveable
+from binshrink_spark.runs.mlflow.record import log_results
 from binshrink_spark.runs.mlflow.run import Run
 from binshrink_spark.runs.mlflow.store import first_cause
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.page import Page
 from binshrink_spark.runs.result import Result
-
-# MLflow gets all the estimates of this many units. Of more, it gets a sample and their location.
-MAX_LOGGED_UNITS = 100_000
-SAMPLE_ROWS = 10_000
-
-
-def check_destinations(options: JobOptions, inputs: list[Any], spark: SparkSession) -> None:
-    places = options.destinations()
-    check_targets(
-        inputs, [place for name, place in places.items() if name != "history"], options.overwrite, spark
-    )
-    if options.history:  # which is meant to exist
-        check_targets(inputs, list(places.values()), True, spark)
 
 
 def publish(
@@ -47,106 +36,138 @@ def publish(
     if run:
         outcome = replace(outcome, summary=replace(outcome.summary, run_id=run.id)).warned(run.warnings)
         facts = {**facts, "run_date": str(options.run_date), "MLflow run": run.id}
-    source = outcome.sources[0]
-    if options.history or not (is_csv(options.output) if options.output else source.is_pandas):
-        outcome = outcome.warned(outcome.estimates.spark_warnings)
+    given = outcome.sources[0].pandas_frame
+    returns_pandas = given is not None or job.spark is None
+    if options.history or not (is_csv(options.output) if options.output else returns_pandas):
+        outcome = outcome.warned(outcome.estimates.renaming_warnings)
     page = Page(outcome.review(outcome.summary), facts)
 
     if options.destinations():
         job.progress("Writing the results")
     with ThreadPoolExecutor(1) as beside:
-        if run or options.report:
-            # Drawn while the driver would only wait. A plot that fails does so again where it is used.
-            beside.submit(lambda: page.images)
-        _write_results(outcome, options, job.spark)
-    _write_record(outcome.summary, page, options)
-    estimates = (
-        outcome.estimates.to_pandas(source) if source.is_pandas else for_caller(outcome, options, job.cache)
-    )
+        if job.spark and (run or options.report):
+            # Drawn while the driver would only wait.
+            page.draw_with(beside)
+        stagings = _results(outcome, options, job) | _record(outcome, page, options)
+        _replace_all(stagings, options.destinations())
+    if returns_pandas:
+        estimates = outcome.estimates.to_pandas(given)
+    else:
+        from binshrink_spark.runs.holding import for_caller
+
+        estimates = for_caller(outcome, options, job.cache)
 
     if run:
         job.progress("Logging to MLflow")
         try:
-            _log(run, outcome, page, options, job.spark)
+            log_results(run, outcome, page, options, job.spark)
         except Exception as error:
             run.fail(error)
+            if options.registered_name:
+                raise WriteError(
+                    f"The results are published, but the model is not the champion of "
+                    f"{options.registered_name!r}: {first_cause(error)}. "
+                    "Correct that, and run the job again.",
+                    list(options.destinations()),
+                ) from error
             outcome = outcome.warned(
                 [f"The results are complete, but their MLflow run is not: {first_cause(error)}."]
             )
-            _write_record(outcome.summary, page, options)
+            _replace_all(_record(outcome, page, options), options.destinations(), after_results=True)
     return Result(
         estimates, outcome.summary, outcome.model, outcome.tables, page.review, run.address if run else None
     )
 
 
-def _write_results(outcome: Outcome, options: JobOptions, spark: SparkSession) -> None:
-    places = options.destinations()
-    if options.history:  # first, since it may yet refuse the columns
-        write_history(outcome.estimates, options.history, options.run_date, outcome.summary.run_id)
+def _results(outcome: Outcome, options: JobOptions, job: Job) -> dict[str, Staging]:
+    """In the order of their commits. Tables come first, since their commits are the likeliest to fail."""
+    places, stagings = options.destinations(), {}
+    if options.history:
+        from binshrink_spark.io.history import stage_history
+        from binshrink_spark.io.output.spark import on_spark
+
+        assert job.spark, "a job with a history runs on Spark"
+        rows, name = on_spark(outcome.estimates, job.spark), str(locations.table_name(options.history))
+        stagings["history"] = stage_history(rows, name, options.run_date, outcome.summary.run_id)
     if options.output:
-        write(outcome.estimates, options.output, options.overwrite)
-    for name, table in outcome.tables.items():
-        if name in places:
-            source = read(table, ReadOptions.parse({}), spark)
-            write(Output(source.frame, source.names), places[name], options.overwrite)
+        stagings["output"] = stage(outcome.estimates, options.output, job.spark)
+    for name in outcome.tables.keys() & places.keys():
+        stagings[name] = stage(_as_output(outcome.tables[name]), places[name], job.spark)
     if outcome.model and "model" in places:
+        stagings["model"] = _stage_model(outcome.model, file_path(places["model"]))
+    return stagings
+
+
+def _record(outcome: Outcome, page: Page, options: JobOptions) -> dict[str, Staging]:
+    def report() -> Iterator[str]:  # not before it is staged, when the plots have had time
+        yield page.html(outcome.summary.warnings)
+
+    texts: dict[str, Any] = {"report": report(), "summary": [outcome.summary.to_json()]}
+    places = options.destinations()
+    return {name: stage_text(places[name], text) for name, text in texts.items() if name in places}
+
+
+def _replace_all(
+    stagings: Mapping[str, Staging], places: Mapping[str, str], after_results: bool = False
+) -> None:
+    replaced = [name for name in places if name not in stagings] if after_results else []
+
+    @contextmanager
+    def explained(name: str, is_commit: bool) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not (is_commit or _is_storage_fault(error)):
+                raise
+            listed = {other: f"the {other} {redact(places[other])}" for other in (*replaced, *stagings)}
+            kept = [text for other, text in listed.items() if other not in (*replaced, name)]
+            state = f" Already replaced: {', '.join(map(listed.__getitem__, replaced))}." if replaced else ""
+            state += f" Left as before: {', '.join(kept)}." if kept else ""
+            raise WriteError(
+                f"Writing {listed[name]} failed: {_cause(error)}."
+                f"{state if is_commit or replaced else ' Nothing was replaced.'} "
+                "Correct that, and run the job again.",
+                replaced,
+            ) from error
+
+    with ExitStack() as cleanup:
+        commits = {}
+        for name, staging in stagings.items():
+            with explained(name, is_commit=False):
+                commits[name] = cleanup.enter_context(staging)
+        for name, commit in commits.items():
+            with explained(name, is_commit=True):
+                commit()
+            replaced.append(name)
+
+
+def _is_storage_fault(error: Exception) -> bool:
+    """Spark computes the rows as it writes them, and a fault in that code must keep its traceback."""
+    is_of_spark = type(error).__module__.startswith(("pyspark", "py4j"))
+    return isinstance(error, OSError) or (is_of_spark and "Traceback (most recent" not in str(error))
+
+
+def _cause(error: Exception) -> str:
+    causes = re.findall(r"^Caused by: (?:\S+(?:Exception|Error): )?(.+)", str(error), re.MULTILINE)
+    return redact(causes[-1] if causes else locations.complaint(error)).rstrip(".")
+
+
+def _as_output(table: pd.DataFrame) -> MemoryOutput:
+    return MemoryOutput(pa.table({str(name): arrow_column(cells) for name, cells in table.items()}))
+
+
+@contextmanager
+def _stage_model(model: Saveable, path: Path) -> Iterator[Commit]:
+    """A model's file names the files of levels beside it, which therefore come before it and go after it."""
+
+    def commit() -> None:
+        obsolete = list(path.parent.glob(f"{glob.escape(path.name)}.levels-{'[0-9a-f]' * 8}.parquet"))
+        for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
+            move_into_place(file, path.with_name(file.name))
+        for file in obsolete:
+            file.unlink(missing_ok=True)
+
+    with staging_folder(path) as folder:
         # The options have refused a model that holds code, unless the caller allows it.
-        outcome.model.save(places["model"], allow_code=True)
-
-
-def _write_record(summary: Summary, page: Page, options: JobOptions) -> None:
-    if options.summary:
-        write_text(options.summary, _json(summary))
-    if options.report:
-        write_text(options.report, page.html(summary.warnings))
-
-
-def _log(run: Run, outcome: Outcome, page: Page, options: JobOptions, spark: SparkSession) -> None:
-    summary = outcome.summary
-    run.store.ping()
-    run.log_inputs([source.identity for source in outcome.sources])
-    metrics = {
-        "units": outcome.units,
-        "overall_rate": outcome.pooled_rate,
-        "rows_skipped": summary.rows_skipped,
-        **{f"rows_skipped.{reason}": count for reason, count in summary.skipped_by_reason.items()},
-        "warnings": len(summary.warnings),
-        **page.review.metrics,
-    }
-    run.log_figures(metrics, [*page.review.verdict, *(f"Warning: {text}" for text in summary.warnings)])
-    run.log_files(
-        {
-            "summary.json": _json(summary),
-            "report.html": page.html(summary.warnings),
-            **{f"plots/{name}.png": image for name, image in page.images.items()},
-            **{f"{name}.csv": csv_text(table) for name, table in outcome.tables.items()},
-            **_estimates_to_log(outcome, options, spark),
-        }
-    )
-    if outcome.model:
-        run.log_model(outcome.model)
-    run.end()
-
-
-def _estimates_to_log(
-    outcome: Outcome, options: JobOptions, spark: SparkSession
-) -> Mapping[str, str | bytes]:
-    """Read back what was written, which is cheaper than computing it again."""
-    is_small = outcome.units <= MAX_LOGGED_UNITS
-    written = options.output or ""
-    if is_small and is_csv(written) and Path(written).is_file():
-        return {"estimates.csv": Path(written).read_bytes()}
-    estimates = outcome.estimates
-    if written and not is_csv(written):
-        frame = read_back(written, spark)
-        estimates = Output(frame.toDF(*plain_names(len(frame.columns))), frame.columns)
-    limit = MAX_LOGGED_UNITS if is_small else SAMPLE_ROWS
-    rows = replace(estimates, frame=estimates.frame.limit(limit + 1)).to_pandas()
-    if len(rows) <= limit:
-        return {"estimates.csv": csv_text(rows)}
-    location = options.output or options.history or "The estimates were not written."
-    return {"estimates_sample.csv": csv_text(rows[:limit]), "estimates_location.txt": redact(location)}
-
-
-def _json(summary: Summary) -> str:
-    return json.dumps(summary.to_dict(), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+        model.save(folder / path.name, allow_code=True)
+        yield commit

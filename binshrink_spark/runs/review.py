@@ -15,6 +15,7 @@ class Plot:
     title: str
     caption: str
     draw: Callable[["Figure"], None]
+    shows_units: bool = False  # their keys or counts, which --no-log-rows keeps out of MLflow
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Listing:
     rows: Sequence[Sequence[str | int | float | None]]
     on_terminal: bool = False
     is_output: bool = False  # it shows the command's whole output, so the terminal adds no first rows
+    shows_units: bool = False
 
     def numeric_columns(self) -> set[int]:
         return {

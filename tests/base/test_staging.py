@@ -32,3 +32,13 @@ def test_a_file_is_replaced_on_a_store_without_modes_or_renames(tmp_path, monkey
     with staged(target) as staging:
         staging.write_text("new")
     assert target.read_text() == "new" and list(tmp_path.iterdir()) == [target]
+
+
+def test_a_killed_jobs_staging_is_removed_and_the_folder_that_it_had_set_aside_comes_back(tmp_path):
+    dead = tmp_path / ".out.0000abcd_1_0_12345678.unfinished"
+    (dead / "previous/out").mkdir(parents=True)
+    (tmp_path / ".mine.unfinished").mkdir()
+    with staged(tmp_path / "one") as one, staged(tmp_path / "two") as two:
+        one.touch()
+        two.touch()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".mine.unfinished", "one", "out", "two"]

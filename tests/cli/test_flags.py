@@ -121,7 +121,7 @@ def test_failures_end_the_command_and_raise_in_a_wheel_task(
     def fail(*arguments, **keywords):
         raise error(f"Cannot open {address}")
 
-    monkeypatch.setattr("binshrink_spark.runs.job.start", fail)
+    monkeypatch.setattr("binshrink_spark.runs.job._start", fail)
     assert main(ESTIMATE) == status
     message = capsys.readouterr().err
     assert "bucket/ads" in message and "hunter2" not in message

@@ -5,29 +5,31 @@ import signal
 import subprocess
 import sys
 import time
-from datetime import date
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 import pytest
-from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
 from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output import Output
-from binshrink_spark.io.tables import write_history
+from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.output.spark import SparkOutput, on_spark
 from binshrink_spark.io.targets import check_targets
 from binshrink_spark.io.text.cells import csv_text
-from binshrink_spark.io.writing import write, write_text
+from tests.io.writers import write
 
 
 @pytest.fixture
 def numbers(spark):
-    return lambda *bounds: Output(spark.range(*bounds, numPartitions=1), ["clicks, paid (%)"])
+    return lambda *bounds: SparkOutput(spark.range(*bounds, numPartitions=1), ["clicks, paid (%)"])
 
 
 @pytest.fixture
 def failing(spark):
-    return Output(
+    return SparkOutput(
         spark.range(3, numPartitions=1).selectExpr("IF(id < 2, id, raise_error('broken')) AS x"),
         ["clicks, paid (%)"],
     )
@@ -44,17 +46,38 @@ def test_csv_is_one_ordered_exact_and_harmless_file(spark, opened, texts, tmp_pa
     keys = ["=1+1", "@a", "-5", "-5+x", "'+x", ' a,"b"\n', "\t=x", None, "é"]
     rates = [-0.1 - 0.2, 1e-300, 1 / 3, None, 2.0, 1e22, 5e-5, 0.0, 1.0]
     rows = list(zip(keys, rates, range(9), strict=True))
-    output = Output(
+    output = SparkOutput(
         spark.createDataFrame(rows[::-1], f"k string, r double, {POSITION} long"), ["=key", "rate"]
     )
     write(output, tmp_path / "out.csv", False)
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
     assert (tmp_path / "out.csv").read_text().startswith("'=key,rate\n'=1+1,-0.30000000000000004\n'@a,")
-    write_text(tmp_path / "small.csv", csv_text(output.to_pandas()))
+    (tmp_path / "small.csv").write_text(csv_text(output.to_pandas()))
     for name in ["out.csv", "small.csv"]:
         source = opened(tmp_path / name)
         assert source.names == output.names
         assert [(key, rate and float(rate)) for key, rate in texts(source)] == [row[:2] for row in rows]
+
+
+def test_both_engines_write_the_same_files(spark, tmp_path):
+    columns = {
+        "key": ["=1+1", ' a,"b"\n', "", None],
+        "Key": [2**53 + 1, -1, None, 0],
+        "rate": [1.25e-4, 1 / 3, None, 12345678.5],
+        "flag": [True, False, None, True],
+        "day": [date(2025, 3, 1), None, None, None],
+        "moment": [datetime(2025, 3, 1, 5, tzinfo=UTC), None, None, None],
+        "money": [Decimal("-1.50"), None, None, None],
+    }
+    in_memory = MemoryOutput(pa.table(columns), time_zone=spark.conf.get("spark.sql.session.timeZone"))
+    for name, output in {"memory": in_memory, "spark": on_spark(in_memory, spark)}.items():
+        write(output, tmp_path / f"{name}.csv", False)
+        write(output, tmp_path / name, False)
+    assert (tmp_path / "memory.csv").read_bytes() == (tmp_path / "spark.csv").read_bytes()
+    ours, theirs = (spark.read.parquet(str(tmp_path / name)) for name in ("memory", "spark"))
+    assert ours.dtypes == theirs.dtypes and ours.collect() == theirs.collect()
+    write(in_memory, tmp_path / "spark", True)
+    write(on_spark(in_memory, spark), tmp_path / "memory", True)
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "table", "store"])
@@ -79,10 +102,10 @@ KILLED_WRITER = """
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from binshrink_spark.engine.session import session
-from binshrink_spark.io.output import Output
-from binshrink_spark.io.writing import write
+from binshrink_spark.io.output.spark import SparkOutput
+from tests.io.writers import write
 stall = "IF(id < 5, '', reflect('java.lang.Thread', 'sleep', 600000L)) AS x"
-output = Output(session().range(9, numPartitions=1).selectExpr(stall), ["x"])
+output = SparkOutput(session().range(9, numPartitions=1).selectExpr(stall), ["x"])
 with ThreadPoolExecutor() as threads:
     list(threads.map(lambda target: write(output, target, True), sys.argv[1:]))
 """
@@ -94,7 +117,7 @@ def test_a_killed_writer_leaves_the_previous_output_whole(opened, texts, numbers
     for target in targets:
         write(numbers(1), target, False)
     writer = subprocess.Popen(
-        [sys.executable, "-c", KILLED_WRITER, *targets], cwd=tmp_path, start_new_session=True
+        [sys.executable, "-c", KILLED_WRITER, *targets], cwd=Path(__file__).parents[2], start_new_session=True
     )
     try:
         deadline = time.monotonic() + 120
@@ -105,6 +128,8 @@ def test_a_killed_writer_leaves_the_previous_output_whole(opened, texts, numbers
         os.killpg(writer.pid, signal.SIGKILL)
         writer.wait()
     assert [texts(opened(target)) for target in targets] == [[("0",)]] * 2
+    write(numbers(2), targets[0], True)
+    assert not list(tmp_path.glob("out/.*"))
 
 
 def test_overlap_is_refused_even_with_overwrite(spark, saved, tmp_path, monkeypatch):
@@ -166,7 +191,7 @@ def test_unfit_targets_are_refused_before_any_work(spark, saved):
         ("table:absent.rates", "no schema"),
     ]:
         with pytest.raises(InputError, match=message):
-            write(Output(spark.range(1), ["x"]), target, True)
+            write(SparkOutput(spark.range(1), ["x"]), target, True)
 
 
 def test_a_delta_folder_in_a_store_is_not_taken_for_an_earlier_output(spark, saved, as_object_store):
@@ -174,16 +199,3 @@ def test_a_delta_folder_in_a_store_is_not_taken_for_an_earlier_output(spark, sav
     part = saved(pd.DataFrame({"a": [1]}).to_parquet(), "delta/part-0.parquet")
     with pytest.raises(InputError, match="_delta_log"):
         check_targets([], [part.parent], True, spark)
-
-
-def test_history_replaces_one_date_and_keeps_the_others(spark, numbers, failing, table):
-    first, second = date(2024, 1, 1), date(2024, 1, 2)
-    write_history(numbers(2), table, first, "a")
-    write_history(numbers(2, 3), table, second, None)
-    write_history(numbers(7, 8), table, first, "c")
-    with pytest.raises(Exception, match="broken"):
-        write_history(failing, table, first, "d")
-    with pytest.raises(InputError, match="differ in their columns"):
-        write_history(Output(spark.range(1).select(F.lit("x")), ["other"]), table, first, "e")
-    assert sorted(map(tuple, spark.table("written.rates").collect())) == [(2, None, second), (7, "c", first)]
-    assert spark.sql("SHOW TABLES IN written").where("NOT isTemporary").count() == 1

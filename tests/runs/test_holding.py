@@ -10,7 +10,7 @@ import pytest
 from binshrink_spark import InputError
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.io import locations
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.reading import read
 from binshrink_spark.runs.job import after_caller, run_job
 from binshrink_spark.runs.options import JobOptions
@@ -31,7 +31,7 @@ def copy(data, *, holds=True, meanwhile=lambda: None, **given):
         rows = job.cache.keep(source.frame) if holds else source.frame
         seen["clicks"] = clicks(rows)
         meanwhile()
-        output, _ = Output.of(rows, [("clicks", source.column("clicks"))], ["clicks"], {})
+        output, _ = SparkOutput.of(rows, [("clicks", source.column("clicks"))], ["clicks"], {})
         return Outcome(output, Summary(), lambda summary: Review("", [], {}), [source], 3, totals=seen)
 
     return run_job("copy", options, [data], compute), seen["clicks"]

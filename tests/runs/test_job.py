@@ -1,5 +1,6 @@
 """The job around a command, with a command that only copies its input."""
 
+import errno
 import json
 import os
 import socket
@@ -10,16 +11,20 @@ from threading import Thread
 import mlflow
 import pandas as pd
 import pytest
+from mlflow.exceptions import RestException
 from mlflow.tracking._model_registry import utils as registry
 from pydantic import Field
 
 from binshrink_spark import InputError
+from binshrink_spark.base.staging import WriteError
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.cli.terminal import show
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.reading import read
-from binshrink_spark.runs import build, publish
+from binshrink_spark.runs import build
 from binshrink_spark.runs.job import run_job
+from binshrink_spark.runs.mlflow import record
 from binshrink_spark.runs.mlflow import store as tracking_store
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
@@ -31,16 +36,16 @@ ROWS = pd.DataFrame({"ad": ["[bold]a[/]", "=1+1", "\x1b[2Jc"], "id": [2**53 + 1,
 SKIPPED = "2 rows were skipped as invalid: negative (2)."
 
 
-def copy(input=ROWS, *, units=3, rate=0.1, meanwhile=lambda: None, kind=JobOptions, **given):
+def copy(input=ROWS, *, units=3, rate=0.1, meanwhile=lambda: None, kind=JobOptions, objections=(), **given):
     """Copy the input."""
     options = kind.parse(given)
 
     def review(summary):
         plot = Plot("line", "A line", "", lambda figure: None)
         listing = Listing("Methods", ["name"], [["[red]raw"]], on_terminal=True)
-        return Review(
-            "Copy", ["All *is* well."], {"risk": 0.5, "absent": None, "nan": float("nan")}, [plot], [listing]
-        )
+        examples = Listing("Examples", ["id"], [["unit seven"]], shows_units=True)
+        metrics = {"risk": 0.5, "absent": None, "nan": float("nan")}
+        return Review("Copy", ["All *is* well."], metrics, [plot], [listing, examples])
 
     def compute(job):
         source = read(input, options, job.spark)
@@ -48,11 +53,15 @@ def copy(input=ROWS, *, units=3, rate=0.1, meanwhile=lambda: None, kind=JobOptio
         meanwhile()
         summary = Summary(rows_skipped=2, skipped_by_reason={"negative": 2})
         tables = {"segments": pd.DataFrame({"site": ["a"]})}
-        return Outcome(
-            Output(source.frame, source.names), summary, review, [source], units, rate, tables=tables
-        )
+        if job.spark:
+            rows = SparkOutput(source.frame, source.names)
+        else:
+            rows, _ = MemoryOutput.of(
+                [(name, source.column(name)) for name in source.names], (), {}, source.position
+            )
+        return Outcome(rows, summary, review, [source], units, rate, tables=tables, objections=objections)
 
-    return run_job("copy", options, [input, *options.named_inputs()], compute)
+    return run_job("copy", options, [input, *options.named_inputs()], compute, in_memory=True)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +79,7 @@ def client(uri):
 
 
 @pytest.fixture
-def tracking(spark, uri, request, tmp_path, monkeypatch):
+def tracking(uri, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return {"tracking_uri": uri, "experiment": request.node.name}
 
@@ -84,18 +93,20 @@ def artifacts(client, run_id):
     return {path.relative_to(folder).as_posix(): path for path in folder.rglob("*.*") if path.is_file()}
 
 
-def test_a_python_call_logs_and_writes_nothing_unasked(tracking):
-    result = copy()
+def test_a_python_call_logs_and_writes_nothing_unasked(tracking, engine):
+    result = copy(engine=engine)
+    assert result.summary.to_dict()["engine"] == engine
     pd.testing.assert_frame_equal(result.estimates, ROWS)
     assert result.summary.run_id is None
     assert repr(result) == f"All *is* well.\nWarning: {SKIPPED}\nWarning: A guess was made."
     assert list(Path().iterdir()) == []
 
 
-def test_a_run_holds_all_that_a_reviewer_needs(client, tracking):
+def test_a_run_holds_all_that_a_reviewer_needs(client, tracking, engine):
     before = dict(os.environ)
-    where = "ad != 'https://me:hunter2@host/a'"
-    result = copy(output="out.csv", summary="summary.json", report="report.html", where=where, **tracking)
+    places = {"output": "out.csv", "summary": "summary.json", "report": "report.html"}
+    given = {"where": "ad != 'https://me:hunter2@host/a'"} if engine == "spark" else {}
+    result = copy(**places, **given, **tracking)
     run = client.get_run(result.summary.run_id)
 
     assert run.info.status == "FINISHED"
@@ -110,6 +121,7 @@ def test_a_run_holds_all_that_a_reviewer_needs(client, tracking):
     assert (tags["binshrink.version"], tags["binshrink.commit"]) == (build.version(), build.commit())
     assert tags["mlflow.note.content"].startswith(r"All \*is\* well.")
     assert tags["binshrink.input.rows"] == "3"
+    assert tags["binshrink.engine"] == run.data.params["engine"] == engine
     assert run.inputs.dataset_inputs[0].dataset.name == "pandas DataFrame"
 
     files = artifacts(client, run.info.run_id)
@@ -124,9 +136,10 @@ def test_a_run_holds_all_that_a_reviewer_needs(client, tracking):
 
 
 @pytest.mark.parametrize("output", [None, "out"])
-def test_many_estimates_are_logged_as_a_sample(output, client, tracking, monkeypatch):
-    monkeypatch.setattr(publish, "SAMPLE_ROWS", 2)
-    result = copy(units=publish.MAX_LOGGED_UNITS + 1, output=output, **tracking)
+def test_many_estimates_are_logged_as_a_sample(output, client, tracking, engine, monkeypatch):
+    monkeypatch.setattr(record, "MAX_LOGGED_UNITS", 2)
+    monkeypatch.setattr(record, "SAMPLE_ROWS", 2)
+    result = copy(output=output, engine=engine, **tracking)
     files = artifacts(client, result.summary.run_id)
     sample = pd.read_csv(files["estimates_sample.csv"])
     assert len(sample) == 2 and set(sample["id"]) < set(ROWS["id"])
@@ -136,7 +149,7 @@ def test_many_estimates_are_logged_as_a_sample(output, client, tracking, monkeyp
 
 def test_a_failed_job_writes_nothing_and_its_run_says_why(client, tracking):
     with pytest.raises(InputError):
-        copy("absent.csv", output="out.csv", summary="summary.json", **tracking)
+        copy("absent.csv", engine="memory", output="out.csv", summary="summary.json", **tracking)
     (run,) = runs(client, tracking)
     assert run.info.status == "FAILED"
     assert run.data.params["input"] == "absent.csv" and "absent.csv" in run.data.tags["binshrink.error"]
@@ -154,16 +167,16 @@ def test_calls_join_the_active_run_and_leave_it_open(client, tracking):
     mlflow.set_tracking_uri(tracking["tracking_uri"])
     try:
         with mlflow.start_run(experiment_id=client.create_experiment("mine")) as mine:
-            first = copy(tracking=True, where="id > 0")
-            second = copy(units=4, where="id > 2", **tracking)
+            first = copy(tracking=True, sheet="1")
+            second = copy(units=4, sheet="2", **tracking)
             with pytest.raises(InputError):
-                copy("absent.csv", tracking=True)
+                copy("absent.csv", engine="memory", tracking=True)
             assert client.get_run(mlflow.active_run().info.run_id).info.status == "RUNNING"
     finally:
         mlflow.set_tracking_uri(None)
     assert first.summary.run_id == second.summary.run_id == mine.info.run_id
     data = client.get_run(mine.info.run_id).data
-    assert (data.params["where"], data.params["call_2.where"]) == ("id > 0", "id > 2")
+    assert (data.params["sheet"], data.params["call_2.sheet"]) == ("1", "2")
     assert (data.metrics["units"], data.metrics["call_2.units"]) == (3, 4)
     assert {"summary.json", "call_2/summary.json"} <= set(artifacts(client, mine.info.run_id))
     assert len(first.summary.warnings) == 2 and "joined the active MLflow run" in second.summary.warnings[2]
@@ -228,8 +241,87 @@ def test_the_guard_compares_with_the_last_good_run_up_to_its_date(client, tracki
     stopped(12, "units moved from 200 to 5,", units=5)
 
 
-def test_the_terminal_shows_data_as_text(spark, capsys):
-    show(copy(spark.createDataFrame(ROWS)), JobOptions())
+def test_an_objection_stops_a_guarded_job_even_on_its_first_night_and_warns_any_other(tracking):
+    given = {"objections": ["The last day is an outage."], "output": "out.csv", **tracking}
+    with pytest.raises(InputError, match=r"stopped the job: the last day is an outage. .*without the guard"):
+        copy(guard=2, **given)
+    assert not Path("out.csv").exists()
+    assert "The last day is an outage." in copy(**given).summary.warnings and Path("out.csv").exists()
+
+
+def test_mlflow_going_down_before_the_guard_reads_it_is_explained(tracking, monkeypatch):
+    def go_down():
+        monkeypatch.setattr(mlflow.MlflowClient, "search_runs", refuse)
+
+    with pytest.raises(InputError, match="guard cannot read the last good run, so nothing was published"):
+        copy(guard=2, output="out.csv", meanwhile=go_down, **tracking)
+    assert not Path("out.csv").exists()
+
+
+def test_without_log_rows_no_unit_reaches_mlflow(client, tracking):
+    result = copy(log_rows=False, report="report.html", **tracking)
+    files = artifacts(client, result.summary.run_id)
+    assert set(files) == {"summary.json", "report.html", "plots/line.png", "estimates_location.txt"}
+    assert "unit seven" in Path("report.html").read_text()
+    assert "unit seven" not in files["report.html"].read_text()
+
+    def quote_a_row():
+        raise InputError("Row 'unit seven' is invalid.")
+
+    with pytest.raises(InputError):
+        copy(log_rows=False, meanwhile=quote_a_row, **tracking)
+    assert runs(client, tracking)[0].data.tags["binshrink.error"] == "InputError"
+
+
+def test_a_failure_in_staging_replaces_nothing_and_a_later_one_says_what_it_replaced(tracking, monkeypatch):
+    def disk_full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    places = {"output": "out", "report": "report.html", "summary": "summary.json"}
+    copy(ROWS[:1], **places)
+    before = Path("summary.json").stat().st_ino
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", disk_full)
+        with pytest.raises(
+            WriteError, match=r"the report report.html failed: .*No space.* Nothing was replaced"
+        ):
+            copy(**places, overwrite=True)
+    assert len(pd.read_parquet("out")) == 1
+
+    monkeypatch.setattr(Path, "replace", disk_full)  # of a file
+    said = "Already replaced: the output out. Left as before: the summary summary.json."
+    with pytest.raises(WriteError, match=said):
+        copy(**places, overwrite=True)
+    assert len(pd.read_parquet("out")) == 3 and Path("summary.json").stat().st_ino == before
+    assert not list(Path().glob(".*"))
+
+
+def test_an_internal_error_of_databricks_is_retried(client, tracking, monkeypatch):
+    failed = set()
+
+    def failing_once(name):
+        real = getattr(mlflow.MlflowClient, name)
+
+        def call(*arguments, **keywords):
+            if name not in failed:
+                failed.add(name)
+                raise RestException({"error_code": "INTERNAL_ERROR", "message": "Try again."})
+            return real(*arguments, **keywords)
+
+        monkeypatch.setattr(mlflow.MlflowClient, name, call)
+
+    client.create_experiment(f"/{tracking['experiment']}")
+    for name in (names := {"create_run", "log_batch", "log_artifacts", "set_terminated"}):
+        failing_once(name)
+    monkeypatch.setattr(Store, "is_databricks", True)
+    monkeypatch.setattr(tracking_store, "RETRY_PAUSES", (0,))
+    result = copy(**tracking | {"experiment": f"/{tracking['experiment']}"})
+    assert failed == names and client.get_run(result.summary.run_id).info.status == "FINISHED"
+
+
+def test_the_terminal_shows_data_as_text(engine, capsys, request):
+    rows = request.getfixturevalue("spark").createDataFrame(ROWS) if engine == "spark" else ROWS
+    show(copy(rows), JobOptions())
     out, err = capsys.readouterr()
     for text in ["All *is* well.", "[red]raw", "[bold]a[/]", r"\x1b[2Jc", str(2**53 + 1)]:
         assert text in out

@@ -1,18 +1,19 @@
 """CSV cells that no spreadsheet runs as a formula, and that read back to the same text."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
-from pyspark.sql import types as T
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from binshrink_spark.io.arrow import cell_text
-from binshrink_spark.io.values import text_sql
+from binshrink_spark.io.memory.values import as_text
 
 # Text that begins with apostrophes gets one more, so that removing one always restores it.
-_FORMULA = r"(?!-\d+(?:\.\d+)?(?:[eE][+-]?\d+)?$)\x27*(?: *[=+@\t\r\n-])"
-GUARD = rf"^\x27(?={_FORMULA})"
-_NEEDS_QUOTES = r'[",\r\n]|^\s|\s$|^$'
+FORMULA = r"(?!-\d+(?:\.\d+)?(?:[eE][+-]?\d+)?$)\x27*(?: *[=+@\t\r\n-])"
+GUARD = rf"^\x27(?={FORMULA})"
+NEEDS_QUOTES = r'[",\r\n]|^\s|\s$|^$'
 _PLAIN = re.compile(r"\w[\w.-]*")  # most cells: no formula, and no need of quotes
 
 
@@ -27,22 +28,23 @@ def csv_line(cells: Iterable[str | None]) -> str:
 def _written(text: str) -> str:
     if _PLAIN.fullmatch(text):
         return text
-    text = "'" + text if re.match(_FORMULA, text) else text
-    return '"' + text.replace('"', '""') + '"' if re.search(_NEEDS_QUOTES, text) else text
+    text = "'" + text if re.match(FORMULA, text) else text
+    return '"' + text.replace('"', '""') + '"' if re.search(NEEDS_QUOTES, text) else text
 
 
-def csv_line_sql(schema: T.StructType) -> str:
-    """`csv_line` of a row, for the executors."""
-    cells = ", ".join(f"coalesce({_written_sql(field)}, '')" for field in schema)
-    return f"concat_ws(',', {cells})"
+def csv_lines(columns: Sequence[pa.Array], time_zone: str) -> str:
+    """`csv_line` of each row, with its line break."""
+    lines = pc.binary_join_element_wise(*(_written_column(cells, time_zone) for cells in columns), ",")
+    return "\n".join([*lines.to_pylist(), ""])
 
 
-def _written_sql(field: T.StructField) -> str:
-    text = text_sql(f"`{field.name}`", field.dataType)
-    if isinstance(field.dataType, T.NumericType | T.BooleanType):
-        return text
-    text = f"IF({text} RLIKE r'^{_FORMULA}', concat(chr(39), {text}), {text})"
-    return f"""IF({text} RLIKE r'{_NEEDS_QUOTES}', concat('"', replace({text}, '"', '""'), '"'), {text})"""
+def _written_column(cells: pa.Array, time_zone: str) -> pa.Array:
+    texts = as_text(cells, time_zone)
+    if not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+        texts = pa.array(
+            [text if text is None else _written(text) for text in texts.to_pylist()], pa.string()
+        )
+    return texts.fill_null("")
 
 
 def csv_text(frame: pd.DataFrame) -> str:

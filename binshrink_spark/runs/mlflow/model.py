@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from importlib import metadata
+from importlib import metadata, resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Protocol
-
-from binshrink_spark.runs.build import version
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +16,10 @@ if TYPE_CHECKING:
 MODEL_FILE = "model.json"
 BY_ROW_FILE = "scores_by_row.json"
 BY_UNIT = "by_unit"  # the parameter of `predict` that sums the rows of a key
+PACKAGE = "binshrink_spark"
+# What scoring imports, besides MLflow. Inferring it would take MLflow longer than a small job.
+LIBRARIES = ("babel", "jinja2", "numpy", "pandas", "pyarrow", "pydantic", "scipy")
+LIBRARIES_OF_CODE = ("cloudpickle", "scikit-learn")
 
 
 class Saveable(Protocol):
@@ -37,11 +40,7 @@ def log_model(model: Saveable, name: str) -> str:
     from mlflow.types import ParamSchema, ParamSpec
 
     example = model.input_example()
-    keyword = "name" if "name" in inspect.signature(pyfunc.log_model).parameters else "artifact_path"
-    # MLflow would infer the requirements in a new process, which takes longer than a small job.
-    requirements = [f"binshrink_spark=={version()}"]
-    if model.needs_code:
-        requirements.append(f"scikit-learn=={metadata.version('scikit-learn')}")
+    keywords = inspect.signature(pyfunc.log_model).parameters
     # Warnings here would be about the made-up example, not about the user's data.
     with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         data = Path(folder, "binshrink")
@@ -54,13 +53,36 @@ def log_model(model: Saveable, name: str) -> str:
             ParamSchema([ParamSpec(BY_UNIT, "boolean", False)]),
         )
         settings: dict[str, Any] = {
-            keyword: name,
+            "name" if "name" in keywords else "artifact_path": name,
+            # No index has this package, so the model brings it along.
+            "code_paths" if "code_paths" in keywords else "code_path": [str(_copy_of_package(Path(folder)))],
             "loader_module": "binshrink_spark.api.pyfunc",
             "data_path": str(data),
             "signature": signature,
-            "pip_requirements": requirements,
+            "pip_requirements": requirements(model),
         }
         return pyfunc.log_model(**settings).model_uri
+
+
+def requirements(model: Saveable) -> list[str]:
+    """The versions in use. MLflow adds its own. No index has a version's `+local` part."""
+    names = (*LIBRARIES, *(LIBRARIES_OF_CODE if model.needs_code else ()))
+    return [f"{name}=={metadata.version(name).partition('+')[0]}" for name in names]
+
+
+def _copy_of_package(folder: Path) -> Path:
+    """From the package's resources, since spark-submit may have put it on the path as an archive."""
+
+    def copy(source: Traversable, target: Path) -> None:
+        target.mkdir()
+        for item in source.iterdir():
+            if item.is_file():
+                (target / item.name).write_bytes(item.read_bytes())
+            elif item.name != "__pycache__":
+                copy(item, target / item.name)
+
+    copy(resources.files(PACKAGE), folder / PACKAGE)
+    return folder / PACKAGE
 
 
 def estimate_first(scored: pd.DataFrame) -> pd.DataFrame:

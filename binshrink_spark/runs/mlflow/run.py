@@ -13,8 +13,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from binshrink_spark.base.redact import redact
+from binshrink_spark.io.locations import table_name
 from binshrink_spark.runs.build import commit, version
 from binshrink_spark.runs.mlflow.model import Saveable, log_model
+from binshrink_spark.runs.mlflow.registry import check_registry
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
 
@@ -25,11 +27,16 @@ SETTINGS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_DATABRICKS_ENDPOINT_HTTP_RETRY_TIMEOUT": "30",  # Databricks' client heeds none of the others
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 DEFAULT_EXPERIMENT = "binshrink-runs"
-LAST_TRY = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
+LAST_TRY = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "5",
+    "MLFLOW_DATABRICKS_ENDPOINT_HTTP_RETRY_TIMEOUT": "5",
+}
 
 
 class Run:
@@ -58,7 +65,8 @@ class Run:
 
         name = experiment and self.store.experiment_name(experiment, self._user)
         try:
-            return mlflow.start_run(experiment_id=name and self.store.experiment_id(name), run_name=self.name)
+            experiment_id = name and self.store.experiment_id(name)
+            return self.store.retried(mlflow.start_run)(experiment_id=experiment_id, run_name=self.name)
         except mlflow.MlflowException:
             if name or not self.store.is_databricks:
                 raise
@@ -71,7 +79,9 @@ class Run:
             call += 1
             self._prefix = f"call_{call}."
         job = {"command": self._command, "run_name": self.name, "run_date": str(self._options.run_date)}
-        self._log(params=params, tags={**job, "version": version(), "commit": commit()})
+        self._log(
+            params=params, tags={**job, "engine": params["engine"], "version": version(), "commit": commit()}
+        )
 
     def last_good(self) -> tuple[str, dict[str, float]] | None:
         """The id and metrics of this job's latest finished run, among those for this date or before."""
@@ -98,12 +108,25 @@ class Run:
         for number, identity in enumerate(identities, 1):
             name = "input" if number == 1 else f"input_{number}"
             self._log(tags={f"{name}.{key}": text for key, text in identity.items()})
-            source = json.dumps(dict(identity))
-            label = identity["name"][-200:]
+            digest = sha256(json.dumps(dict(identity)).encode()).hexdigest()[:8]
+            kind, source = self._source(identity)
             datasets.append(
-                DatasetInput(Dataset(label, sha256(source.encode()).hexdigest()[:8], "code", source), [])
+                DatasetInput(Dataset(identity["name"][-200:], digest, kind, json.dumps(source)), [])
             )
         self._client.log_inputs(self.id, datasets)
+
+    def _source(self, identity: Mapping[str, str]) -> tuple[str, dict[str, Any]]:
+        """Unity Catalog draws a model's lineage only from a Delta source with the table's name and id."""
+        if "version" not in identity:
+            return "code", dict(identity)
+        table = table_name(identity["name"])
+        source = {"delta_table_name": table.replace("`", "")} if table else {"path": identity["name"]}
+        if table and self.store.is_databricks:
+            from mlflow.data.delta_dataset_source import DeltaDatasetSource
+
+            with suppress(Exception):  # this completes the name, and asks the workspace for the id
+                source = DeltaDatasetSource(delta_table_name=source["delta_table_name"]).to_dict()
+        return "delta_table", {**source, "delta_table_version": int(identity["version"])}
 
     def log_figures(self, metrics: Mapping[str, float | None], sentences: Sequence[str]) -> None:
         self._log(metrics=metrics)
@@ -121,21 +144,29 @@ class Run:
                 path.write_bytes(content.encode() if isinstance(content, str) else content)
             self._client.log_artifacts(self.id, folder, self._prefix.rstrip(".") or None)
 
-    def log_model(self, model: Saveable) -> None:
-        self._log(tags={"model_uri": log_model(model, self._prefix.replace(".", "_") + "model")})
+    def log_model(self, model: Saveable) -> str:
+        uri = self.store.retried(log_model)(model, self._prefix.replace(".", "_") + "model")
+        self._log(tags={"model_uri": uri})
+        return uri
 
     def end(self, status: str = "FINISHED") -> None:
         import mlflow
 
         if self._is_mine_to_end:
             self._is_mine_to_end = False
-            mlflow.end_run(status)
+            try:
+                mlflow.end_run(status)
+            except mlflow.MlflowException:  # which has let go of the run all the same
+                if status != "FINISHED":
+                    raise
+                self._client.set_terminated(self.id, status)
 
     def fail(self, error: BaseException) -> None:
         """The store may be what failed, and must not hide the error or hold it up."""
         with _environment(LAST_TRY):
             with suppress(Exception):
-                self._log(tags={"error": f"{type(error).__name__}: {error}"})
+                text = f": {error}" if self._options.log_rows else ""  # a message may quote rows
+                self._log(tags={"error": type(error).__name__ + text})
             with suppress(Exception):
                 self.end("FAILED")
 
@@ -189,6 +220,8 @@ def tracked(
         try:
             with store.explained():
                 run.begin(params)
+            if options.registered_name:
+                check_registry(store, options.registered_name)
             yield run
         except BaseException as error:
             run.fail(error)

@@ -3,12 +3,13 @@
 import os
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
@@ -16,7 +17,9 @@ from binshrink_spark.base.redact import redact
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+Answer = TypeVar("Answer")
 PATIENCE_SECONDS = 5
+RETRY_PAUSES = (1, 2, 4)  # in seconds
 LOCAL_UI = "http://127.0.0.1:5000"
 DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
@@ -65,11 +68,28 @@ class Store:
                 self._connect_once()
             self.client()
 
-    def client(self) -> "MlflowClient":
+    def client(self, registry_uri: str | None = None) -> "MlflowClient":
         from mlflow import MlflowClient
 
-        # No registry is used. Unless one is named, MLflow asks Spark for a setting that serverless refuses.
-        return MlflowClient(self.uri, registry_uri=self.uri)
+        # Unless a registry is named, MLflow asks Spark for a setting that serverless refuses.
+        return cast(MlflowClient, _RetryingClient(MlflowClient(self.uri, registry_uri or self.uri), self))
+
+    def retried(self, call: Callable[..., Answer]) -> Callable[..., Answer]:
+        """On Databricks, MLflow 2 gives up at the first internal error, though most of them pass."""
+
+        def attempts(*arguments: Any, **keywords: Any) -> Answer:
+            from mlflow.exceptions import MlflowException
+
+            for pause in RETRY_PAUSES if self.is_databricks else ():
+                try:
+                    return call(*arguments, **keywords)
+                except MlflowException as error:
+                    if not _is_internal_error(error):
+                        raise
+                time.sleep(pause)
+            return call(*arguments, **keywords)
+
+        return attempts
 
     def experiment_name(self, given: str, user: Callable[[], str]) -> str:
         """On Databricks an experiment is named by its path in the workspace, without /Workspace."""
@@ -120,6 +140,24 @@ class Store:
             self.file.parent.mkdir(parents=True, exist_ok=True)
         patience = {"connect_timeout": PATIENCE_SECONDS} if self.uri.startswith(("postgres", "mysql")) else {}
         inspect(create_engine(self.uri, poolclass=NullPool, connect_args=patience)).get_table_names()
+
+
+@dataclass(frozen=True)
+class _RetryingClient:
+    client: "MlflowClient"
+    store: Store
+
+    def __getattr__(self, name: str) -> Any:
+        return self.store.retried(getattr(self.client, name))
+
+
+def _is_internal_error(error: Any) -> bool:
+    """Only a server's own answer counts: MLflow gives the same code to most errors that it raises itself."""
+    from mlflow.exceptions import RestException
+
+    return (
+        error.get_http_status_code() == 500 if isinstance(error, RestException) else "code 500" in str(error)
+    )
 
 
 def first_cause(error: BaseException) -> str:

@@ -1,0 +1,57 @@
+"""What the outputs of both engines have in common: their names, their order and their pandas form."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from binshrink_spark.base.names import Header, caseless_names
+from binshrink_spark.io.arrow import to_pandas
+from binshrink_spark.io.numbering import POSITION
+
+
+class Output(ABC):
+    names: list[str]  # of the columns, as the user is shown them
+    counts: Collection[str]  # the names of its successes and trials
+    inputs: Sequence[str]  # the input's own names for the leading columns
+
+    @abstractmethod
+    def to_arrow(self, limit: int | None = None) -> pa.Table:
+        """The columns under any names, and then POSITION if each row is one of the input's."""
+
+    @abstractmethod
+    def csv_rows(self) -> Iterator[str]:
+        """The lines below the header, several at a time."""
+
+    @abstractmethod
+    def write_parquet(self, folder: Path) -> None:
+        """Create a folder of Parquet files on the driver's file system."""
+
+    @property
+    def stored_names(self) -> list[str]:
+        """The names in Parquet, in a table or in a Spark frame, where case does not tell columns apart."""
+        return caseless_names(self.names, self.counts)
+
+    @property
+    def renaming_warnings(self) -> list[str]:
+        return [
+            f"The input's column {old!r} is written as {new!r}, since Spark ignores the case of names."
+            for old, new in zip(self.names, self.stored_names, strict=True)
+            if old != new
+        ]
+
+    def to_pandas(self, given: pd.DataFrame | None = None, limit: int | None = None) -> pd.DataFrame:
+        """The rows in order, with the index and the original cells of the frame that was `given`."""
+        result = to_pandas(self.to_arrow(limit))
+        if POSITION in result.columns:
+            result = result.sort_values(POSITION, ignore_index=True)
+            positions = result.pop(POSITION).to_numpy()
+            if given is not None:
+                result.index = given.index[positions]
+                given_names = Header([str(name) for name in given.columns]).names
+                for column, name in zip(result.columns, self.inputs, strict=False):
+                    if name in given_names and name not in self.counts:
+                        result[column] = given.iloc[positions, given_names.index(name)].array
+        return result.set_axis(self.names, axis="columns")
