@@ -9,7 +9,7 @@ from pyspark.sql import types as T
 from binshrink_spark.fusion.combine import Fusion
 from binshrink_spark.io.frames import to_spark
 from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.spark.source import SparkSource
 
 # Their text reads back as the same value.
@@ -18,7 +18,7 @@ RESTORABLE = (T.NumericType, T.BooleanType, T.DateType)
 
 def fusion_output(
     fusion: Fusion, sources: list[SparkSource], names: list[list[str]]
-) -> tuple[Output, list[str]]:
+) -> tuple[SparkOutput, list[str]]:
     """`names` are each source's stratum columns. Returns a warning for any that had to be renamed."""
     keys = [pa.array(texts, pa.string()) for texts in zip(*fusion.strata, strict=True)]
     kinds = {"flag": pa.string()}  # which may be all null
@@ -29,7 +29,7 @@ def fusion_output(
         for key, spellings in zip(frame.columns, zip(*names, strict=True), strict=False)
     ]
     own = dict(zip(fusion.columns, map(F.col, frame.columns[len(inputs) :]), strict=True))
-    return Output.of(frame, inputs, (), own)
+    return SparkOutput.of(frame, inputs, (), own)
 
 
 def _shared_type(sources: list[SparkSource], names: Sequence[str]) -> T.DataType:

@@ -8,7 +8,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.population.mean import CutFits
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.spark.columns import ARMS, Cut
@@ -47,7 +47,7 @@ def _raw(arm: int) -> Column:
 
 def population_output(
     frame: DataFrame, rows: StratumRows, strata: Strata, count: int, options: PopulationOptions
-) -> tuple[Output, list[str]]:
+) -> tuple[SparkOutput, list[str]]:
     """The result, and a warning for each input column that had to be renamed."""
     source = strata.source
     counts = {name: F.col(column) for name, column in count_columns(rows, options).items()}
@@ -62,7 +62,7 @@ def population_output(
     own["estimate"] = F.col("estimate")
     if options.arm:
         own |= {f"estimate_{name}": F.col(of.estimate) for of, name in zip(ARMS, ARM_NAMES, strict=True)}
-    return Output.of(frame, inputs, list(counts), own)
+    return SparkOutput.of(frame, inputs, list(counts), own)
 
 
 def count_columns(rows: StratumRows, options: PopulationOptions) -> dict[str, str]:
