@@ -19,6 +19,7 @@ from binshrink_spark.runs.outcome import Job, Outcome
 
 
 def compute(options: FuseOptions, job: Job) -> Outcome:
+    assert job.spark, "this command runs only on Spark"
     sources = [read(given, options, job.spark) for given in options.inputs]
     source_effects = (
         _from_rows(sources, options, job) if options.treated else read_effects(sources[0], options)

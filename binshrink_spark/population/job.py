@@ -23,6 +23,7 @@ from binshrink_spark.runs.outcome import Job, Outcome
 
 def compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
     job.progress("Reading the strata")
+    assert job.spark, "this command runs only on Spark"
     sample = read(data, options, job.spark)
     # The filter speaks of the sample's columns, and a stratum that it empties is still in the population.
     unfiltered = options.model_copy(update={"where": None})
