@@ -31,6 +31,12 @@ class MemoryTable:
         counts = [sum_by(index, values, size).T for values in (rows.successes, rows.trials)]
         return Totals(np.bincount(index, minlength=size), counts[0], counts[1], segments)
 
+    def where(self, cases: Array) -> "MemoryTable":
+        unit, case_hash = (
+            None if values is None else values[cases] for values in (self.unit, self.case_hash)
+        )
+        return replace(self, rows=self.rows[cases], unit=unit, case_hash=case_hash)
+
     def sample(self) -> tuple[Batch, Array]:
         rows, hashes = self.rows, self.rows.unit_hash if self.case_hash is None else self.case_hash
         with_success, with_failure = map(np.count_nonzero, outcomes(rows.successes, rows.trials))
@@ -42,16 +48,18 @@ class MemoryTable:
     def with_level_sums(
         self, covariates: Sequence[int], correlations: Array, sample: Batch | None
     ) -> tuple["MemoryTable", Batch | None]:
-        sums = {i: fold_sums(self.rows, correlations, self.folds, _labels(self.rows, i)) for i in covariates}
-        table = replace(self, levels=sums)
+        sums = {
+            i: fold_sums(self.rows, correlations, self.folds, labels_of(self.rows, i)) for i in covariates
+        }
+        table = replace(self, levels={**self.levels, **sums})
         return table, None if sample is None else table._with_levels(sample)
 
     def with_prediction(self, predictor: Predictor | None) -> "MemoryTable":
         rows = self.rows
         if predictor is not None:
             predicted = [predictor.predict(self._for_prediction(chunk)) for chunk in rows.chunks()]
-            rows = replace(rows, prediction=np.hstack(predicted), level_rest={})
-        return MemoryTable(self._merged(rows), self.folds)
+            rows = replace(rows, prediction=np.hstack(predicted))
+        return MemoryTable(self._merged(rows), self.folds, levels=self.levels)
 
     def reduce(
         self,
@@ -59,24 +67,27 @@ class MemoryTable:
         finish: Callable[[Hashable, Any], Any] = unchanged,
         subsample: Subsample | None = None,
     ) -> Sums:
-        rows = subsample.of(self.rows) if isinstance(subsample, Subsample) else self.rows
-        sums = merge(summarise(self._with_levels(chunk)) for chunk in rows.chunks())
+        rows = self.rows if subsample is None else subsample.of(self.rows)
+        sums = merge(
+            summarise(chunk if rows.prediction is not None else self._with_levels(chunk))
+            for chunk in rows.chunks()
+        )
         return {name: finish(name, total) for name, total in sums.items()}
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return list(map(function, items))
 
     def _with_levels(self, rows: Batch) -> Batch:
-        by_fold = {index: sums[..., _labels(rows, index).codes] for index, sums in self.levels.items()}
+        by_fold = {index: sums[..., labels_of(rows, index).codes] for index, sums in self.levels.items()}
         return replace(rows, level_folds=by_fold)
 
     def _for_prediction(self, rows: Batch) -> Batch:
         rest = {i: outside(sums, rows.fold) for i, sums in self._with_levels(rows).level_folds.items()}
-        return replace(rows, level_rest=rest) if rest else rows
+        return replace(rows, level_rest=rest)
 
     def _merged(self, cases: Batch) -> Batch:
         """One case per unit, in the order of the units' numbers."""
-        if self.unit is None:
+        if self.unit is None or not len(cases):
             return cases
         _, first, unit = np.unique(self.unit, return_index=True, return_inverse=True)
         successes, trials = (sum_by(unit, counts, len(first)).T for counts in (cases.successes, cases.trials))
@@ -87,19 +98,6 @@ class MemoryTable:
             prediction=mean_prediction(cases.prediction, cases.trials, unit),
             whole=None,
         )
-
-    # Transitional names.
-    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "MemoryTable":
-        return self.with_level_sums(covariates, correlations, None)[0]
-
-    def with_level_folds(self, sample: Batch) -> Batch:
-        return self._with_levels(sample)
-
-    def by_unit(self) -> "MemoryTable":
-        return self.with_prediction(None)
-
-    def narrowed(self, lots: float) -> "MemoryTable":
-        return self
 
 
 def mean_prediction(prediction: Array | None, trials: Array, group: Array) -> Array | None:
@@ -114,7 +112,7 @@ def mean_prediction(prediction: Array | None, trials: Array, group: Array) -> Ar
     return np.where(np.isnan(mean), mean[::-1], mean)
 
 
-def _labels(rows: Batch, covariate: int) -> Labels:
+def labels_of(rows: Batch, covariate: int) -> Labels:
     labels = rows.covariates[covariate]
     assert isinstance(labels, Labels)
     return labels

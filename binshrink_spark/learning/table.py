@@ -45,8 +45,6 @@ class Batch:
     prediction: Array | None = None
     whole: tuple[Array, Array] | None = None
     extra: Mapping[str, Array] = field(default_factory=dict)  # a command's own arrays, of the whole unit
-    threshold: Array | None = None  # the unit's own, where --threshold names a column
-    visitors: Array | None = None  # the unit's `rates.visitors.VisitorSums`, by sum and arm
     # For each many-level covariate, the (weight, weighted rate) of the case's level, by arm:
     level_folds: Mapping[int, Array] = field(default_factory=dict)  # fold by fold, for training
     level_rest: Mapping[int, Array] = field(default_factory=dict)  # outside its fold, for predicting

@@ -7,7 +7,7 @@ CODE = "code"  # 0 for a sound row; see `io.checks`
 ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
-# These are named as the fields of `learning.table.Batch` that they fill.
+# These are named as the fields or extras of `learning.table.Batch` that they fill.
 FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD = "fold", "unit_hash", "bucket", "segment", "threshold"
 
 

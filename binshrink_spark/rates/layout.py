@@ -1,6 +1,6 @@
 """Which input columns play which part, and what the output calls the counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from binshrink_spark.base.errors import InputError
@@ -16,6 +16,7 @@ INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
     *("cluster", "threshold"),
 )
+ATTRIBUTES = ("by", "group", "fold_column", "threshold")
 COLUMN_OPTIONS = (*OUTCOMES, "trials", "vs_trials", "categorical", *INDEPENDENT)
 
 
@@ -61,7 +62,14 @@ def column_names(options: UnitOptions) -> list[str]:
     return list(dict.fromkeys(name for option in read for name in _names(options, option)))
 
 
-def divided_unit(name: str, option: str, unit: str) -> InputError:
+def attributes(options: UnitOptions) -> dict[str, str]:
+    """The columns outside the key that must have one value in each unit, with the flag that names each."""
+    named = [(name, flag(option)) for option in ATTRIBUTES for name in _names(options, option)]
+    return {name: option for name, option in named if name not in options.unit}
+
+
+def divided_unit(name: str, option: str, key: Mapping[str, str | None]) -> InputError:
+    unit = ", ".join(f"{column}={value!r}" for column, value in key.items())
     return InputError(
         f"Column {name!r} ({option}) must have one value in a unit, but has several where {unit}. "
         "Add it to the key with --unit, or choose another column."

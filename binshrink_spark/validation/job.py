@@ -6,33 +6,38 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
-from binshrink_spark.io.frames import to_spark
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.output.memory import MemoryOutput
 from binshrink_spark.io.reading import read
 from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates.job import settings_of
-from binshrink_spark.rates.spark.units import prepare_units
+from binshrink_spark.rates.layout import with_input_spelling
 from binshrink_spark.runs.outcome import Job, Outcome
+from binshrink_spark.validation import memory
 from binshrink_spark.validation.compare import ValidationSettings, compare, ranking_columns
 from binshrink_spark.validation.options import ValidateOptions
 from binshrink_spark.validation.report import review
-from binshrink_spark.validation.spark.parts import whole_and_parts
 from binshrink_spark.validation.thinning import Thinning
 
 
 def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     source = read(data, options, job.spark)
-    units = prepare_units(source, options, options.invalid, job.cache, keep_visitors=bool(options.cluster))
     splits = [Thinning(options.holdout, repeat) for repeat in range(options.repeats)]
-    table, parts = whole_and_parts(units, splits, options.seed, job.cache)
+    spelt = with_input_spelling(options, source.resolve)
+    if isinstance(source, MemorySource):
+        units, table, parts = memory.whole_and_parts(source, spelt, splits)
+    else:
+        from binshrink_spark.validation.spark.parts import whole_and_parts
+
+        units, table, parts = whole_and_parts(source, spelt, splits, job.cache)  # type: ignore[arg-type,assignment]
     settings = ValidationSettings(settings_of(options, units), options.holdout, options.status_quo)
     found = compare((table, units.totals), _announced(parts, options.repeats, job), settings, job.progress)
     skipped, ranking = units.skipped, ranking_columns(found.summary)
     return Outcome(
-        Output(to_spark(list(ranking.values()), job.spark).drop(POSITION).coalesce(1), list(ranking)),
+        MemoryOutput(pa.table(ranking)),
         replace(found.summary, rows_skipped=sum(skipped.values()), skipped_by_reason=skipped),
         partial(review, found),
         [source],

@@ -1,6 +1,8 @@
 """Splits a unit's counts into two independent binomials with its rate (Neufeld and others, 2024)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,13 +28,40 @@ class Thinning:
         streams = _mixed(_mixed(hashes.astype(np.uint64)) + np.uint64(2 * self.repeat + arm))
         return hypergeometric(streams, successes, trials, held), held
 
+    def held_by_arm(self, rows: Batch) -> Array:
+        """The held-out successes and trials of each case's unit."""
+        arms = enumerate(zip(*rows.unit_counts, strict=True))
+        return np.stack([self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1)
+
     def training(self, rows: Batch) -> Batch:
         """The units that keep enough trials, less their held-out part."""
-        arms = enumerate(zip(rows.successes, rows.trials, strict=True))
-        held = np.stack([self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1)
+        held = self.held_by_arm(rows)
         successes, trials = np.array([rows.successes, rows.trials]) - held
         rest = replace(rows, successes=successes, trials=trials, extra={**rows.extra, "held": held})
         return rest[rest.trials.min(axis=0) >= TRAINING_TRIALS]
+
+
+def dealt(own: Any, running_total: Any, share: Any, floor: Callable[[Any], Any] = np.floor) -> Any:
+    """A case's part of what its unit holds out, spaced evenly along the unit's cases in a random order.
+
+    Where a case is one event, that is exactly a random choice of events.
+    """
+    return floor(running_total * share + 0.5) - floor((running_total - own) * share + 0.5)
+
+
+def held_visitors(share: float, known: Array, uniforms: Array, counts: Array) -> Array:
+    """All of a known visitor's counts or none. Each trial of an unknown visitor takes its own chance.
+
+    `uniforms`, `counts` and the result are indexed by arm, by successes or trials, and by visitor.
+    """
+    from scipy.stats import binom
+
+    held = counts * (uniforms[0, 0] < share)
+    successes, trials = counts[..., ~known].swapaxes(0, 1)
+    outcomes = np.stack([successes, np.maximum(trials - successes, 0)], axis=1)
+    drawn = binom.ppf(uniforms[..., ~known], outcomes, share).cumsum(axis=1)
+    held[..., ~known] = np.minimum(drawn, counts[..., ~known])
+    return held
 
 
 def hypergeometric(streams: Array, successes: Array, trials: Array, drawn: Array) -> Array:

@@ -8,7 +8,7 @@ import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io.reading import read
-from binshrink_spark.rates.spark.units import prepare_units
+from binshrink_spark.rates.spark.units import units_on_spark
 from binshrink_spark.rates.visitors import VisitorSums
 from binshrink_spark.validation.options import ValidateOptions
 from binshrink_spark.validation.spark.parts import training_part, training_visitors, without_keys
@@ -41,7 +41,8 @@ def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     arms = {"vs_successes": "old_clicks", "vs_trials": "old_views"}
     options = {**COUNTS, **arms, "covariates": ["bid", "format"], "by": "site", "folds": 3}
     ads = ads.assign(format=np.where(ads.bid > 1, None, np.where(ads.ad % 4, "text", "video")))
-    on_driver = bs.validate(ads, **options)
+    on_driver = bs.validate(ads, **options, engine="spark")
+    pd.testing.assert_frame_equal(bs.validate(ads, **options).estimates, on_driver.estimates, rtol=1e-5)
     monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
     on_executors = bs.validate(spark.createDataFrame(ads[::-1]).repartition(2), **options)
     assert len(on_driver.estimates) == 13 and on_driver.estimates.not_applicable.isna().all()
@@ -49,7 +50,7 @@ def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     pd.testing.assert_frame_equal(on_executors.tables["surface"], on_driver.tables["surface"])
 
 
-def test_the_command_prints_and_writes_the_ranking(spark, ads, tmp_path, monkeypatch, capsys):
+def test_the_command_prints_and_writes_the_ranking(ads, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ads.assign(views=4, clicks=ads.clicks.clip(upper=5)).to_csv("ads.csv", index=False)
     command = "validate ads.csv --successes clicks --trials views --holdout 0.25 --invalid skip --no-tracking"
@@ -70,7 +71,7 @@ def test_the_command_prints_and_writes_the_ranking(spark, ads, tmp_path, monkeyp
 def test_held_out_events_are_taken_from_the_learner(spark, events):
     options = ValidateOptions.parse({"successes": "clicked", "unit": "ad", "covariates": "position"})
     with job_cache() as cache:
-        units = prepare_units(read(events, options, spark), options, "fail", cache)
+        units = units_on_spark(read(events, options, spark), options, "fail", cache)
         part, totals = training_part(without_keys(units.table), Thinning(0.3, 0), cache)
         cases = part.frame.toPandas()
     assert part.split and totals.units.sum() == 300
@@ -89,7 +90,7 @@ def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark):
     frame = pd.DataFrame(rows, columns=["ad", "visitor", "slot", "views", "clicks"])
     options = ValidateOptions.parse({**COUNTS, "cluster": "visitor", "covariates": "slot"})
     with job_cache() as cache:
-        units = prepare_units(read(frame, options, spark), options, "fail", cache, keep_visitors=True)
+        units = units_on_spark(read(frame, options, spark), options, "fail", cache, keep_visitors=True)
         part, totals = training_visitors(units, Thinning(0.3, 0), 0, cache)
         found = part.by_unit().sample()[0]
     found = found[np.argsort(found.trials[0])]
@@ -102,7 +103,7 @@ def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark):
     assert totals.trials.sum() == found.trials.sum()
 
 
-def test_covariates_that_vary_within_units_are_validated(spark, events):
+def test_covariates_that_vary_within_units_are_validated(events):
     methods = bs.validate(
         events, successes="clicked", unit="ad", covariates="position", folds=3, repeats=2
     ).summary.methods
@@ -124,13 +125,13 @@ def test_impossible_splits_are_refused(ads, options, message):
         bs.validate(ads, **COUNTS, **options)
 
 
-def test_events_without_a_key_are_refused(spark, events, monkeypatch):
+def test_events_without_a_key_are_refused(engine, events, monkeypatch):
     monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
     with pytest.raises(bs.InputError, match="name the key with --unit"):
-        bs.validate(events, successes="clicked")
+        bs.validate(events, successes="clicked", engine=engine)
 
 
-def test_the_ranking_of_a_pandas_frame_does_not_take_its_index(spark, ads):
+def test_the_ranking_of_a_pandas_frame_does_not_take_its_index(ads):
     ranking = bs.validate(ads.head(8).set_index("ad"), **COUNTS).estimates
     assert list(ranking.index) == list(range(13))
     assert ranking["rank"].dropna().is_monotonic_increasing

@@ -147,7 +147,7 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
 
     def of_visitors(chosen):
         y_, n, *sums = (np.bincount(unit, x * chosen)[None] for x in (y, m, *visitor_terms(y, m, True)))
-        return batch_of(y_, n, visitors=np.array(sums), extra={"visitors": np.array(sums)})
+        return batch_of(y_, n, extra={"visitors": np.array(sums)})
 
     training, held = of_visitors(~is_held), of_visitors(is_held)
     kept = (training.trials[0] >= 2) & (held.trials[0] > 0)

@@ -1,14 +1,11 @@
 """What a fit leaves for scoring new units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.learner import Learner
-from binshrink_spark.learning.table import Table
-from binshrink_spark.rates.adaptive.rule import AdaptiveRule
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule
@@ -41,20 +38,6 @@ class Fitted:
             raise InputError("This model was fitted without --cluster. Fit it again with that option.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
         return UnitOptions.parse(self.columns.model_dump() | renamed)
-
-    def rule_for(self, columns: UnitOptions, table: Table) -> tuple[Rule, Calls | None]:
-        """The rule with the decisions that are asked for. Only calls take a scan of the units."""
-        if columns.threshold is None:
-            return self.rule, None
-        if not isinstance(self.rule, AdaptiveRule):
-            raise InputError(
-                "--threshold needs a learned prior, which linear models and those of format 1 lack. "
-                "Fit the model again with --method adaptive."
-            )
-        rule = replace(self.rule, threshold=columns.threshold)
-        if columns.false_discovery:
-            rule = rule.with_calls(table, columns.false_discovery)
-        return rule, rule.calls
 
     def size_warnings(self, median: float | None, units: int) -> list[str]:
         fitted = self.size_quantiles["0.5"]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import glob
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -16,31 +16,34 @@ import pyarrow.parquet as pq
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.labels import Labels, numbered
+from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.staging import staged
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
-    from binshrink_spark.engine.cache import Cache
-
 MAX_INLINE_LEVELS = 10_000
+LEVEL = "level"
+
+
+def sum_names(arms: int) -> list[str]:
+    return [f"{name}{arm}" for arm in range(arms) for name in ("weight", "weighted_rate")]
+
+
+class Batches(Protocol):
+    """An Arrow table, or rows that an engine holds."""
+
+    def to_batches(self) -> Iterable[pa.RecordBatch]: ...
 
 
 @dataclass(frozen=True, eq=False)
 class LevelTable:
     """Rows of `level`, then each arm's weight and weighted rate, wherever they are kept."""
 
-    place: pa.Table | Path | DataFrame
+    place: Batches | Path
 
     @classmethod
-    def of(cls, frame: DataFrame, cache: Cache | None = None) -> LevelTable:
-        from binshrink_spark.engine.batches import collect
-
-        head = collect(frame.limit(MAX_INLINE_LEVELS + 1))
-        if len(head) <= MAX_INLINE_LEVELS:
-            return cls(head.sort_by("level"))
-        return cls(cache.for_caller(frame) if cache else frame)
+    def of(cls, levels: Sequence[Level], sums: Array) -> LevelTable:
+        """`sums` are indexed by arm, sum and level."""
+        columns = [pa.array(levels, pa.string()), *sums.reshape(-1, len(levels))]
+        return cls(pa.table(columns, [LEVEL, *sum_names(len(sums))]).sort_by(LEVEL))
 
     @classmethod
     def restore(cls, stored: dict[str, Any], model_file: Path) -> LevelTable:
@@ -52,7 +55,7 @@ class LevelTable:
         return cls(file)
 
     def store(self, model_file: Path) -> dict[str, Any]:
-        if isinstance(self.place, pa.Table):
+        if isinstance(self.place, pa.Table) and len(self.place) <= MAX_INLINE_LEVELS:
             return {"columns": self.place.to_pydict()}
         # A new name each time, so that the model being replaced stays whole until the last step.
         file = model_file.with_name(f"{model_file.name}.levels-{uuid.uuid4().hex[:8]}.parquet")
@@ -64,36 +67,22 @@ class LevelTable:
                 writer.write_batch(part)
         return {"file": file.name}
 
-    def look_up(self, labels: Labels) -> Array:
-        """Each case's sums, by arm; zero for a level that the fit did not see."""
-        wanted, position = pa.array(labels.levels, pa.string()), numbered(labels.levels)
+    def look_up(self, levels: Sequence[Level]) -> Array:
+        """The sums by arm, sum and level. They are zero for a level that the fit did not see."""
+        wanted, position = pa.array(levels, pa.string()), numbered(levels)
         sums = None
         for part in self._parts():
-            found = part.filter(pc.is_in(part["level"], wanted))
+            found = part.filter(pc.is_in(part[LEVEL], wanted))
             if sums is None:
                 sums = np.zeros((part.num_columns - 1, len(position)))
-            sums[:, [position[level] for level in found["level"].to_pylist()]] = found.columns[1:]
+            sums[:, [position[level] for level in found[LEVEL].to_pylist()]] = found.columns[1:]
         assert sums is not None
-        return sums.reshape(-1, 2, len(position))[..., labels.codes]
-
-    def on_spark(self, spark: SparkSession) -> DataFrame:
-        from binshrink_spark.io import frames, locations
-
-        if isinstance(self.place, pa.Table):
-            columns = [column.combine_chunks() for column in self.place.columns]
-            return frames.to_spark(columns, spark).drop(frames.POSITION).toDF(*self.place.column_names)
-        if isinstance(self.place, Path):
-            return spark.read.parquet(locations.literal(locations.spark_path(self.place)))
-        return self.place
+        return sums.reshape(-1, 2, len(position))
 
     def _parts(self) -> Iterator[pa.RecordBatch]:
-        if isinstance(self.place, pa.Table):
-            return iter(self.place.to_batches())
         if isinstance(self.place, Path):
             return pq.ParquetFile(self.place).iter_batches()
-        from binshrink_spark.engine.batches import stream
-
-        return stream(self.place)
+        return iter(self.place.to_batches())
 
 
 def remove_unused(model_file: Path, stored: Iterable[dict[str, Any]]) -> None:

@@ -6,6 +6,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,10 +16,10 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import staged
 from binshrink_spark.rates.model import stored
 from binshrink_spark.rates.model.fitted import Fitted
+from binshrink_spark.rates.model.job import compute
 from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
-from binshrink_spark.rates.model.on_pandas import OPTIONS, score_pandas
-from binshrink_spark.rates.model.on_spark import score_on_spark
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
+from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result
 
@@ -96,7 +97,7 @@ class Model:
     ) -> Any:
         """Estimate the rates of new units.
 
-        A pandas frame needs no Spark, unless a keyword asks to filter, write or track.
+        A pandas frame is scored in memory, and keeps its index.
 
         Args:
             frame: The new units: a Spark or pandas DataFrame, a file, folder or glob, or "table:NAME".
@@ -147,14 +148,14 @@ class Model:
             bs.load_model("model.json").score(bs.datasets.ads(20, seed=1))
         """
         parsed = given(ScoreOptions, locals())
-        if isinstance(frame, pd.DataFrame) and OPTIONS.issuperset(parsed.model_fields_set):
-            estimates, cautions = score_pandas(self._fitted, frame, parsed)
-        else:
-            result = score_on_spark(self._fitted, [frame], parsed)
-            estimates, cautions = result.estimates, list(result.summary.warnings)
-        for caution in cautions:
+        is_local = isinstance(frame, pd.DataFrame) and not (parsed.where or parsed.destinations())
+        if is_local and parsed.engine == "auto":
+            # At any size, since the caller may be a serving process or a Spark executor.
+            parsed = parsed.model_copy(update={"engine": "memory"})
+        result = _scored(self._fitted, [frame], parsed)
+        for caution in result.summary.warnings:
             warnings.warn(caution, stacklevel=2)
-        return estimates
+        return result.estimates
 
     def input_example(self) -> pd.DataFrame:
         """One row with the columns that `score` reads.
@@ -238,7 +239,12 @@ def load_model(path: str | os.PathLike[str], *, allow_code: bool = False) -> Mod
 def score(path: str | os.PathLike[str], data: Any, /, **options: Any) -> Result:
     """`binshrink score`."""
     parsed = ScoreOptions.parse(options)
-    return score_on_spark(load_model(path, allow_code=parsed.allow_code)._fitted, [data, path], parsed)
+    return _scored(load_model(path, allow_code=parsed.allow_code)._fitted, [data, path], parsed)
+
+
+def _scored(model: Fitted, inputs: list[Any], options: ScoreOptions) -> Result:
+    """`inputs` are the data, and then the model's file if it has one."""
+    return run_job("score", options, inputs, partial(compute, model, inputs[0], options), in_memory=True)
 
 
 def _local(path: str | os.PathLike[str]) -> Path:

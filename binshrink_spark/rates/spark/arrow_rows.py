@@ -66,8 +66,6 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
         prediction=stacked(columns.prediction) if columns.prediction(0) in names else None,
         whole=whole,
         extra=extra,
-        threshold=batches.numbers(batch[columns.THRESHOLD]) if columns.THRESHOLD in names else None,
-        visitors=visitors.reshape(-1, arms, len(batch)) if visitors.size else None,
         level_folds={
             index: sums_by_fold(lists, schema) for index, lists in found(columns.level_folds).items()
         },

@@ -9,13 +9,12 @@ from pyspark.sql import functions as F
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
 from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.source import Source
-from binshrink_spark.io.values import key_hash
+from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CASES, CODE, ROWS, THRESHOLD, VISITOR
-from binshrink_spark.rates.layout import divided_unit, shown_columns
+from binshrink_spark.rates.layout import attributes, divided_unit, shown_columns
 from binshrink_spark.rates.options import UnitOptions
-from binshrink_spark.rates.spark.roles import identity, mean_prediction
 from binshrink_spark.rates.visitors import visitor_terms
 
 FEW_UNITS = 50_000  # so few are sent to every task, and the cases stay where they are
@@ -25,17 +24,10 @@ OF_VISITORS = "of_visitors"  # marks a row that is no case, but holds its unit's
 class Grouping:
     """The columns that identify and describe a unit, and the sums by them."""
 
-    def __init__(self, source: Source, options: UnitOptions) -> None:
+    def __init__(self, source: SparkSource, options: UnitOptions) -> None:
         self.source, self.options, plain = source, options, source.header.plain
         self.key = list(map(plain, options.unit))
-        named = [
-            *((name, "--by") for name in options.by),
-            (getattr(options, "group", None), "--group"),
-            (getattr(options, "fold_column", None), "--fold-column"),
-            (options.threshold_column, "--threshold"),
-        ]
-        # Each of these must have one value in a unit.
-        self.attributes = {name: option for name, option in named if name and name not in options.unit}
+        self.attributes = attributes(options)
         shown = [name for name, count in shown_columns(options, source.names) if count is None]
         self.kept = [plain(name) for name in dict.fromkeys([*shown, *self.attributes])]
         self.kept += [THRESHOLD] if options.threshold_column else []
@@ -111,9 +103,8 @@ class Grouping:
                 .select(*map(self.source.text, self.options.unit))
                 .take(1)
             )
-            unit = ", ".join(f"{name}={value!r}" for name, value in zip(self.options.unit, key, strict=True))
             name, option = list(self.attributes.items())[attribute]
-            raise divided_unit(name, option, unit)
+            raise divided_unit(name, option, dict(zip(self.options.unit, key, strict=True)))
 
         units = units.toDF(*(f"unit_{name}" for name in units.columns))
         same_unit = [F.col(name).eqNullSafe(F.col(f"unit_{name}")) for name in self.key]
@@ -124,6 +115,17 @@ class Grouping:
             .drop(*units.columns)
         )
         return joined if count <= FEW_UNITS else cache.keep(joined)
+
+
+def identity(source: SparkSource, name: str) -> Column:
+    """A column to compare values by. Whole numbers are spared the cost of becoming text."""
+    return source.column(name) if source.value_type(name) == "integer" else source.text(name)
+
+
+def mean_prediction(arm: int) -> Column:
+    """A unit's prediction from its rows': weighted by trials, or plain where it has none."""
+    g, n = F.col(columns.prediction(arm)), F.col(columns.trials(arm))
+    return F.when(F.sum(n) > 0, F.sum(g * n) / F.sum(n)).otherwise(F.avg(g))
 
 
 def _where(condition: Column, chosen: Column, otherwise: float) -> Column:

@@ -6,15 +6,13 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import in_order
 from binshrink_spark.engine import batches
 from binshrink_spark.learning.sampling import Sampling, outcomes
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CASES, CODE, ROWS, SEGMENT
-
-MAX_SEGMENTS = 200_000
+from binshrink_spark.rates.units import MAX_SEGMENTS, check_segments
 
 
 @dataclass(frozen=True)
@@ -25,9 +23,9 @@ class Census:
     sampling: Sampling
 
 
-def count_columns(arms: int) -> list[list[Column]]:
+def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Column]]:
     """The successes by arm, and the trials."""
-    return [list(map(F.col, family.first(arms))) for family in columns.OWN]
+    return [list(map(F.col, family.first(arms))) for family in pair]
 
 
 def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
@@ -43,8 +41,7 @@ def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
     )
     found = batches.collect(grouped.limit(2 * MAX_SEGMENTS) if by else grouped).to_pandas()
     sound, labels = found[found[CODE] == 0], None
-    if len(sound) > MAX_SEGMENTS:
-        raise InputError(f"--by makes more than {MAX_SEGMENTS:,} segments, the limit. Choose coarser ones.")
+    check_segments(len(sound))
     if by:
         labels = tuple(in_order(sound[SEGMENT]))
         sound = sound.set_index(SEGMENT).loc[list(labels)]

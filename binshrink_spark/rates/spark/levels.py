@@ -1,28 +1,60 @@
 """Sums for categories with many levels. Their tables are joined, and never brought to the driver."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.engine.batches import collect
+from binshrink_spark.engine.batches import collect, stream
+from binshrink_spark.engine.cache import Cache
+from binshrink_spark.io import locations
 from binshrink_spark.io.frames import to_spark
+from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import weight_per_trial
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import FOLD
+from binshrink_spark.rates.model import level_tables
+from binshrink_spark.rates.model.level_tables import LEVEL, LevelTable, sum_names
 from binshrink_spark.rates.spark.arrow_rows import BatchSchema, sums_by_fold
 
-LEVEL, BY_FOLD = "level", "by_fold"
+BY_FOLD = "by_fold"
 
 
-def sum_names(arms: int) -> list[str]:
-    return [f"{name}{arm}" for arm in range(arms) for name in ("weight", "weighted_rate")]
+@dataclass(frozen=True, eq=False)
+class HeldLevels:
+    """A model's level sums that are too many for the driver."""
+
+    frame: DataFrame
+
+    def to_batches(self) -> Iterator[pa.RecordBatch]:
+        return stream(self.frame)
+
+
+def for_model(levels: DataFrame, cache: Cache) -> LevelTable:
+    frame = levels.drop(BY_FOLD)
+    head = collect(frame.limit(level_tables.MAX_INLINE_LEVELS + 1))
+    is_whole = len(head) <= level_tables.MAX_INLINE_LEVELS
+    return LevelTable(head.sort_by(LEVEL) if is_whole else HeldLevels(cache.for_caller(frame)))
+
+
+def on_spark(table: LevelTable, spark: SparkSession) -> DataFrame:
+    if isinstance(table.place, HeldLevels):
+        return table.place.frame
+    if isinstance(table.place, Path):
+        return spark.read.parquet(locations.literal(locations.spark_path(table.place)))
+    sums = pa.Table.from_batches(table.place.to_batches())
+    frame = to_spark([column.combine_chunks() for column in sums.columns], spark)
+    return frame.drop(POSITION).toDF(*sums.column_names)
 
 
 def level_sums(cases: DataFrame, covariate: str, correlations: Array, folds: int) -> DataFrame:
-    """A row a level: its sums over all folds, and in BY_FOLD each sum's terms, one a fold."""
+    """One row per level, with its sums over all folds, and in BY_FOLD each fold's part of them."""
     names, terms = sum_names(len(correlations)), []
     for arm, correlation in enumerate(correlations.tolist()):
         size = columns.whole(cases.columns)[1]

@@ -7,18 +7,18 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.decisions.calls import CALLS
-from binshrink_spark.io.output import Output
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.layout import count_names
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
+from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark.table import SparkTable
-from binshrink_spark.rates.spark.units import Units
 
 
-def scored(table: SparkTable, rule: Rule, units: Units, names: list[str]) -> tuple[Output, list[str]]:
-    """The columns that `units` shows, then the rule's `names`; and a warning for each one renamed."""
-    is_plain = table.predictor is None and not units.options.cluster
+def scored(
+    table: SparkTable, rule: Rule, names: list[str], options: UnitOptions
+) -> tuple[DataFrame, dict[str, Column]]:
+    """The frame with the rule's columns, and the output's expression for each."""
+    is_plain = table.predictor is None and not options.cluster
     if is_plain and isinstance(rule, LinearRule) and not rule.centres.segments:
         frame = _by_expressions(table, rule)
     else:
@@ -26,14 +26,7 @@ def scored(table: SparkTable, rule: Rule, units: Units, names: list[str]) -> tup
     own = {name: F.col(name) for name in names}
     if "call" in own:
         own["call"] = F.coalesce(*(F.when(own["call"] == code, word) for code, word in CALLS.items()))
-    return Output.of(frame, units.shown, count_names(units.options).values(), own)
-
-
-def median_size(table: SparkTable) -> float | None:
-    """Among the units with trials."""
-    first, second = (F.col(name).cast("double") for name in columns.trials.first(2))
-    size = first if table.arms == 1 else F.try_divide(first * second, first + second)
-    return table.frame.where(size > 0).agg(F.percentile_approx(size, 0.5, 100)).collect()[0][0]
+    return frame, own
 
 
 def _by_expressions(table: SparkTable, rule: LinearRule) -> DataFrame:

@@ -18,6 +18,7 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
+from binshrink_spark.learning.memory import labels_of
 from binshrink_spark.learning.table import (
     SAMPLE_BUCKET_SHIFT,
     SAMPLE_BUCKETS,
@@ -29,8 +30,8 @@ from binshrink_spark.learning.table import (
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.arrow_rows import BatchSchema, batch_of, level_index
+from binshrink_spark.rates.spark.cases import mean_prediction
 from binshrink_spark.rates.spark.census import Census, count_columns
-from binshrink_spark.rates.spark.roles import mean_prediction
 
 ORDER = "order"
 BLOCKS_WORTH_A_SHUFFLE = 10
@@ -63,22 +64,11 @@ class SparkTable:
         self, covariates: Sequence[int], correlations: Array, sample: Batch | None
     ) -> tuple["SparkTable", Batch | None]:
         sums = {i: levels.level_sums(self.frame, self._name(i), correlations, self.folds) for i in covariates}
-        table = replace(self, levels={index: self.cache.keep(frame) for index, frame in sums.items()})
-        return table, None if sample is None else table.with_level_folds(sample)
-
-    def narrowed(self, lots: float) -> "SparkTable":
-        bucket = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
-        return replace(self, frame=self.frame.where(bucket < float(lots)))
-
-    def with_levels(self, covariates: Sequence[int], correlations: Array) -> "SparkTable":
-        return self.with_level_sums(covariates, correlations, None)[0]
-
-    def with_level_folds(self, sample: Batch) -> Batch:
-        found = {
-            index: levels.looked_up(table, sample.covariates[index], self.schema)  # type: ignore[arg-type]
-            for index, table in self.levels.items()
-        }
-        return replace(sample, level_folds=found)
+        kept = {index: self.cache.keep(frame) for index, frame in sums.items()}
+        if sample is not None:
+            found = {i: levels.looked_up(kept[i], labels_of(sample, i), self.schema) for i in covariates}
+            sample = replace(sample, level_folds=found)
+        return replace(self, levels={**self.levels, **kept}), sample
 
     def with_prediction(self, predictor: Predictor | None) -> "SparkTable":
         """Predicting in each scan is cheaper than keeping rows, unless it is costly or needs a shuffle."""
@@ -118,7 +108,7 @@ class SparkTable:
     ) -> Sums:
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
         frame = for_python(self.frame if is_predicted else self._for_training())
-        if not isinstance(subsample, Subsample):
+        if subsample is None:
             return reduce_to_sums(frame, self._on_arrow(summarise), finish)
         # Most of the other units need not even be sent to Python.
         bucket = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)

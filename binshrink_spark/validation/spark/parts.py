@@ -15,7 +15,8 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.engine.batches import numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
-from binshrink_spark.io.values import key_hash
+from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.sampling import SAMPLE_CASES
 from binshrink_spark.learning.table import Table, Totals
@@ -23,8 +24,10 @@ from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CODE, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
-from binshrink_spark.rates.spark.units import Units, census_of, table_of
-from binshrink_spark.validation.thinning import TRAINING_TRIALS, Thinning
+from binshrink_spark.rates.spark.units import SparkUnits, census_of, table_of, units_on_spark
+from binshrink_spark.validation import memory
+from binshrink_spark.validation.options import ValidateOptions
+from binshrink_spark.validation.thinning import TRAINING_TRIALS, Thinning, dealt, held_visitors
 
 
 def without_keys(table: SparkTable) -> SparkTable:
@@ -33,25 +36,25 @@ def without_keys(table: SparkTable) -> SparkTable:
 
 
 def whole_and_parts(
-    units: Units, splits: Sequence[Thinning], seed: int, cache: Cache
-) -> tuple[Table, Iterator[tuple[Table, Totals]]]:
-    """The table of all the trials, and the training part of each split, which lasts until the next."""
+    source: SparkSource, options: ValidateOptions, splits: Sequence[Thinning], cache: Cache
+) -> tuple[SparkUnits, Table, Iterator[tuple[Table, Totals]]]:
+    """The units, their table, and the training part of each split, which lasts until the next."""
+    units = units_on_spark(source, options, options.invalid, cache, keep_visitors=True)
     table = without_keys(units.table)
-    if _is_small(table) and not units.options.cluster:
-        rows = table.sample()[0]
-        parts = (MemoryTable(thinning.training(rows), table.folds) for thinning in splits)
-        return MemoryTable(rows, table.folds), ((part, part.totals()) for part in parts)
+    if _is_small(table) and not options.cluster:
+        on_driver = MemoryTable(table.sample()[0], table.folds)
+        return units, on_driver, (memory.training_part(on_driver, thinning) for thinning in splits)
 
     def on_executors() -> Iterator[tuple[Table, Totals]]:
         for thinning in splits:
             with cache.nested() as nested:
-                if units.options.cluster:
-                    part, totals = training_visitors(units, thinning, seed, nested)
+                if options.cluster:
+                    part, totals = training_visitors(units, thinning, options.seed, nested)
                     yield _nearest(part), totals
                 else:
                     yield training_part(table, thinning, nested)
 
-    return _nearest(table), on_executors()
+    return units, _nearest(table), on_executors()
 
 
 def _is_small(table: SparkTable) -> bool:
@@ -84,7 +87,9 @@ def training_part(table: SparkTable, thinning: Thinning, cache: Cache) -> tuple[
     return part, take_census(units, table.arms, segment).totals
 
 
-def training_visitors(units: Units, thinning: Thinning, seed: int, cache: Cache) -> tuple[SparkTable, Totals]:
+def training_visitors(
+    units: SparkUnits, thinning: Thinning, seed: int, cache: Cache
+) -> tuple[SparkTable, Totals]:
     """The units formed again without a share of the visitors, the same ones in every unit and arm."""
     grouping, arms = units.grouping, units.table.arms
     visitor = F.col(VISITOR).cast("string")
@@ -117,16 +122,8 @@ def training_visitors(units: Units, thinning: Thinning, seed: int, cache: Cache)
 
 
 def _held_visitors(share: float, arms: int, batch: pa.Table) -> dict[str, Array]:
-    """All of a known visitor's counts or none. Each trial of an unknown visitor takes its own chance."""
-    from scipy.stats import binom
-
     known, *rest = map(numbers, batch.columns)
-    uniforms, counts = np.array(rest).reshape(2, arms, 2, -1)
-    held, unknown = counts * (uniforms[0, 0] < share), known == 0
-    successes, trials = counts[..., unknown].swapaxes(0, 1)
-    outcomes = np.stack([successes, np.maximum(trials - successes, 0)], axis=1)
-    drawn = binom.ppf(uniforms[..., unknown], outcomes, share).cumsum(axis=1)
-    held[..., unknown] = np.minimum(drawn, counts[..., unknown])
+    held = held_visitors(share, known > 0, *np.array(rest).reshape(2, arms, 2, -1))
     return dict(zip(columns.counts(arms, columns.HELD), held.reshape(2 * arms, -1), strict=True))
 
 
@@ -143,11 +140,7 @@ def _held_out(thinning: Thinning, arms: int, whole: columns.Pair, batch: pa.Tabl
 
 
 def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFrame:
-    """Take a unit's held-out successes and failures from its cases, so that no learner sees them.
-
-    They are spaced evenly along the cases in a random order. Where a case is one event, that is
-    exactly a random choice of events.
-    """
+    """Take a unit's held-out successes and failures from its cases, so that no learner sees them."""
     covariates = columns.covariate.first(table.covariates)
     order = Window.partitionBy(UNIT_HASH).orderBy(
         F.xxhash64(UNIT_HASH, F.lit(repeat), *covariates), *covariates
@@ -155,8 +148,7 @@ def _dealt_to_cases(frame: DataFrame, table: SparkTable, repeat: int) -> DataFra
     so_far = order.rowsBetween(Window.unboundedPreceding, Window.currentRow)
 
     def taken(own: Column, of_unit: Column, held: Column) -> Column:
-        end, share = F.sum(own).over(so_far), held / F.greatest(of_unit, F.lit(1))
-        return F.floor(end * share + 0.5) - F.floor((end - own) * share + 0.5)
+        return dealt(own, F.sum(own).over(so_far), held / F.greatest(of_unit, F.lit(1)), F.floor)
 
     left: dict[str, Column] = {}
     for arm in range(table.arms):

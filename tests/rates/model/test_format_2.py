@@ -59,8 +59,8 @@ def test_a_logged_model_scores_as_it_did():
 @pytest.mark.filterwarnings("ignore")
 def test_visitors_and_calls_are_the_same_on_pandas_and_spark(spark):
     model, frame = bs.load_model(FORMAT_2 / "visitors.json"), new_units("visitors")
-    on_pandas, on_spark = model.score(frame), model.score(frame, invalid="fail")
-    assert_frame_equal(on_pandas.reset_index(drop=True), on_spark.reset_index(drop=True), check_dtype=False)
+    on_pandas, on_spark = model.score(frame), model.score(frame, engine="spark")
+    assert_frame_equal(on_pandas, on_spark)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -68,7 +68,7 @@ def test_scoring_takes_another_threshold():
     model, frame = bs.load_model(FORMAT_2 / "crossed.json"), new_units("crossed")
     low, high = (model.score(frame, threshold=rate, false_discovery=0.01) for rate in (0.001, 0.95))
     assert set(low["call"]) == {"above"} and set(high["call"]) == {"below"}
-    with pytest.raises(bs.InputError, match="threshold missing or outside"):
+    with pytest.raises(bs.InputError, match="threshold outside 0 to 1"):
         model.score(frame.assign(cost=3), threshold="cost")
     with pytest.raises(bs.InputError, match="fitted without --cluster"):
         model.score(frame, cluster="site")

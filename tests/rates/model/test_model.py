@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from sklearn.linear_model import Ridge
 
 import binshrink_spark as bs
+from binshrink_spark.engine import choice
 from binshrink_spark.rates.model import level_tables
 from tests.clicks import COUNTS, FORMAT_1, ads, events, in_long_form
 
@@ -45,21 +46,35 @@ def new_ads():
         ),
     ],
 )
-def test_a_saved_model_scores_alike_on_pandas_and_spark(spark, tmp_path, monkeypatch, shape, options):
+def test_a_saved_model_scores_as_the_fitted_one_does(tmp_path, monkeypatch, shape, options):
     monkeypatch.setattr(level_tables, "MAX_INLINE_LEVELS", 10 if "by" in options else 1000)
     result = bs.estimate(shape(ads()), **options, model=tmp_path / "model.json")
     result.model.save(tmp_path / "model.json")
     assert len(list(tmp_path.iterdir())) == 1 + ("by" in options)
     model, frame = bs.load_model(tmp_path / "model.json"), shape(new_ads()).reset_index(drop=True)
     on_pandas = model.score(frame)
-    assert_frame_equal(on_pandas, model.score(frame, invalid="fail"), check_dtype=False, atol=1e-9)
     assert_frame_equal(on_pandas, result.model.score(frame))
     assert list(on_pandas) == list(result.estimates) and on_pandas["estimate"].notna().all()
     assert np.corrcoef(model.score(shape(ads()))["estimate"], result.estimates["estimate"])[0, 1] > 0.9
     assert len(model.score(model.input_example())) == 1
 
 
-def test_a_pickled_learner_needs_consent_both_ways(spark, tmp_path):
+@pytest.mark.parametrize("inline", [10, 1000])
+def test_level_sums_pass_from_either_engine_through_a_file_to_the_other(spark, tmp_path, monkeypatch, inline):
+    monkeypatch.setattr(level_tables, "MAX_INLINE_LEVELS", inline)
+    bs.estimate(ads(), **COUNTS, categorical="campaign", model=tmp_path / "model.json", engine="spark")
+    assert len(list(tmp_path.iterdir())) == 1 + (inline < 80)
+    expected = bs.estimate(ads(), **COUNTS, categorical="campaign").model.score(new_ads())
+    assert_frame_equal(bs.load_model(tmp_path / "model.json").score(new_ads(), engine="spark"), expected)
+
+
+def test_a_pandas_frame_of_any_size_is_scored_in_memory_with_its_index(monkeypatch):
+    monkeypatch.setattr(choice, "AUTO_LIMIT", choice.AUTO_LIMIT._replace(rows=1))
+    frame = ads(9).set_axis(list("abcabcabc"))
+    assert list(bs.load_model(SAMPLE).score(frame, invalid="skip").index) == list("abcabcabc")
+
+
+def test_a_pickled_learner_needs_consent_both_ways(tmp_path):
     model, path = (
         bs.estimate(ads(), **COUNTS, covariates="price", learner=Ridge()).model,
         tmp_path / "model.json",

@@ -11,7 +11,6 @@ from benchmarks.simulation import fit_rows
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
-from binshrink_spark.rates.spark import census
 from tests import reference
 from tests.clicks import COUNTS, OWN_COLUMNS, ads, events, in_long_form
 
@@ -30,10 +29,17 @@ def stored(spark, frame, folder, files=1):
     return folder / "many"
 
 
-def test_two_arms_by_segment_equal_the_slow_version(spark):
+def test_two_arms_by_segment_equal_the_slow_version(engine):
     frame = ads().assign(fold=lambda f: f["ad"] % 4, price=lambda f: f["price"].fillna(0))
     result = bs.estimate(
-        frame, **COUNTS, **SECOND_ARM, method="linear", covariates="price", by="video", fold_column="fold"
+        frame,
+        **COUNTS,
+        **SECOND_ARM,
+        method="linear",
+        covariates="price",
+        by="video",
+        fold_column="fold",
+        engine=engine,
     )
     arms = []
     for y, n in (("clicks", "views"), ("clicks_b", "views_b")):
@@ -61,11 +67,11 @@ def test_two_arms_by_segment_equal_the_slow_version(spark):
     ("settings", "arms"),
     [({}, 1), ({"learner": "boosted"}, 2), ({"method": "linear"}, 2), ({"learner": Ridge()}, 1)],
 )
-def test_spark_equals_arrays(spark, tmp_path, settings, arms):
+def test_the_command_equals_the_fit_of_plain_arrays(settings, arms):
     frame = ads().assign(fold=lambda f: f["ad"] % 3)
     options = {"covariates": ["price", "site", "campaign"], "categorical": "campaign", "fold_column": "fold"}
     options |= {"by": "video", "unit": "ad", **(SECOND_ARM if arms == 2 else {})}
-    found = by_ad(bs.estimate(stored(spark, frame, tmp_path, 3), **COUNTS, **options, **settings))
+    found = by_ad(bs.estimate(frame, **COUNTS, **options, **settings))
     segment = Labels.of(f"={value}".lower() for value in frame["video"])
     covariates = [
         frame["price"].to_numpy(),
@@ -105,7 +111,7 @@ def test_with_a_key_the_layout_changes_nothing(spark, tmp_path, monkeypatch):
     assert found["prediction"].mean() == pytest.approx(frame["guess"].mean(), rel=0.03)
 
 
-def test_an_event_log_and_long_form_equal_their_counts(spark):
+def test_an_event_log_and_long_form_equal_their_counts():
     frame = ads().query("views > 0")
     options = {"unit": "ad", "covariates": ["price", "site"], "group": "campaign"}
     counted, logged = (
@@ -125,7 +131,7 @@ def test_an_event_log_and_long_form_equal_their_counts(spark):
     assert "4 of the rows are left out, as 'arm' is neither 'a' nor 'b'." in long.summary.warnings
 
 
-def test_covariates_that_vary_within_a_unit(spark):
+def test_covariates_that_vary_within_a_unit():
     log = events(ads(120)).reset_index(drop=True)
     log = log.assign(
         slot=np.random.default_rng(0).integers(3, size=len(log)) - log["clicks"], fold=log["ad"] % 3
@@ -168,7 +174,7 @@ def test_large_segments_solved_after_a_shuffle_give_the_same(spark, monkeypatch)
     options = {**COUNTS, "unit": "ad", "by": "site"}
     in_place = bs.estimate(ads(), **options)
     monkeypatch.setattr("binshrink_spark.rates.spark.table.BLOCKS_WORTH_A_SHUFFLE", 0)
-    assert_frame_equal(in_place.estimates, bs.estimate(ads(), **options).estimates)
+    assert_frame_equal(in_place.estimates, bs.estimate(ads(), **options, engine="spark").estimates)
     assert len(in_place.model._fitted.rule.candidates.blocks) == 3
 
 
@@ -224,7 +230,7 @@ def test_a_pandas_frames_own_cells_come_back_and_its_counts_are_numbers(spark, c
     assert_frame_equal(found[list(frame)], frame.iloc[[0, 2]].assign(n=[1200, 7]))
 
 
-def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept(spark):
+def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept():
     frame = ads(50).set_axis([7, 3] * 25)
     frame.iloc[[1, 2], 2], frame.iloc[5, 5] = [-1, 999], np.inf
     result = bs.estimate(frame, **COUNTS, covariates=["price", "site"], group="site", invalid="skip")
@@ -238,34 +244,7 @@ def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept(spark):
     assert any("'site'" in warning and "always unseen" in warning for warning in result.summary.warnings)
 
 
-@pytest.mark.parametrize(
-    ("change", "options", "message"),
-    [
-        ({"clicks": 999}, {"unit": "ad"}, r"'clicks': more successes than trials in 30 rows \(ad=0"),
-        ({"guess": 1.5}, {"prediction": "guess"}, "'guess': prediction outside 0 to 1"),
-        ({}, {"covariates": "Clicks"}, "holds the successes, so it cannot also be --covariate"),
-        ({}, {"where": "ad < 0"}, "no rows"),
-        ({"clicks": -1}, {"invalid": "skip"}, "Every row was skipped"),
-        ({"ad": 1}, {"unit": "ad", "by": "site"}, r"'site' \(--by\) must have one value in a unit.*ad='1'"),
-        ({"arm": "a"}, {"unit": "ad", **LONG}, "No row has 'b' in column 'arm'. Its values include 'a'"),
-        ({"fold": 1}, {"fold_column": "fold"}, "has one value"),
-        ({}, {"by": "ad"}, "more than 10 segments"),
-    ],
-)
-def test_refusals_write_nothing(spark, tmp_path, monkeypatch, change, options, message):
-    monkeypatch.setattr(census, "MAX_SEGMENTS", 10)
-    with pytest.raises(bs.InputError, match=message):
-        bs.estimate(
-            ads(30).assign(**change),
-            **COUNTS,
-            **options,
-            output=tmp_path / "out",
-            summary=tmp_path / "s.json",
-        )
-    assert not list(tmp_path.iterdir())
-
-
-def test_the_accuracy_benchmark_gives_the_same_on_spark(spark, data):
+def test_the_accuracy_benchmark_gives_what_the_command_does(data):
     from benchmarks import accuracy
     from binshrink_spark.rates.adaptive.prior import FITTED_UNITS
     from binshrink_spark.rates.fit import FitSettings

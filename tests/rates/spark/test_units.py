@@ -9,7 +9,7 @@ from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io.reading import read
 from binshrink_spark.learning.table import Subsample
 from binshrink_spark.rates.options import EstimateOptions
-from binshrink_spark.rates.spark.units import prepare_units
+from binshrink_spark.rates.spark.units import units_on_spark
 from binshrink_spark.rates.visitors import VisitorSums
 from tests.clicks import COUNTS
 
@@ -39,7 +39,7 @@ def test_each_unit_has_the_sums_of_its_visitors_and_its_threshold(spark, log, co
     given = {"successes": "click", "unit": "ad", "by": "site", "cluster": "visitor", "threshold": "floor"}
     options = EstimateOptions.parse(given | arms | {"covariates": covariates})
     with job_cache() as cache:
-        units = prepare_units(read(log, options, spark), options, "fail", cache)
+        units = units_on_spark(read(log, options, spark), options, "fail", cache)
         rows = units.table.by_unit().sample()[0]
     rows = rows[np.argsort(rows.extra["threshold"])]
     assert (
@@ -97,7 +97,7 @@ def test_a_view_is_scanned_at_most_twice(spark, log, tmp_path, monkeypatch, comm
 def test_a_subsample_has_just_the_units_in_the_low_buckets(spark, log):
     options = EstimateOptions.parse({"successes": "click", "unit": "ad"})
     with job_cache() as cache:
-        table = prepare_units(read(log, options, spark), options, "fail", cache).table
+        table = units_on_spark(read(log, options, spark), options, "fail", cache).table
         rows = table.sample()[0]
         subsample = Subsample({}, np.sort(rows.sample_bucket)[12:13] / 2**16)
         found = table.reduce(lambda rows: {"hashes": list(rows.unit_hash)}, subsample=subsample)

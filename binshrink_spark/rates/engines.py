@@ -1,0 +1,21 @@
+"""Hands an input to the job's engine. This is the one place in `rates` that chooses between them."""
+
+from typing import Any
+
+from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.source import Source
+from binshrink_spark.rates.layout import with_input_spelling
+from binshrink_spark.rates.memory.units import units_in_memory
+from binshrink_spark.rates.options import UnitOptions
+from binshrink_spark.rates.units import Units
+from binshrink_spark.runs.outcome import Job
+
+
+def prepare_units(source: Source, options: UnitOptions, invalid: str, job: Job) -> Units[Any]:
+    """Check the rows and form units. Plain `UnitOptions` are a saved model's, whose data has no folds."""
+    options = with_input_spelling(options, source.resolve)
+    if isinstance(source, MemorySource):
+        return units_in_memory(source, options, invalid)
+    from binshrink_spark.rates.spark.units import units_on_spark
+
+    return units_on_spark(source, options, invalid, job.cache)  # type: ignore[arg-type]

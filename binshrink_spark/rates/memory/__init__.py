@@ -1,0 +1,1 @@
+"""Forms units in numpy, in the caller's process."""

@@ -1,0 +1,90 @@
+"""Sums rows into cases. A case is the part of a unit that shares one set of covariates: often all of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.hashing import xxhash64
+from binshrink_spark.base.labels import Labels
+from binshrink_spark.base.sums import sum_by
+from binshrink_spark.learning.features import Covariate
+from binshrink_spark.learning.memory import MemoryTable, mean_prediction
+from binshrink_spark.learning.table import Batch
+from binshrink_spark.rates.visitors import visitor_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The input's sound rows, each as a case of its own."""
+
+    batch: Batch
+    unit: Array  # numbered from 0, in the order of the units' first rows
+    visitor: Labels | None
+    folds: int
+
+    @property
+    def covariates(self) -> list[Covariate]:
+        """Those that the user named, without the segment."""
+        return list(self.batch.covariates)[: -1 if self.batch.segment is not None else None]
+
+    def unit_sums(self, by_row: Array) -> Array:
+        return group_sums(by_row, self.unit)
+
+    def table(self, **of_units: Array) -> MemoryTable:
+        """`of_units` are arrays over the units, which each of their cases is to carry in its `extra`."""
+        if self.visitor is not None:
+            known = self.visitor.positions({None: 0}) > 0
+            counts = self.batch.successes, self.batch.trials
+            of_units["visitors"] = visitor_sums(*counts, self.unit, self.visitor.codes, known)
+        units, cases, unit = self.unit.max() + 1, self.batch, self.unit
+        if units < len(cases):
+            case, first = groups([unit, *map(codes_of, self.covariates)])
+            cases, unit = summed(cases, case, first), unit[first]
+        carried = {name: values[..., unit] for name, values in of_units.items()}
+        cases = replace(cases, extra={**cases.extra, **carried})
+        if len(cases) == units:
+            # Summed fractions may pass their trials by a rounding error.
+            successes = np.minimum(cases.successes, cases.trials)
+            prediction = cases.prediction
+            if prediction is not None:
+                prediction = np.where(np.isnan(prediction), prediction[::-1], prediction)
+            return MemoryTable(replace(cases, successes=successes, prediction=prediction), self.folds)
+        successes, trials = (group_sums(counts, unit)[:, unit] for counts in (cases.successes, cases.trials))
+        case_hash = xxhash64(cases.unit_hash, *map(hashable, cases.covariates[: len(self.covariates)]))
+        return MemoryTable(replace(cases, whole=(successes, trials)), self.folds, unit, case_hash)
+
+
+def summed(rows: Batch, group: Array, first: Array) -> Batch:
+    return replace(
+        rows[first],
+        successes=group_sums(rows.successes, group),
+        trials=group_sums(rows.trials, group),
+        prediction=mean_prediction(rows.prediction, rows.trials, group),
+    )
+
+
+def group_sums(values: Array, group: Array) -> Array:
+    """Sums over the last axis, for groups that are numbered from 0."""
+    sums = sum_by(group, values.reshape(-1, len(group)), group.max() + 1)
+    return sums.T.reshape(*values.shape[:-1], -1)
+
+
+def groups(keys: Iterable[Array]) -> tuple[Array, Array]:
+    """Each row's group and each group's first row, given keys that are numbered from 0."""
+    group = np.zeros(1, np.intp)
+    for key in keys:
+        group = pd.factorize(group * (key.max() + 1) + key)[0]
+    return group, np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
+
+
+def codes_of(values: Covariate) -> Array:
+    return values.codes if isinstance(values, Labels) else pd.factorize(values)[0] + 1
+
+
+def hashable(values: Covariate) -> Labels | pa.Array:
+    """As Spark holds it, where a missing number is null."""
+    return values if isinstance(values, Labels) else pa.array(values, from_pandas=True)

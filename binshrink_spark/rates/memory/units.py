@@ -1,0 +1,170 @@
+"""From an input in memory to the table that the fit reads, and back to the output."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.labels import numbered
+from binshrink_spark.decisions.calls import words
+from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.learning.memory import MemoryTable, labels_of
+from binshrink_spark.learning.table import Batch, Totals
+from binshrink_spark.rates import columns
+from binshrink_spark.rates.columns import CODE, THRESHOLD
+from binshrink_spark.rates.layout import attributes, count_names, divided_unit, shown_columns
+from binshrink_spark.rates.memory.cases import Rows, group_sums, groups
+from binshrink_spark.rates.model.level_tables import LevelTable
+from binshrink_spark.rates.options import FitOptions, UnitOptions
+from binshrink_spark.rates.roles import OTHER_ARM, roles_of
+from binshrink_spark.rates.rule import Rule
+from binshrink_spark.rates.units import (
+    Units,
+    check_segments,
+    fold_labels,
+    require_data,
+    unit_checks,
+    unit_hashes,
+)
+from binshrink_spark.runs.arms import other_arms
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MemoryUnits(Units[MemoryTable]):
+    first_rows: MemorySource  # of the units, in their order
+    rows: Rows  # from which the table was formed
+
+    def with_stored_levels(self, stored: Mapping[int, LevelTable]) -> MemoryTable:
+        found = {i: table.look_up(labels_of(self.table.rows, i).levels) for i, table in stored.items()}
+        # New units are all in fold 0, and the fit's units count as another fold.
+        return replace(
+            self.table, levels={i: np.stack([0 * sums, sums], axis=2) for i, sums in found.items()}
+        )
+
+    def level_tables(self, table: MemoryTable) -> dict[int, LevelTable]:
+        tables = {}
+        for index, sums in table.levels.items():
+            labels = labels_of(self.table.rows, index)
+            present = np.unique(labels.codes)
+            levels = [labels.levels[code] for code in present]
+            tables[index] = LevelTable.of(levels, sums.sum(axis=2)[..., present])
+        return tables
+
+    def median_size(self) -> float | None:
+        sizes = self.table.with_prediction(None).rows.size
+        return float(np.median(np.ceil(sizes[sizes > 0]))) if sizes.any() else None
+
+    def output(self, table: MemoryTable, rule: Rule, names: list[str]) -> tuple[MemoryOutput, list[str]]:
+        rows, source = table.rows, self.first_rows
+        found = rule.apply(rows)
+        own = {
+            name: pa.array(words(found[name]), pa.string()) if name == "call" else found[name]
+            for name in names
+        }
+        successes = rows.successes if source.spelling.options.fractional else rows.successes.astype(np.int64)
+        by_arm = (count for arm in zip(successes, rows.trials.astype(np.int64), strict=True) for count in arm)
+        counts = dict(zip(columns.counts(self.options.arms), by_arm, strict=True))
+        shown = [
+            (name, source.column(name) if count is None else pa.array(counts[count]))
+            for name, count in shown_columns(self.options, source.names)
+        ]
+        return MemoryOutput.of(shown, count_names(self.options).values(), own, source.position)
+
+
+def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) -> MemoryUnits:
+    roles = roles_of(source, options)
+    code = roles.values[CODE].astype(np.intp)
+    found = dict(enumerate(np.bincount(code - OTHER_ARM).tolist(), OTHER_ARM))
+    other_rows, sound = found.pop(OTHER_ARM, 0), np.flatnonzero(code == 0)
+    is_summed = bool(options.unit) and not options.unique_units
+    unit = source.groups(options.unit)[0] if is_summed else np.arange(len(source))
+    if len(sound):
+        unit, first = groups([unit[sound]])
+        _check_attributes(source, options, sound, sound[first][unit])
+    skipped = Counter(roles.checks.settle(found, source, options.unit, invalid))
+
+    if len(sound):
+        counts = (group_sums(_stacked(roles.values, family, sound), unit) for family in columns.OWN)
+        checks = unit_checks(options, *map(list, counts))
+        if np.any(checks.code):
+            impossible = dict(enumerate(np.bincount(checks.code[unit]).tolist()))
+            skipped.update(checks.settle(impossible, source.take(sound[first]), options.unit, invalid))
+            sound, unit = (values[checks.code[unit] == 0] for values in (sound, unit))
+    if not len(sound):
+        no_counts = np.zeros((options.arms, 0))
+        require_data(
+            source, options, Totals(np.zeros(0), no_counts, no_counts), len(source) > 0, bool(skipped)
+        )
+
+    unit, first = groups([unit])
+    first_rows = source if len(first) == len(source) else source.take(sound[first])
+    rows = _rows(source, first_rows, options, roles.values, sound, unit)
+    table = rows.table()
+    totals = table.totals()
+    check_segments(len(totals.units))
+    require_data(source, options, totals, True, bool(skipped))
+    return MemoryUnits(
+        source=source,
+        options=options.model_copy(update={"categorical": roles.categories}),
+        table=table,
+        totals=totals,
+        folds=rows.folds,
+        skipped=dict(skipped),
+        warnings=other_arms(options, other_rows),
+        first_rows=first_rows,
+        rows=rows,
+    )
+
+
+def _check_attributes(source: MemorySource, options: UnitOptions, rows: Array, first_of_unit: Array) -> None:
+    for name, option in attributes(options).items():
+        codes = source.text(name).codes
+        if len(differing := rows[codes[rows] != codes[first_of_unit]]):
+            example = source.take(differing[:1])
+            raise divided_unit(name, option, {key: example.text(key).levels[0] for key in options.unit})
+
+
+def _stacked(values: Mapping[str, Any], family: columns.Family, rows: Array) -> Array:
+    return np.array([values[name][rows] for name in family.among(values).values()], float)
+
+
+def _rows(
+    source: MemorySource,
+    first_rows: MemorySource,
+    options: UnitOptions,
+    values: Mapping[str, Any],
+    sound: Array,
+    unit: Array,
+) -> Rows:
+    unit_hash, bucket, fold, folds = _hashes_and_folds(first_rows, options)
+    segment = first_rows.joined_text(options.by)[unit] if options.by else None
+    covariates = [values[name][sound] for name in columns.covariate.among(values).values()]
+    batch = Batch(
+        successes=_stacked(values, columns.successes, sound),
+        trials=_stacked(values, columns.trials, sound),
+        fold=fold[unit],
+        unit_hash=unit_hash[unit],
+        bucket=bucket[unit],
+        covariates=covariates if segment is None else [*covariates, segment],
+        segment=segment,
+        prediction=_stacked(values, columns.prediction, sound) if options.prediction else None,
+        extra={THRESHOLD: values[THRESHOLD][sound]} if THRESHOLD in values else {},
+    )
+    return Rows(batch, unit, source.text(options.cluster)[sound] if options.cluster else None, folds)
+
+
+def _hashes_and_folds(units: MemorySource, options: UnitOptions) -> tuple[Array, Array, Array, int]:
+    if not isinstance(options, FitOptions):
+        return np.arange(len(units)), np.arange(len(units)), np.zeros(len(units), np.intp), 1
+    unit_hash, bucket = unit_hashes(units, options)
+    bucket = unit_hash if bucket is None else bucket
+    if not options.fold_column:
+        return unit_hash, bucket, bucket % options.folds, options.folds
+    labels = units.joined_text([options.fold_column])
+    known = fold_labels(options.fold_column, labels.present())
+    return unit_hash, bucket, labels.positions(numbered(known)), len(known)

@@ -1,0 +1,64 @@
+"""`score`, from a saved model and an input to the outcome."""
+
+from typing import Any
+
+from binshrink_spark.base.errors import counted
+from binshrink_spark.io.reading import read
+from binshrink_spark.learning.table import Table
+from binshrink_spark.rates.engines import prepare_units
+from binshrink_spark.rates.model.fitted import Fitted
+from binshrink_spark.rates.options import ScoreOptions
+from binshrink_spark.rates.report import calls_sentence
+from binshrink_spark.rates.summary import ScoreSummary, output_columns
+from binshrink_spark.rates.units import Units
+from binshrink_spark.runs.outcome import Job, Outcome
+from binshrink_spark.runs.review import Review
+
+
+def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcome:
+    job.progress("Checking the input")
+    columns = model.columns_for(options)
+    # A file's summary rows are recognised by its counts.
+    reading = model.reading(options).model_copy(
+        update=columns.model_dump(include={"successes", "trials", "unit"})
+    )
+    source = read(data, reading, job.spark)
+    source.model_zone = model.time_zone
+    units = prepare_units(source, columns, options.invalid, job)
+    cautions = list(units.warnings)
+    if model.learner and model.learner.features.uses_size:
+        cautions += model.size_warnings(units.median_size(), units.count)
+    table = _predicted(model, units)
+    rule = model.rule.deciding(units.options, table)
+    names = output_columns(rule, predicted=bool(model.learner or columns.prediction))
+    estimates, renamed = units.output(table, rule, names)
+    summary = ScoreSummary(
+        method=model.method,
+        units=units.count,
+        threshold=units.options.threshold,
+        calls=rule.calls,
+        rows_skipped=sum(units.skipped.values()),
+        skipped_by_reason=units.skipped,
+        warnings=(*cautions, *renamed),
+    )
+    return Outcome(
+        estimates, summary, _review, [source], units.count, units.overall_rate, totals=units.column_totals
+    )
+
+
+def _predicted(model: Fitted, units: Units[Any]) -> Table:
+    if model.learner is None:
+        return units.table.with_prediction(None)
+    table = units.with_stored_levels(model.levels)
+    if units.options.false_discovery:  # calls take a scan of their own, before that of the output
+        return table.with_prediction(model.learner)
+    return units.predicted_once(table, model.learner)
+
+
+def _review(summary: ScoreSummary) -> Review:
+    verdict = [
+        f"Scored {counted(summary.units, 'unit')} with the saved {summary.method} model.",
+        *calls_sentence(summary),
+        "Totals add up only on the data that was fitted.",
+    ]
+    return Review("Scored units", verdict, summary.calls.metrics if summary.calls else {})
