@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import random
+from datetime import date
 
 import openpyxl
 import pytest
@@ -154,3 +155,42 @@ def test_written_cells_read_back_and_none_starts_a_formula():
     assert [cells for _, cells in split_rows(text, ",", "f")] == rows
     for row in csv.reader(io.StringIO(text, newline="")):
         assert all(cell[0] not in "=+-@\t\r" or cell[1:].isdigit() for cell in row)
+
+
+@pytest.mark.parametrize("other", ["site,spend\nx,1.5\n", "Top sites\nsite,views,spend\nx,5,1.5\n"])
+@pytest.mark.parametrize("remark", ["", "Ads of the last 30 days\n"])
+def test_the_table_that_has_the_counts_is_read_from_among_several(other, remark):
+    notes = []
+    assert table(f"{other}\n{CLEAN}{remark}\n{other}", notes) == TABLE
+    assert "holds several tables" in " ".join(notes)
+
+
+def test_two_tables_that_both_have_the_counts_are_refused_until_one_is_picked():
+    text = f"Search\n{CLEAN}\nDisplay\nad,clicks,views\nd,4,40\n"
+    with pytest.raises(InputError, match=r"several tables.*row 8.*--header-row"):
+        table(text)
+    assert table(text, header_row=2) == TABLE
+    assert table(text, header_row=8)[1] == [["d", "4", "40"]]
+
+
+def test_an_empty_row_does_not_end_a_table():
+    assert len(table(f"{CLEAN}\nd,many,few\ne,1,2\n\n{CLEAN}")[1]) == 8
+
+
+@pytest.mark.parametrize(
+    ("cells", "first"),
+    [
+        ([date(2025, 11, 3), date(2025, 12, 3), "13/03/2025"], "2025-03-11"),
+        ([date(2025, 11, 3), date(2025, 12, 3), "3/13/2025"], "2025-03-11"),
+        ([date(2025, 3, 11), date(2025, 3, 12), "13/03/2025"], "2025-03-11"),
+        ([date(2025, 11, 3), date(2025, 11, 14), "13/03/2025"], "2025-11-03"),
+        ([date(2025, 11, 3), date(2025, 12, 3), "04/03/2025"], "2025-11-03"),
+    ],
+)
+def test_dates_that_a_spreadsheet_has_swapped_are_swapped_back(cells, first):
+    book, data, notes = openpyxl.Workbook(), io.BytesIO(), []
+    for cell in ["day", *cells]:
+        book.active.append([cell, 1])
+    book.save(data)
+    assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)[1][1][0] == first
+    assert bool(notes) == (first != str(cells[0]))

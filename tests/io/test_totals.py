@@ -141,6 +141,17 @@ def test_a_filter_on_the_column_of_all_rows_chooses_for_itself():
     assert on_driver(LEFT_OUT["All rows apart"][0], where="age = 'All'")[0] == (5, 30, 910)
 
 
+@pytest.mark.parametrize("where", ["language = 'en'", "ad <> 'age'", "`page` = 1 -- not age"])
+def test_a_filter_that_only_resembles_that_column_does_not_keep_its_all_rows(where):
+    assert on_driver(LEFT_OUT["All rows apart"][0], where=where)[0] == SUMS
+
+
+def test_a_filter_that_may_let_all_rows_through_gets_a_warning():
+    text = LEFT_OUT["All rows apart"][0]
+    assert "were kept" in on_driver(text, where="AGE <> '18'")[1]
+    assert "were kept" not in on_driver(text, where="age <> 'All'")[1]
+
+
 def test_each_file_has_its_own_total():
     other = "views,ad,clicks\n30,,3\n10,d,1\n20,e,2\n"
     assert on_driver(HEAD + ADS + "Total,15,455\n", other, HEAD + "f,1,5\n")[0] == (6, 19, 490)

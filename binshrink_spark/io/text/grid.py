@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from io import StringIO
 from itertools import islice, pairwise, takewhile
@@ -13,7 +13,7 @@ from binshrink_spark.base.names import folded
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.cells import unguarded
 from binshrink_spark.io.text.spelling import DATES, NUMBERS, shape_of
-from binshrink_spark.io.text.totals import Excerpt, SummaryRows
+from binshrink_spark.io.text.totals import EDGE, Excerpt, SummaryRows
 
 DELIMITERS = "\t;|,"
 SNIFFED_ROWS = 200
@@ -64,9 +64,18 @@ def find_table(
     """The column names and the rows of data."""
     filled = [row for row in rows if any(row[1])]
     names, start = find_header(filled, label, options, notes)
-    # Joined exports repeat their header.
-    body = [row for row in filled[start:] if [row[1][0].lstrip("\ufeff"), *row[1][1:]] != names]
     gaps = {after[0] for before, after in pairwise(rows) if not any(before[1])}
+    body = filled[start:]
+    if (end := _end_of_table(body, names, gaps, label, options)) < len(body):
+        notes.append(
+            f"{label} holds several tables, and those from row {body[end][0]} on were left out. "
+            "See --header-row."
+        )
+        # The file goes on, so a short row here is a remark, and was not cut off.
+        body = body[:end]
+        gaps |= {line for line, cells in body[-EDGE:] if not _has_values(cells)}
+    # Joined exports repeat their header.
+    body = [row for row in body if not _repeats_header(row[1], names)]
     counts = SummaryRows(list(map(tidy_name, names)), options, notes).counts
     if footnotes := count_footnotes(
         [cells for _, cells in body], _extent(names), counts, [n in gaps for n, _ in body]
@@ -86,6 +95,33 @@ def find_table(
                 "Put quotes around cells that hold the delimiter, or set --delimiter or --header-row."
             )
     return columns, [row[: len(kept)] for row in file.rows]
+
+
+def _repeats_header(cells: list[str], names: list[str]) -> bool:
+    return [cells[0].lstrip("\ufeff"), *cells[1:]] == names
+
+
+def _end_of_table(body: list[Row], names: list[str], gaps: set[int], label: str, options: ReadOptions) -> int:
+    """Where another table begins: after an empty row, with any titles, then names, and values below them."""
+    wanted = options.summed_columns
+    for start in (place for place, (line, _) in enumerate(body) if place and line in gaps):
+        titles = len(list(takewhile(lambda row: _extent(row[1]) == 1, body[start : start + EDGE])))
+        if len(top := body[start + titles : start + titles + 2]) < 2:
+            continue
+        (line, header), (_, first) = top
+        is_header = all(shape_of(cell) == "text" for cell in header[1 : _extent(header)]) and _has_values(
+            first
+        )
+        is_set_apart = titles or _extent(header) != _extent(names) or _named(header, filter(None, names))
+        if not is_header or not is_set_apart or (not titles and _repeats_header(header, names)):
+            continue
+        if not options.header_row and _named(header, wanted) >= _named(names, wanted):
+            raise InputError(
+                f"{label} holds several tables, and the one whose header is in row {line} could also be "
+                "meant. Pick one by its --header-row, or save them as separate files."
+            )
+        return start
+    return len(body)
 
 
 def tidy_name(cell: str) -> str:
@@ -116,7 +152,7 @@ def find_header(
     return filled[place][1], place + 1
 
 
-def _named(cells: list[str], wanted: Collection[str]) -> int:
+def _named(cells: list[str], wanted: Iterable[str]) -> int:
     return len({*map(folded, wanted)} & {folded(cell.strip().strip('"')) for cell in cells})
 
 

@@ -1,13 +1,9 @@
 """Numbers and dates from text: in SQL, and its twin in Python. Neither raises at what it cannot read."""
 
-import math
 import re
-from contextlib import suppress
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -68,7 +64,7 @@ def _removed(texts: pa.Array, pattern: str) -> pa.Array:
     return pc.replace_substring_regex(texts, re.sub(r"\\u(\w{4})", r"\\x{\1}", pattern), "")
 
 
-def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str) -> str:
+def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str = "UTC") -> str:
     """A double or null, from as little SQL as the column's shapes need."""
     if shapes.only({"integer"}):
         return f"CAST(try_cast({text} AS BIGINT) AS DOUBLE)"
@@ -83,9 +79,7 @@ def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str) -> 
 
 def value_of(text: str, notation: Notation, zone: str) -> float:
     """What `value_sql` gives, with NaN for null."""
-    if notation.date_order:
-        return _days(text, notation.date_order, zone)
-    return _number(re.sub(_BOUND, "", text) if notation.bounds else text, notation)
+    return float(notation.times.days([text], zone)[0] if notation.times else numbers_of([text], notation)[0])
 
 
 def _number_sql(text: str, notation: Notation, shapes: ShapeCounts) -> str:
@@ -102,16 +96,6 @@ def _number_sql(text: str, notation: Notation, shapes: ShapeCounts) -> str:
             f"IF({has_shape(text, *notation.truths)}, CAST(try_cast({bare} AS BOOLEAN) AS DOUBLE), {number})"
         )
     return number
-
-
-def _number(text: str, notation: Notation) -> float:
-    bare, (old, new) = re.sub(ORNAMENT, "", text), _MARKS[notation.mark]
-    if any(re.match(PATTERNS[shape], text, re.ASCII) for shape in notation.truths):
-        return float(bare[0] in "tTyY")
-    if any(re.match(PATTERNS[shape], text, re.ASCII) for shape in (notation.mark, "number")):
-        with suppress(ValueError):
-            return float(bare.translate(str.maketrans(old[:-1], new, old[-1]))) / (100 if "%" in text else 1)
-    return math.nan
 
 
 def clock_sql(moment: str, zone: str) -> str:
@@ -145,22 +129,3 @@ def _days_sql(text: str, order: str, zone: str) -> str:
     parts = f"split(regexp_replace(upper({text}), r'{_DATE_PARTS}', '$1|$2|$3|$4|$5|$6'), '[|]')"
     # The one-item `transform` gives the parts a name, so that the text is matched once.
     return f"transform(array({parts}), part -> {days} + {noon})[0]"
-
-
-def _days(text: str, order: str, zone: str) -> float:
-    if not (parts := re.match(_DATE_PARTS, text.upper(), re.ASCII)):
-        return math.nan
-    day, month, year, time, half, offset = parts.groups("")
-    if re.match(r"\d{4}", day):
-        day, year = year, day
-    elif day.isalpha() or (order == "mdy" and month.isdigit()):
-        day, month = month, day
-    year = ("20" if year < "69" else "19")[: max(4 - len(year), 0)] + year
-    with suppress(ValueError):
-        place = int(month) if month.isdigit() else MONTHS.split("|").index(month[:3].lower()) + 1
-        written = f"{year}-{place:02}-{int(day):02}T{'0' * (time.find(':') == 1)}{time or '00:00'}"
-        moment = datetime.fromisoformat(written + offset.replace("UTC", "Z"))
-        shown = clock_reading(pd.Timestamp(moment), zone).to_pydatetime() if offset else moment
-        noon = ((half == "PM") - time.startswith("12")) / 2 if half else 0
-        return float((shown - datetime(1970, 1, 1)) / timedelta(days=1) + noon)
-    return math.nan

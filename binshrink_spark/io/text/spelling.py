@@ -222,13 +222,15 @@ class Spelling:
             return unclear == ["comma or group"]
         return self.delimiter in (",", None) or (self.delimiter != ";" and unclear == ["point or group"])
 
-    def guess(self, name: str, sample: Sequence[str], period: str | None = None) -> Guess:
+    def guess(
+        self, name: str, sample: Sequence[str], period: str | None = None, is_time: bool = False
+    ) -> Guess:
         """What is known of a column of times, with a sample of its distinct values."""
         dated = (other for other in self._all_columns if other.dates and other.only(DATES))
         orders = {order for other in dated for order in day_month_orders(other.dates)}
         elsewhere = orders.pop() if len(orders) == 1 else None
         return Guess(
-            name, sample, period, self.options.date_order, elsewhere, self.options.time_zone or "UTC"
+            name, sample, period, self.options.date_order, elsewhere, self.options.time_zone or "UTC", is_time
         )
 
     def _date_format(self, name: str, scoring: bool) -> TimeFormat:

@@ -17,7 +17,8 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.base.names import Header, folded
+from binshrink_spark.base.names import Header
+from binshrink_spark.io.filter_syntax import mentions
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.spelling import NUMBERS, shape_of
 
@@ -73,7 +74,8 @@ class SummaryRows:
 
     def __init__(self, names: list[str], options: ReadOptions, notes: list[str]) -> None:
         header = Header(names)
-        self.names, self.notes, self.where = header.names, notes, folded(options.where or "")
+        self.names, self.notes, self.where = header.names, notes, (options.where or "").strip()
+        self.filtered = header.places(mention.name for mention in mentions(self.where, header))
         self.counts = header.places(options.summed_columns)
         self.labels = [place for place in range(len(names)) if place not in self.counts]
         self.named_keys = header.places(options.key_columns)
@@ -157,7 +159,11 @@ class SummaryRows:
             # Each level of subtotals repeats the counts once more.
             times = min(round(group[1:].max() / max(rest[1:].max(), 1)), LEVELS)
             is_apart = group[0] > 1 or column in self.keys
-            if is_apart and _repeats(group, rest * times) and folded(name) not in self.where:
+            if not is_apart or not _repeats(group, rest * times):
+                continue
+            if column in self.filtered:
+                self._warn_if_filter_keeps_totals(name, label)
+            else:
                 found.append(column)
                 examples = list(compress(seen, self.stand_for_all(seen, column)))[:3]
                 self.notes.append(
@@ -165,6 +171,14 @@ class SummaryRows:
                     f"summing the others{f' ({_shown(examples)})' if examples else ''}. {_OVERRIDE}"
                 )
         return found
+
+    def _warn_if_filter_keeps_totals(self, name: str, label: str) -> None:
+        """A filter that picks values, or that names the totals, shows that the user has dealt with them."""
+        if re.search(r"(?i)[<>!]|\bnot\b", self.where) and not re.search("(?i)'all|total|null", self.where):
+            self.notes.append(
+                f"The rows of {label} whose {name!r} is All, Total or blank sum the others, but were kept "
+                "since --where names that column. Check that it leaves them out."
+            )
 
     def _take_wider_totals(self, file: Excerpt) -> None:
         """Deal with marked rows at the ends that sum nothing, as the total of a whole account does not."""

@@ -2,16 +2,24 @@
 
 import re
 import zipfile
+from datetime import date
 from functools import reduce
 from io import BytesIO
+from typing import Any
 from xml.etree import ElementTree
+
+import numpy as np
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.grid import Row
+from binshrink_spark.io.times.formats import TimeFormat
+from binshrink_spark.io.times.zones import DAY
 
 MAX_UNZIPPED_BYTES = 500 * 2**20
+_NUMERIC_DATE = re.compile(r"\s*\d\d?[/.-]\d\d?[/.-]\d\d")
+_ORDINAL_1970 = date(1970, 1, 1).toordinal()
 _FORMULA = rb"(?:<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</[^>]*>))"
 _EMPTIED = re.compile(
     rb'<(?:\w+:)?c\b(?=[^>]*\br="(?P<column>[A-Z]+)(?P<row>\d+)")(?:'
@@ -40,11 +48,43 @@ def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) 
         raise InputError(
             f"An error cell in {label} would look blank, so --blank zero is unsafe. Save it as .xlsx or CSV."
         )
+    _restore_swapped_dates(cells, label, notes)
     rows = [[(cell_text(cell) or "").strip() for cell in row] for row in cells]
     for (line, column), text in (errors or {}).items():
         if line < len(rows) and column < len(rows[line]):
             rows[line][column] = text
     return list(enumerate(rows, 1))
+
+
+def _restore_swapped_dates(rows: list[list[Any]], label: str, notes: list[str]) -> None:
+    """Undo what a spreadsheet does to dates that are not in its own order.
+
+    It swaps day and month where it can, and leaves the other dates as text. So no date cell is past the 12th,
+    and every text is.
+    """
+    for column, cells in enumerate(zip(*rows, strict=True)):
+        dates = {line: cell for line, cell in enumerate(cells) if isinstance(cell, date)}
+        if not dates or any(cell.day > 12 for cell in dates.values()):
+            continue
+        texts = [cell for cell in cells if isinstance(cell, str) and _NUMERIC_DATE.match(cell)]
+        by_day, by_month = (TimeFormat(order=order).stamps(texts).clock / DAY for order in ("dmy", "mdy"))
+        if not texts or (np.isnan(by_day) == np.isnan(by_month)).any():
+            continue
+        swapped = {line: cell.replace(month=cell.day, day=cell.month) for line, cell in dates.items()}
+        as_stored, as_swapped = (
+            np.ptp(np.r_[np.fmax(by_day, by_month), [(d.toordinal() - _ORDINAL_1970) for d in own.values()]])
+            for own in (dates, swapped)
+        )
+        # Real dates up to the 12th, and typed ones after it, lie closer together as they are.
+        if as_swapped <= as_stored and swapped != dates:
+            line = next(line for line in dates if swapped[line] != dates[line])
+            notes.append(
+                f"Column {column + 1} of {label} mixes date cells with text such as {texts[0]!r}, as it does "
+                "when a spreadsheet has swapped day and month. They were swapped back, so that "
+                f"{dates[line]:%Y-%m-%d} in row {line + 1} is {swapped[line]:%Y-%m-%d}. Check the dates."
+            )
+            for line, cell in swapped.items():
+                rows[line][column] = cell
 
 
 def _error_cells(data: bytes, sheet: str) -> dict[tuple[int, int], str] | None:

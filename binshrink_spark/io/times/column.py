@@ -246,7 +246,7 @@ def _zone_of_midnights(column: TimeColumn, instants: Array) -> str | None:
     source.note(
         f"The times in {name!r} are all midnight at UTC{offset}"
         + (
-            f"{', or an hour later in winter' * (len(hours) == 2)}, so each was given that clock's date. "
+            f"{', or an hour later in winter' * (len(hours) == 2)}, so each keeps its own date. "
             "To divide days otherwise, give --time-zone."
             if is_shown
             else ", but days are divided in UTC, which dates them one day earlier. If they stand for local "

@@ -69,6 +69,7 @@ class Guess:
     date_order: str | None = None
     order_elsewhere: str | None = None  # what the input's other columns show
     zone: str = "UTC"
+    is_time: bool = False  # whether the values are known not to be the user's own numbers
 
     def stamps(self, format: TimeFormat) -> Stamps:
         return format.stamps(self.sample, self.zone)
@@ -158,7 +159,7 @@ class Guess:
             return found
         # Short counts could as well be the user's own numbers, unless something says that they are times.
         counted = [TimeFormat(name) for name in EPOCHS]
-        is_time = self.period or _NAMES_A_TIME.search(folded(self.name))
+        is_time = self.is_time or self.period or _NAMES_A_TIME.search(folded(self.name))
         counted += [self._excel()] if is_time or self._excel().decimals else []
         counted += [TimeFormat("epoch_days")] if is_time else []
         return next((format for format in counted if self._fits(format, _COUNTED_YEARS)), None)

@@ -153,7 +153,7 @@ def _apparent(template: str, order: str, home: str) -> Layout | None:
 def _take_clock(layout: Layout, symbols: str) -> str:
     """Return the rest. Of a range, the first clock counts."""
     # Points between hours and minutes, after a date.
-    symbols = re.sub(r"(?<=[0a-l][ ./-]00)((?:00)? +00?)\.00\.(?=00(?!0))", r"\1:00:", symbols)
+    symbols = re.sub(r"(?<=[ ./-]00)((?:00)? +00?)\.00\.(?=00(?!0))", r"\1:00:", symbols)
     if clock := _CLOCK.search(symbols) or _BARE_HOUR.search(symbols):
         layout.take(clock)
         offset = re.compile(rf"[ .{AM}{PM}]*{_OFFSET}").match(symbols, clock.end())

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 
-Texts = pa.Array | pa.ChunkedArray | Iterable[str | None]
+Texts = Iterable[Any]  # of strings and nulls: a list, or an Arrow array
 
 _ZERO = np.uint8(ord("0"))
 

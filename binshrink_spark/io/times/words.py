@@ -18,12 +18,13 @@ _ENGLISH = {
     **{name[:end]: FILLER for name in _WEEKDAYS.split() for end in range(2, 10)},
     **{name[:end]: MONTHS[i] for i, name in enumerate(_MONTH_NAMES.split()) for end in range(3, 10)},
     **dict.fromkeys(["t", "at", "of", "st", "nd", "rd", "th", "week of"], FILLER),
-    **{"am": AM, "a.m": AM, "pm": PM, "p.m": PM, "w": WEEK, "wk": WEEK, "week": WEEK, "q": QUARTER},
+    **{f"{half}{mark}m": symbol for half, symbol in (("a", AM), ("p", PM)) for mark in ("", ".", ". ")},
+    **{"w": WEEK, "wk": WEEK, "week": WEEK, "q": QUARTER},
     **{"to": "-", "h": ":"},
 }
 # Abbreviations and units that exports use, but CLDR's calendars do not list.
-_OTHERS = {"kw": WEEK, "mrz": MONTHS[2], "uhr": FILLER, "秒": FILLER, "초": FILLER}
-_OTHERS |= dict.fromkeys("時时시分분", ":")
+_OTHERS = {"kw": WEEK, "mrz": MONTHS[2], **dict.fromkeys("時时시分분", ":")}
+_OTHERS |= dict.fromkeys(["à", "às", "a las", "alle", "kl", "om", "um", "uhr", "秒", "초"], FILLER)
 # Chinese, Japanese and Korean words need no space between them.
 _SPACED_LETTER = r"[^\W\d_\u2e80-\ud7af]"
 
@@ -61,15 +62,18 @@ def _vocabulary(every_language: bool) -> Vocabulary:
 def _cldr_words() -> dict[str, str]:
     from babel import Locale
 
-    fillers, halves, months = [], {}, {}
+    fillers, halves, months = list[str](), dict[str, str](), dict[str, str]()
     for locale in map(Locale.parse, LANGUAGES.split()):
+        prefix = "".join(
+            re.findall(r"([^\W\x00-\x7f]+)MMMM", str(locale.date_formats["long"]))
+        )  # Hebrew's "in"
         for context, width in ((c, w) for c in ("format", "stand-alone") for w in ("abbreviated", "wide")):
             fillers += [re.sub(r"\d", "", name) for name in locale.days[context][width].values()]
             for month, name in locale.months[context][width].items():
                 if re.search(r"\d", name):
                     fillers.append(re.sub(r"\d", "", name))
                 else:
-                    months[name] = MONTHS[month - 1]
+                    months[name] = months[prefix + name] = MONTHS[month - 1]
         for layout in (*map(str, locale.date_formats.values()), *locale.datetime_formats.values()):
             fillers += re.findall(r"[^\W\d]+", re.sub(r"'(.*?)'|[A-Za-z]", r" \1 ", layout))
         names = locale.day_periods["format"]["abbreviated"]
