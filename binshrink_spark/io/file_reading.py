@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -11,8 +12,10 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.files import Files, find_files
 from binshrink_spark.io.locations import refusing
+from binshrink_spark.io.memory.overlap import overlap_warnings
 from binshrink_spark.io.memory.parquet import read_parquet
-from binshrink_spark.io.memory.sizes import available_memory
+from binshrink_spark.io.memory.sizes import available_memory, size_of_files
+from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.driver_files import read_contents
@@ -45,10 +48,22 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
             )
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{redact(location)} cannot be read: {error}.") from None
-    source.notes[:] = _abridged(source.notes)
+    source.notes[:] = [*_abridged(source.notes), *_overlaps(source, files, kind, options)]
     sizes = {"files": str(len(files.members)), "bytes": str(files.size)}
     source.identity = {"kind": kind, "name": files.label, **sizes}
     return source
+
+
+def _overlaps(source: Source, files: Files, kind: str, options: ReadOptions) -> list[str]:
+    """On Spark, comparing the files would shuffle every row. The driver compares those that it can read."""
+    if files.are_parts_of_a_table:
+        return []
+    is_local = isinstance(files.members[0].path, Path)
+    if not isinstance(source, MemorySource) and len(files.members) > 1 and is_local:
+        with suppress(InputError, OSError, pa.ArrowException):
+            if size_of_files(files, options).bytes <= MAX_DRIVER_BYTES:
+                source = _read_in_memory(files, kind, options)
+    return overlap_warnings(source) if isinstance(source, MemorySource) else []
 
 
 def _abridged(notes: list[str]) -> list[str]:

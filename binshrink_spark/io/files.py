@@ -101,6 +101,11 @@ class Files:
         return not any(all(re.fullmatch(spelling, text) for text in texts) for spelling in _TYPED_PARTITIONS)
 
     @property
+    def are_parts_of_a_table(self) -> bool:
+        """Whether they are named as Spark names the files of one output."""
+        return all(re.match(r"part-\d{5}-", PurePosixPath(file.below).name) for file in self.members)
+
+    @property
     def are_archives(self) -> bool:
         path = self.members[0].path
         is_named = any(str(file.path).lower().endswith(".zip") for file in self.members)

@@ -11,11 +11,22 @@ def opened(spark):
 
 
 @pytest.fixture
+def in_memory():
+    """Spark gets small text files and pandas frames from this same reader."""
+    return lambda given, **options: read(given, ReadOptions.parse(options))
+
+
+@pytest.fixture
+def on_each_engine(engine, request):
+    return request.getfixturevalue("opened" if engine == "spark" else "in_memory")
+
+
+@pytest.fixture
 def texts():
     """A source's rows as canonical text."""
-    return lambda source: [
-        tuple(row) for row in source.frame.select(*map(source.text, source.names)).collect()
-    ]
+    return lambda source: source.examples(
+        [*map(source.text, source.names)], source.constant(1) > 0, 10**6, False
+    )
 
 
 @pytest.fixture

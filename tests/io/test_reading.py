@@ -16,7 +16,7 @@ FRAME = pd.DataFrame({"ad": ["007", "é"], "clicks": [1, 2], "views": [10.0, 20.
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "jsonl", "json", "xlsx", "csv.gz"])
-def test_each_format_gives_the_same_rows(opened, texts, tmp_path, suffix):
+def test_each_format_gives_the_same_rows(on_each_engine, texts, tmp_path, suffix):
     path = tmp_path / f"input [1].{suffix}"
     {
         "parquet": FRAME.to_parquet,
@@ -25,51 +25,51 @@ def test_each_format_gives_the_same_rows(opened, texts, tmp_path, suffix):
         "xlsx": lambda to: FRAME.to_excel(to, index=False, startrow=2, startcol=1),
         "csv.gz": lambda to: FRAME.astype({"views": int}).to_csv(to, index=False),
     }[suffix](path)
-    source = opened(path)
+    source = on_each_engine(path)
     assert (source.names, texts(source)) == (list(FRAME), ROWS)
 
 
-def test_a_sheet_is_guessed_or_chosen(opened, texts, tmp_path):
+def test_a_sheet_is_guessed_or_chosen(in_memory, texts, tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"day": [date(2024, 1, 2)]}).to_excel(book, sheet_name="Notes", index=False)
         FRAME.to_excel(book, sheet_name="Data", index=False)
-    assert "'Data'" in opened(path).notes[0]
-    assert texts(opened(path, sheet="notes")) == [("2024-01-02",)]
+    assert "'Data'" in in_memory(path).notes[0]
+    assert texts(in_memory(path, sheet="notes")) == [("2024-01-02",)]
     with pytest.raises(InputError, match="Did you mean 'Data'"):
-        opened(path, sheet="Dat")
+        in_memory(path, sheet="Dat")
 
 
-def test_a_folder_is_read_by_column_name(opened, texts, saved, tmp_path):
+def test_a_folder_is_read_by_column_name(in_memory, texts, saved, tmp_path):
     saved("ad,clicks\n007,1\n", "in/views=10/a.csv")
     saved(gzip.compress("Clicks;ad\n2;é\n".encode()), "in/views=20/b.csv.gz")
     saved("", "in/_SUCCESS")
-    assert texts(opened(tmp_path / "in")) == ROWS
+    assert texts(in_memory(tmp_path / "in")) == ROWS
     saved("ad,buys\nx,1\n", "in/views=30/c.csv")
     with pytest.raises(InputError, match=r"c\.csv has the columns"):
-        opened(tmp_path / "in")
+        in_memory(tmp_path / "in")
 
 
-def test_what_every_file_has_is_noted_once(opened, saved, tmp_path):
+def test_what_every_file_has_is_noted_once(in_memory, saved, tmp_path):
     for day in range(5):
         saved("Daily report\nad,clicks,views\na,1,10\n", f"in/{day}.csv")
-    [note] = opened(tmp_path / "in").notes
+    [note] = in_memory(tmp_path / "in").notes
     assert "0.csv was left out as a title" in note and "4 more" in note
 
 
-def test_parquet_folders_lose_no_rows_and_no_zeros(opened, texts, saved, tmp_path):
+def test_parquet_folders_lose_no_rows_and_no_zeros(on_each_engine, texts, saved, tmp_path):
     saved(FRAME[:1].to_parquet(), "nested/a.parquet")
     saved(FRAME[1:][["views", "ad", "clicks"]].to_parquet(), "nested/more/b.parquet")
-    assert sorted(texts(opened(tmp_path / "nested"))) == ROWS
+    assert sorted(texts(on_each_engine(tmp_path / "nested"))) == ROWS
 
 
-def test_folders_names_stay_distinct_and_a_glob_keeps_their_columns(opened, texts, saved, tmp_path):
+def test_folders_names_stay_distinct_and_a_glob_keeps_their_columns(on_each_engine, texts, saved, tmp_path):
     for folder in ["day=1/v=1.1/w=12/x=007", "day=2/v=1.10/w=12d/x=7", "day=3/v=2.0/w=1/x=1"]:
         saved(FRAME[:1][["clicks"]].to_parquet(), f"in/{folder}/a.parquet")
         saved("clicks\n1\n", f"text/{folder}/a.csv")
         saved(FRAME[:1][["clicks"]].to_parquet(), f"trees/{folder[4]}/{folder}/a.parquet")
     for given in ["in/day=[12]", "text/day={1,2}/*/*/*/*.csv", "trees/[12]"]:
-        source = opened(tmp_path / given)
+        source = on_each_engine(tmp_path / given)
         assert source.names == ["clicks", "day", "v", "w", "x"]
         assert sorted(texts(source)) == [("1", "1", "1.1", "12", "007"), ("1", "2", "1.10", "12d", "7")]
 
@@ -82,22 +82,22 @@ def test_nested_fields_are_columns(opened, saved):
         assert [tuple(row) for row in source.frame.select(source.text("ad.id")).collect()] == [("b",)]
 
 
-def test_a_zip_is_read_up_to_its_limit(opened, texts, tmp_path, monkeypatch):
+def test_a_zip_is_read_up_to_its_limit(in_memory, texts, tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "report.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("may/a.csv", "ad,clicks,views\n007,1,10\n" + "\n" * 5000)
         archive.writestr("may/b.csv", "ad,clicks,views\né,2,20\n")
         archive.writestr("__MACOSX/may/._a.csv", "\0")
         archive.writestr("README", "Two ads")
-    assert texts(opened(tmp_path / "report.zip")) == ROWS
+    assert texts(in_memory(tmp_path / "report.zip")) == ROWS
     monkeypatch.setattr(file_reading, "MAX_DRIVER_BYTES", 4000)
     monkeypatch.delattr(zipfile.ZipFile, "read")
     with pytest.raises(InputError, match="limit for a zip"):
-        opened(tmp_path / "report.zip")
+        in_memory(tmp_path / "report.zip")
 
 
-def test_parquet_that_spark_refuses_is_read_by_the_driver(opened, texts, saved):
+def test_parquet_that_spark_refuses_is_read_by_the_driver(on_each_engine, texts, saved):
     frame = pd.DataFrame({"N": [5], "n": [2], "at": pd.to_datetime(["2024-01-02"])})
-    assert texts(opened(saved(frame.to_parquet(), "cased.parquet"))) == [("5", "2", "2024-01-02")]
+    assert texts(on_each_engine(saved(frame.to_parquet(), "cased.parquet"))) == [("5", "2", "2024-01-02")]
 
 
 def test_large_json_is_read_by_the_executors_or_refused(opened, texts, saved, monkeypatch):
@@ -208,5 +208,5 @@ def test_a_timestamp_with_a_zone_comes_back_as_the_same_moment(opened):
     assert Output(source.frame, source.names).to_pandas()["at"][0] == moment
 
 
-def test_inputs_without_rows_open(opened, texts, saved):
-    assert texts(opened(FRAME[:0])) == texts(opened(saved("ad,clicks\n"))) == []
+def test_inputs_without_rows_open(on_each_engine, texts, saved):
+    assert texts(on_each_engine(FRAME[:0])) == texts(on_each_engine(saved("ad,clicks\n"))) == []

@@ -42,7 +42,11 @@ def read_parquet(files: Files, options: ReadOptions) -> MemorySource:
     for name, column in zip(names, columns, strict=True):
         fields |= _fields(name, column)
     header = Header(names, list(fields))
-    return MemorySource.of_columns([*columns, *fields.values()], header, Spelling(options), _positions(sizes))
+    source = MemorySource.of_columns(
+        [*columns, *fields.values()], header, Spelling(options), _positions(sizes)
+    )
+    source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
+    return source
 
 
 def _positions(sizes: list[int]) -> Array:

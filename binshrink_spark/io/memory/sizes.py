@@ -40,11 +40,11 @@ def size_of(inputs: Sequence[Any], options: ReadOptions) -> InputSize:
             sizes.append(InputSize(len(item), int(item.memory_usage().sum())))
         elif isinstance(item, str | os.PathLike) and str(item).strip() and locations.matches(os.fspath(item)):
             with suppress(InputError, OSError, pa.ArrowException):
-                sizes.append(_size_of_files(find_files(os.fspath(item), None), options))
+                sizes.append(size_of_files(find_files(os.fspath(item), None), options))
     return InputSize(sum(size.rows for size in sizes), sum(size.bytes for size in sizes))
 
 
-def _size_of_files(files: Files, options: ReadOptions) -> InputSize:
+def size_of_files(files: Files, options: ReadOptions) -> InputSize:
     kind = "zip" if files.are_archives else options.format or files.format(None)
     if kind == "parquet":
         footers = [parquet.read_metadata(file.path) for file in files.members]

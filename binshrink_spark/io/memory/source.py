@@ -32,6 +32,7 @@ class MemorySource(Source):
 
     table: pa.Table
     positions: Array
+    rows_by_file: dict[str, int] = field(default_factory=dict)  # as read, in the order of the rows
     _encoded: dict[str, tuple[Array, pa.Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

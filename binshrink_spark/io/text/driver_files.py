@@ -1,38 +1,31 @@
-"""Files that the driver reads: workbooks, and text that is small or too untidy for Spark's reader."""
+"""The inputs that are read in this process, by the memory engine or for Spark."""
 
 import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from io import BytesIO
-from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import parquet
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import Header, folded
+from binshrink_spark.base.names import Header
 from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns, shapes_of
 from binshrink_spark.io.files import File
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.decoding import decode
-from binshrink_spark.io.text.grid import find_table, guess_delimiter, split_rows
+from binshrink_spark.io.text.exports import read_exports
 from binshrink_spark.io.text.rounded_keys import rounding_warnings
 from binshrink_spark.io.text.spelling import Spelling
 from binshrink_spark.io.text.totals import EDGE, Excerpt, SummaryRows, amount, named
-from binshrink_spark.io.text.workbook import sheet_rows
 
 _NOT_SPACE = re.compile(r"\S")
-
-
-class Grid(NamedTuple):
-    names: list[str]
-    rows: list[list[str]]
-    delimiter: str | None
 
 
 def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> MemorySource:
@@ -41,49 +34,11 @@ def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOption
     if kind == "parquet":
         return _read_parquet(contents, options)
     notes: list[str] = []
-    grid = read_grid(contents, kind, options, notes)
-    columns = [[row[i] or None for row in grid.rows] for i in range(len(grid.names))]
-    return _from_columns(Header(grid.names), columns, Spelling(options, grid.delimiter, notes=notes))
-
-
-def read_grid(contents: Mapping[File, bytes], kind: str, options: ReadOptions, notes: list[str]) -> Grid:
-    """The rows of data in text files or workbooks."""
-    grids = {file.label: _grid(file, data, kind, options, notes) for file, data in contents.items()}
-    first = next(iter(grids.values()))
-    files = [Excerpt(label, _aligned(grid, first.names, label)) for label, grid in grids.items()]
-    summaries = SummaryRows(first.names, options, notes)
-    label = files[0].label if len(files) == 1 else "the input"
-    repeating = summaries.take_others(files, {}, files, label)
-    rows = [row for file in files for row in file.rows]
-    for column in repeating:
-        rows = list(compress(rows, ~summaries.stand_for_all(rows, column)))
-    return first._replace(rows=rows)
-
-
-def _grid(file: File, data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> Grid:
-    if kind == "xlsx":
-        delimiter, rows = None, sheet_rows(data, file.label, options, notes)
-    else:
-        text = decode(data, file.label, options.encoding, notes)
-        delimiter = options.delimiter or guess_delimiter(text, options.summed_columns)
-        rows = list(split_rows(text, delimiter, file.label))
-    names, table = find_table(rows, file.label, options, notes)
-    added = {name: value for name, value in file.partitions.items() if name not in names}
-    return Grid([*names, *added], [[*row, *added.values()] for row in table], delimiter)
-
-
-def _aligned(grid: Grid, names: list[str], label: str) -> list[list[str]]:
-    """A file's rows in the first file's order of columns."""
-    own, wanted = list(map(folded, grid.names)), list(map(folded, names))
-    if own == wanted:
-        return grid.rows
-    if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
-        raise InputError(
-            f"{label} has the columns {grid.names}, but the first file has {names}. "
-            "Give the files the same columns, or pick some with a glob."
-        )
-    order = [own.index(name) for name in wanted]
-    return [[row[i] for i in order] for row in grid.rows]
+    names, tables, delimiter = read_exports(contents, kind, options, notes)
+    table = pa.concat_tables(tables.values())
+    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in table.columns]
+    source = _from_columns(Header(names), columns, Spelling(options, delimiter, notes=notes))
+    return replace(source, rows_by_file={label: len(rows) for label, rows in tables.items()})
 
 
 def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
@@ -101,16 +56,20 @@ def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions) -> Memor
 
 def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
     notes: list[str] = []
-    records = [
-        record | {name: value or None for name, value in file.partitions.items() if name not in record}
+    by_file = {
+        file.label: [
+            record | {name: value or None for name, value in file.partitions.items() if name not in record}
+            for record in _records(decode(data, file.label, options.encoding, notes), file.label)
+        ]
         for file, data in contents.items()
-        for record in _records(decode(data, file.label, options.encoding, notes), file.label)
-    ]
+    }
+    records = [record for own in by_file.values() for record in own]
     if not any(records):
         label = next(iter(contents)).label
         raise InputError(f"{label} holds no records. It needs one JSON object on each line.")
     header, columns = pandas_columns(pd.DataFrame(records, dtype=object))
-    return _from_columns(header, columns, Spelling(options, notes=notes))
+    source = _from_columns(header, columns, Spelling(options, notes=notes))
+    return replace(source, rows_by_file={label: len(own) for label, own in by_file.items()})
 
 
 def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
@@ -165,5 +124,15 @@ def _from_columns(header: Header, columns: list[Any], spelling: Spelling) -> Mem
     typed = [arrow_column(column) for column in columns]
     spelling.columns = shapes_of(dict(zip(header.known, typed, strict=True)))
     for place in header.places(spelling.options.key_columns):
-        spelling.notes += rounding_warnings(header.known[place], typed[place].unique().to_pylist())
+        if typed[place].type == pa.string() or pa.types.is_floating(typed[place].type):
+            keys = typed[place].unique().drop_null().to_numpy(zero_copy_only=False).tolist()
+            spelling.notes += rounding_warnings(header.known[place], keys)
     return MemorySource.of_columns(typed, header, spelling)
+
+
+def read_grid(contents: Mapping[File, bytes], kind: str, options: ReadOptions, notes: list[str]) -> Any:
+    from types import SimpleNamespace
+
+    names, tables, _ = read_exports(contents, kind, options, notes)
+    rows = [list(row.values()) for table in tables.values() for row in table.to_pylist()]
+    return SimpleNamespace(names=names, rows=rows)
