@@ -1,6 +1,7 @@
 """Values on the driver as the Arrow columns that Spark takes. Imports no Spark."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from datetime import date
 from decimal import Decimal
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.text.spelling import ShapeCounts
 
@@ -53,12 +55,20 @@ def _fields(name: str, cells: Iterable[Any]) -> dict[str, pd.Series]:
     return fields
 
 
+def encoded(cells: pa.Array | pa.ChunkedArray) -> tuple[Array, pa.Array]:
+    """Each row's place among the distinct cells, and those cells in the order of their first rows."""
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    found = cells.dictionary_encode(null_encoding="encode")
+    return found.indices.to_numpy().astype(np.intp), found.dictionary
+
+
+def arrow_pattern(pattern: str) -> str:
+    """A regular expression for Arrow, which has its own way to name a character by its code."""
+    return re.sub(r"\\u(\w{4})", r"\\x{\1}", pattern)
+
+
 def shapes_of(columns: Mapping[str, pa.Array]) -> dict[str, ShapeCounts]:
-    return {
-        name: ShapeCounts.of(cells.to_pylist())
-        for name, cells in columns.items()
-        if cells.type == pa.string()
-    }
+    return {name: ShapeCounts.of(cells) for name, cells in columns.items() if cells.type == pa.string()}
 
 
 def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> pa.Array:

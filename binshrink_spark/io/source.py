@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
 from binshrink_spark.io import rules
+from binshrink_spark.io.text import parsing
 from binshrink_spark.io.text.spelling import (
     DATES,
     DECIMALS,
@@ -115,12 +116,12 @@ class Source(ABC):
         if value_type != "text":
             return Checked(self._typed_number(name), [])
         shapes = self.shapes(name)
-        notation = self.spelling.notation(name, role)
+        notation = self.spelling.notation(name, role, scoring=self.model_zone is not None)
         number = self._parsed_number(name, notation)
         if shapes.only({"integer"}):
             return Checked(number, [])
         unread = self.is_null(number) & ~self.matches(name, PATTERNS["missing"])
-        return Checked(number, [Problem.of(name, rules.unreadable(bool(notation.date_order), role), unread)])
+        return Checked(number, [Problem.of(name, rules.unreadable(bool(notation.times), role), unread)])
 
     def covariates(
         self, names: Iterable[str], categorical: Collection[str] = (), kinds: Mapping[str, Kind] | None = None
@@ -140,6 +141,12 @@ class Source(ABC):
     def shapes(self, name: str) -> ShapeCounts:
         self.survey([name])
         return self.spelling.columns[name]
+
+    def _parsed_number(self, name: str, notation: Notation) -> Value:
+        """A text column as doubles, with null for what cannot be read."""
+        if notation.times:
+            return self.map_texts([name], partial(notation.times.days, zone=self.time_zone))
+        return self.map_texts([name], partial(parsing.numbers_of, notation=notation))
 
     def _finite(self, name: str, read: Checked) -> Checked:
         infinite = Problem.of(name, rules.INFINITE, self._is_infinite(read.value))
@@ -163,7 +170,7 @@ class Source(ABC):
         if not (unknown := self._unsurveyed(names)):
             return []
         rows = self._first_rows(unknown, PEEK_ROWS)
-        seen = {name: ShapeCounts.of(row[place] for row in rows) for place, name in enumerate(unknown)}
+        seen = {name: ShapeCounts.of([row[place] for row in rows]) for place, name in enumerate(unknown)}
         if len(rows) < PEEK_ROWS:
             self.spelling.columns.update(seen)
         return [name for name, shapes in seen.items() if shapes.rows and shapes.only(WORDS - {"bound"})]
@@ -286,8 +293,7 @@ class Source(ABC):
     def _first_rows(self, names: Sequence[str], limit: int) -> list[tuple]: ...
 
     @abstractmethod
-    def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
-        """Shapes are added in alphabetical order, each with its least value as the example."""
+    def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]: ...
 
     @abstractmethod
     def _whole_number(self, name: str) -> Value:
@@ -296,10 +302,6 @@ class Source(ABC):
     @abstractmethod
     def _typed_number(self, name: str) -> Value:
         """A column that is not text, as doubles. NaN becomes null."""
-
-    @abstractmethod
-    def _parsed_number(self, name: str, notation: Notation) -> Value:
-        """A text column as doubles, with null for what cannot be read."""
 
     @abstractmethod
     def _is_infinite(self, number: Value) -> Value: ...

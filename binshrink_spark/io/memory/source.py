@@ -1,6 +1,5 @@
 """An opened input in memory, where each value is an array with one entry per row."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,15 +14,13 @@ from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels, in_order, joined
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.io import rules
+from binshrink_spark.io.arrow import arrow_pattern, encoded
 from binshrink_spark.io.memory import values
 from binshrink_spark.io.sessions import default_zone
 from binshrink_spark.io.source import Source
-from binshrink_spark.io.text import parsing
-from binshrink_spark.io.text.spelling import Notation, ShapeCounts, Spelling, shape_of
+from binshrink_spark.io.text.spelling import ShapeCounts, Spelling
+from binshrink_spark.io.times import zones
 from binshrink_spark.io.values import Value, ValueType
-
-# Text that Arrow's cast reads as `parsing.value_of` does, by the column's decimal mark.
-_PLAIN_NUMBER = {"point": r"^-?\d+(\.\d+)?([eE][+-]?\d\d?)?$", "comma": r"^-?\d+$"}
 
 
 @dataclass(eq=False)
@@ -59,7 +56,7 @@ class MemorySource(Source):
         codes = np.zeros(len(self), np.intp)
         for place, name in enumerate(names):
             own, distinct = self._encode(name)
-            codes = _encode(pa.array(codes * len(distinct) + own))[0] if place else own
+            codes = encoded(pa.array(codes * len(distinct) + own))[0] if place else own
         is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
         return codes, np.flatnonzero(is_first)
 
@@ -85,7 +82,7 @@ class MemorySource(Source):
         codes, distinct = self._encode(name)
         texts = values.as_text(distinct, self.time_zone)
         if distinct.type != pa.string():  # two cells may be spelt alike, as NaN and null are
-            merged, texts = _encode(texts)
+            merged, texts = encoded(texts)
             codes = merged[codes]
         return Labels(codes, texts.to_numpy(zero_copy_only=False).tolist())
 
@@ -98,9 +95,9 @@ class MemorySource(Source):
         return self.text(name).positions({text: 0}) == 0
 
     def matches(self, name: str, pattern: str) -> Array:
-        search = re.compile(pattern, re.ASCII).search
-        texts = self.text(name)
-        return np.array([bool(search(level or "")) for level in texts.levels], bool)[texts.codes]
+        codes, texts = self._encode(name)
+        found = pc.match_substring_regex(texts.fill_null(""), arrow_pattern(pattern))
+        return np.asarray(found.to_numpy(zero_copy_only=False)[codes])
 
     def key_hash(self, parts: Sequence[Value], seed: int) -> Array:
         return xxhash64(np.int64(seed), *(each for part in parts for each in (self.is_null(part), part)))
@@ -132,10 +129,7 @@ class MemorySource(Source):
         return self.when(~np.isnan(days), dates.astype("datetime64[M]").astype(float))
 
     def on_clock(self, days: Array, zone: str) -> Array:
-        microseconds = pa.array(np.rint(days * values.MICROSECONDS_PER_DAY), from_pandas=True)
-        return values.as_doubles(
-            microseconds.cast(pa.int64(), safe=False).view(pa.timestamp("us", "UTC")), zone
-        )
+        return zones.on_clock(days, zone)
 
     def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Array:
         codes, texts = self._tab_separated(names)
@@ -157,14 +151,7 @@ class MemorySource(Source):
         return list(zip(*(self.column(name)[:limit].to_pylist() for name in names), strict=True))
 
     def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
-        found = {name: ShapeCounts() for name in names}
-        for name in names:
-            codes, distinct = self._encode(name)
-            texts = [text or "" for text in distinct.to_pylist()]
-            counts = np.bincount(codes).tolist()
-            for shape, text, rows in sorted(zip(map(shape_of, texts), texts, counts, strict=True)):
-                found[name].add(shape, rows, text)
-        return found
+        return {name: ShapeCounts.of(self.column(name)) for name in names}
 
     def _whole_number(self, name: str) -> Array:
         # As a double, the first integer above the limit would be rounded down to it.
@@ -174,17 +161,6 @@ class MemorySource(Source):
 
     def _typed_number(self, name: str) -> Array:
         return values.as_doubles(self.column(name), self.time_zone)
-
-    def _parsed_number(self, name: str, notation: Notation) -> Array:
-        codes, texts = self._encode(name)
-        numbers, others = np.full(len(texts), np.nan), np.arange(len(texts))
-        if not notation.date_order:
-            is_plain = pc.match_substring_regex(texts, _PLAIN_NUMBER[notation.mark]).fill_null(False)
-            plain = is_plain.to_numpy(zero_copy_only=False)
-            numbers[plain], others = texts.filter(is_plain).cast(pa.float64()).to_numpy(), others[~plain]
-        zone = self.time_zone
-        numbers[others] = [parsing.value_of(x or "", notation, zone) for x in texts.take(others).to_pylist()]
-        return numbers[codes]
 
     def _is_infinite(self, number: Array) -> Array:
         return np.asarray(np.isinf(number))
@@ -201,14 +177,8 @@ class MemorySource(Source):
                 cells = values.as_text(cells, self.time_zone)
             elif pa.types.is_floating(cells.type):
                 cells = pc.add(cells, pa.scalar(0, cells.type))  # turns -0.0 into 0.0
-            self._encoded[name] = _encode(cells)
+            self._encoded[name] = encoded(cells)
         return self._encoded[name]
-
-
-def _encode(cells: pa.Array) -> tuple[Array, pa.Array]:
-    """Each row's place among the distinct cells, and those cells in the order of their first rows."""
-    encoded = cells.dictionary_encode(null_encoding="encode")
-    return encoded.indices.to_numpy().astype(np.intp), encoded.dictionary
 
 
 def _listed(value: Labels | Array) -> list[Any]:

@@ -6,16 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.io.arrow import cell_text
-from binshrink_spark.io.text.parsing import clock_reading
+from binshrink_spark.io.times import zones
 from binshrink_spark.io.values import ValueType
 
-MICROSECONDS_PER_DAY = 86_400e6
 # From Arrow's spelling of numbers below 0.001 to Java's: 0.000123 becomes 1.23E-4, and 1e-7 becomes 1.0E-7.
 _SMALL_NUMBERS = [
     *((rf"0\.0{{{zeros}}}([1-9])(\d*)$", rf"\1.\2E-{zeros + 1}") for zeros in (3, 4, 5)),
@@ -58,7 +56,7 @@ def as_text(cells: pa.Array | pa.ChunkedArray, zone: str) -> pa.Array:
 def as_doubles(cells: pa.Array, zone: str) -> Array:
     """A column that is not text, with NaN for null. A time is its days since 1970 by the clock of `zone`."""
     if pa.types.is_timestamp(cells.type):
-        return as_doubles(_clock(cells, zone).view(pa.int64()), zone) / MICROSECONDS_PER_DAY
+        return as_doubles(_clock(cells, zone).view(pa.int64()), zone) / zones.DAY
     if pa.types.is_date(cells.type):
         cells = cells.view(pa.int32())
     if pa.types.is_decimal(cells.type):
@@ -67,9 +65,11 @@ def as_doubles(cells: pa.Array, zone: str) -> Array:
 
 
 def _clock(times: pa.Array, zone: str) -> pa.Array:
-    if times.type.tz is None or zone in ("UTC", "Etc/UTC"):
+    if times.type.tz is None or zone in zones.UTC_NAMES:
         return times.view(pa.timestamp("us"))
-    return pa.array(clock_reading(pd.DatetimeIndex(times.to_pandas()), zone)).cast(pa.timestamp("us"))
+    instants = times.view(pa.int64())
+    offsets = zones.offset_at(as_doubles(instants, zone), zone).astype(np.int64)
+    return pc.add(instants, offsets).view(pa.timestamp("us"))
 
 
 def _float_text(cells: pa.Array) -> pa.Array:

@@ -15,13 +15,13 @@ from binshrink_spark.base.labels import SEPARATOR
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.io import frames, rules
 from binshrink_spark.io.memory.source import MemorySource
-from binshrink_spark.io.memory.values import MICROSECONDS_PER_DAY
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.spark import values
 from binshrink_spark.io.text import parsing
 from binshrink_spark.io.text.spelling import PATTERNS, Notation, ShapeCounts, Spelling
+from binshrink_spark.io.times import zones
 from binshrink_spark.io.values import Problem, Value, ValueType
 
 SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least and the greatest text of each
@@ -121,8 +121,8 @@ class SparkSource(Source):
         return (F.year(date) - 1970) * 12 + F.month(date) - 1
 
     def on_clock(self, days: Column, zone: str) -> Column:
-        instant = F.timestamp_micros(F.round(days * MICROSECONDS_PER_DAY).cast("long"))
-        return F.unix_micros(F.from_utc_timestamp(instant, zone)) / MICROSECONDS_PER_DAY
+        instant = F.timestamp_micros(F.round(days * zones.DAY).cast("long"))
+        return F.unix_micros(F.from_utc_timestamp(instant, zone)) / zones.DAY
 
     def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Column:
         def computed(texts: pd.Series) -> pd.Series:
@@ -165,11 +165,12 @@ class SparkSource(Source):
     def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
         cases = " ".join(f"WHEN {parsing.has_shape('cell', shape)} THEN '{shape}'" for shape in PATTERNS)
         cells = self.frame.select(F.posexplode(F.array(*map(self.column, names))).alias("place", "cell"))
-        groups = cells.dropna().groupBy("place", F.expr(f"CASE {cases} ELSE 'text' END").alias("shape"))
-        found = {name: ShapeCounts() for name in names}
-        for place, shape, rows, example in sorted(groups.agg(F.count("*"), F.min("cell")).collect()):
-            found[names[place]].add(shape, rows, example)
-        return found
+        shaped = cells.dropna().withColumn("shape", F.expr(f"CASE {cases} ELSE 'text' END"))
+        groups = shaped.groupBy("place", "shape", F.expr(parsing.date_bucket_sql("cell", "shape")))
+        found: dict[str, list[tuple[str, int, str]]] = {name: [] for name in names}
+        for place, shape, _, rows, example in groups.agg(F.count("*"), F.min("cell")).collect():
+            found[names[place]].append((shape, rows, example))
+        return {name: ShapeCounts.of_groups(own) for name, own in found.items()}
 
     def _whole_number(self, name: str) -> Column:
         return self.column(name).cast("long")
@@ -178,6 +179,9 @@ class SparkSource(Source):
         return F.expr(self._typed_sql(name))
 
     def _parsed_number(self, name: str, notation: Notation) -> Column:
+        # Only dates that a plain cast cannot read are worth the cost of sending the column to Python.
+        if notation.times and not self.shapes(name).only({"iso date"}):
+            return super()._parsed_number(name, notation)
         return F.expr(self._parsed_sql(name, notation))
 
     def _is_infinite(self, number: Column) -> Column:

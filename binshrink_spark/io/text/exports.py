@@ -11,6 +11,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import folded, plain_names
 from binshrink_spark.base.sums import sum_by
+from binshrink_spark.io.arrow import encoded
 from binshrink_spark.io.files import File
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text import regular_rows
@@ -157,10 +158,9 @@ def _has_a_value_with_half(table: pa.Table, summaries: SummaryRows) -> bool:
     half = counts.sum(axis=0) / 2
     slack = np.where((counts % 1 == 0).all(axis=0), 0, 0.01 * half)
     for column in summaries.labels:
-        encoded = table[column].combine_chunks().dictionary_encode()
-        sums = sum_by(encoded.indices.to_numpy(), counts.T, len(encoded.dictionary))
-        halves = encoded.dictionary.filter((abs(sums - half) <= slack).all(axis=1))
-        if half.any() and len(halves) and not regular_rows.stand_for_all(pa.chunked_array([halves])).any():
+        codes, labels = encoded(table[column])
+        halves = labels.filter((abs(sum_by(codes, counts.T, len(labels)) - half) <= slack).all(axis=1))
+        if half.any() and len(halves) and not regular_rows.stand_for_all(halves).any():
             return True
     return False
 

@@ -4,7 +4,6 @@ Titles, totals and footnotes lie at a file's ends, so the rules that find them n
 in between. Arrow takes those rows only if it is sure to read them as `grid.split_rows` would.
 """
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,13 +15,13 @@ from pyarrow import csv
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import plain_names
+from binshrink_spark.io.arrow import arrow_pattern, encoded
 from binshrink_spark.io.text.grid import SNIFFED_ROWS, Row, split_rows
 from binshrink_spark.io.text.totals import STANDS_FOR_ALL, amount
 
 END_LINES = SNIFFED_ROWS + 100  # how many lines at each end of a file are left to Python
 MIN_LINES = 1000  # in the middle, below which Arrow saves no time
 _PADDING = " \t\u00a0"
-_STANDS_FOR_ALL = re.sub(r"\\u(\w{4})", r"\\x{\1}", STANDS_FOR_ALL)  # in the syntax of Arrow's patterns
 
 
 class Sections(NamedTuple):
@@ -82,10 +81,8 @@ def has_row(table: pa.Table, cells: Sequence[str]) -> bool:
 
 def amounts(cells: pa.Array | pa.ChunkedArray) -> Array:
     """`totals.amount` of each text."""
-    encoded = pa.chunked_array([cells] if isinstance(cells, pa.Array) else cells.chunks, cells.type)
-    encoded = encoded.combine_chunks().dictionary_encode(null_encoding="encode")
-    distinct = np.array([amount(text or "") for text in encoded.dictionary.to_pylist()], float)
-    return distinct[encoded.indices.to_numpy()]
+    codes, texts = encoded(cells)
+    return np.array([amount(text or "") for text in texts.to_pylist()], float)[codes]
 
 
 def tallies(table: pa.Table, counts: Sequence[int]) -> Array:
@@ -93,5 +90,8 @@ def tallies(table: pa.Table, counts: Sequence[int]) -> Array:
     return np.column_stack([np.ones(len(table)), *(amounts(table[place]) for place in counts)])
 
 
-def stand_for_all(cells: pa.ChunkedArray) -> Array:
-    return np.asarray(pc.match_substring_regex(cells, _STANDS_FOR_ALL).to_numpy(), bool)
+def stand_for_all(cells: pa.Array | pa.ChunkedArray) -> Array:
+    codes, texts = encoded(cells)
+    return pc.match_substring_regex(texts, arrow_pattern(STANDS_FOR_ALL)).to_numpy(zero_copy_only=False)[
+        codes
+    ]
