@@ -9,7 +9,6 @@ from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.engine.scratch import PREFIX, Folder, Schema, new_name
 from binshrink_spark.io import locations
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.output import Output
 from binshrink_spark.io.reading import read
 from tests.deployment.limits import refuse_caching
 

@@ -35,6 +35,7 @@ def test_a_configured_master_gets_no_local_settings(arguments, defaults, expecte
 def failure(tmp_path, first="pass", **environment):
     code = f"import sys; {first}; from binshrink_spark.cli import main; sys.exit(main())"
     words = [sys.executable, "-c", code, "estimate", "ads.csv", "--successes", "clicks", "--no-tracking"]
+    words += ["--engine", "spark"]
     done = subprocess.run(words, env=os.environ | environment, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 1 and "Traceback" not in done.stderr
     return done.stderr

@@ -1,5 +1,6 @@
 """Both engines read the same text, numbers, hashes and row numbers from the same input."""
 
+from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -76,6 +77,9 @@ def test_partitioned_parquet_of_every_type(spark, tmp_path):
         with job_cache() as cache:
             on_spark, in_memory = cache.numbered(read(tmp_path, options, spark)), read(tmp_path, options)
             assert described(in_memory) == described(on_spark)
+            zoned = [replace(source, model_zone="America/New_York") for source in (in_memory, on_spark)]
+            for source in zoned:
+                assert source.sample_texts(["instant"])[-1] == "2024-03-30 21:02:03.45"
     finally:
         spark.conf.set("spark.sql.session.timeZone", before)
     stored = on_spark.frame.select(*map(on_spark.column, ["tiny", "unsigned", "n", "x", "day", "code"]))

@@ -9,7 +9,7 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.io import file_reading
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.spark import SparkOutput
 
 ROWS = [("007", "1", "10"), ("é", "2", "20")]
 FRAME = pd.DataFrame({"ad": ["007", "é"], "clicks": [1, 2], "views": [10.0, 20.0]})
@@ -139,7 +139,7 @@ def test_awkward_names_work_in_a_filter_and_in_the_result(spark, opened):
         [(1, 2, 3, 4, 5), (1, 2, 3, 5, 4)], "a int, b int, c int, d int, e int"
     ).toDF(*names)
     source = opened(frame, where="`a.b` + `tick``` = `CLICKS, paid (%)` AND N = 4")
-    result = Output(source.frame, source.names)
+    result = SparkOutput(source.frame, source.names)
     assert list(result.to_pandas()) == names
     assert result.to_spark().columns == [*names[:-1], "n_2"]
     assert result.to_pandas().to_numpy().tolist() == [[1, 2, 3, 4, 5]]
@@ -197,7 +197,7 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
         ("3", "2", None, "b", "false", "1", "2024-01-03", None),
     ]
     shuffled = source.frame.select(source.column("0"), source.column("ad"), source.position).repartition(3)
-    result = Output(shuffled, ["key", "ad"]).to_pandas(source)
+    result = SparkOutput(shuffled, ["key", "ad"]).to_pandas(source.pandas_frame)
     pd.testing.assert_series_equal(result["key"], frame[0], check_names=False)
     assert list(result["ad"]) == [9, 2, 9]
 
@@ -205,7 +205,7 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
 def test_a_timestamp_with_a_zone_comes_back_as_the_same_moment(opened):
     moment = pd.Timestamp("2024-01-02 03:04", tz="Asia/Tokyo")
     source = opened(pd.DataFrame({"at": [moment, pd.NaT]}))
-    assert Output(source.frame, source.names).to_pandas()["at"][0] == moment
+    assert SparkOutput(source.frame, source.names).to_pandas()["at"][0] == moment
 
 
 def test_inputs_without_rows_open(on_each_engine, texts, saved):

@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 from binshrink_spark import InputError
 from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.io.text.spelling import SHAPES, ShapeCounts, Spelling
-from binshrink_spark.io.values import key_hash
 from tests.io.cases import SPELLINGS
 
 

@@ -82,7 +82,11 @@ class SparkSource(Source):
         return F.col(self.header.plain(name))
 
     def text(self, name: str) -> Column:
-        return F.expr(values.text_sql(self.header.plain(name), self.type_of(name)))
+        column, stored = self.header.plain(name), self.type_of(name)
+        if isinstance(stored, T.TimestampType) and self.time_zone != self.session_zone:
+            microseconds = f"unix_micros(from_utc_timestamp({column}, {self.time_zone!r}))"
+            column = f"(TIMESTAMP_NTZ'1970-01-01' + INTERVAL '0.000001' SECOND * {microseconds})"
+        return F.expr(values.text_sql(column, stored))
 
     def joined_text(self, names: Sequence[str]) -> Column:
         parts = [F.coalesce(F.concat(F.lit("="), self.text(name)), F.lit("")) for name in names]

@@ -17,7 +17,7 @@ from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text import regular_rows
 from binshrink_spark.io.text.decoding import decode
 from binshrink_spark.io.text.grid import find_header, find_table, guess_delimiter, split_rows, tidy_name
-from binshrink_spark.io.text.totals import RUN_ROWS, RUNS, Cells, Excerpt, SummaryRows
+from binshrink_spark.io.text.totals import EDGE, RUN_ROWS, RUNS, Cells, Excerpt, SummaryRows
 from binshrink_spark.io.text.workbook import sheet_rows
 
 SNIFFED_CHARACTERS = 2**22  # from which the delimiter is guessed
@@ -101,7 +101,7 @@ def _long_sheet(
     ends = [*head, (head[-1][0] + 1, list[str](map(_Placeholder, stand_in))), *tail]
     names, rows = find_table(ends, label, options, own_notes)
     places = [place for place, row in enumerate(rows) if isinstance(row[0], _Placeholder)]
-    if len(names) != len(header) or not places:
+    if len(names) != len(header) or not places or not 2 * EDGE < places[0] < len(rows) - 2 * EDGE:
         return None
     notes += own_notes
     del rows[places[0]]
