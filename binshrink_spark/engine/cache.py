@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.engine.scratch import RENEW_SECONDS, Scratch, abandoned, new_name
 from binshrink_spark.io.locations import complaint
-from binshrink_spark.io.numbering import POSITION, by_place_in_file
+from binshrink_spark.io.numbering import MAX_ORDERED_TEXT_BYTES, POSITION, by_place_in_file, in_order_of_text
 from binshrink_spark.io.spark.source import SparkSource
 
 # Takes a function, and calls it when something is no longer needed.
@@ -58,6 +58,10 @@ class Cache:
             return source
         if placed := by_place_in_file(source.frame, source.cheap_to_rescan):
             return replace(source, frame=placed)
+        is_text = source.identity.get("kind") in ("csv", "json")
+        is_small_text = is_text and int(source.identity["bytes"]) <= MAX_ORDERED_TEXT_BYTES
+        if is_small_text and (copy := in_order_of_text(source.frame, self.freeze)):
+            return replace(source, frame=copy, cheap_to_rescan=True)
         if copy := self.freeze(source.frame.withColumn(POSITION, F.monotonically_increasing_id())):
             return replace(source, frame=copy, cheap_to_rescan=True)
         source.frame.take(1)  # a fault in the rows themselves shows here

@@ -9,6 +9,7 @@ from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.engine.scratch import PREFIX, Folder, Schema, new_name
 from binshrink_spark.io import locations
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.reading import read
 from tests.deployment.limits import refuse_caching
 
@@ -72,7 +73,14 @@ def test_positions_follow_the_files_under_any_splitting(spark, tmp_path):
         rows.to_parquet(tmp_path / f"{part}.parquet", row_group_size=2)
     with job_cache() as cache:
         source = cache.numbered(read(tmp_path, ReadOptions(where="x != 5"), spark))
-    assert list(Output(source.frame.repartition(3), ["x"]).to_pandas()["x"]) == [0, 1, 2, 3, 4, *range(6, 12)]
+    assert list(SparkOutput(source.frame.repartition(3), ["x"]).to_pandas()["x"]) == [
+        0,
+        1,
+        2,
+        3,
+        4,
+        *range(6, 12),
+    ]
 
 
 def test_rows_without_an_order_are_copied_or_refused(spark, folder, monkeypatch):

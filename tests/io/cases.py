@@ -1,4 +1,4 @@
-"""What columns must be read as, both by the Spark reader and by the pandas scorer."""
+"""What columns must be read as, on both engines."""
 
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -54,5 +54,6 @@ SUCCESSES = [
     ([-0.5], {"fractional": True}, "negative count"),
     ([2001], {}, "more successes than trials"),
     ([float("inf")], {}, "count too large"),
+    ([2**53 + 1], {}, "count too large"),
     ([date(2024, 1, 2)], {}, "holds dates"),
 ]

@@ -3,6 +3,7 @@
 import pytest
 
 from binshrink_spark import InputError
+from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.io import file_reading, files
 
 START = "ad,clicks,views\n" + "".join(f"a{row},1,10\n" for row in range(20))
@@ -63,6 +64,19 @@ def test_files_in_another_column_order_are_never_read_by_position(
         opened(tmp_path / "in")
     monkeypatch.setattr(file_reading, "MAX_DRIVER_BYTES", 10**6)
     assert texts(opened(tmp_path / "in"))[-1] == ("x", "3", "30")
+
+
+def test_rows_are_numbered_through_the_files_as_in_memory(spark, opened, saved, tmp_path):
+    saved(START, "in/a.csv")
+    saved(START + "".join(f"a{row},1,10\n" for row in range(20, 60)), "in/b.csv")
+    spark.conf.set("spark.sql.files.maxPartitionBytes", 200)
+    try:
+        with job_cache() as cache:
+            source = cache.numbered(opened(tmp_path / "in"))
+            rows = sorted(source.frame.select(source.position, source.text("ad")).collect())
+    finally:
+        spark.conf.unset("spark.sql.files.maxPartitionBytes")
+    assert rows == list(enumerate(f"a{row}" for row in [*range(20), *range(60)]))
 
 
 def test_partition_folders_in_a_store(opened, texts, saved, tmp_path, as_object_store):

@@ -1,6 +1,7 @@
 """Columns as text, counts, numbers and covariates."""
 
 from collections import Counter
+from contextlib import nullcontext
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -13,7 +14,7 @@ from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.io.text.spelling import SHAPES, ShapeCounts, Spelling
-from tests.io.cases import SPELLINGS
+from tests.io.cases import COVARIATES, SPELLINGS, SUCCESSES, ZONE
 
 
 def columns(frame, values):
@@ -36,7 +37,7 @@ def test_spark_and_python_see_the_same_shapes(spark, opened):
     ]
     shapes = opened(spark.createDataFrame([(cell,) for cell in cells], "c string")).shapes("c")
     assert shapes.rows == ShapeCounts.of(cells).rows
-    assert set(shapes.rows) == {*SHAPES, "text"} - {"missing"}
+    assert set(shapes.rows) == {*SHAPES, "text", "date"} - {"missing"}
 
 
 def spelling(cells, others=(), delimiter=",", **options):
@@ -74,13 +75,15 @@ def test_an_ambiguous_mark_is_refused(known, whole):
         known.decimal_mark("x", whole)
 
 
-def test_the_order_of_day_and_month_needs_evidence_or_an_option(opened):
-    assert spelling(["01/02/2024"], others=["01/13/2024"]).date_order("x") == "mdy"
+def test_the_order_of_day_and_month_needs_evidence_or_an_option(in_memory):
+    def days(*cells, **options):
+        return in_memory(side_by_side(cells), **options).number("c0").value.tolist()
+
+    assert days(["02/01/1970"], ["01/13/1970"]) == [31]
+    assert days(["02/01/1970", "1970-01-03"], date_order="mdy") == [31, 2]
     for cells in (["01/02/2024"], ["13/01/2024", "01/13/2024"]):
         with pytest.raises(InputError, match="--date-order"):
-            spelling(cells).date_order("x")
-    source = opened(side_by_side([["02/01/1970", "1970-01-03"]]), date_order="mdy")
-    assert columns(source.frame, [source.number("c0").value]) == [[31, 2]]
+            days(cells)
 
 
 def test_text_is_the_same_for_each_type(spark, opened, texts, either_ansi_mode):
@@ -112,11 +115,41 @@ def test_counts_of_each_type_are_longs_that_do_not_overflow(spark, opened, eithe
     assert tuple(totals.first()) == (2**32 - 2, 6_000_000, 2, 2400, 2, 100_000, 25 * 10**8, 1 / 3_000_000)
 
 
+def rows_of(source, *values):
+    rows = source.examples(values, source.constant(1) > 0, 100, sort=False)
+    return [[None if cell != cell else cell for cell in column] for column in zip(*rows, strict=True)]
+
+
 def settle(source, successes, trials, invalid):
-    y, _, problems = count_pair(source, successes, trials)
-    checks = Checks(problems)
-    codes, _ = columns(source.frame, [checks.code, y])
-    return checks.settle(Counter(codes), source, ["ad"], invalid)
+    checks = Checks(count_pair(source, successes, trials)[2])
+    return checks.settle(Counter(rows_of(source, checks.code)[0]), source, ["ad"], invalid)
+
+
+def assert_read_as(expected, source, read):
+    """`read` gives a value and its problems. `expected` are its numbers, or the reason for its refusal."""
+    with pytest.raises(InputError, match=expected) if isinstance(expected, str) else nullcontext():
+        value, problems = read()
+        checks = Checks(problems)
+        numbers, *codes = rows_of(source, value, *([checks.code] if problems else []))
+        checks.settle(Counter(*codes), source, [], "fail")
+        assert numbers == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("cells", "expected"), COVARIATES)
+def test_covariates_are_read_alike_on_both_engines(on_each_engine, cells, expected):
+    source = on_each_engine(side_by_side([cells]), time_zone=ZONE)
+
+    def read():
+        [covariate] = source.covariates(["c0"], kinds={"c0": "number"})
+        return covariate.value, covariate.problems
+
+    assert_read_as(expected, source, read)
+
+
+@pytest.mark.parametrize(("cells", "options", "expected"), SUCCESSES)
+def test_successes_are_read_alike_on_both_engines(on_each_engine, cells, options, expected):
+    source = on_each_engine(side_by_side([cells, [2000] * len(cells)]), **options)
+    assert_read_as(expected, source, lambda: count_pair(source, "c0", "c1")[::2])
 
 
 def test_impossible_counts_are_counted_by_reason(spark, opened, either_ansi_mode):
@@ -144,8 +177,8 @@ def test_impossible_counts_are_counted_by_reason(spark, opened, either_ansi_mode
         ("y", "y", "both the successes and the trials"),
     ],
 )
-def test_mistakes_get_a_remedy(opened, successes, trials, message):
-    source = opened(pd.DataFrame({"ad": list("abc"), "y": [0, 2, 5], "n": 10, "rate": [0, 0.2, 0.5]}))
+def test_mistakes_get_a_remedy(on_each_engine, successes, trials, message):
+    source = on_each_engine(pd.DataFrame({"ad": list("abc"), "y": [0, 2, 5], "n": 10, "rate": [0, 0.2, 0.5]}))
     with pytest.raises(InputError, match=message):
         settle(source, successes, trials, "fail")
 
