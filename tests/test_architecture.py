@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -28,20 +29,22 @@ TREES = {
 }
 
 
-def imported(module):
-    """The package's own modules that one imports: at the top, lazily, or for types."""
+def imported_names(module):
+    """All that a module imports: at the top, inside a function, or for types."""
     for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{module} has a relative import, which this test cannot follow"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for name in names:
-            root, _, inner = name.partition(".")
-            if root == PACKAGE.name:
-                yield inner if inner in TREES else inner.rpartition(".")[0] or "__init__"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imported(module):
+    """The package's own modules among them."""
+    for name in imported_names(module):
+        root, _, inner = name.partition(".")
+        if root == PACKAGE.name:
+            yield inner if inner in TREES else inner.rpartition(".")[0] or "__init__"
 
 
 def package_of(module):
@@ -64,8 +67,22 @@ def test_no_modules_import_each_other():
 
 
 def is_mathematics(module):
+    """All of a command's package but its engines, its stored model and the modules that run the job."""
     package, *inner = module.split(".")
-    return package in ("base", "learning") or (package in COMMANDS and not {"spark", "job", "api"} & {*inner})
+    around = {"spark", "memory", "engines", "model", "job", "api"}
+    return package in ("base", "learning", "decisions", *COMMANDS) and not around & {*inner}
+
+
+def route_to_spark(module):
+    """The shortest chain of imports from a module to pyspark, or None."""
+    # The checks of rows serve both engines, and import Spark only when they are given its columns.
+    routes, seen = [[module]], {module, "io.checks"}
+    for route in routes:
+        if any(package_of(name) == "pyspark" for name in imported_names(route[-1])):
+            return " -> ".join([*route, "pyspark"])
+        routes += [[*route, other] for other in set(imported(route[-1])) - seen]
+        seen.update(imported(route[-1]))
+    return None
 
 
 def libraries_loaded_by(modules):
@@ -73,10 +90,20 @@ def libraries_loaded_by(modules):
     return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
 
 
-def test_mathematics_imports_no_spark():
-    modules = [f"{PACKAGE.name}.{module}" for module in TREES if is_mathematics(module)]
-    assert f"{PACKAGE.name}.rates.fit" in modules
-    assert not {"pyspark", "mlflow"} & libraries_loaded_by(modules)
+def test_mathematics_imports_no_spark_even_inside_a_function():
+    assert is_mathematics("rates.fit") and route_to_spark("rates.job")
+    assert [route for module in filter(is_mathematics, TREES) if (route := route_to_spark(module))] == []
+
+
+def test_only_the_spark_side_of_a_command_loads_spark():
+    in_memory = ("base", "learning", "decisions", "rates", "forecasting", "validation")
+    modules = [name for name in TREES if package_of(name) in in_memory and "spark" not in name.split(".")]
+    assert not {"pyspark", "mlflow"} & libraries_loaded_by([f"{PACKAGE.name}.{name}" for name in modules])
+
+
+def test_a_class_name_has_one_meaning():
+    classes = (node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, times in Counter(classes).items() if times > 1] == []
 
 
 @pytest.mark.parametrize(
