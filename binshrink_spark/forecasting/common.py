@@ -1,26 +1,23 @@
-"""The common rate: what all units share in a period, apart from their mix, and its forecast.
+"""The common rate, which all units share in a period, and units' counts relative to it.
 
-A period's common rate depends on no later period, so a backtest may use the whole series.
+An origin is the index of a period to forecast. What holds at an origin depends on nothing that came later, so
+a backtest may use the whole series.
 """
 
-from dataclasses import astuple, dataclass
-from itertools import product
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logit, softmax, xlogy
+from scipy.special import xlogy
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.forecasting.delays import DelayCurve
 from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.periods import EDGE, Calendar
 
-HALF_LIVES = (np.inf, 32, 16, 8, 4, 2, 1, 0.5)
-CARRY_OVERS = (0, 0.3, 0.6, 0.9)  # the share of a period's surprise that lasts into the next
-PATTERN_DOUBTS = (0, 1, 4)  # the cycles without a pattern that are added to those seen
-LOSS_HALF_LIFE = 100
-STEADY_ODDS = 4  # before the data, that the common rate never moves, as the first smoother has it
 # Units' true rates differ, so a cell tells of the common rate as if it held at most so much information.
-RAW_INFORMATION = 4
-ADJUSTED_INFORMATION = 20
+CELL_INFORMATION = 20
+PSEUDO_COUNT = 2  # added to a unit's relative successes and failures
+DENSE_CELLS = 2_000_000
 
 
 def deviance(successes: Array, trials: Array, rates: Array) -> Array:
@@ -31,161 +28,130 @@ def deviance(successes: Array, trials: Array, rates: Array) -> Array:
     )
 
 
-def relative_counts(histories: Histories, rates: Array) -> Array:
-    """Successes and failures, weighted so that a ratio of their sums is odds relative to the slots' rates.
-
-    This is Mantel and Haenszel's weighting. It serves rates near 1 as well as those near 0.
-    """
-    rate = rates[histories.period_index]
-    return np.stack([histories.successes * (1 - rate), (histories.trials - histories.successes) * rate], 1)
-
-
-def expected_rates(histories: Histories, rates: Array) -> tuple[Array, Array]:
-    """Each cell's rate by its unit's earlier cells and its slot's rate, and its weight in a sum of cells."""
-    successes, failures = histories.previous(histories.running(relative_counts(histories, rates))).T + 2
-    rate = rates[histories.period_index]
-    expected = rate * successes / (rate * successes + (1 - rate) * failures)
-    doubt = 1 / ADJUSTED_INFORMATION + (1 - expected) / successes + expected / failures
-    return expected, 1 / (1 + histories.trials * expected * (1 - expected) * doubt)
-
-
-@dataclass(frozen=True)
-class PeriodSums:
-    """Weighted sums over cells, an entry a slot."""
-
-    successes: Array
-    trials: Array
-    expected: Array
-    reweighted: Array  # the expected successes again, by the weights' squares
-
-    @classmethod
-    def of(cls, histories: Histories, expected: Array, weights: Array, slots: int) -> "PeriodSums":
-        mean = histories.trials * expected
-        terms = histories.successes, histories.trials, mean, weights * mean
-        return cls(*(np.bincount(histories.period_index, weights * term, slots) for term in terms))
-
-    def __add__(self, other: "PeriodSums") -> "PeriodSums":
-        return PeriodSums(*np.add(astuple(self), astuple(other)))
-
-
-def raw_sums(histories: Histories, pooled: Array) -> PeriodSums:
-    """For a first common rate, which a few huge units cannot move."""
-    rate = pooled[histories.period_index]
-    weights = 1 / (1 + histories.trials * rate * (1 - rate) / RAW_INFORMATION)
-    return PeriodSums.of(histories, rate, weights, len(pooled))
-
-
-def adjusted_sums(histories: Histories, rates: Array) -> PeriodSums:
-    """For a second, which holds each unit against its own past, so that the mix does not move it."""
-    return PeriodSums.of(histories, *expected_rates(histories, rates), len(rates))
-
-
 @dataclass(frozen=True)
 class SmootherSettings:
     cycle: int | None
-    pattern_doubt: float
+    pattern_shrinkage: float  # the cycles without a pattern that are added to those seen
     half_life: float
-    carry_over: float
+    carry_over: float  # the share of a period's surprise that lasts into the next
 
 
 @dataclass(frozen=True, eq=False)
 class CommonRate:
-    realised: Array  # in each slot, with its sampling noise shrunk away
-    forecast: Array  # for each slot and the next, from earlier ones
+    """The past is revised when a change proves to last, and when successes arrive late.
+
+    Each revision starts a version, which is a row of `rates`, `counted` and `clock`. They have a column for
+    each period.
+    """
+
+    forecast: Array  # at each origin
     variance: Array  # of each forecast's log odds about the truth
+    version: Array  # in force at each origin
+    rates: Array  # with their sampling noise shrunk away; for an incident, the rate that was expected
+    counted: Array  # False for an incident
+    clock: Array  # the time by which counts decay, in which incidents and nearly empty periods do not pass
+    observed: Array  # each period's rate as it is known now, noise and incidents included
+    information: Array  # the inverse of its log odds' sampling variance
+    changes: tuple[int, ...]  # the periods in which a lasting change began
     shocks: float  # the part of the last variance that more trials would not remove
     smoother: SmootherSettings  # the one that has done best
     pattern: Array  # its factor on the odds in each phase
+    delay: DelayCurve | None = None
 
     def __len__(self) -> int:
         return len(self.realised)
 
-    @classmethod
-    def fit(cls, sums: PeriodSums, assumed: Array, calendar: Calendar) -> "CommonRate":
-        """`assumed` are the rates behind `sums.expected`."""
-        # Sums in another order differ in their last digits, which must not reach the fit.
-        successes, trials, expected, reweighted = np.array(astuple(sums), np.float32).astype(float)
-        # The counts that the usual mix of units would have had, scaled to be as noisy as the sums are.
-        mixed, scale = divide(expected, trials, assumed).clip(EDGE, 1 - EDGE), divide(expected, reweighted)
-        failures = scale * (trials - successes) * (1 - assumed) / (1 - mixed)
-        successes = scale * successes * assumed / mixed
-        return _smoothed(_Series(calendar.times, successes, failures), calendar.cycles)
+    @property
+    def realised(self) -> Array:
+        """Each period's rate as it is known now."""
+        return self.rates[-1]
 
+    @property
+    def incidents(self) -> Array:
+        return ~self.counted[-1]
 
-@dataclass(frozen=True, eq=False)
-class _Series:
-    times: Array  # one more than the counts: the last is the time to forecast
-    successes: Array
-    failures: Array
+    def first_seen(self, by_version: Array) -> Array:
+        """Each period's entry in the version that held just after it."""
+        return by_version[self.version[1:], np.arange(len(self.realised))]
 
-    def before(self, slot: int) -> "_Series":
-        return _Series(self.times[: slot + 1], self.successes[:slot], self.failures[:slot])
+    def arrived_share(self, period_index: Array | int) -> Array:
+        """The share of a period's successes that has arrived by now."""
+        return (self.delay.arrived[-1] if self.delay else np.ones_like(self.realised))[period_index]
 
-    def pattern(self, cycle: int | None, doubt: float) -> Array:
-        """Each phase's factor on the odds, from how its phase has stood to the whole cycles round it."""
-        times = self.times[:-1]
-        if cycle is None or self.times[-1] - times[0] < cycle:
-            return np.ones(cycle or 1)
-        begins = (times - cycle // 2).clip(times[0], self.times[-1] - cycle)
-        ends = np.searchsorted(times, [begins, begins + cycle])
-        y, f = (
-            np.diff(np.append(0, counts.cumsum())[ends], axis=0)[0]
-            for counts in (self.successes, self.failures)
+    @cached_property
+    def _exposures(self) -> tuple[Array, Array]:
+        """By period and earlier period: a trial's and a success's part in the relative failures."""
+        assert self.delay is not None
+        weights = np.tril(self.rates[self.version[1:]] * self.first_seen(self.counted))
+        return weights * self.delay.arrived[1:], self.first_seen(self.rates * self.counted)
+
+    def first_counts(self, histories: Histories) -> tuple[Array, Array]:
+        """Each cell's successes and trials as they counted just after its period."""
+        if self.delay is None:
+            return histories.successes, histories.trials
+        late, index = histories.late, histories.period_index
+        successes = histories.successes_without(late.arrivals > self.delay.as_of[index[late.cells] + 1])
+        return successes, np.maximum(histories.trials * np.diag(self.delay.arrived, -1)[index], successes)
+
+    def past_counts(self, histories: Histories) -> Array:
+        """For each cell, its unit's relative counts so far, as they were known just after its period."""
+        index = histories.period_index
+        rate, counted = (self.first_seen(values)[index] for values in (self.rates, self.counted))
+        if self.delay is None:
+            return histories.running(
+                relative_counts(histories.successes * counted, histories.trials * counted, rate)
+            )
+        by_trial, by_success = self._exposures
+        pairs = (
+            as_they_arrived(histories, self.delay, weights)
+            for weights in ((1 - rate) * counted, by_success[index])
         )
-        trend = (y + 0.5) / (y + f + 1)
-        terms = self.successes * (1 - trend), self.failures * trend
-        pseudo = 2 + doubt * terms[0].mean()
-        y, f = (np.bincount(times % cycle, term, cycle) + pseudo for term in terms)
-        return y / f
+        successes, overcounted = histories.running(np.column_stack(list(pairs))).T
+        return np.column_stack([successes, (_convolved(histories, by_trial) - overcounted).clip(0)])
 
-    def forecasts(self, cycle: int | None, doubt: float) -> Array:
-        """The next rate, for each half-life and carry-over."""
-        pattern = self.pattern(cycle, doubt)[self.times % (cycle or 1)]
-        weights = 0.5 ** ((self.times[-2] - self.times[:-1]) / np.array(HALF_LIVES)[:, None])
-        successes, failures = self.successes, self.failures * pattern[:-1]
-        overall = (successes.sum() + 0.5) / (failures.sum() + 0.5)
-        odds = (weights @ successes + min(overall, 1)) / (weights @ failures + min(1 / overall, 1))
-        surprise = np.log((successes[-1] / (1 + odds) + 2) / (failures[-1] * odds / (1 + odds) + 2))
-        return expit(np.log(odds * pattern[-1])[:, None] + surprise[:, None] * CARRY_OVERS).ravel()
+    def expected_rates(self, histories: Histories, past_counts: Array) -> tuple[Array, Array]:
+        """Each cell's rate by its unit's earlier cells and its period's rate, and its weight in a sum."""
+        successes, failures = histories.previous(past_counts).T + PSEUDO_COUNT
+        rate = self.first_seen(self.rates)[histories.period_index]
+        expected = rate * successes / (rate * successes + (1 - rate) * failures)
+        variance = 1 / CELL_INFORMATION + (1 - expected) / successes + expected / failures
+        return expected, 1 / (1 + histories.trials * expected * (1 - expected) * variance)
 
 
-def _smoothed(series: _Series, cycles: tuple[int, ...]) -> CommonRate:
-    """Run many exponential smoothers side by side, and weigh each by how well it has forecast so far."""
-    patterns = [(None, 0), *product(cycles, PATTERN_DOUBTS)]
-    smoothers = [
-        SmootherSettings(*pattern, *pair) for pattern in patterns for pair in product(HALF_LIVES, CARRY_OVERS)
+def relative_counts(successes: Array, trials: Array, rates: Array) -> Array:
+    """Successes and failures, weighted so that a ratio of their sums is odds relative to the rates.
+
+    This is Mantel and Haenszel's weighting. It serves rates near 1 as well as those near 0.
+    """
+    return np.stack([successes * (1 - rates), (trials - successes) * rates], 1)
+
+
+def as_they_arrived(histories: Histories, delay: DelayCurve, weights: Array) -> Array:
+    """The weighted successes, each moved to the first cell of its unit after which it was known."""
+    late = histories.late
+    units = histories.units[late.cells]
+    before = histories.last_before(units, delay.origins_of(late.arrivals) - 1)
+    cells = np.maximum(before + 1, late.cells)
+    has_cell = cells < (histories.starts + histories.lengths)[units]
+    moved = np.bincount(cells[has_cell], (late.successes * weights[late.cells])[has_cell], len(weights))
+    return histories.successes_without() * weights + moved
+
+
+def dense_blocks(histories: Histories, period_count: int) -> list[tuple[slice, tuple[Array, Array]]]:
+    """Runs of cells that fit a matrix of units by periods, with each cell's place in it."""
+    edges = [*histories.starts[:: max(DENSE_CELLS // period_count, 1)], len(histories.trials)]
+    runs = map(slice, edges[:-1], edges[1:])
+    return [
+        (run, (histories.units[run] - histories.units[run.start], histories.period_index[run]))
+        for run in runs
     ]
-    successes, trials = series.successes, series.successes + series.failures
-    forecast = np.full(len(series.times), (successes[0] + 0.5) / (trials[0] + 1)).clip(EDGE, 1 - EDGE)
-    realised, variance = forecast[:-1].copy(), np.zeros(len(forecast))
-    losses, errors, noises = np.zeros((len(trials), len(smoothers))), *np.zeros((2, len(trials)))
-    lengths = np.array([smoother.cycle or 0 for smoother in smoothers])
-    prior = np.log([STEADY_ODDS * len(smoothers) if index == 0 else 1 for index in range(len(smoothers))])
-    trust = softmax(prior)
-    for slot in range(1, len(forecast)):
-        rates = np.concatenate([series.before(slot).forecasts(*pattern) for pattern in patterns])
-        forecast[slot] = rate = np.clip(trust @ rates, EDGE, 1 - EDGE)
-        if slot == len(trials):
-            break
-        # Until it has seen a whole cycle, a smoother with a pattern is scored as the blend is.
-        rates[lengths > series.times[slot] - series.times[0]] = rate
-        losses[slot] = deviance(successes[slot], trials[slot], rates.clip(EDGE, 1 - EDGE))
-        information = trials[slot] * rate * (1 - rate)
-        ratio = (successes[slot] * (1 - rate) + 1) / (series.failures[slot] * rate + 1)
-        errors[slot], noises[slot] = np.log(ratio), information / (information + 1) ** 2
 
-        seen = np.arange(1, slot + 1)
-        weights = 0.5 ** ((slot - seen) / LOSS_HALF_LIFE)
-        loss = weights @ losses[seen]
-        trust = softmax(prior - loss / (2 * max(loss.min() / weights.sum(), 1)))
-        # The first forecasts knew little, and say little about the errors of later ones.
-        weights = weights * seen**2
-        excess = np.average(errors[seen] ** 2 - noises[seen], weights=weights)
-        doubt = np.sqrt(2 * np.sum((weights * noises[seen]) ** 2)) / weights.sum()
-        shocks = max(excess - doubt, 0)
-        variance[slot + 1] = shocks + 1 / (trials[: slot + 1].sum() * rate * (1 - rate) + 1)
-        realised[slot] = expit(logit(rate) + errors[slot] * divide(shocks, shocks + noises[slot]))
-    best = smoothers[int(np.argmax(trust))]
-    return CommonRate(
-        realised, forecast, variance, shocks, best, series.pattern(best.cycle, best.pattern_doubt)
-    )
+
+def _convolved(histories: Histories, weights: Array) -> Array:
+    """For each cell, its unit's trials in every period, summed with the row of weights for its own."""
+    found = np.zeros(len(histories.trials))
+    for run, places in dense_blocks(histories, len(weights)):
+        trials = np.zeros((places[0][-1] + 1, len(weights)))
+        trials[places] = histories.trials[run]
+        found[run] = (trials @ weights.T)[places]
+    return found

@@ -42,7 +42,7 @@ class CaseFeatures:
         successes, failures = np.ascontiguousarray(cases.decayed_counts.T)
         is_new = cases.traffic[:, ALL] == 0
         # Faded trials grow at first merely because the data do.
-        elapsed = (calendar.times[cases.period_index] - calendar.times[0]).clip(1)
+        elapsed = cases.elapsed.clip(1)
         fading = np.log(0.5) / HALF_LIVES[:, None]
         reach = elapsed * exprel(fading * elapsed) / exprel(fading)
         traffic = np.log(cases.traffic.T / reach + 0.1)
@@ -61,7 +61,9 @@ class CaseFeatures:
             "trend": np.diff(traffic[[MONTH, RECENT, LATEST]], axis=0),
         }
         for index, sums in enumerate(level_sums):
-            start[f"level {index}"], shift[f"level {index}"] = level_effects(cases, sums, common.realised)
+            start[f"level {index}"], shift[f"level {index}"] = level_effects(
+                cases, sums, common.first_seen(common.rates)
+            )
         curves = {
             "traffic": traffic[RECENT],
             "latest": traffic[LATEST],

@@ -8,10 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from binshrink_spark.forecasting.cases import Cases, importance_sums, sampled_cases
-from binshrink_spark.forecasting.common import CommonRate, adjusted_sums, raw_sums
+from binshrink_spark.forecasting.cases import Cases, SamplingTotals, importance_sums, sampled_cases
+from binshrink_spark.forecasting.common import CommonRate
+from binshrink_spark.forecasting.delays import DelayCurve, DelaySums
 from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.histories import Histories
+from binshrink_spark.forecasting.incidents import follow
+from binshrink_spark.forecasting.period_sums import Series, adjusted_sums, mix_sums, rough_sums
 from binshrink_spark.forecasting.periods import Calendar
 
 
@@ -22,7 +25,7 @@ class Panel(Protocol):
         """One pass: the sum, by +, of each measure over parts that hold whole units."""
 
     def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
-        """For each category, a row a case: the `levels.SUMS` of its level before its slot."""
+        """For each category, one row per case: the `levels.SUMS` of its level before its period."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +36,46 @@ class Sample:
     level_sums: Sequence[pd.DataFrame]
 
     def part(self, first: int, end: int) -> tuple[Cases, list[pd.DataFrame]]:
-        rows = (self.cases.period_index >= first) & (self.cases.period_index < end)
-        return self.cases[rows], [sums[rows] for sums in self.level_sums]
+        """The cases of the periods from `first` up to `end`, as known at `end`, without those of incidents."""
+        index = self.cases.period_index
+        rows = (index >= first) & (index < end) & self.common.counted[self.common.version[end], index]
+        cases = self.cases[rows].known_at(end, self.common)
+        return cases, [sums[rows] for sums in self.level_sums]
 
-    def fit_before(self, slot: int) -> Forecaster:
-        """The first slot is left out, since nothing was known before it."""
-        return Forecaster.fit(*self.part(1, slot), self.calendar, self.common)
+    def fit_before(self, origin: int) -> Forecaster:
+        """The first period is left out, since nothing was known before it."""
+        has_counted = self.common.counted[self.common.version[origin]] & (self.calendar.trials > 0)
+        cases, level_sums = self.part(int(np.argmax(has_counted)) + 1, origin)
+        return Forecaster.fit(cases, level_sums, self.calendar, self.common, origin)
 
     rule_before = fit_before
 
 
+def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple[CommonRate, SamplingTotals]:
+    """In two passes, or three if the histories may hold late successes."""
+    delay, pooled = None, calendar.pooled
+    if delayed:
+        [delay_sums] = panel.totals(partial(DelaySums.of, calendar=calendar))
+        if len(delay_sums.late):
+            delay = DelayCurve.fit(delay_sums, calendar)
+            pooled = delay.pooled
+    rough_totals, mix, importance, likelihoods = panel.totals(
+        partial(rough_sums, pooled=pooled, delay=delay),
+        partial(mix_sums, pooled=pooled, delay=delay),
+        partial(importance_sums, pooled=pooled, delayed=bool(delay)),
+        delay.shape_likelihoods if delay else lambda _: 0,
+    )
+    delay = delay and delay.with_shapes(likelihoods)
+    rough = follow(Series(rough_totals, pooled, delay, mix), calendar, delay, rejudges=False)
+    [adjusted] = panel.totals(partial(adjusted_sums, rough=rough))
+    common = follow(Series(adjusted, rough.first_seen(rough.rates), delay), calendar, delay)
+    return common, SamplingTotals(pooled, bool(delay), importance)
+
+
 def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Sample:
-    pooled = calendar.pooled
-    raw, importance = panel.totals(partial(raw_sums, pooled=pooled), partial(importance_sums, pooled=pooled))
-    first = CommonRate.fit(raw, pooled, calendar).realised
-    [adjusted] = panel.totals(partial(adjusted_sums, rates=first))
-    common = CommonRate.fit(adjusted, first, calendar)
-    [parts] = panel.totals(lambda histories: [sampled_cases(histories, calendar, common, importance)])
+    common, totals = fit_common(panel, calendar, delayed)
+    [parts] = panel.totals(lambda histories: [sampled_cases(histories, calendar, common, totals)])
     cases = Cases.joined(parts)
+    del parts
     cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
     return Sample(calendar, common, cases, panel.level_sums(cases, common))

@@ -66,10 +66,15 @@ class Forecaster:
 
     @classmethod
     def fit(
-        cls, cases: Cases, level_sums: Sequence[pd.DataFrame], calendar: Calendar, common: CommonRate
+        cls,
+        cases: Cases,
+        level_sums: Sequence[pd.DataFrame],
+        calendar: Calendar,
+        common: CommonRate,
+        origin: int,
     ) -> "Forecaster":
         features = CaseFeatures.of(cases, level_sums, calendar, common)
-        rate = common.realised[cases.period_index]
+        rate = common.rates[common.version[origin], cases.period_index]
         weights = cases.weight * 0.5 ** ((cases.period_index.max() - cases.period_index) / SAMPLE_HALF_LIFE)
         shock = logit(rate) - logit(features.common)
         capped = Responses(cases.successes, cases.trials, weights * _caps(cases, features), shock)

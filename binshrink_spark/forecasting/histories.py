@@ -1,7 +1,7 @@
 """Whole units' counts by period, and sums over each unit's past."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -13,15 +13,38 @@ PART_CELLS = 100_000  # enough to hide the cost of a call, and few enough to kee
 
 
 @dataclass(frozen=True, eq=False)
+class LateSuccesses:
+    """The successes that arrived after their trial's period, in the order of their cells."""
+
+    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    arrivals: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # period numbers, not indexes
+    successes: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def of_cells(self, cells: Array, cell_count: int) -> "LateSuccesses":
+        """The entries of these cells, which may repeat, numbered by their place among them."""
+        if not len(self):
+            return self
+        lengths = np.bincount(self.cells, minlength=cell_count)
+        rows = ranges((np.cumsum(lengths) - lengths)[cells], lengths[cells])
+        return LateSuccesses(
+            np.repeat(np.arange(len(cells)), lengths[cells]), self.arrivals[rows], self.successes[rows]
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Histories:
     """A cell is one unit in one period. A unit's cells are adjacent, the earliest first."""
 
     lengths: Array  # each unit's number of cells, at least one
     unit_hash: Array  # a seeded hash of each unit's key
     period_index: Array  # each cell's place among the calendar's periods
-    successes: Array
+    successes: Array  # including the late ones
     trials: Array
     covariates: tuple[Array, ...] = ()  # numbers are floats, and a category's levels are integer hashes
+    late: LateSuccesses = field(default_factory=LateSuccesses)
 
     slots = property(lambda self: self.period_index)
     draws = property(lambda self: self.unit_hash)
@@ -43,24 +66,33 @@ class Histories:
     def categories(self) -> list[Array]:
         return [values for values in self.covariates if values.dtype.kind == "i"]
 
-    def of_units(self, kept: Array) -> "Histories":
-        cells = kept[self.units]
+    def beginnings(self, units: Array, lengths: Array) -> "Histories":
+        """The first `lengths` cells of these units. A unit that is named twice becomes two."""
+        cells = ranges(self.starts[units], lengths)
         return Histories(
-            self.lengths[kept],
-            self.unit_hash[kept],
+            lengths,
+            self.unit_hash[units],
             self.period_index[cells],
             self.successes[cells],
             self.trials[cells],
             tuple(values[cells] for values in self.covariates),
+            self.late.of_cells(cells, len(self.trials)),
         )
 
-    def running(self, values: Array, fading: Array | None = None) -> Array:
-        """Each cell's values plus its unit's earlier sums, which are first multiplied by its `fading`."""
+    def successes_without(self, is_left_out: Array | bool = True) -> Array:
+        """Each cell's successes, less the chosen ones among the late."""
+        if not len(self.late):
+            return self.successes
+        left_out = np.bincount(self.late.cells, self.late.successes * is_left_out, len(self.successes))
+        return np.round(self.successes - left_out, 6).clip(0)
+
+    def running(self, values: Array, decay: Array | None = None) -> Array:
+        """Each cell's values plus its unit's earlier sums, which are first multiplied by its `decay`."""
         sums = np.array(values, dtype=float, order="C")
         cells, left = self.starts, self.lengths
         for step in range(1, int(self.lengths.max(initial=0))):
             cells, left = cells[left > step] + 1, left[left > step]
-            sums[cells] += sums[cells - 1] if fading is None else sums[cells - 1] * fading[cells]
+            sums[cells] += sums[cells - 1] if decay is None else sums[cells - 1] * decay[cells]
         return sums
 
     def previous(self, values: Array) -> Array:
@@ -69,13 +101,13 @@ class Histories:
         shifted[self.starts] = 0
         return shifted
 
-    def last_before(self, units: Array, slots: Array) -> Array:
-        """Each unit's last cell before its slot, or -1."""
-        cells = np.searchsorted(self._order, (units << 32) + slots) - 1
+    def last_before(self, units: Array, period_index: Array) -> Array:
+        """Each unit's last cell before its period, or -1."""
+        cells = np.searchsorted(self._order, (units << 32) + period_index) - 1
         return np.where(cells >= self.starts[units], cells, -1)
 
     def uniforms(self) -> Array:
-        """A number in [0, 1) for each cell, which depends on its key and slot alone (SplitMix64)."""
+        """A number in [0, 1) for each cell, which depends on its key and period alone (SplitMix64)."""
         bits = self.unit_hash.view(np.uint64)[self.units]
         bits = bits + self.period_index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -90,23 +122,55 @@ def at(values: Array, cells: Array) -> Array:
     return found
 
 
+def ranges(starts: Array, lengths: Array) -> Array:
+    """`arange(start, start + length)` for each pair, laid end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def part_bounds(lengths: Array) -> Iterator[tuple[int, int]]:
+    """The first unit and the end of each run of units that holds about PART_CELLS cells."""
+    starts = np.cumsum(lengths, dtype=np.int64) - lengths
+    return pairwise([*np.unique(starts // PART_CELLS, return_index=True)[1], len(lengths)])
+
+
 def in_parts(
-    periods: Array, unit_hash: Array, lengths: Array, arrays: Sequence[Array]
+    periods: Array,
+    unit_hash: Array,
+    lengths: Array,
+    arrays: Sequence[Array],
+    late: Sequence[Array] | None = None,
 ) -> Iterator[Histories]:
-    """Units' periods, successes, trials and covariates, laid end to end, as parts of about PART_CELLS."""
+    """Units' periods, successes, trials and covariates, laid end to end, as parts of about PART_CELLS.
+
+    `late` has each unit's number of late entries, and then each entry's trial period, arrival period and
+    successes.
+    """
     bounds = np.append(0, np.cumsum(lengths, dtype=np.int64))
-    cuts = [*np.unique(bounds[:-1] // PART_CELLS, return_index=True)[1], len(lengths)]
-    for first, end in pairwise(cuts):
+    late_bounds = np.append(0, np.cumsum(late[0], dtype=np.int64)) if late else bounds
+    for first, end in part_bounds(lengths):
         times, successes, trials, *covariates = (array[bounds[first] : bounds[end]] for array in arrays)
         units = np.repeat(np.arange(end - first), lengths[first:end])
-        # A period in which no unit had a trial is no slot. Its cells join the slot before.
-        slots = np.searchsorted(periods, times, "right").clip(1) - 1
-        starts = np.flatnonzero(np.diff(units * len(periods) + slots, prepend=-1))
-        if len(starts) < len(slots):
+        # The calendar omits a period in which no unit had a trial. Its cells join the period before.
+        index = np.searchsorted(periods, times, "right").clip(1) - 1
+        starts = np.flatnonzero(np.diff(units * len(periods) + index, prepend=-1))
+        if len(starts) < len(index):
             successes, trials = (np.add.reduceat(counts, starts) for counts in (successes, trials))
-            last = np.append(starts[1:], len(slots)) - 1
-            units, slots, *covariates = (values[last] for values in (units, slots, *covariates))
+            last = np.append(starts[1:], len(index)) - 1
+            units, index, *covariates = (values[last] for values in (units, index, *covariates))
         # Fractions that are summed in another order differ in their last digits.
         successes = np.round(successes, 6).astype(float)
         trials = np.maximum(trials, successes)  # a success that came late brings its trial
-        yield Histories(np.bincount(units), unit_hash[first:end], slots, successes, trials, tuple(covariates))
+        entries = LateSuccesses()
+        if late:
+            owners = np.repeat(np.arange(end - first), late[0][first:end])
+            dated, arrivals, counts = (array[late_bounds[first] : late_bounds[end]] for array in late[1:])
+            places = np.searchsorted(periods, dated, "right").clip(1) - 1
+            cells = np.searchsorted(units * len(periods) + index, owners * len(periods) + places)
+            rows = np.lexsort([arrivals, cells])
+            rows = rows[(arrivals > periods[places])[rows]]
+            entries = LateSuccesses(
+                cells[rows], arrivals[rows].astype(np.int64), np.round(counts[rows], 6).astype(float)
+            )
+        yield Histories(
+            np.bincount(units), unit_hash[first:end], index, successes, trials, tuple(covariates), entries
+        )

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.cases import ALL, Cases
-from binshrink_spark.forecasting.common import CommonRate, expected_rates, relative_counts
+from binshrink_spark.forecasting.cases import Cases
+from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.histories import Histories
 
 KEYS = ["category", "level", "slot"]
 CHANGES = ["successes", "failures", "surplus", "information"]
-# Each of a level's sums: the change that it adds up, and over how many slots.
+# Each of a level's sums: the change that it adds up, and over how many periods.
 SUMS = {
     "successes": ("successes", None),
     "failures": ("failures", None),
@@ -30,14 +30,14 @@ def _contribution(counts: Array, rate: Array) -> Array:
 
 
 def level_changes(histories: Histories, common: CommonRate) -> pd.DataFrame:
-    """What each slot adds to each level's sums. A unit that changes level takes its past with it."""
-    rates = common.realised
-    counts = histories.running(relative_counts(histories, rates))
-    after = _contribution(counts, rates[histories.period_index])
-    expected, weights = expected_rates(histories, rates)
-    weights = weights * (histories.previous(histories.running(histories.trials)) > 0)
-    surplus = weights * (histories.successes - histories.trials * expected)
-    information = weights * histories.trials * expected * (1 - expected)
+    """What each period adds to each level's sums. A unit that changes level takes its past with it."""
+    counts, index = common.past_counts(histories), histories.period_index
+    after = _contribution(counts, common.first_seen(common.rates)[index])
+    expected, weights = common.expected_rates(histories, counts)
+    weights = weights * histories.previous(counts).any(axis=1) * common.first_seen(common.counted)[index]
+    successes, trials = common.first_counts(histories)
+    surplus = weights * (successes - trials * expected)
+    information = weights * trials * expected * (1 - expected)
     joins = np.round(np.column_stack([after, surplus, information]) / GRAIN) * GRAIN
     leaves = -histories.previous(joins) * [1, 1, 0, 0]
     parts = []
@@ -59,7 +59,7 @@ def level_effects(cases: Cases, sums: pd.DataFrame, rates: Array) -> tuple[Array
 
     The standing leaves the unit itself out, and is shrunk by three amounts for the fit to choose among.
     """
-    own = _contribution(cases.decayed_counts[:, ALL], rates[cases.period_index - 1])
+    own = _contribution(cases.level_part, rates[cases.period_index - 1])
     successes, failures = np.maximum(sums[["successes", "failures"]].to_numpy() - own, 0).T
     standing = [np.log((successes + prior) / (failures + prior)) for prior in (1, 6, 36)]
     moves = [

@@ -1,11 +1,13 @@
 """The periods that hold trials: their names, their cycles, and what in them needs attention."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 
 Period = Literal["hour", "day", "week", "month", "year"]
 
@@ -17,6 +19,9 @@ INCOMPLETE = 0.7  # of the usual trials
 CUT_SHORT = 0.88  # of those and of the period's length, both; February has 0.9 of January's
 # Whole numbers may stand for days, months or hours.
 CYCLES = {"hour": (24, 168), "day": (7,), "week": (52,), "month": (12,), "year": (), None: (7, 12, 24)}
+# A change becomes the new level once it has lasted so many periods.
+LASTING = {"hour": 72, "day": 7, "week": 3, "month": 3, "year": 2, None: 7}
+THIN = 0.05  # of the usual trials; a period with fewer counts as only a part of one
 _NUMPY_UNITS = {"hour": "h", "day": "D", "month": "M", "year": "Y"}
 MONDAY = -3  # the day on which week 0 begins
 
@@ -48,6 +53,7 @@ class Calendar:
     periods: Array
     successes: Array
     trials: Array
+    first_is_summed: bool = False
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -60,7 +66,7 @@ class Calendar:
     def cycles(self) -> tuple[int, ...]:
         return CYCLES[self.period]
 
-    @property
+    @cached_property
     def times(self) -> Array:
         """Each slot's period, with that of the forecast."""
         return np.append(self.periods, self.periods[-1] + 1)
@@ -69,6 +75,22 @@ class Calendar:
     def pooled(self) -> Array:
         return ((self.successes + 0.5) / (self.trials + 1)).clip(EDGE, 1 - EDGE)
 
+    @property
+    def lasting(self) -> int:
+        return LASTING[self.period]
+
+    @cached_property
+    def fullness(self) -> Array:
+        """How far each period counts as one: in full, unless it has next to no trials beside earlier ones."""
+        usual = pd.Series(self.trials).where(self.trials > 0).rolling(28, 1).quantile(0.75).to_numpy()
+        return np.minimum(divide(self.trials, THIN * usual), 1)
+
+    @cached_property
+    def durations(self) -> Array:
+        """The time that passes with each period. One row dated weeks ahead must not age all the others."""
+        latest = np.maximum.accumulate(np.where(self.trials > 0, self.periods, self.periods[0]))
+        return np.diff(latest, prepend=latest[0]) * self.fullness
+
     def label(self, slot: int) -> str | int:
         return label(self.times[slot], self.period)
 
@@ -76,7 +98,7 @@ class Calendar:
         """With all before the last MAX_PERIODS summed in the first slot."""
         starts = np.arange(max(len(self) - MAX_PERIODS, 0), len(self))
         sums = (np.add.reduceat(counts, [0, *starts[1:]]) for counts in (self.successes, self.trials))
-        return Calendar(self.period, self.periods[starts], *sums)
+        return Calendar(self.period, self.periods[starts], *sums, len(self) > MAX_PERIODS)
 
     def warnings(self, last_share: float = 1) -> list[str]:
         """`last_share` is how much of the last period the times span."""

@@ -1,0 +1,219 @@
+"""From cells to one series of counts, which neither the mix of units nor any single unit can move.
+
+A first pass gives rough rates. A second holds each unit against its own past under those rates.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.forecasting.common import (
+    PSEUDO_COUNT,
+    CommonRate,
+    as_they_arrived,
+    dense_blocks,
+    deviance,
+)
+from binshrink_spark.forecasting.delays import DelayCurve
+from binshrink_spark.forecasting.histories import Histories
+from binshrink_spark.forecasting.periods import EDGE
+
+ROUGH_INFORMATION = 4  # the most that a cell counts for, before its unit's own level is known
+GROUPS = 128  # units are summed in so many random groups, so that one that stands out can be told
+GROUP_SD = 0.1  # by so much a group's log odds may differ from the others' without being an outlier
+OUTLIER = 2.5  # robust standard deviations
+MAX_SHARE = 0.1  # of a period's weight, for one group
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodSums:
+    """Weighted sums over cells, by period and group."""
+
+    successes: Array  # without the late ones
+    trials: Array
+    expected: Array
+    reweighted: Array  # the expected successes again, by the weights' squares
+    late: sparse.csr_matrix  # with a row for each period and group, and a column for each delay
+
+    @classmethod
+    def of(
+        cls,
+        histories: Histories,
+        expected: Array,
+        weights: Array,
+        shape: tuple[int, int],
+        delay: DelayCurve | None,
+    ) -> "PeriodSums":
+        rows = histories.period_index * shape[1] + (histories.unit_hash % shape[1])[histories.units]
+        mean, size = histories.trials * expected, shape[0] * shape[1]
+        terms = histories.successes_without(), histories.trials, mean, weights * mean
+        sums = [np.bincount(rows, weights * term, size).reshape(shape) for term in terms]
+        if delay is None:
+            return cls(*sums, sparse.csr_matrix((size, 0)))
+        late = histories.late
+        lags = late.arrivals - delay.calendar.periods[histories.period_index[late.cells]]
+        places = rows[late.cells], np.searchsorted(delay.delays, lags)
+        return cls(
+            *sums,
+            sparse.csr_matrix((late.successes * weights[late.cells], places), (size, len(delay.delays))),
+        )
+
+    def __add__(self, other: "PeriodSums") -> "PeriodSums":
+        return PeriodSums(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+def rough_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> PeriodSums:
+    rate = pooled[histories.period_index]
+    return PeriodSums.of(histories, rate, _rough_weights(histories, rate), (len(pooled), 1), delay)
+
+
+def _rough_weights(histories: Histories, rate: Array) -> Array:
+    return 1 / (1 + histories.trials * rate * (1 - rate) / ROUGH_INFORMATION)
+
+
+def adjusted_sums(histories: Histories, rough: CommonRate) -> PeriodSums:
+    expected, weights = rough.expected_rates(histories, rough.past_counts(histories))
+    return PeriodSums.of(histories, expected, weights, (len(rough.realised), GROUPS), rough.delay)
+
+
+def mix_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> Array:
+    """For each period, the successes and the trials that its units had in each earlier one.
+
+    The diagonal holds the pseudo-counts. `Series.mix` turns these into the odds of each period's units.
+    """
+    rate, count = pooled[histories.period_index], len(pooled)
+    successes = as_they_arrived(histories, delay, np.ones_like(rate)) if delay else histories.successes
+    past = histories.previous(histories.running(histories.trials * rate * (1 - rate)))
+    weights = _rough_weights(histories, rate) * histories.trials / (past + PSEUDO_COUNT)
+    sums = np.zeros((2, count, count))
+    for run, places in dense_blocks(histories, count):
+        terms = [
+            sparse.csr_matrix((term[run], places), (places[0][-1] + 1, count))
+            for term in (weights, successes, histories.trials)
+        ]
+        if 20 * terms[0].nnz > np.prod(terms[0].shape):
+            terms = [term.toarray() for term in terms]
+        for total, term in zip(sums, terms[1:], strict=True):
+            total += terms[0].T @ term
+    return np.tril(sums, -1) + np.diag(PSEUDO_COUNT * np.bincount(histories.period_index, weights, count))
+
+
+def _rounded(sums: Array) -> Array:
+    """Sums in another order differ in their last digits, which must not reach the fit."""
+    return sums.astype(np.float32).astype(float)
+
+
+class Series:
+    """The counts that the usual mix of units would have had, scaled to be as noisy as the sums are."""
+
+    def __init__(
+        self, sums: PeriodSums, assumed: Array, delay: DelayCurve | None, mix: Array | None = None
+    ) -> None:
+        """`assumed` are the rates behind `sums.expected`, and `mix` is the total of `mix_sums`."""
+        self.sums, self.assumed = PeriodSums(*map(_rounded, vars(sums).values())), assumed
+        self.delay, self.mix = None, np.ones(len(assumed))
+        self.group_weights = self._capped()
+        if delay:
+            # The weighted successes have a curve of their own, since large units count for less in them.
+            by_period = sparse.kron(sparse.eye(len(assumed)), np.ones((1, sums.trials.shape[1])))
+            weighted = by_period @ sparse.diags(self.group_weights.ravel()) @ self.sums.late
+            prompt = np.sum(self.group_weights * self.sums.successes, axis=1)
+            self.delay = replace(delay, triangle=np.column_stack([prompt, weighted.toarray()]))
+        if mix is not None:
+            self._adjust_for(_rounded(mix))
+
+    def _capped(self) -> Array:
+        information = self.sums.expected * (1 - divide(self.sums.expected, self.sums.trials))
+        share = np.maximum(MAX_SHARE, 2 / (information > 0).sum(axis=1, keepdims=True).clip(1))
+        return np.minimum(divide(share * information.sum(axis=1, keepdims=True), information), 1)
+
+    def _adjust_for(self, mix: Array) -> None:
+        for period in range(1, len(self.assumed)):
+            successes, failures = self.before(period)
+            rates = (successes + self.assumed[:period]) / (successes + failures + 1)
+            arrived = self.delay.arrived[period, :period] if self.delay else 1
+            earlier, trials, pseudo = *mix[:, period, :period], mix[0, period, period] + EDGE
+            self.mix[period] = (earlier @ (1 - rates) + pseudo) / (
+                max((trials * arrived - earlier) @ rates, 0) + pseudo
+            )
+
+    def before(self, origin: int) -> tuple[Array, Array]:
+        """The successes and failures of the earlier periods, as they were known at the origin."""
+        if self.delay is None:
+            successes, failures = self._settled[:, :origin]
+        else:
+            late, groups = self._late, self.sums.trials.shape[1]
+            is_known = late.col < self.delay.columns[origin, late.row // groups]
+            arrived = np.bincount(late.row, late.data * is_known, late.shape[0]).reshape(-1, groups)
+            successes, failures = self._combined(
+                (self.sums.successes + arrived)[:origin], self.delay.arrived[origin, :origin, None]
+            )
+        odds = self.assumed[:origin] / (1 - self.assumed[:origin])
+        # The odds are divided by the mix, in a way that keeps the information.
+        kept = (1 + odds) / (1 + odds * self.mix[:origin])
+        return successes * kept, failures * kept * self.mix[:origin]
+
+    @cached_property
+    def _late(self) -> sparse.coo_matrix:
+        return self.sums.late.tocoo()
+
+    @cached_property
+    def _settled(self) -> Array:
+        return np.array(self._combined(self.sums.successes, 1.0))
+
+    def _combined(self, successes: Array, arrived: Array | float) -> tuple[Array, Array]:
+        sums, end = self.sums, len(successes)
+        trials, expected, reweighted = (
+            values[:end] * arrived for values in (sums.trials, sums.expected, sums.reweighted)
+        )
+        trials, weights = np.maximum(trials, successes), self.group_weights[:end]
+        if successes.shape[1] > 1:
+            weights = weights * _outlier_weights(successes, trials, expected, reweighted, weights)
+        successes, trials, expected, reweighted = (
+            np.sum(weights * values, axis=1) for values in (successes, trials, expected, weights * reweighted)
+        )
+        assumed = self.assumed[:end]
+        mixed, scale = divide(expected, trials, assumed).clip(EDGE, 1 - EDGE), divide(expected, reweighted)
+        return scale * successes * assumed / mixed, scale * (trials - successes) * (1 - assumed) / (1 - mixed)
+
+
+def _outlier_weights(
+    successes: Array, trials: Array, expected: Array, reweighted: Array, weights: Array
+) -> Array:
+    """Weights that fall quickly where a group lies far from its period's median, against the others."""
+    rate = divide(expected, trials, 0.5).clip(EDGE, 1 - EDGE)
+    scale = divide(expected, reweighted + (GROUP_SD * expected) ** 2 * (1 - rate))
+    successes, trials = scale * successes, scale * trials
+    hits, misses = successes * (1 - rate), (trials - successes) * rate
+
+    def mean_odds(weights: Array) -> Array:
+        totals = [
+            np.sum(weights * divide(term, scale), axis=1, keepdims=True) + 0.1 for term in (hits, misses)
+        ]
+        return totals[0] / totals[1]
+
+    # A group with few counts has no ratio of its own, and stays near the mean.
+    mean = mean_odds(weights)
+    pseudo = 1 / np.maximum(mean, 1)
+    centre = _quantiles((hits + pseudo * mean) / (misses + pseudo), trials > 0, 0.5)
+    for _ in range(2):
+        fitted = (rate * centre / (rate * centre + 1 - rate)).clip(EDGE, 1 - EDGE)
+        distances = np.sqrt(deviance(successes, trials, fitted).clip(0))
+        # The lower third of the distances still shows their usual size when half of the groups stand out.
+        usual = np.maximum(_quantiles(distances, trials > 0, 1 / 3) / 0.43, 1)
+        found = np.minimum(divide(OUTLIER * usual, distances, 1.0), 1) ** 4
+        centre = mean_odds(weights * found)
+    return found
+
+
+def _quantiles(values: Array, is_present: Array, share: float) -> Array:
+    """Each row's quantile among the values that are present, as a column; 1 for a row with none."""
+    ordered = np.sort(np.where(is_present, values, np.inf), axis=1)
+    place = share * (is_present.sum(axis=1, keepdims=True).clip(1) - 1)
+    low, high = (np.take_along_axis(ordered, end(place).astype(int), 1) for end in (np.floor, np.ceil))
+    return np.nan_to_num((low + high) / 2, posinf=1.0)
