@@ -15,12 +15,13 @@ from binshrink_spark.forecasting.cases import next_cases
 from binshrink_spark.forecasting.fit import take_sample
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.io.times.scale import TimeScale
 
 
 class LocalPanel:
     def __init__(self, cells: pd.DataFrame, period=None, covariates: Sequence[str] = ()):
         sums = cells[cells.trials > 0].groupby("period")[["successes", "trials"]].sum()
-        self.calendar = Calendar(period, sums.index.to_numpy(), *sums.to_numpy(float).T)
+        self.calendar = Calendar(TimeScale(period), sums.index.to_numpy(), *sums.to_numpy(float).T)
         cells = cells.sort_values(["unit", "period"])
         lengths = cells.groupby("unit").size()
         self.units = lengths.index

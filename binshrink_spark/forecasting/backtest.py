@@ -7,15 +7,15 @@ from scipy.optimize import minimize
 from scipy.special import betaln, expit, logit
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.forecasting.cases import WINDOW, Cases
+from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import deviance
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.periods import EDGE
 
-MAX_SLOTS = 28
+MAX_TESTED = 28
 REFERENCE = "beta_window"
 PRIOR_CASES = 2000
-RAW_FLOOR = 0.01  # of the pooled rate: a raw rate of 0 or 1 would have infinite deviance
+RAW_FLOOR = 0.01  # of the common rate: a raw rate of 0 or 1 would have infinite deviance
 UNIT_GROUPS = 200
 MEASURABLE = 0.1  # the largest standard error at which a share is stated
 
@@ -37,16 +37,13 @@ class Backtest:
 
     @classmethod
     def run(cls, sample: Sample) -> "Backtest":
-        calendar = sample.calendar
-        first = len(calendar) - min(len(calendar) // 3, MAX_SLOTS)
-        cases, level_sums = sample.part(first, len(calendar))
-        pooled, prior = np.zeros(len(cases)), np.zeros((len(cases), 2))
-        for slot in range(first, len(calendar)):
-            past = calendar.periods[:slot]
-            window = np.flatnonzero(past >= min(calendar.periods[slot] - WINDOW, past[-1]))
-            rate = (calendar.successes[window].sum() + 0.5) / (calendar.trials[window].sum() + 1)
-            pooled[cases.period_index == slot] = rate
-            prior[cases.period_index == slot] = _beta_prior(sample.cases, slot, rate)
+        count = len(sample.calendar)
+        usual = sample.usual_periods(count)
+        first = usual[-np.clip(len(usual) // 3, 1, MAX_TESTED)]
+        cases, level_sums = sample.part(first, count, with_incidents=False)
+        pooled, prior = sample.common.forecast[cases.period_index], np.zeros((len(cases), 2))
+        for origin in np.unique(cases.period_index):
+            prior[cases.period_index == origin] = beta_window_prior(sample, origin)
 
         def raw(counts: Array) -> Array:
             rate = divide(counts[:, 0], counts.sum(axis=1), pooled)
@@ -97,11 +94,17 @@ class Backtest:
         return float(ratio), float(np.sqrt(variance))
 
 
-def _beta_prior(cases: Cases, slot: int, pooled: float) -> Array:
-    """α and β by maximum likelihood, from the windows of the latest cases before the slot."""
-    begin, end = np.searchsorted(cases.period_index, [slot - 1, slot])
-    rows = slice(max(min(begin, end - PRIOR_CASES), 0), end, 1 + (end - begin) // (2 * PRIOR_CASES))
-    counts, weights = (cases.window[rows] + cases.outcome[rows]).T, cases.weight[rows]
+def beta_window_prior(sample: Sample, origin: int) -> Array:
+    """α and β by maximum likelihood, from the windows of the latest cases before the origin."""
+    cases, common, pooled = sample.cases, sample.common, sample.common.forecast[origin]
+    rows = np.flatnonzero(
+        (cases.period_index < origin) & common.counted[common.version[origin], cases.period_index]
+    )
+    if not len(rows):
+        return np.array([0.5, 0.5])
+    latest = np.count_nonzero(cases.period_index[rows] == cases.period_index[rows[-1]])
+    cases = cases[rows[-max(latest, PRIOR_CASES) :: 1 + latest // (2 * PRIOR_CASES)]].known_at(origin, common)
+    counts, weights = (cases.window + cases.outcome).T, cases.weight
 
     def shapes(point: Array) -> Array:
         return np.exp(point[1]) * expit([point[0], -point[0]])

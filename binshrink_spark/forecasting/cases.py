@@ -45,9 +45,6 @@ class Cases:
     late: sparse.csr_matrix  # its late successes, by the first origin at which they are known
     weight: Array  # the cells that the case stands for
 
-    slot = property(lambda self: self.period_index)
-    draw = property(lambda self: self.unit_hash)
-
     def __len__(self) -> int:
         return len(self.period_index)
 
@@ -117,7 +114,7 @@ def sampling_chances(
     end: int | None = None,
     size: int | None = None,
 ) -> Array:
-    """Each cell's chance to be among at most about twice `size` before `end`, more of them from later periods.
+    """Each cell's chance to be among at most about twice `size` before `end`, more from later periods.
 
     A chance depends on the counts of the cell's own period alone.
     """
@@ -187,7 +184,7 @@ def _decayed(
 
 
 def _as_known(histories: Histories, common: CommonRate, origins: Array) -> tuple[Array, Array, Array]:
-    """Each cell's successes and the trials that they are out of, at its unit's origin; and the units' powers."""
+    """Each cell's successes and the trials that they are out of, at its unit's origin; and the powers."""
     if common.delay is None:
         return histories.successes, histories.trials, np.ones(len(origins))
     late, powers, origin = histories.late, common.delay.powers(histories, origins), origins[histories.units]

@@ -16,7 +16,7 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import MIN_PERIODS, Calendar
 
-# The powers have a gamma prior with mean 1. Its shape is the best of these, and the usual one before any data.
+# The powers have a gamma prior with mean 1. Its shape is the best of these, or the usual one at first.
 SHAPES = 2 ** np.arange(-1, 10, 0.5)
 USUAL_SHAPE = 5.0
 STRAGGLERS = 0.2  # the share of the expected arrivals that a period past the end of the data may still show

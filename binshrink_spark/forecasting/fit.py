@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import Cases, SamplingTotals, importance_sums, sampled_cases
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.delays import DelayCurve, DelaySums
@@ -35,20 +36,29 @@ class Sample:
     cases: Cases
     level_sums: Sequence[pd.DataFrame]
 
-    def part(self, first: int, end: int) -> tuple[Cases, list[pd.DataFrame]]:
-        """The cases of the periods from `first` up to `end`, as known at `end`, without those of incidents."""
+    def part(self, first: int, end: int, with_incidents: bool = True) -> tuple[Cases, list[pd.DataFrame]]:
+        """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
         index = self.cases.period_index
-        rows = (index >= first) & (index < end) & self.common.counted[self.common.version[end], index]
-        cases = self.cases[rows].known_at(end, self.common)
-        return cases, [sums[rows] for sums in self.level_sums]
+        rows = (index >= first) & (index < end)
+        rows &= self.common.counted[self.common.version[end], index] | with_incidents
+        return self.cases[rows].known_at(end, self.common), [sums[rows] for sums in self.level_sums]
+
+    def usual_periods(self, origin: int) -> Array:
+        """The indexes of the earlier periods that are neither incidents nor nearly empty."""
+        counted = self.common.counted[self.common.version[origin]]
+        return np.flatnonzero((counted & (self.calendar.fullness == 1))[:origin])
+
+    def latest(self, count: int) -> tuple[Cases, list[pd.DataFrame]]:
+        """The cases of the last `count` usual periods."""
+        end = len(self.calendar)
+        return self.part(self.usual_periods(end)[-count:][0], end, with_incidents=False)
 
     def fit_before(self, origin: int) -> Forecaster:
         """The first period is left out, since nothing was known before it."""
-        has_counted = self.common.counted[self.common.version[origin]] & (self.calendar.trials > 0)
-        cases, level_sums = self.part(int(np.argmax(has_counted)) + 1, origin)
-        return Forecaster.fit(cases, level_sums, self.calendar, self.common, origin)
-
-    rule_before = fit_before
+        first = self.usual_periods(origin).min(initial=origin) + 1
+        return Forecaster.fit(
+            *self.part(first, origin, with_incidents=False), self.calendar, self.common, origin
+        )
 
 
 def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple[CommonRate, SamplingTotals]:

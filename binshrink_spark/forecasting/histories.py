@@ -46,9 +46,6 @@ class Histories:
     covariates: tuple[Array, ...] = ()  # numbers are floats, and a category's levels are integer hashes
     late: LateSuccesses = field(default_factory=LateSuccesses)
 
-    slots = property(lambda self: self.period_index)
-    draws = property(lambda self: self.unit_hash)
-
     @cached_property
     def starts(self) -> Array:
         return np.cumsum(self.lengths) - self.lengths

@@ -19,12 +19,13 @@ from binshrink_spark.forecasting.common import (
 )
 from binshrink_spark.forecasting.delays import DelayCurve
 from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.periods import EDGE
+from binshrink_spark.forecasting.periods import EDGE, MIN_PERIODS
 
 ROUGH_INFORMATION = 4  # the most that a cell counts for, before its unit's own level is known
 GROUPS = 128  # units are summed in so many random groups, so that one that stands out can be told
 GROUP_SD = 0.1  # by so much a group's log odds may differ from the others' without being an outlier
 OUTLIER = 2.5  # robust standard deviations
+MIX_STEP, MIX_PERIODS = 0.05, 28  # the least step in log odds, and the periods that show what is usual
 MAX_SHARE = 0.1  # of a period's weight, for one group
 
 
@@ -84,7 +85,7 @@ def adjusted_sums(histories: Histories, rough: CommonRate) -> PeriodSums:
 def mix_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> Array:
     """For each period, the successes and the trials that its units had in each earlier one.
 
-    The diagonal holds the pseudo-counts. `Series.mix` turns these into the odds of each period's units.
+    The diagonal holds the pseudo-counts. `Series` turns these into the odds of each period's units.
     """
     rate, count = pooled[histories.period_index], len(pooled)
     successes = as_they_arrived(histories, delay, np.ones_like(rate)) if delay else histories.successes
@@ -133,14 +134,25 @@ class Series:
         return np.minimum(divide(share * information.sum(axis=1, keepdims=True), information), 1)
 
     def _adjust_for(self, mix: Array) -> None:
+        """Follow each unusual step in the odds of the units that are present.
+
+        Steady turnover is left alone, or the common rate would take on the units' wear and fall for ever.
+        """
+        left_over: list[float] = []
         for period in range(1, len(self.assumed)):
             successes, failures = self.before(period)
             rates = (successes + self.assumed[:period]) / (successes + failures + 1)
             arrived = self.delay.arrived[period, :period] if self.delay else 1
             earlier, trials, pseudo = *mix[:, period, :period], mix[0, period, period] + EDGE
-            self.mix[period] = (earlier @ (1 - rates) + pseudo) / (
-                max((trials * arrived - earlier) @ rates, 0) + pseudo
-            )
+            odds = (earlier @ (1 - rates) + pseudo) / (max((trials * arrived - earlier) @ rates, 0) + pseudo)
+            if not self.sums.trials[period].any():
+                continue
+            if len(left_over) >= MIN_PERIODS:
+                recent = np.array(left_over[-MIX_PERIODS:])
+                step = np.log(odds / self.mix[period]) - np.median(recent)
+                if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
+                    self.mix[period:] *= np.exp(step)
+            left_over.append(np.log(odds / self.mix[period]))
 
     def before(self, origin: int) -> tuple[Array, Array]:
         """The successes and failures of the earlier periods, as they were known at the origin."""

@@ -1,62 +1,74 @@
-"""The periods that hold trials: their names, their cycles, and what in them needs attention."""
+"""The periods that hold trials: their cycles, how far each counts, and what in them needs attention."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
-
-Period = Literal["hour", "day", "week", "month", "year"]
+from binshrink_spark.io.times.scale import Period, TimeScale
 
 MIN_PERIODS = 4  # one to remember, two to learn from and one to test on
 MAX_PERIODS = 400  # earlier ones are summed as one, which bounds a unit's history
 EDGE = 1e-9  # no rate is nearer to 0 or 1
-MIN_STRAY_GAP = 30
+LONG_GAP = 30
 INCOMPLETE = 0.7  # of the usual trials
 CUT_SHORT = 0.88  # of those and of the period's length, both; February has 0.9 of January's
+THIN = 0.05  # of the usual trials; a period with fewer counts as only a part of one
 # Whole numbers may stand for days, months or hours.
 CYCLES = {"hour": (24, 168), "day": (7,), "week": (52,), "month": (12,), "year": (), None: (7, 12, 24)}
 # A change becomes the new level once it has lasted so many periods.
 LASTING = {"hour": 72, "day": 7, "week": 3, "month": 3, "year": 2, None: 7}
-THIN = 0.05  # of the usual trials; a period with fewer counts as only a part of one
-_NUMPY_UNITS = {"hour": "h", "day": "D", "month": "M", "year": "Y"}
-MONDAY = -3  # the day on which week 0 begins
+LONGEST_PAUSE = {"hour": 8784, "day": 366, "week": 53, "month": 30, "year": 30, None: 366}
+WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from day 0
 
 
 def label(number: int, period: Period | None) -> str | int:
-    """Periods count from 1970, but whole numbers (None) are as they are. A week is named by its Monday."""
-    if period is None:
-        return int(number)
-    if period == "week":
-        return label(7 * number + MONDAY, "day")
-    return str(np.datetime64(int(number), _NUMPY_UNITS[period])) + ":00" * (period == "hour")  # type: ignore[call-overload]
+    return TimeScale(period).label(number)
 
 
-def usual_range(periods: Array, rows: Array) -> tuple[int, int]:
-    """The first and last of the sorted periods that are not strays: a few rows, far from all the others."""
-    share = np.cumsum(rows) / rows.sum()
+def usual_range(periods: Array, rows: Array, period: Period | None = "day") -> tuple[int, int]:
+    """The first and last of the sorted periods that are not strays.
+
+    Strays are few, and far from all the others. A campaign that resumes after a pause is told from them by
+    having as many rows in a period as usual, unless the pause is too long to believe.
+    """
+    share, gaps = np.cumsum(rows) / rows.sum(), np.diff(periods)
     first, last = np.searchsorted(share, [0.1, 0.9])
-    far = np.flatnonzero(np.diff(periods) > max(2 * (periods[last] - periods[first]), MIN_STRAY_GAP))
-    early = [i + 1 for i in far if i < first and (i + 1 < MIN_PERIODS or share[i] < 0.01)]
-    late = [i for i in far if i >= last and (len(periods) - i <= MIN_PERIODS or share[i] > 0.99)]
+
+    def is_stray(gap: int, beyond: Array) -> bool:
+        is_few = len(beyond) < MIN_PERIODS or beyond.sum() < 0.01 * rows.sum()
+        return is_few and (
+            gap > LONGEST_PAUSE[period] or beyond.mean() < np.median(rows[first : last + 1]) / 10
+        )
+
+    far = np.flatnonzero(gaps > max(2 * (periods[last] - periods[first]), LONG_GAP))
+    early = [i + 1 for i in far if i < first and is_stray(gaps[i], rows[: i + 1])]
+    late = [i for i in far if i >= last and is_stray(gaps[i], rows[i + 1 :])]
     return int(periods[max(early, default=0)]), int(periods[min(late, default=-1)])
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """A slot is a place among the periods with trials. The slot after the last is the one to forecast."""
+    """A period index is a place among these periods. The index after the last is the one to forecast."""
 
-    period: Period | None
+    scale: TimeScale
     periods: Array
     successes: Array
     trials: Array
     first_is_summed: bool = False
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.scale, TimeScale):
+            object.__setattr__(self, "scale", TimeScale(self.scale))
+
     def __len__(self) -> int:
         return len(self.periods)
+
+    @property
+    def period(self) -> Period | None:
+        return self.scale.period
 
     @property
     def noun(self) -> str:
@@ -66,18 +78,18 @@ class Calendar:
     def cycles(self) -> tuple[int, ...]:
         return CYCLES[self.period]
 
+    @property
+    def lasting(self) -> int:
+        return LASTING[self.period]
+
     @cached_property
     def times(self) -> Array:
-        """Each slot's period, with that of the forecast."""
+        """The periods, with that of the forecast."""
         return np.append(self.periods, self.periods[-1] + 1)
 
     @property
     def pooled(self) -> Array:
         return ((self.successes + 0.5) / (self.trials + 1)).clip(EDGE, 1 - EDGE)
-
-    @property
-    def lasting(self) -> int:
-        return LASTING[self.period]
 
     @cached_property
     def fullness(self) -> Array:
@@ -91,38 +103,60 @@ class Calendar:
         latest = np.maximum.accumulate(np.where(self.trials > 0, self.periods, self.periods[0]))
         return np.diff(latest, prepend=latest[0]) * self.fullness
 
-    def label(self, slot: int) -> str | int:
-        return label(self.times[slot], self.period)
+    @property
+    def last_full(self) -> int:
+        """The index of the last period that is more than a few rows."""
+        return int(np.flatnonzero(self.fullness == 1)[-1])
+
+    def label(self, index: int) -> str | int:
+        return self.scale.label(self.times[index])
 
     def bounded(self) -> "Calendar":
-        """With all before the last MAX_PERIODS summed in the first slot."""
+        """With all before the last MAX_PERIODS summed in the first period."""
         starts = np.arange(max(len(self) - MAX_PERIODS, 0), len(self))
-        sums = (np.add.reduceat(counts, [0, *starts[1:]]) for counts in (self.successes, self.trials))
-        return Calendar(self.period, self.periods[starts], *sums, len(self) > MAX_PERIODS)
+        successes, trials = (
+            np.add.reduceat(counts, [0, *starts[1:]]) for counts in (self.successes, self.trials)
+        )
+        return Calendar(self.scale, self.periods[starts], successes, trials, len(self) > MAX_PERIODS)
+
+    def is_never_active(self, times: Array) -> Array:
+        """Whether each time falls on a weekday, or an hour of the day, without trials in two whole cycles."""
+        cycle = self.cycles[0] if self.period in ("day", "hour") else 0
+        if not cycle or np.ptp(self.periods) + 3 < 2 * cycle:
+            return np.zeros(len(times), bool)
+        return ~np.isin(times % cycle, self.periods % cycle)
 
     def warnings(self, last_share: float = 1) -> list[str]:
         """`last_share` is how much of the last period the times span."""
         usual = np.median(self.trials[-8:-1])
         for cycle in self.cycles[:1]:  # a quiet Sunday is not incomplete
             usual = min([usual, *self.trials[self.periods == self.periods[-1] - cycle]])
-        step, last = np.median(np.diff(self.periods)), self.label(len(self) - 1)
+        gaps, noun, last = np.diff(self.periods), self.noun, self.label(len(self) - 1)
+        step, pause = np.median(gaps), int(np.argmax(gaps))
         remedy = "Choose a longer --period" if self.period else "Number the periods 1, 2, 3, or give dates"
+        phase = WEEKDAYS[self.times[-1] % 7] if self.period == "day" else f"{self.times[-1] % 24:02}:00 hour"
         cautions = [
             (
                 self.trials[-1] < INCOMPLETE * usual or max(last_share, self.trials[-1] / usual) < CUT_SHORT,
-                f"The last {self.noun}, {last}, looks incomplete: it has {self.trials[-1]:,.0f} trials, "
-                f"where about {usual:,.0f} are usual. To forecast that {self.noun} itself, "
+                f"The last {noun}, {last}, looks incomplete: it has {self.trials[-1]:,.0f} trials, "
+                f"where about {usual:,.0f} are usual. To forecast that {noun} itself, "
                 "leave it out with --where.",
             ),
             (
                 step >= 2,
-                f"The times are usually {step:,.0f} {self.noun}s apart, but the forecast is for one "
-                f"{self.noun} after the last. {remedy}.",
+                f"The times are usually {step:,.0f} {noun}s apart, but the forecast is for one "
+                f"{noun} after the last. {remedy}.",
             ),
             (
-                self.period is None and self.periods[0] >= 19000101 and self.periods[-1] <= 21001231,
-                f"Times such as {last} look like dates, but whole numbers are taken as they are, so each "
-                "month ends in a long gap. Give them as dates.",
+                step < 2
+                and gaps[pause] > max(LONG_GAP, 2 * max(self.cycles, default=0) * (self.period == "hour")),
+                f"There are no trials between {self.label(pause)} and {self.label(pause + 1)}. If that "
+                "was no pause, check the times on either side of it.",
+            ),
+            (
+                step < 2 and self.is_never_active(self.times[-1:])[0],
+                f"The forecast is for {self.label(len(self))}, but no {phase} in the input has trials. "
+                f"Read it as the forecast for the next {noun} that does.",
             ),
         ]
         return [text for applies, text in cautions if applies]

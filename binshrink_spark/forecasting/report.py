@@ -12,7 +12,7 @@ from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.cases import WINDOW
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.forecaster import Forecaster
-from binshrink_spark.forecasting.periods import Calendar, label
+from binshrink_spark.forecasting.periods import Calendar
 from binshrink_spark.forecasting.summary import (
     ForecastSummary,
     common_of,
@@ -106,6 +106,7 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
             f"Raw rates, with quiet {noun}s pooled, and the forecast for {summary.forecast_for} with its "
             "interval. The dashed line is the raw rate of all history.",
             partial(_draw_examples, findings.examples, calendar),
+            shows_units=True,
         ),
         Plot(
             "memory",
@@ -195,7 +196,7 @@ def _draw_backtest(summary: ForecastSummary, names: dict[str, str], figure: "Fig
 def _time_axis(axes: Any, calendar: Calendar, ticks: int) -> None:
     times = calendar.times[-SHOWN_PERIODS - 1 :]
     places = np.unique(np.linspace(times[0], times[-1], ticks).round().astype(int))
-    axes.set_xticks(places, [str(label(place, calendar.period)).replace("T", "\n") for place in places])
+    axes.set_xticks(places, [str(calendar.scale.label(place)).replace("T", "\n") for place in places])
     as_percent(axes.yaxis)
 
 

@@ -13,10 +13,9 @@ from binshrink_spark.forecasting.cases import HALF_LIVES, RECENT
 from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.forecaster import Forecaster
-from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.periods import WEEKDAYS, Calendar
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
-WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from day 0
 SLIGHT = 0.02
 DRIFTING = 0.4  # with no drift, half of the weight lies in half of the periods
 
@@ -62,7 +61,7 @@ class ForecastSummary(Summary):
 def weights_by_age(sample: Sample, forecaster: Forecaster) -> dict[str, tuple[float, Array]]:
     """For each band, its trials a period, and the chain's weight on each past period under even traffic."""
     calendar = sample.calendar
-    cases, level_sums = sample.part(max(len(calendar) - 7, 1), len(calendar))
+    cases, level_sums = sample.latest(7)
     features = CaseFeatures.of(cases, level_sums, calendar, sample.common)
     shrinkage_weights = forecaster.chain.caps[:, None] * forecaster.chain.trace(features).shrinkage_weights
     kept_by_later = np.cumprod(np.vstack([1 - shrinkage_weights[1:], np.ones(len(cases))])[::-1], axis=0)[

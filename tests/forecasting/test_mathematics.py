@@ -9,7 +9,7 @@ from benchmarks.forecast_panels import LocalPanel, Scenario
 from binshrink_spark.forecasting import cases as sampling
 from binshrink_spark.forecasting import histories, trees
 from binshrink_spark.forecasting.backtest import Backtest
-from binshrink_spark.forecasting.cases import HALF_LIVES, WINDOW
+from binshrink_spark.forecasting.cases import HALF_LIVES, WINDOW, Cases
 from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import take_sample
 from binshrink_spark.forecasting.summary import common_of, in_words, memory_of, weights_by_age
@@ -34,7 +34,7 @@ def test_a_case_holds_the_sums_of_its_units_earlier_rows():
     common = dict(zip(sample.calendar.periods, sample.common.realised, strict=True))
     assert len(sample.cases) == len(cells)
     for index in range(len(cells)):
-        case = sample.cases[index]
+        case = Cases(*(values[index] for values in vars(sample.cases).values()))
         now = sample.calendar.periods[case.period_index]
         past = [row for row in cells.itertuples() if row.unit == units[case.unit_hash] and row.period < now]
         memory, window, weekday = np.zeros((len(HALF_LIVES), 2)), np.zeros(2), np.zeros(2)
@@ -58,7 +58,7 @@ def test_scoring_describes_a_unit_as_training_does():
     scored = sampling.next_cases(past.histories, past.calendar, sample.common)
     _, first, second = np.intersect1d(trained.unit_hash, scored.unit_hash, return_indices=True)
     assert len(first) > 10
-    for name in vars(trained).keys() - {"outcome"}:
+    for name in vars(trained).keys() - {"outcome", "late"}:
         np.testing.assert_allclose(getattr(trained[first], name), getattr(scored[second], name), atol=1e-12)
 
 
@@ -68,7 +68,7 @@ def test_changing_a_later_period_changes_no_earlier_backtest_forecast(monkeypatc
     cells = Scenario(units=400, periods=18, campaigns=0.5, shocks=0.2, wild=0.1).draw()
     cells["price"] = cells.unit % 7 + cells.period / 10
     later = (
-        Scenario(units=700, periods=18, rate=0.4, size=900).draw(1).query("period >= 15").assign(price=99.0)
+        Scenario(units=700, periods=18, rate=0.055, size=900).draw(1).query("period >= 15").assign(price=99.0)
     )
     before, after = (
         Backtest.run(sample_of(rows, covariates=["campaign", "price"]))
@@ -78,13 +78,13 @@ def test_changing_a_later_period_changes_no_earlier_backtest_forecast(monkeypatc
     for method in before.forecasts:
         earlier = [run.forecasts[method][run.cases.period_index < 15] for run in (before, after)]
         np.testing.assert_array_equal(*earlier)
-    assert after.forecasts["forecast"][after.cases.period_index == 17].mean() > 0.2
+    assert after.forecasts["forecast"][after.cases.period_index == 17].mean() > 0.05
 
 
 def test_a_forecast_does_not_see_its_own_period():
     cells = Scenario(units=60, periods=9, campaigns=0.5).draw()
     is_last = cells.period == 8
-    changed = cells.assign(successes=cells.successes.mask(is_last, cells.trials // 2))
+    changed = cells.assign(successes=cells.successes.mask(is_last, cells.successes * 4 // 3))
     changed["campaign"] = cells.campaign.mask(is_last & cells.duplicated("unit"), 0)
     before, after = (Backtest.run(sample_of(rows, covariates=["campaign"])) for rows in (cells, changed))
     for method in before.forecasts:

@@ -1,17 +1,10 @@
 import numpy as np
 import pytest
 
-from binshrink_spark.forecasting.periods import MAX_PERIODS, Calendar, label, usual_range
+from binshrink_spark.forecasting.periods import MAX_PERIODS, Calendar, usual_range
+from binshrink_spark.io.times.scale import TimeScale
 
 MONTH = list(range(20_000, 20_028))
-
-
-@pytest.mark.parametrize(
-    ("period", "name"),
-    [("hour", "1970-01-01T13:00"), ("day", "1970-01-14"), ("week", "1970-03-30"), ("month", "1971-02")],
-)
-def test_periods_are_named_by_their_start(period, name):
-    assert label(13, period) == name
 
 
 @pytest.mark.parametrize(
@@ -20,6 +13,8 @@ def test_periods_are_named_by_their_start(period, name):
         ([0], 1, (20_000, 20_027)),
         ([0, 376_000], 50, (20_000, 20_027)),
         ([20_040], 1, (20_000, 20_040)),  # near enough to be real, and warned of as incomplete
+        ([20_100, 20_101, 20_102], 100, (20_000, 20_102)),  # resumed after ten weeks
+        ([20_100], 2, (20_000, 20_027)),
         (list(range(19_600, 19_628)), 100, (19_600, 20_027)),  # last year's season
     ],
 )
@@ -30,7 +25,7 @@ def test_strays_are_few_and_far(others, rows, kept):
 
 def warnings(periods, trials, period="day", last_share=1):
     trials = np.broadcast_to(trials, len(periods))
-    return " ".join(Calendar(period, np.array(periods), 0 * trials, trials).warnings(last_share))
+    return " ".join(Calendar(TimeScale(period), np.array(periods), 0 * trials, trials).warnings(last_share))
 
 
 def test_a_short_last_day_is_warned_of_but_a_quiet_weekday_is_not():
@@ -42,10 +37,21 @@ def test_a_short_last_day_is_warned_of_but_a_quiet_weekday_is_not():
 
 def test_times_that_do_not_suit_the_period_are_warned_of():
     assert "usually 7 days apart" in warnings(MONTH[::7], 100)
-    assert "look like dates" in warnings([20250130, 20250131, 20250201, 20250202], 100, None)
+
+
+def test_a_long_pause_and_a_weekday_without_trials_are_noted():
+    assert "no trials between 2024-10-31 and 2025-01-12" in warnings([*MONTH, 20_100, 20_101], 100)
+    weekdays = [day for day in range(20_003, 20_029) if day % 7 not in (2, 3)]
+    assert "2024-11-02, but no Saturday" in warnings(weekdays, 100)
+    assert warnings(weekdays[:-1], 100) == ""
+
+
+def test_a_nearly_empty_period_takes_nearly_no_time():
+    calendar = Calendar(TimeScale("day"), np.array([1, 2, 9, 21]), np.zeros(4), np.array([1e4, 1e4, 1e4, 1]))
+    assert calendar.durations == pytest.approx([0, 1, 7, 0], abs=0.03)
 
 
 def test_the_oldest_periods_are_summed_as_one():
     ones = np.ones(MAX_PERIODS + 9)
-    bounded = Calendar("day", np.arange(len(ones)), ones, 2 * ones).bounded()
+    bounded = Calendar(TimeScale("day"), np.arange(len(ones)), ones, 2 * ones).bounded()
     assert (len(bounded), bounded.periods[0], bounded.trials[0], bounded.trials[1]) == (MAX_PERIODS, 9, 20, 2)
