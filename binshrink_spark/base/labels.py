@@ -39,7 +39,7 @@ class Labels:
 
 
 def joined(parts: Iterable[Level]) -> str:
-    """Several columns' values as one label. `rates.spark.roles` builds the same text."""
+    """Several columns' values as one label. `Source.joined_text` builds the same text."""
     return SEPARATOR.join("" if part is None else f"={part}" for part in parts)
 
 

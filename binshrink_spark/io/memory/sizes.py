@@ -18,7 +18,7 @@ from binshrink_spark.io.options import ReadOptions
 # A job's peak memory, per row and per byte of input. `benchmarks/startup.py` measures it.
 PEAK_BYTES_PER_ROW, PEAK_BYTES_PER_BYTE = 600, 4
 ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
-COMPRESSION = 8  # how much a compressed text file or a workbook is taken to grow
+COMPRESSION = 8  # how much a compressed file is taken to grow, where it does not say
 BYTES_PER_LINE = 40  # where the lines cannot be counted
 
 
@@ -54,12 +54,19 @@ def size_of_files(files: Files, options: ReadOptions) -> InputSize:
         return InputSize(rows, max(stored, 8 * sum(f.num_rows * f.num_columns for f in footers)))
     if kind in ("zip", "xlsx"):
         return InputSize(COMPRESSION * files.size // BYTES_PER_LINE, COMPRESSION * files.size)
-    first = files.members[0]
-    head = first.head(None)
-    with Path(first.path).open("rb") as stream:
-        unpacked = files.size * (1 if head.startswith(stream.read(16)) else COMPRESSION)
-    lines = max(head.count(b"\n"), head.count(b"\r"), 1)
+    head = files.members[0].head(None)
+    unpacked = sum(_unpacked_size(Path(file.path), file.size) for file in files.members)
+    lines = max(head.count(b"\n"), head.count(b"\r"), head.count(b"},"), 1)
     return InputSize(unpacked * lines // max(len(head), 1), unpacked)
+
+
+def _unpacked_size(path: Path, size: int) -> int:
+    with path.open("rb") as stream:
+        start = stream.read(3)
+        if start.startswith(b"\x1f\x8b") and 4 < size < 2**32 // (4 * COMPRESSION):
+            stream.seek(-4, os.SEEK_END)  # where gzip keeps the size, modulo 4 GiB
+            return max(size, int.from_bytes(stream.read(), "little"))
+    return COMPRESSION * size if start.startswith((b"\x1f\x8b", b"BZh")) else size
 
 
 def check_fits(size: InputSize) -> None:

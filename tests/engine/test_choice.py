@@ -1,0 +1,99 @@
+"""Which engine a job gets, and what is refused."""
+
+import gzip
+
+import pandas as pd
+import pytest
+
+from binshrink_spark.base.errors import InputError, SetupError
+from binshrink_spark.engine import choice
+from binshrink_spark.engine.choice import choose_engine
+from binshrink_spark.io import sessions
+from binshrink_spark.io.memory import sizes
+from binshrink_spark.io.options import ReadOptions
+
+FRAME = pd.DataFrame({"ad": [f"ad {row:05}" for row in range(5000)], "clicks": range(10_000, 15_000)})
+
+
+class SparkFrame:
+    def inputFiles(self): ...
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sessions, "active_session", lambda: None)
+    FRAME.to_csv("ads.csv", index=False)
+    FRAME.to_parquet("ads.parquet")
+    (tmp_path / "delta" / "_delta_log").mkdir(parents=True)
+
+
+def chosen(data, asked="auto", places=(), where=None, command_line=True, **more):
+    return choose_engine(asked, [data], ReadOptions(where=where), places, command_line=command_line, **more)
+
+
+@pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet", "*.csv", "absent.csv"])
+def test_small_local_inputs_stay_in_memory_unless_spark_is_asked_for(data):
+    assert chosen(data, places=["out.csv", "out", ""]) == ("memory", None)
+    assert chosen(data, "spark") == ("spark", None)
+
+
+def test_a_path_in_python_promises_a_spark_frame():
+    assert chosen("ads.csv", command_line=False).name == "spark"
+    assert chosen("ads.csv", "memory", command_line=False).name == "memory"
+    assert chosen(FRAME, command_line=False).name == "memory"
+
+
+@pytest.mark.parametrize(
+    ("data", "more", "cause", "is_explained"),
+    [
+        (SparkFrame(), {}, "a Spark DataFrame", False),
+        ("table:ads", {}, "is a table", False),
+        ("s3://key:secret@bucket/ads", {}, r"s3://\*\*\*@bucket/ads is not on this machine", False),
+        ("delta", {}, "Delta table", False),
+        (FRAME, {"where": "clicks > 1"}, "--where", True),
+        (FRAME, {"places": ["table:rates"]}, "writes to table:rates", True),
+        (FRAME, {"places": ["s3://bucket/rates"]}, "writes to s3://bucket/rates", True),
+        (FRAME, {"needs_spark": "`fuse` runs only on Spark"}, "`fuse` runs only", True),
+    ],
+)
+def test_what_only_spark_can_do(data, more, cause, is_explained, monkeypatch):
+    name, reason = chosen(data, **more)
+    assert name == "spark" and (cause in reason if is_explained else reason is None)
+    with pytest.raises(InputError, match=f"{cause}.*--engine spark"):
+        chosen(data, "memory", **more)
+    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    with pytest.raises(SetupError, match=f"{cause}.*pip install"):
+        chosen(data, **more)
+
+
+def test_a_job_on_a_cluster_leaves_its_paths_to_spark(monkeypatch):
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
+    assert chosen("ads.csv").name == chosen(FRAME, places=["out"]).name == "spark"
+    assert chosen(FRAME).name == chosen("ads.csv", "memory").name == "memory"
+
+
+@pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet"])
+def test_a_large_input_goes_to_spark_or_is_refused_unread(data, monkeypatch):
+    monkeypatch.setattr(choice, "AUTO_LIMIT", sizes.InputSize(4000, 2**30))
+    assert "about 5,000 rows" in chosen(data).reason
+    assert chosen(data, "memory").name == "memory"
+    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    assert chosen(data).name == "memory"
+    monkeypatch.setattr(sizes, "available_memory", lambda: 10**6)
+    with pytest.raises(InputError, match=r"too large.*--engine spark"):
+        chosen(data, "memory")
+
+
+def test_a_compressed_file_counts_as_what_it_unpacks_to(tmp_path):
+    text = "ad,clicks\n" + "a,1\n" * 10**6
+    (tmp_path / "ads.csv.gz").write_bytes(gzip.compress(text.encode()))
+    assert sizes.size_of(["ads.csv.gz"], ReadOptions()) == pytest.approx((10**6, len(text)), rel=0.01)
+
+
+def test_the_time_zone_is_the_one_that_spark_would_have(tmp_path, monkeypatch):
+    monkeypatch.setenv("TZ", "Asia/Tokyo")
+    assert sessions.default_zone() == "Asia/Tokyo"
+    (tmp_path / "spark-defaults.conf").write_text("spark.sql.session.timeZone  America/Lima\n")
+    monkeypatch.setenv("SPARK_CONF_DIR", str(tmp_path))
+    assert sessions.default_zone() == "America/Lima"
