@@ -10,7 +10,7 @@ from binshrink_spark import InputError
 from binshrink_spark.io import file_reading
 from binshrink_spark.io.files import File
 from binshrink_spark.io.reading import read
-from binshrink_spark.io.text.driver_files import read_grid
+from binshrink_spark.io.text.driver_files import read_contents
 from binshrink_spark.rates.options import EstimateOptions
 
 HEAD = "ad,clicks,views\n"
@@ -34,9 +34,10 @@ def sums(names, rows):
 
 
 def on_driver(*texts, **given):
-    contents, notes = {File(Path(f"f{i}"), 1, ""): text.encode() for i, text in enumerate(texts)}, []
-    grid = read_grid(contents, "csv", options(**given), notes)
-    return sums(grid.names, grid.rows), " ".join(notes)
+    contents = {File(Path(f"f{i}"), 1, ""): text.encode() for i, text in enumerate(texts)}
+    source = read_contents(contents, "csv", options(**given))
+    rows = list(zip(*(source.column(name).to_pylist() for name in source.names), strict=True))
+    return sums(source.names, rows), " ".join(source.notes)
 
 
 LEFT_OUT = {

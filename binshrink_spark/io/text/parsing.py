@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.io.arrow import arrow_pattern
 from binshrink_spark.io.text.spelling import (
     BLANK,
     BOUND,
@@ -60,8 +61,7 @@ def numbers_of(texts: pa.Array, notation: Notation) -> Array:
 
 
 def _removed(texts: pa.Array, pattern: str) -> pa.Array:
-    # Arrow's regular expressions have their own way to name a character.
-    return pc.replace_substring_regex(texts, re.sub(r"\\u(\w{4})", r"\\x{\1}", pattern), "")
+    return pc.replace_substring_regex(texts, arrow_pattern(pattern), "")
 
 
 def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str = "UTC") -> str:
@@ -75,11 +75,6 @@ def value_sql(text: str, notation: Notation, shapes: ShapeCounts, zone: str = "U
     if shapes.only({"iso date"}):
         return f"CAST(unix_date(try_cast({text} AS DATE)) AS DOUBLE)"
     return _days_sql(text, notation.date_order, zone)
-
-
-def value_of(text: str, notation: Notation, zone: str) -> float:
-    """What `value_sql` gives, with NaN for null."""
-    return float(notation.times.days([text], zone)[0] if notation.times else numbers_of([text], notation)[0])
 
 
 def _number_sql(text: str, notation: Notation, shapes: ShapeCounts) -> str:

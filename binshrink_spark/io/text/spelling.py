@@ -19,7 +19,7 @@ from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.rules import Role
 from binshrink_spark.io.times.formats import TimeFormat
-from binshrink_spark.io.times.guessing import CLOSER, SAMPLE_SIZE, Guess, are_dates, day_month_orders
+from binshrink_spark.io.times.guessing import CLOSER, MOST, SAMPLE_SIZE, Guess, are_dates, day_month_orders
 from binshrink_spark.io.times.layouts import LONGEST
 from binshrink_spark.io.times.templates import Texts, as_texts, templates_of
 
@@ -32,10 +32,11 @@ BOUND = rf"[<>≤≥]=?{BLANK}*"
 _ERROR = r"#(?:n/a|div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)"
 ERROR = rf"(?i)^{BLANK}*{_ERROR}{BLANK}*$"
 _GROUP = r"[ \u00a0\u202f\u2009\x27\u2019]"
-# Text that is worth trying as a date. Versions and addresses, such as 1.2.10, are not.
+# Text that is worth trying as a date. Versions and addresses, such as 1.2.10, and hexadecimal ids are not.
 MAYBE_DATE = (
+    r"^(?!.*\d[a-fA-F]{1,2}\d).*?(?:"
     r"(^|\D)\d{4}\D+\d|\d\D+\d{4}(\D|$)|\d[/-]\d\d?[/-]\d\d|(^|[^.\d])\d\d\.\d\d\.\d\d([^.\d]|$)"
-    r"|\d[ ./-]+[^\d\s]{3,12}[ .,/-]+\d\d|^\d{8}[T _-]\d\d"
+    r"|\d[ ./-]+[^\d\s]{3,12}[ .,/-]+\d\d|^\d{8}[T _-]\d\d)"
 )
 
 
@@ -129,16 +130,10 @@ class ShapeCounts:
         shapes.dates = list(compress(tried, are_dates(tried))) if tried else []
         dates = set(shapes.dates)
         for shape, rows, example in groups:
-            shapes.add("date" if example in dates else shape, rows, example)
+            if (shape := "date" if example in dates else shape) != "missing":
+                shapes.rows[shape] += rows
+                shapes.examples.setdefault(shape, example)
         return shapes
-
-    def add(self, shape: str, rows: int, example: str) -> None:
-        shape = shape_of(example) if shape == "text" else shape
-        if shape == "date" and example not in self.dates:
-            self.dates.append(example)
-        if shape != "missing":
-            self.rows[shape] += rows
-            self.examples.setdefault(shape, example)
 
     def only(self, wanted: set[str]) -> bool:
         return self.rows.keys() <= wanted
@@ -173,6 +168,17 @@ class Spelling:
     columns: dict[str, ShapeCounts] = field(default_factory=dict)
     first_rows: list[ShapeCounts] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was guessed or left out
+
+    def with_user_format(self, shapes: ShapeCounts) -> ShapeCounts:
+        """The shapes, with the "text" as dates if --time-format reads it."""
+        example, pattern = shapes.examples.get("text"), self.options.time_format or ""
+        if example and "%" in pattern and not shapes.dates and TimeFormat(pattern).stamps([example]).step:
+            shapes.rows["date"], shapes.examples["date"] = (
+                shapes.rows.pop("text"),
+                shapes.examples.pop("text"),
+            )
+            shapes.dates = [example]
+        return shapes
 
     def notation(self, name: str, role: Role, scoring: bool = False) -> Notation:
         """`scoring` says that a saved model is being applied."""
@@ -238,7 +244,7 @@ class Spelling:
         if not (sample := self.columns[name].dates):
             return TimeFormat()
         guess = self.guess(name, sample)
-        if self.options.time_format and guess.stamps(TimeFormat(self.options.time_format)).share_read == 1:
+        if self.options.time_format and guess.stamps(TimeFormat(self.options.time_format)).share_read >= MOST:
             return TimeFormat(self.options.time_format, self.options.date_order or "dmy")
         found = TimeFormat(order=guess.day_month_order())
         if guess.year_first_ratio(found) >= CLOSER:

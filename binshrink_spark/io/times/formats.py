@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.io.times.layouts import Layout, compiled, layout_of
+from binshrink_spark.io.times.layouts import TimeLayout, compiled, layout_of
 from binshrink_spark.io.times.templates import Alike, Texts, as_texts, by_template
 from binshrink_spark.io.times.zones import DAY, HOUR, offset_at, offset_of_clock
 
@@ -129,7 +129,7 @@ def plain_numbers(texts: Texts) -> Array:
     return np.array(numbers.to_numpy(zero_copy_only=False))
 
 
-def _evaluate(layout: Layout, texts: Alike) -> tuple[Array, Array | float]:
+def _evaluate(layout: TimeLayout, texts: Alike) -> tuple[Array, Array | float]:
     """The clocks and offsets of texts that share a layout."""
     fields = {name: texts.number(*span) for name, span in layout.spans.items()}
     fields |= {name: np.array(value, dtype=float) for name, value in layout.fixed.items()}

@@ -44,7 +44,7 @@ CODES = {
 
 
 @dataclass
-class Layout:
+class TimeLayout:
     """`spans` are the places of the fields that digits give, and `fixed` the fields that words give."""
 
     spans: dict[str, tuple[int, int]] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Layout:
 
 
 @lru_cache(4096)
-def layout_of(template: str, pattern: str, order: str, home: str) -> Layout | None:
+def layout_of(template: str, pattern: str, order: str, home: str) -> TimeLayout | None:
     """The layout that a strftime `pattern` gives, or without one the template itself; None if none fits.
 
     `order` settles what the template leaves open: dmy, mdy, ymd, or weeks for 2025-03. A pattern may have a
@@ -93,7 +93,7 @@ def layout_of(template: str, pattern: str, order: str, home: str) -> Layout | No
     pieces = template.split(JOINT) if len(patterns) > 1 else [template]
     if len(pieces) != len(patterns) or len(template) > LONGEST:
         return None
-    whole, start = Layout(), 0
+    whole, start = TimeLayout(), 0
     for piece, own in zip(pieces, patterns, strict=True):
         part = _declared(piece, own, home) if own else _apparent(piece, order, home)
         if part is None or any(name in whole for name in (*part.spans, *part.fixed)):
@@ -116,12 +116,12 @@ def compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"\s*{f'{JOINT}?'.join(pieces)}\s*", re.IGNORECASE)
 
 
-def _declared(template: str, pattern: str, home: str) -> Layout | None:
+def _declared(template: str, pattern: str, home: str) -> TimeLayout | None:
     # A whole number has lost its leading zero.
     lost = int(template.isdigit() and len(template) % 2 == 1 and not re.search("%[jqu]", pattern))
     if not (found := compiled(pattern).fullmatch("0" * lost + template)):
         return None
-    layout, words = Layout(), found.groupdict()
+    layout, words = TimeLayout(), found.groupdict()
     layout.take(found)
     layout.spans = {name: (max(a - lost, 0), b - lost) for name, (a, b) in layout.spans.items()}
     for role, name, symbols in (("month", "m", "?" + MONTHS), ("half", "p", AM + PM)):
@@ -133,8 +133,8 @@ def _declared(template: str, pattern: str, home: str) -> Layout | None:
     return layout if not words.get("zone") or layout.take_zone(words["zone"], home) else None
 
 
-def _apparent(template: str, order: str, home: str) -> Layout | None:
-    layout = Layout()
+def _apparent(template: str, order: str, home: str) -> TimeLayout | None:
+    layout = TimeLayout()
     text = re.sub(r"[\u2010-\u2015\u2212~]", "-", re.sub(r"[\s\u200e\u200f]", " ", template))
     # JavaScript explains an offset in words.
     text = re.sub(r"(?<=[+-]0000) \(.*\)$", "", text)
@@ -150,26 +150,26 @@ def _apparent(template: str, order: str, home: str) -> Layout | None:
     return layout if _take_date(layout, symbols, order) else None
 
 
-def _take_clock(layout: Layout, symbols: str) -> str:
+def _take_clock(layout: TimeLayout, symbols: str) -> str:
     """Return the rest. Of a range, the first clock counts."""
     # Points between hours and minutes, after a date.
     symbols = re.sub(r"(?<=[ ./-]00)((?:00)? +00?)\.00\.(?=00(?!0))", r"\1:00:", symbols)
     if clock := _CLOCK.search(symbols) or _BARE_HOUR.search(symbols):
         layout.take(clock)
+        if half := re.search(f"[{AM}{PM}]", symbols):
+            layout.fixed["p"] = half[0] == PM
         offset = re.compile(rf"[ .{AM}{PM}]*{_OFFSET}").match(symbols, clock.end())
         # Without a date, 10:00-11:00 is an hour of the day.
         if offset and "0" in symbols[: clock.start()]:
             layout.take(offset)
             symbols = _without(symbols, offset)
-        if half := re.search(f"[{AM}{PM}]", symbols):
-            layout.fixed["p"] = half[0] == PM
         for later in list(clock.re.finditer(symbols)):
             symbols = _without(symbols, later)
         symbols = re.sub(f"[{AM}{PM}]", " ", symbols)
     return symbols
 
 
-def _take_date(layout: Layout, symbols: str, order: str) -> bool:
+def _take_date(layout: TimeLayout, symbols: str, order: str) -> bool:
     # In several languages, Tuesday is short for the same word as March.
     symbols = re.sub(r"^( *)c(?=[ .,]+00?(?:[ .-]+[a-l]|[/.-]00?[/.-]00))", r"\1 ", symbols)
     tokens = list(re.finditer(r"0+|[^\W_]", symbols))

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 MONTHS = "abcdefghijkl"  # the symbols of January to December
@@ -19,12 +19,12 @@ _ENGLISH = {
     **{name[:end]: MONTHS[i] for i, name in enumerate(_MONTH_NAMES.split()) for end in range(3, 10)},
     **dict.fromkeys(["t", "at", "of", "st", "nd", "rd", "th", "week of"], FILLER),
     **{f"{half}{mark}m": symbol for half, symbol in (("a", AM), ("p", PM)) for mark in ("", ".", ". ")},
-    **{"w": WEEK, "wk": WEEK, "week": WEEK, "q": QUARTER},
+    **{"w": WEEK, "wk": WEEK, "kw": WEEK, "week": WEEK, "q": QUARTER},
     **{"to": "-", "h": ":"},
 }
 # Abbreviations and units that exports use, but CLDR's calendars do not list.
-_OTHERS = {"kw": WEEK, "mrz": MONTHS[2], **dict.fromkeys("時时시分분", ":")}
-_OTHERS |= dict.fromkeys(["à", "às", "a las", "alle", "kl", "om", "um", "uhr", "秒", "초"], FILLER)
+_OTHERS = {"mrz": MONTHS[2], **dict.fromkeys("時时시分분", ":")}
+_OTHERS |= dict.fromkeys(["er", "à", "às", "a las", "alle", "kl", "om", "um", "uhr", "秒", "초"], FILLER)
 # Chinese, Japanese and Korean words need no space between them.
 _SPACED_LETTER = r"[^\W\d_\u2e80-\ud7af]"
 
@@ -33,29 +33,30 @@ class Vocabulary(NamedTuple):
     symbols: dict[str, str]
     pattern: re.Pattern[str]
 
-    def replace(self, text: str) -> str:
-        """The text with each known word as its symbol, padded so that nothing else moves."""
-        return self.pattern.sub(lambda word: self.symbols.get(word[0].lower(), "?").ljust(len(word[0])), text)
+    def replace(self, text: str) -> str | None:
+        """Each symbol is padded to the length of its word, so that nothing else moves."""
+        replaced = self.pattern.sub(
+            lambda word: self.symbols.get(word[0].lower(), "?").ljust(len(word[0])), text
+        )
+        return None if "?" in replaced else replaced
 
-    def knows(self, text: str) -> bool:
-        return not any(map(str.isalpha, self.pattern.sub("", text)))
 
-
+@lru_cache(4096)
 def symbols_for(text: str) -> str | None:
     """The text with its words as symbols; None if one is no part of a time. English needs no Babel."""
-    if _vocabulary(False).knows(text):
-        return _vocabulary(False).replace(text)
-    is_word = re.search(r"[^\W\d_]{2}|[^\x00-\x7f]", text)
-    return _vocabulary(True).replace(text) if is_word and _vocabulary(True).knows(text) else None
+    is_code = re.search(r"[A-Za-z]{2}[\d_]|_[A-Za-z]", text)  # such as ad12, which should not load Babel
+    may_be_foreign = not is_code and re.search(r"[^\W\d_]{2}|[^\x00-\x7f]", text)
+    return _vocabulary(False).replace(text) or (_vocabulary(True).replace(text) if may_be_foreign else None)
 
 
 @cache
 def _vocabulary(every_language: bool) -> Vocabulary:
     symbols = _cldr_words() | _OTHERS | _ENGLISH if every_language else _ENGLISH
-    longest_first = sorted(symbols, key=len, reverse=True)
-    spaced = "|".join(re.escape(word) for word in longest_first if re.match(_SPACED_LETTER, word))
-    joined = "".join(f"|{re.escape(word)}" for word in longest_first if not re.match(_SPACED_LETTER, word))
-    pattern = rf"(?<!{_SPACED_LETTER})(?:{spaced})(?!{_SPACED_LETTER}){joined}"
+    word = f"{_SPACED_LETTER}+"
+    phrases = sorted((name for name in symbols if not re.fullmatch(word, name)), key=len, reverse=True)
+    spaced = "|".join(re.escape(name) for name in phrases if re.match(_SPACED_LETTER, name))
+    joined = "".join(f"|{re.escape(name)}" for name in phrases if not re.match(_SPACED_LETTER, name))
+    pattern = rf"(?=[^\W\d_])(?:(?:{spaced})(?!{_SPACED_LETTER}){joined}|{word}|.)"
     return Vocabulary(symbols, re.compile(pattern, re.IGNORECASE))
 
 
