@@ -17,21 +17,22 @@ from binshrink_spark.base.staging import WriteError
 from binshrink_spark.cli.commands import Call
 from binshrink_spark.cli.flags import parse_command_line
 from binshrink_spark.cli.terminal import progress_printer, say, show
+from binshrink_spark.runs.mlflow.worker import worker_for
 
 
-def job(words: Sequence[str] | None = None) -> None:
+def job(words: Sequence[str] | None = None, *, may_fork: bool = False) -> None:
     """Return on success and raise on failure, as a Databricks wheel task must."""
     try:
         call = parse_command_line(sys.argv[1:] if words is None else words)
     except SystemExit:  # how argparse ends after --help
         return
-    copy_context().run(_run, call)
+    copy_context().run(_run, call, may_fork)
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None, *, may_fork: bool = False) -> int:
     """The exit status: 0 done, 2 bad options or input, 1 anything else."""
     try:
-        job(words)
+        job(words, may_fork=may_fork)
         return 0
     except (InputError, SetupError, WriteError) as error:
         say(f"Error: {redact(str(error))}", sys.stderr)
@@ -50,16 +51,18 @@ def process() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Searching the libraries for garbage, as they load and again at exit, costs a small job seconds.
     gc.set_threshold(200_000)
-    status = main()
+    status = main(may_fork=True)
     gc.freeze()
     sys.exit(status)
 
 
-def _run(call: Call) -> None:
+def _run(call: Call, may_fork: bool) -> None:
     progress = progress_printer()
     progress("Starting")
     # A wheel task's process lives on, so what is kept for the result cannot wait for its exit.
     with _libraries_silenced(), ExitStack() as cleanup:
+        if may_fork:
+            cleanup.enter_context(worker_for(call.options))
         from binshrink_spark.runs.job import after_caller, on_command_line, on_progress
 
         on_progress.set(progress)

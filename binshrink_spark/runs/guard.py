@@ -10,6 +10,7 @@ def check_guard(options: JobOptions, outcome: Outcome, run: Run | None) -> list[
     """Raise if the guard is set and has a reason to stop the job. Return warnings otherwise."""
     if options.guard is None or run is None:
         return list(outcome.objections)
+    name = run.name
     try:
         run.store.ping()
         with run.store.explained():
@@ -26,7 +27,7 @@ def check_guard(options: JobOptions, outcome: Outcome, run: Run | None) -> list[
             "If the change is real, run once without the guard: leave out --guard, or set `guard` to null in "
             "a config or a scheduled job."
         )
-    return [] if last else [f"The guard found no earlier good run named {run.name!r} to compare with."]
+    return [] if last else [f"The guard found no earlier good run named {name!r} to compare with."]
 
 
 def _moves(run_id: str, metrics: dict[str, float], outcome: Outcome, factor: float) -> list[str]:

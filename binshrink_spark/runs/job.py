@@ -17,6 +17,7 @@ from binshrink_spark.io.options import is_table
 from binshrink_spark.runs.guard import check_guard
 from binshrink_spark.runs.mlflow.run import tracked
 from binshrink_spark.runs.mlflow.store import Store
+from binshrink_spark.runs.mlflow.worker import current_worker
 from binshrink_spark.runs.options import JobOptions, option_text
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.result import Result
@@ -65,8 +66,12 @@ def run_job(
 
     with ExitStack() as cleanup:
         job, run = Job(on_progress.get()), None
-        if store:
+        if options.tracks and (worker := current_worker.get()):
+            run = cleanup.enter_context(worker.tracked(command, options, params))
+        elif store:
             run = cleanup.enter_context(tracked(store, command, options, params, user))
+        if run and spark:
+            run.id  # noqa: B018 (a long job first learns whether its run has begun)
         history = places.pop("history", None)
         check_targets(inputs, list(places.values()), options.overwrite, spark, history)
         if spark:
@@ -116,7 +121,7 @@ def _start(
     )
     if engine.reason:
         on_progress.get()(engine.reason)
-    store = Store.find(options.tracking_uri) if options.tracks else None
+    store = Store.find(options.tracking_uri) if options.tracks and not current_worker.get() else None
     if store:
         store.ping()
     if engine.name == "memory":

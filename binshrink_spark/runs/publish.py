@@ -22,7 +22,7 @@ from binshrink_spark.io.targets import file_path
 from binshrink_spark.io.writing import Staging, stage, stage_text
 from binshrink_spark.runs.mlflow.model import Saveable
 from binshrink_spark.runs.mlflow.record import log_results
-from binshrink_spark.runs.mlflow.run import Run
+from binshrink_spark.runs.mlflow.run import Run, failure
 from binshrink_spark.runs.mlflow.store import first_cause
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Job, Outcome
@@ -33,21 +33,24 @@ from binshrink_spark.runs.result import Result
 def publish(
     job: Job, outcome: Outcome, options: JobOptions, run: Run | None, facts: Mapping[str, str]
 ) -> Result:
-    if run:
-        outcome = replace(outcome, summary=replace(outcome.summary, run_id=run.id)).warned(run.warnings)
-        facts = {**facts, "run_date": str(options.run_date), "MLflow run": run.id}
     given = outcome.sources[0].pandas_frame
     returns_pandas = given is not None or job.spark is None
     if options.history or not (is_csv(options.output) if options.output else returns_pandas):
         outcome = outcome.warned(outcome.estimates.renaming_warnings)
     page = Page(outcome.review(outcome.summary), facts)
 
-    if options.destinations():
-        job.progress("Writing the results")
     with ThreadPoolExecutor(1) as beside:
-        if job.spark and (run or options.report):
-            # Drawn while the driver would only wait.
-            page.draw_with(beside)
+        if run or options.report:
+            page.draw_with(beside)  # while this thread would only wait, for Spark or for the run to begin
+        if run:
+            outcome = replace(outcome, summary=replace(outcome.summary, run_id=run.id)).warned(run.warnings)
+            page.facts = {
+                **facts,
+                "run_date": str(options.run_date),
+                "MLflow run": str(outcome.summary.run_id),
+            }
+        if options.destinations():
+            job.progress("Writing the results")
         stagings = _results(outcome, options, job) | _record(outcome, page, options)
         _replace_all(stagings, options.destinations())
     if returns_pandas:
@@ -62,7 +65,7 @@ def publish(
         try:
             log_results(run, outcome, page, options, job.spark)
         except Exception as error:
-            run.fail(error)
+            run.fail(failure(error))
             if options.registered_name:
                 raise WriteError(
                     f"The results are published, but the model is not the champion of "

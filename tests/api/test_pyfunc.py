@@ -11,11 +11,13 @@ from sklearn.linear_model import Ridge
 
 import binshrink_spark as bs
 from binshrink_spark.runs.mlflow.store import Store
+from tests.deployment.limits import refuse
 
 FRESH_PROCESS = """
 import sys, mlflow, pandas
-sys.modules["pyspark"] = None
+sys.modules.update(dict.fromkeys(["pyspark", "sklearn", "matplotlib", "rich", "python_calamine"]))
 mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.read_pickle("new.pickle")).to_pickle("scored.pickle")
+assert "/code/binshrink_spark/" in sys.modules["binshrink_spark"].__file__
 """
 # Whole numbers where the fit had doubles, a missing and an unseen category, and no trials.
 NEW = pd.DataFrame(
@@ -29,7 +31,7 @@ DATED = ADS.assign(day=_days.dt.date, moment=_days, text=_days.dt.strftime("%Y-%
 
 
 @pytest.fixture(scope="module")
-def fit(spark, tmp_path_factory):
+def fit(tmp_path_factory):
     def logged(ads=ADS, **options):
         columns = {"successes": "y", "trials": "n", "unit": "ad", "covariates": ["site", "bid"]}
         result = bs.estimate(
@@ -48,7 +50,7 @@ def logged(fit):
     return fit()
 
 
-def test_a_logged_model_predicts_in_a_fresh_process_without_spark(logged):
+def test_a_logged_model_predicts_with_its_own_code_and_without_spark(logged):
     model, uri = logged
     signature = mlflow.models.get_model_info(uri).signature
     assert set(signature.inputs.input_names()) == set(NEW)
@@ -60,6 +62,55 @@ def test_a_logged_model_predicts_in_a_fresh_process_without_spark(logged):
     scored = pd.read_pickle("scored.pickle")
     pd.testing.assert_frame_equal(scored, model.score(NEW), check_like=True, check_dtype=False)
     assert signature.outputs.input_names() == list(scored)
+
+
+@pytest.mark.deployment
+def test_a_logged_model_scores_in_an_environment_built_from_its_requirements(logged, tmp_path):
+    model, uri = logged
+    folder, python = mlflow.artifacts.download_artifacts(uri), tmp_path / "venv/bin/python"
+    NEW.to_pickle(tmp_path / "new.pickle")
+    settings = {name: text for name, text in os.environ.items() if name != "PYTHONPATH"} | {
+        "JAVA_HOME": "none"
+    }
+    for words in (
+        [sys.executable, "-m", "venv", "venv"],
+        [python, "-m", "pip", "install", "--quiet", "--no-compile", "-r", f"{folder}/requirements.txt"],
+        [python, "-c", FRESH_PROCESS, folder],
+    ):
+        subprocess.run(words, cwd=tmp_path, env=settings, check=True)
+    assert not list(tmp_path.glob("venv/lib/*/site-packages/*spark*"))
+    scored = pd.read_pickle(tmp_path / "scored.pickle")
+    assert scored["estimate"].tolist() == model.score(NEW)["estimate"].tolist()
+
+
+def test_only_a_published_model_becomes_the_champion(fit, tmp_path, monkeypatch):
+    def champion():
+        return mlflow.MlflowClient().get_model_version_by_alias("main.ads.rates", "champion")
+
+    night = {"register": "main.ads.rates", "guard": 2, "run_name": "nightly", "overwrite": True}
+    fit(**night)
+    model, uri = fit(ADS[:150], **night)
+    with pytest.raises(bs.InputError, match="guard stopped"):
+        fit(ADS[:50], **night)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="Writing the output"):
+        patch.setattr("binshrink_spark.io.writing.move_into_place", refuse)
+        fit(**night, output=tmp_path / "out.csv")
+    assert (int(champion().version), f"runs:/{champion().run_id}/model") == (2, uri)
+    served = mlflow.pyfunc.load_model("models:/main.ads.rates@champion").predict(ADS)
+    assert served["estimate"].tolist() == model.score(ADS)["estimate"].tolist()
+
+
+def test_a_name_that_cannot_be_registered_is_refused_before_the_fit(fit, monkeypatch):
+    with pytest.raises(bs.InputError, match="Give a name without"):
+        fit(register="ads/rates", successes="absent")
+    monkeypatch.setattr(mlflow, "get_registry_uri", lambda: "databricks")
+    with pytest.raises(bs.InputError, match=r"CATALOG\.SCHEMA\.NAME"):
+        fit(register="rates", successes="absent")
+
+
+def test_without_log_rows_the_model_and_its_levels_stay_out_of_mlflow(fit):
+    run_id = fit(log_rows=False)[1].split("/")[1]
+    assert "binshrink.model_uri" not in mlflow.get_run(run_id).data.tags
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import Context
+from dataclasses import dataclass
 from importlib import metadata, resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -33,38 +37,68 @@ class Saveable(Protocol):
     def score(self, frame: Any, /) -> Any: ...
 
 
-def log_model(model: Saveable, name: str) -> str:
-    """Log the model to the active run, and return the address that loads it."""
-    from mlflow import pyfunc
-    from mlflow.models import ModelSignature
-    from mlflow.types import ParamSchema, ParamSpec
+@dataclass(frozen=True)
+class PackagedModel:
+    """All that MLflow is to store of a model, in files."""
 
-    example = model.input_example()
-    keywords = inspect.signature(pyfunc.log_model).parameters
+    data: Path
+    code: Path  # no index has this package, so the model brings it along
+    requirements: list[str]
+    example: pd.DataFrame
+    scored_example: pd.DataFrame
+
+
+@contextmanager
+def packaged(model: Saveable) -> Iterator[PackagedModel]:
     # Warnings here would be about the made-up example, not about the user's data.
     with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         data = Path(folder, "binshrink")
         data.mkdir()
         model.save(data / MODEL_FILE, allow_code=True)  # loading it is what needs consent
         (data / BY_ROW_FILE).write_text('{"format": 1}\n')
-        signature = ModelSignature(
-            _schema(example, lenient=True),
-            _schema(estimate_first(model.score(example))),
-            ParamSchema([ParamSpec(BY_UNIT, "boolean", False)]),
-        )
+        example = model.input_example()
+        scored = estimate_first(Context().run(model.score, example))  # apart from this job and its progress
+        yield PackagedModel(data, _copy_of_package(Path(folder)), _requirements(model), example, scored)
+
+
+def log_model(model: PackagedModel, name: str) -> str:
+    """Log the model to the active run, and return the address that loads it."""
+    from mlflow import pyfunc
+    from mlflow.models import ModelSignature
+    from mlflow.types import ParamSchema, ParamSpec
+
+    keywords = inspect.signature(pyfunc.log_model).parameters
+    with warnings.catch_warnings(action="ignore"), _without_version_check():
         settings: dict[str, Any] = {
             "name" if "name" in keywords else "artifact_path": name,
-            # No index has this package, so the model brings it along.
-            "code_paths" if "code_paths" in keywords else "code_path": [str(_copy_of_package(Path(folder)))],
+            "code_paths" if "code_paths" in keywords else "code_path": [str(model.code)],
             "loader_module": "binshrink_spark.api.pyfunc",
-            "data_path": str(data),
-            "signature": signature,
-            "pip_requirements": requirements(model),
+            "data_path": str(model.data),
+            "pip_requirements": model.requirements,
+            "signature": ModelSignature(
+                _schema(model.example, lenient=True),
+                _schema(model.scored_example),
+                ParamSchema([ParamSpec(BY_UNIT, "boolean", False)]),
+            ),
         }
         return pyfunc.log_model(**settings).model_uri
 
 
-def requirements(model: Saveable) -> list[str]:
+@contextmanager
+def _without_version_check() -> Iterator[None]:
+    """MLflow lists every installed file to compare the requirements with the versions they were read from."""
+    from mlflow.utils import environment
+
+    name = "warn_dependency_requirement_mismatches"
+    check = getattr(environment, name, None)
+    setattr(environment, name, lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        setattr(environment, name, check)
+
+
+def _requirements(model: Saveable) -> list[str]:
     """The versions in use. MLflow adds its own. No index has a version's `+local` part."""
     names = (*LIBRARIES, *(LIBRARIES_OF_CODE if model.needs_code else ()))
     return [f"{name}=={metadata.version(name).partition('+')[0]}" for name in names]

@@ -11,7 +11,7 @@ from binshrink_spark.io.options import is_csv
 from binshrink_spark.io.output.memory import MemoryOutput
 from binshrink_spark.io.text.cells import csv_line, csv_text
 from binshrink_spark.io.writing import read_back
-from binshrink_spark.runs.mlflow.registry import register
+from binshrink_spark.runs.mlflow.model import packaged
 from binshrink_spark.runs.mlflow.run import Run
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
@@ -42,7 +42,8 @@ def log_results(
     run.log_figures(metrics, [*review.verdict, *(f"Warning: {text}" for text in summary.warnings)])
     # Large categories put a rate for each of their levels in the model, and a level may be a single unit.
     if outcome.model and (options.log_rows or options.registered_name):
-        model_uri = run.log_model(outcome.model)
+        with packaged(outcome.model) as model:
+            model_uri = run.log_model(model)
     files: dict[str, str | bytes] = {"summary.json": summary.to_json()}
     if options.log_rows:
         files |= {f"{name}.csv": csv_text(table) for name, table in outcome.tables.items()}
@@ -54,7 +55,7 @@ def log_results(
     run.log_files(files | {f"plots/{plot.name}.png": page.images[plot.name] for plot in page.review.plots})
     run.end()
     if options.registered_name:  # last, so that a champion's run is whole
-        register(run.store, model_uri, options.registered_name)
+        run.register(model_uri, options.registered_name)
 
 
 def _estimates(

@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from getpass import getuser
 from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,8 +16,8 @@ from typing import Any
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.locations import table_name
 from binshrink_spark.runs.build import commit, version
-from binshrink_spark.runs.mlflow.model import Saveable, log_model
-from binshrink_spark.runs.mlflow.registry import check_registry
+from binshrink_spark.runs.mlflow.model import PackagedModel, log_model
+from binshrink_spark.runs.mlflow.registry import check_registry, register
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
 
@@ -144,10 +145,13 @@ class Run:
                 path.write_bytes(content.encode() if isinstance(content, str) else content)
             self._client.log_artifacts(self.id, folder, self._prefix.rstrip(".") or None)
 
-    def log_model(self, model: Saveable) -> str:
+    def log_model(self, model: PackagedModel) -> str:
         uri = self.store.retried(log_model)(model, self._prefix.replace(".", "_") + "model")
         self._log(tags={"model_uri": uri})
         return uri
+
+    def register(self, model_uri: str, name: str) -> None:
+        register(self.store, model_uri, name)
 
     def end(self, status: str = "FINISHED") -> None:
         import mlflow
@@ -161,12 +165,12 @@ class Run:
                     raise
                 self._client.set_terminated(self.id, status)
 
-    def fail(self, error: BaseException) -> None:
+    def fail(self, reason: str) -> None:
         """The store may be what failed, and must not hide the error or hold it up."""
         with _environment(LAST_TRY):
             with suppress(Exception):
-                text = f": {error}" if self._options.log_rows else ""  # a message may quote rows
-                self._log(tags={"error": type(error).__name__ + text})
+                # A message may quote rows.
+                self._log(tags={"error": reason if self._options.log_rows else reason.partition(":")[0]})
             with suppress(Exception):
                 self.end("FAILED")
 
@@ -198,7 +202,11 @@ class Run:
 
 @contextmanager
 def tracked(
-    store: Store, command: str, options: JobOptions, params: Mapping[str, str], user: Callable[[], str]
+    store: Store,
+    command: str,
+    options: JobOptions,
+    params: Mapping[str, str],
+    user: Callable[[], str] = getuser,
 ) -> Iterator[Run]:
     """The job's run, marked as failed if the job raises. MLflow's settings are left as they were."""
     import mlflow
@@ -224,8 +232,12 @@ def tracked(
                 check_registry(store, options.registered_name)
             yield run
         except BaseException as error:
-            run.fail(error)
+            run.fail(failure(error))
             raise
+
+
+def failure(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
 
 
 def _fit(text: str) -> str:

@@ -43,6 +43,10 @@ class Store:
         return Path(path).absolute() if self.uri.startswith("sqlite:///") else None
 
     @property
+    def is_local(self) -> bool:
+        return self.uri.startswith(("sqlite:///", "file:"))
+
+    @property
     def is_server(self) -> bool:
         return self.uri.startswith(("http://", "https://"))
 
@@ -173,5 +177,8 @@ def _on_databricks() -> bool:
 def _default_uri() -> str:
     if _on_databricks():
         return "databricks"
-    # mlflow-skinny alone cannot use a database.
-    return "sqlite:///mlflow.db" if find_spec("alembic") else Path("mlruns").absolute().as_uri()
+    if find_spec("alembic"):
+        return "sqlite:///mlflow.db"
+    # mlflow-skinny alone cannot use a database, and its later releases use a folder only when told to.
+    os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
+    return Path("mlruns").absolute().as_uri()
