@@ -15,23 +15,71 @@ artifacts:
 
 variables:
   events:
-    description: The event log to read, a row an impression.
+    description: The event log to read, with one row per impression.
     default: main.ads.ad_events
   schema:
     description: The catalog and schema that get the results. It must exist.
+  scratch:
+    description: >-
+      Where a job keeps its copies of the input, which carry no row filter or mask: table:CATALOG.SCHEMA or a
+      folder under /Volumes that only the job can read. With null, they go to the schema of the results.
+    default: "null"
+  model:
+    description: Register each night's model under this name, CATALOG.SCHEMA.NAME. With null, none is registered.
+    default: "null"
+  experiments:
+    description: The workspace folder of the MLflow experiments, without the prefix /Workspace.
+  readers:
+    description: The group that may read the experiments. It must exist.
+    default: ad-rates-readers
+  log_rows:
+    description: With false, no unit's key or counts are logged to the experiments.
+    default: "true"
+  maintainers:
+    description: The group that deploys and manages production.
+    default: ad-rates-maintainers
+  service_principal:
+    description: The application id of the service principal that runs production.
+    default: YOUR-APPLICATION-ID
   notify:
     description: Who is emailed when a job fails, or the guard stops it. A service principal has no mailbox.
     default: ${workspace.current_user.userName}
 
+# A run holds units' keys and counts, and the guard relies on past runs, so these are not open to everyone.
+resources:
+  experiments:
+    nightly_ctr_runs:
+      name: ${var.experiments}/binshrink-nightly-ctr
+      permissions: &readers
+        - level: CAN_READ
+          group_name: ${var.readers}
+    nightly_forecast_runs:
+      name: ${var.experiments}/binshrink-nightly-forecast
+      permissions: *readers
+    weekly_validation_runs:
+      name: ${var.experiments}/binshrink-weekly-validation
+      permissions: *readers
+
 targets:
   development:
     default: true
-    mode: development # pauses the schedules, and puts your name before the jobs'
+    mode: development # pauses the schedules, and puts your name before those of the jobs and experiments
     variables:
       schema: main.ads_dev
+      experiments: /Users/${workspace.current_user.userName}
   production:
     mode: production
+    # One host and one path, so that there is one production job, whoever deploys it.
     workspace:
-      root_path: /Workspace/Users/${workspace.current_user.userName}/.bundle/${bundle.name}/${bundle.target}
+      host: https://YOUR-WORKSPACE.cloud.databricks.com
+      root_path: /Workspace/Production/binshrink
+    run_as:
+      service_principal_name: ${var.service_principal}
+    permissions:
+      - level: CAN_MANAGE
+        service_principal_name: ${var.service_principal}
+      - level: CAN_MANAGE
+        group_name: ${var.maintainers}
     variables:
       schema: main.ads
+      experiments: /Production/binshrink

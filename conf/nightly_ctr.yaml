@@ -1,4 +1,4 @@
-# Click-through of each ad, from an event log (a row an impression), over the 28 days before the run date.
+# Click-through of each ad, from an event log (one row per impression), over the 28 days before the run date.
 version: 1
 command: estimate
 input: table:ads.ad_events
@@ -15,4 +15,4 @@ history: table:ads.ad_rates_history
 # Publish nothing if the number of ads or the pooled rate has doubled or halved since the last good run.
 # On Databricks the job's parameter `guard` takes the place of this value.
 guard: 2
-experiment: /Shared/binshrink-nightly-ctr
+experiment: binshrink-nightly-ctr

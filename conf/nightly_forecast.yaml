@@ -13,6 +13,7 @@ output: table:ads.ad_forecasts
 overwrite: true
 history: table:ads.ad_forecasts_history
 
-# Publish nothing if the number of ads or the pooled rate has doubled or halved since the last good run.
+# Publish nothing if the number of ads or the pooled rate has doubled or halved since the last good run,
+# if the last day is an incident, or if the log has stopped before the run date.
 guard: 2
-experiment: /Shared/binshrink-nightly-forecast
+experiment: binshrink-nightly-forecast

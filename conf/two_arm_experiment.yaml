@@ -13,4 +13,4 @@ covariates: [placement]
 
 output: table:ads.experiment_effects
 overwrite: true
-experiment: /Shared/binshrink-experiments
+experiment: binshrink-experiments

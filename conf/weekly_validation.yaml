@@ -13,4 +13,4 @@ repeats: 3
 output: table:ads.validation
 overwrite: true
 history: table:ads.validation_history
-experiment: /Shared/binshrink-weekly-validation
+experiment: binshrink-weekly-validation

@@ -5,6 +5,7 @@ resources:
       schedule:
         quartz_cron_expression: "0 30 4 * * ?"
         timezone_id: UTC
+      performance_target: STANDARD # cheaper, and slower to start
       max_concurrent_runs: 1
       timeout_seconds: 10800
       email_notifications:
@@ -12,11 +13,13 @@ resources:
       parameters:
         - name: run_date
           default: "{{job.start_time.iso_date}}"
-        # For a past date pass null for both outputs, so that only the histories change.
+        # For a past date pass null for these three, so that only the histories change.
         - name: output
           default: table:${var.schema}.ad_rates
         - name: forecast_output
           default: table:${var.schema}.ad_forecasts
+        - name: register
+          default: ${var.model}
         # To accept a change that the guard has stopped, pass null once.
         - name: guard
           default: "2"
@@ -39,7 +42,10 @@ resources:
               - --set=input=table:${var.events}
               - --set=output={{job.parameters.output}}
               - --set=history=table:${var.schema}.ad_rates_history
-              - --set=experiment=/Shared/binshrink-nightly-ctr-${bundle.target}
+              - --set=scratch=${var.scratch}
+              - --set=log_rows=${var.log_rows}
+              - --set=experiment=${resources.experiments.nightly_ctr_runs.name}
+              - --set=register={{job.parameters.register}}
         - task_key: forecast
           depends_on:
             - task_key: estimate
@@ -55,4 +61,6 @@ resources:
               - --set=input=table:${var.events}
               - --set=output={{job.parameters.forecast_output}}
               - --set=history=table:${var.schema}.ad_forecasts_history
-              - --set=experiment=/Shared/binshrink-nightly-forecast-${bundle.target}
+              - --set=scratch=${var.scratch}
+              - --set=log_rows=${var.log_rows}
+              - --set=experiment=${resources.experiments.nightly_forecast_runs.name}

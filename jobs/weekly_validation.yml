@@ -5,6 +5,7 @@ resources:
       schedule:
         quartz_cron_expression: "0 0 6 ? * MON"
         timezone_id: UTC
+      performance_target: STANDARD # cheaper, and slower to start
       max_concurrent_runs: 1
       timeout_seconds: 21600
       email_notifications:
@@ -30,4 +31,6 @@ resources:
               - --set=input=table:${var.events}
               - --set=output=table:${var.schema}.validation
               - --set=history=table:${var.schema}.validation_history
-              - --set=experiment=/Shared/binshrink-weekly-validation-${bundle.target}
+              - --set=scratch=${var.scratch}
+              - --set=log_rows=${var.log_rows}
+              - --set=experiment=${resources.experiments.weekly_validation_runs.name}

@@ -18,11 +18,13 @@ resources:
       parameters:
         - name: run_date
           default: "{{job.start_time.iso_date}}"
-        # For a past date pass null for both outputs, so that only the histories change.
+        # For a past date pass null for these three, so that only the histories change.
         - name: output
           default: table:${var.schema}.ad_rates
         - name: forecast_output
           default: table:${var.schema}.ad_forecasts
+        - name: register
+          default: ${var.model}
         # To accept a change that the guard has stopped, pass null once.
         - name: guard
           default: "2"
@@ -49,7 +51,10 @@ resources:
               - --set=input=table:${var.events}
               - --set=output={{job.parameters.output}}
               - --set=history=table:${var.schema}.ad_rates_history
-              - --set=experiment=/Shared/binshrink-nightly-ctr-${bundle.target}
+              - --set=scratch=${var.scratch}
+              - --set=log_rows=${var.log_rows}
+              - --set=experiment=${resources.experiments.nightly_ctr_runs.name}
+              - --set=register={{job.parameters.register}}
         - task_key: forecast
           depends_on:
             - task_key: estimate
@@ -67,4 +72,6 @@ resources:
               - --set=input=table:${var.events}
               - --set=output={{job.parameters.forecast_output}}
               - --set=history=table:${var.schema}.ad_forecasts_history
-              - --set=experiment=/Shared/binshrink-nightly-forecast-${bundle.target}
+              - --set=scratch=${var.scratch}
+              - --set=log_rows=${var.log_rows}
+              - --set=experiment=${resources.experiments.nightly_forecast_runs.name}

@@ -52,6 +52,7 @@ def words(name, folder=Path()):
         *RUNS[name].split(),
         "--output",
         str(folder / f"{name}.out"),
+        "--engine=spark",
         "--summary",
         f"{name}.json",
     ]

@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ import pyspark
 import pytest
 import yaml
 
+from tests.deployment.connect import connect_server
 from tests.deployment.every_command import RUNS, assert_same_results, run_all, write_inputs
 
 pytestmark = pytest.mark.deployment
@@ -49,15 +49,8 @@ def classic(spark, tmp_path_factory):
 
 @pytest.fixture
 def connect_url(spark):
-    """A server within the tests' own Spark, which has already started and compiled the same queries."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
-    context, service = spark._jsc.sc(), spark._jvm.org.apache.spark.sql.connect.service.SparkConnectService
-    context.conf().set("spark.connect.grpc.binding.address", "127.0.0.1")
-    context.conf().set("spark.connect.grpc.binding.port", port)
-    service.start(context)
-    yield f"sc://127.0.0.1:{port}"
-    service.stop(spark._jvm.scala.Option.empty(), spark._jvm.scala.Option.empty())
+    with connect_server(spark) as url:
+        yield url
 
 
 def test_every_command_in_the_callers_session(classic):
@@ -104,6 +97,7 @@ def test_the_submit_script(classic, tmp_path):
 def test_a_cancelled_job_leaves_a_failed_run_and_no_output(tmp_path):
     write_inputs(tmp_path)
     command = [sys.executable, "-m", "binshrink_spark", *RUNS["estimate"].split(), "--output", "out"]
+    command.append("--engine=spark")
     with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
         next(line for line in job.stderr if "Checking the input" in line)
         job.terminate()

@@ -1,5 +1,6 @@
 """Real Delta tables, on Sail: a Spark Connect server that needs no jars, and cannot cache."""
 
+import json
 from contextvars import copy_context
 
 import mlflow
@@ -9,6 +10,7 @@ import pyspark
 import pytest
 
 import binshrink_spark as bs
+from binshrink_spark.engine.scratch import Schema
 from binshrink_spark.runs.job import on_progress
 from binshrink_spark.runs.mlflow.store import Store
 
@@ -70,8 +72,12 @@ def test_rows_that_arrive_are_in_no_result_and_the_version_is_logged(sail, name)
     result = estimate(name, arrive, unit="ad", unique_units=True, tracking=True)
     assert sail.table("ads").count() > 201
     assert (result.summary.units, totals(result.estimates)) == (201, (201, 4005))
-    tags = mlflow.MlflowClient(Store.find(None).uri).get_run(result.summary.run_id).data.tags
-    assert tags["binshrink.input.version"] == "1"
+    run = mlflow.MlflowClient(Store.find(None).uri).get_run(result.summary.run_id)
+    assert run.data.tags["binshrink.input.version"] == "1"
+    dataset = run.inputs.dataset_inputs[0].dataset
+    place = "delta_table_name" if name.startswith("table:") else "path"
+    assert dataset.source_type == "delta_table"
+    assert json.loads(dataset.source) == {place: "ads", "delta_table_version": 1}
 
 
 def test_a_keyless_job_replaces_the_rows_of_tables_and_keeps_their_layout(sail, tmp_path):
@@ -93,3 +99,37 @@ def test_a_keyless_job_replaces_the_rows_of_tables_and_keeps_their_layout(sail, 
     log = "".join(path.read_text() for path in (tmp_path / "rates/_delta_log").glob("*.json"))
     assert log.count('"metaData"') == 1 and '"partitionColumns":["site"]' in log
     assert {row.tableName for row in sail.sql("SHOW TABLES").collect()} == {"ads", "rates", "history"}
+
+
+def test_an_unpartitioned_history_gains_and_spares_columns_and_refuses_a_conflict_before_the_fit(
+    sail, tmp_path
+):
+    sail.sql(
+        "CREATE TABLE history (ad long NOT NULL, run_date date NOT NULL, estimate double) USING delta "
+        f"LOCATION '{tmp_path}/history'"
+    )
+    night = {"unit": "ad", "history": "table:history"}
+    estimate("table:ads", run_date="2025-03-01", **night)
+    estimate("table:ads", run_date="2025-03-02", threshold=0.2, **night)
+    result = estimate("table:ads", run_date="2025-03-03", **night)
+    assert "chance_above" not in result.estimates.columns
+    found = sail.sql("SELECT day(run_date), count(*), count(chance_above) FROM history GROUP BY 1")
+    assert sorted(map(tuple, found.collect())) == [(1, 200, 0), (2, 200, 200), (3, 200, 0)]
+
+    stages = []
+    with pytest.raises(bs.InputError, match="'ad' is bigint in the table and string in this run"):
+        estimate(sail.table("ads").selectExpr("string(ad) AS ad", "views", "clicks"), stages.append, **night)
+    assert stages == ["Checking the input"]
+
+
+def test_a_new_table_maps_its_columns_where_a_nested_name_needs_it(sail, tmp_path, monkeypatch):
+    from pyspark.sql.connect.readwriter import DataFrameWriter
+
+    def as_delta(writer, name, real=DataFrameWriter.saveAsTable, **keywords):  # Sail's default is Parquet
+        real(writer.format("delta").option("path", str(tmp_path / name)), name, **keywords)
+
+    monkeypatch.setattr(DataFrameWriter, "saveAsTable", as_delta)
+    for name, field in [("plain", "id"), ("mapped", "ad id")]:
+        Schema("", sail).write(sail.range(1).selectExpr(f"array(named_struct('{field}', id)) AS ads"), name)
+        log = "".join(path.read_text() for path in (tmp_path / name).glob("_delta_log/*.json"))
+        assert ('"delta.columnMapping.mode":"name"' in log) == (name == "mapped")

@@ -75,6 +75,16 @@ def test_files_that_are_replaced_fail_the_job_in_words():
     assert list(Path().iterdir()) == []
 
 
+def test_a_pinned_version_that_has_expired_fails_the_job_in_words():
+    def expire():  # as Delta's SnapshotManagement words it
+        raise RuntimeError(
+            "[DELTA_UNSUPPORTED_TIME_TRAVEL_BEYOND_DELETED_FILE_RETENTION_DURATION] Cannot ..."
+        )
+
+    with pytest.raises(InputError, match=r"Delta no longer serves.* Run the job again"):
+        copy("table:drifting", meanwhile=expire)
+
+
 @pytest.mark.parametrize(
     "given", [{"output": "out"}, {"history": "table:held.out"}], ids=lambda given: next(iter(given))
 )
