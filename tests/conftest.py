@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -65,7 +66,8 @@ def no_spark_by_accident(request, monkeypatch):
     def refuse(**_):
         pytest.fail("This test starts Spark, so it must take the `spark` fixture.")
 
-    if not any(request.node.get_closest_marker(name) for name in ("spark", "deployment")):
+    may_start = any(request.node.get_closest_marker(name) for name in ("spark", "deployment"))
+    if not may_start and find_spec("pyspark"):
         monkeypatch.setattr("binshrink_spark.engine.session.session", refuse)
 
 
