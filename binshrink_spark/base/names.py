@@ -34,7 +34,7 @@ def distinct(names: Sequence[str], taken: Iterable[str] = (), key: Callable[[str
 
 
 class Header:
-    """`extra` columns, a pandas frame's named index or nested fields, can be asked for but are not listed."""
+    """The input's columns. Options may also name the `extra` ones: a named index, or nested fields."""
 
     def __init__(self, given: Sequence[str], extra: Sequence[str] = ()) -> None:
         self.names = distinct([name or f"column_{place}" for place, name in enumerate(given, 1)])
@@ -52,7 +52,7 @@ class Header:
         return [known for known in self._plain if folded(known) == folded(name)]
 
     def places(self, names: Iterable[str]) -> list[int]:
-        """Where those of the names are that are columns."""
+        """The positions of the columns with these names. A name that is no column is ignored."""
         return sorted({self.known.index(found) for name in names for found in self.candidates(name)})
 
     def resolve(self, name: str, option: str) -> str:

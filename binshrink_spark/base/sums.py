@@ -21,7 +21,7 @@ def merge(parts: Iterable[Sums]) -> Sums:
 
 
 def sum_by(index: Array, columns: Iterable[Array], size: int) -> Array:
-    """Each column's sum for every index below `size`: a row an index."""
+    """The sums of the columns, with one row for each index below `size`."""
     return np.stack([np.bincount(index, column, size) for column in columns], axis=1)
 
 
@@ -36,7 +36,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Keyed:
-    """A row of sums for each key that occurs. Keys are sorted."""
+    """One row of sums for each key that occurs, in the order of the keys."""
 
     keys: Array
     values: Array
@@ -51,7 +51,7 @@ class Keyed:
         return cls(distinct, sum_by(index, columns, len(distinct)))
 
     def dense(self, size: int) -> Array:
-        """A row for every key below `size`, zero where the key did not occur."""
+        """One row for every key below `size`, zero where the key did not occur."""
         values = np.zeros((size, *self.values.shape[1:]))
         values[self.keys] = self.values
         return values

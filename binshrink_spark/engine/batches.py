@@ -54,7 +54,7 @@ def stream(frame: DataFrame) -> Iterator[pa.RecordBatch]:
 
 
 def tables_of(batches: Iterable[pa.RecordBatch], size: int = BATCH_ROWS) -> Iterator[pa.Table]:
-    """Join small batches: their size is a setting of the caller's session."""
+    """Join batches into tables of about `size` rows, since the caller's session may make them small."""
     waiting: list[pa.RecordBatch] = []
     rows = 0
     for batch in batches:

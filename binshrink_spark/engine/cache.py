@@ -23,7 +23,10 @@ Defer = Callable[[Callable[[], None]], object]
 
 @dataclass(frozen=True, eq=False)
 class Cache:
-    """Serverless refuses to persist and to checkpoint, with no error class of its own. Scratch stands in."""
+    """Persists or checkpoints frames, and writes them to scratch storage where Spark refuses to.
+
+    Databricks serverless refuses both, with no error class of its own, so any exception counts as a refusal.
+    """
 
     _at_end: Defer
     _after_caller: Defer
@@ -33,7 +36,7 @@ class Cache:
     obstacles: list[str] = field(default_factory=list)  # why a frame could not be held at all
 
     def keep(self, frame: DataFrame) -> DataFrame:
-        """The same rows until the job ends. On disk, where they cannot crowd a small heap."""
+        """The frame, persisted until the job ends. It is kept on disk, so as not to fill a small heap."""
         with suppress(Exception):
             # Spark shares a cache among equal plans. This one must not be the caller's, or another job's.
             own = frame.where(F.lit(uuid.uuid4().hex).isNotNull()).persist(pyspark.StorageLevel.DISK_ONLY)
@@ -43,13 +46,13 @@ class Cache:
         return self._stored(frame, self._at_end) or frame
 
     def freeze(self, frame: DataFrame, for_caller: bool = False) -> DataFrame | None:
-        """A copy that is never computed again, as a cached frame is when its table is written to."""
+        """A copy that is never recomputed. A persisted frame would be, if its table were written to."""
         with suppress(Exception):
             return frame.localCheckpoint()
         return self._stored(frame, self._after_caller if for_caller else self._at_end)
 
     def for_caller(self, frame: DataFrame) -> DataFrame:
-        """The same rows after the job has ended, and whatever has become of its input."""
+        """A frame that keeps its rows after the job has ended, even if the input changes."""
         return self.freeze(frame, for_caller=True) or frame
 
     def numbered(self, source: SparkSource) -> SparkSource:
@@ -72,7 +75,7 @@ class Cache:
 
     @contextmanager
     def nested(self) -> Iterator["Cache"]:
-        """For frames that are released before the job ends."""
+        """A cache for frames that are released before the job ends."""
         with ExitStack() as cleanup:
             yield replace(self, _at_end=cleanup.callback)
 
@@ -99,12 +102,12 @@ def job_cache(
     with ExitStack() as cleanup:
         cache, ended = Cache(cleanup.callback, after_caller, scratch, was_given), Event()
 
-        def show_life() -> None:
+        def renew_lease() -> None:
             while not ended.wait(RENEW_SECONDS):
                 if scratch and cache.copies:
                     _quietly(_copy, scratch.spark.range(1), scratch, cleanup.callback, cache.copies)
 
-        (renewal := Thread(target=show_life, daemon=True)).start()
+        (renewal := Thread(target=renew_lease, daemon=True)).start()
         try:
             yield cache
         finally:

@@ -1,6 +1,6 @@
 """Whether a key repeats.
 
-Spark's own grouping shuffles a row for each key, which costs as much as reading and writing the
+Spark's own grouping shuffles one row per key, which costs as much as reading and writing the
 table. Sorted arrays of hashes move in a few large rows instead.
 """
 
@@ -14,13 +14,13 @@ from pyspark.sql import Column, DataFrame
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.engine.batches import tables_of
 
-RANGES = 1024  # of hashes, each checked whole: a billion keys make 8 MB a range
+RANGES = 1024  # of hashes, each checked by one task: a billion keys make 8 MB per range
 SORTED_AT_ONCE = 4_000_000
 REPEAT = -1  # in place of a range: a task has seen a repeat itself
 
 
 def any_repeat(frame: DataFrame, hashed: Column) -> bool:
-    """Two keys with one hash also count, which only costs the caller a sum that it did not need."""
+    """Whether any hash repeats. A collision also counts, which only costs the caller a needless grouping."""
     pieces = frame.select(hashed.alias("hash")).mapInArrow(_split, "range long, hashes binary")
     gathered = pieces.repartition("range").sortWithinPartitions("range")
     return bool(gathered.mapInArrow(_ranges_with_repeats, "range long").collect())

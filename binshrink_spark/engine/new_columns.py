@@ -18,7 +18,7 @@ def with_computed(
     compute: Callable[[pa.Table], Mapping[str, Array]],
     names: Sequence[str],
 ) -> DataFrame:
-    """Only the columns `sent` go to Python. Keys wait in Spark, since pandas would round them."""
+    """Only the columns in `sent` go to Python. Keys stay in Spark, since pandas could round them."""
     # In pandas a column's type depends on its nulls, and so may differ from one batch to the next.
     schema = to_arrow_schema(frame.select(*sent).schema)
 

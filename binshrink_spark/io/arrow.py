@@ -1,8 +1,8 @@
-"""Values on the driver as the Arrow columns that Spark takes. Imports no Spark."""
+"""Conversions between pandas, Python values and Arrow columns in the types that Spark has."""
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
-from binshrink_spark.io.text.spelling import ShapeCounts
 
 _NULLABLE = {
     pa.int8(): pd.Int8Dtype(),
@@ -31,7 +30,7 @@ def to_pandas(table: pa.Table) -> pd.DataFrame:
 
 
 def pandas_columns(frame: pd.DataFrame) -> tuple[Header, list[pd.Series]]:
-    """The frame's columns, and then those that can be asked for: its named index, and nested fields."""
+    """The frame's columns, followed by its named index and nested fields, which options can name too."""
     names, columns = [str(name) for name in frame.columns], [column for _, column in frame.items()]
     extra = {
         str(name): pd.Series(frame.index.get_level_values(place))
@@ -65,10 +64,6 @@ def encoded(cells: pa.Array | pa.ChunkedArray) -> tuple[Array, pa.Array]:
 def arrow_pattern(pattern: str) -> str:
     """A regular expression for Arrow, which has its own way to name a character by its code."""
     return re.sub(r"\\u(\w{4})", r"\\x{\1}", pattern)
-
-
-def shapes_of(columns: Mapping[str, pa.Array]) -> dict[str, ShapeCounts]:
-    return {name: ShapeCounts.of(cells) for name, cells in columns.items() if cells.type == pa.string()}
 
 
 def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> pa.Array:

@@ -20,7 +20,7 @@ EXAMPLE_LENGTH = 60
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """Callers count rows by `code` in an aggregation of their own, so that checking costs no scan."""
+    """Callers count the rows by `code` in an aggregation of their own, so checking needs no extra scan."""
 
     problems: list[Problem]
 
@@ -92,7 +92,7 @@ def count_pair(
     """Successes, trials and their problems. Without `trials`, each row is one trial.
 
     With `summed`, a row may have more successes than trials, as when a conversion comes days after its
-    click. The caller then owes the check `excess` of each unit's sums.
+    click. The caller must then check each unit's sums with `excess`.
     """
     if successes == trials:
         raise InputError(

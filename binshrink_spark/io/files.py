@@ -54,7 +54,7 @@ class File:
 
     @cached_property
     def partitions(self) -> dict[str, str]:
-        """The columns that the file's folders hold, as in day=2024-01-31/part-0.csv."""
+        """The partition columns that the file's folders give, as in day=2024-01-31/part-0.csv."""
         pairs = (folder.split("=", 1) for folder in self.below.split("/")[:-1] if "=" in folder)
         return {
             unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for name, value in pairs
@@ -62,7 +62,7 @@ class File:
 
     @property
     def base(self) -> str:
-        """The folder above those that hold columns, as Spark names it."""
+        """The folder above the partition folders, as Spark names it."""
         depth = len(re.sub(r"^([^/=]*/)*", "", self.below).split("/"))
         if isinstance(self.path, Path):
             return locations.spark_path(self.path.parents[depth - 1])
@@ -91,7 +91,7 @@ class Files:
 
     @cached_property
     def partition_names(self) -> list[str]:
-        """None, unless every file has the same: Spark would pass over the files outside such folders."""
+        """The partition columns, if every file has the same ones. Otherwise Spark would skip some files."""
         names = {tuple(file.partitions) for file in self.members}
         return list(names.pop()) if len(names) == 1 else []
 
@@ -112,7 +112,7 @@ class Files:
         return is_named or (isinstance(path, Path) and is_archive(path))
 
     def load(self, read: Callable[[list[str], dict[str, str]], DataFrame]) -> DataFrame:
-        """`read` gets paths, and the settings with which Spark finds every file and folder's column."""
+        """Call `read` with the paths, and with the settings that find every file and partition column."""
         if not self.partition_names:
             return read(self.paths, {"recursiveFileLookup": "true"})
         trees: dict[str, list[str]] = {}
@@ -126,7 +126,7 @@ class Files:
         return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), frames)
 
     def format(self, spark: SparkSession | None, contents: Mapping[File, bytes] | None = None) -> Format:
-        """That of the `contents`, if they have been unzipped."""
+        """The files' format. For a zip, give its unzipped `contents`."""
         by_format = {file.named_format: file for file in contents or self.members}
         if len(by_format) > 1:
             examples = " and ".join(file.label for file in by_format.values())
@@ -142,7 +142,7 @@ class Files:
         return named or ("json" if re.match(rb'\W*\{\s*"', head[:1000]) else "csv")
 
     def contents(self, limit: int, spark: SparkSession | None) -> dict[File, bytes] | None:
-        """The unpacked bytes of each file, also in a zip; None if they come to more than `limit`."""
+        """The decompressed bytes of each file, or of each file in a zip; None if they exceed `limit`."""
         if self.size > limit:
             return None
         fetched: dict[str, bytes] = {}
@@ -187,7 +187,7 @@ def find_files(location: str, spark: SparkSession | None) -> Files:
 
 
 def _above_glob(location: str) -> str:
-    """The folders that a glob matches may hold columns, just as those below them."""
+    """The folder above a glob. The folders that the glob matches may themselves be partitions."""
     return "/".join(takewhile(lambda part: not locations.GLOB.search(part), location.split("/")))
 
 

@@ -101,7 +101,7 @@ def matches(location: str) -> list[Path]:
 
 
 def is_hidden(name: str) -> bool:
-    """Spark's rule for markers, checksums and unfinished work."""
+    """Whether Spark skips a file of this name, as it does markers, checksums and unfinished work."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 

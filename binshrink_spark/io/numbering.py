@@ -20,7 +20,10 @@ MAX_ORDERED_TEXT_BYTES = 2**30
 
 
 def by_place_in_file(frame: DataFrame, stored: bool) -> DataFrame | None:
-    """None unless the rows are those of Parquet files, at most filtered, which `stored` may vouch for."""
+    """The rows with their positions in Parquet files; None unless the frame is a plain scan of such files.
+
+    `stored` says that the caller already knows it to be one.
+    """
     from pyspark.errors import AnalysisException
     from pyspark.sql import functions as F
 

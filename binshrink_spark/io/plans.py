@@ -23,7 +23,7 @@ def printed_plan(frame: DataFrame, mode: str) -> str:
 
 
 def is_plain_scan(frame: DataFrame) -> bool:
-    """Whether it only picks rows and columns from Parquet files. What is not recognised is not plain."""
+    """Whether the frame only selects rows and columns of Parquet files. If in doubt, the answer is no."""
     analysed = (
         printed_plan(frame, "extended").partition("== Analyzed Logical Plan ==\n")[2].partition("\n\n")[0]
     )
@@ -37,13 +37,13 @@ def is_remote(frame: DataFrame) -> bool:
 
 
 def has_fixed_files(frame: DataFrame) -> bool:
-    """Whether its files were listed once and for all. Those of a table follow the table's changes."""
+    """Whether the frame's files were listed once and for all. A table's are listed again when it changes."""
     plan = "" if is_remote(frame) else printed_plan(frame, "extended")
     return bool(re.search(r"\bRelation \[", plan)) and "InMemoryFileIndex" in plan
 
 
 def is_plain_filter(sql: str) -> bool:
-    """Whether it surely keeps the same rows each time: it calls no function, and reads no clock or table."""
+    """Whether a filter is surely deterministic: it calls no function, and reads no clock or table."""
     return not re.search(
         r"\w\s*\(|\b(current_\w+|select|table)\b", _HARMLESS_CALL.sub(" ", sql), re.IGNORECASE
     )

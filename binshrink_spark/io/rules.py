@@ -8,12 +8,12 @@ from binshrink_spark.base.errors import InputError, counted
 Role = Literal["count", "number", "covariate"]
 # Doubles hold every whole number up to here, and sums are taken in doubles.
 MAX_COUNT = 2**53
-# Sums of fractions, such as ten times 0.1, may pass their trials by this much.
+# A sum of fractions, such as ten times 0.1, may exceed its trials by this much through rounding.
 ROUNDING = 1e-9
 
 
 class Fault(NamedTuple):
-    """`reason` is a short phrase and `remedy` a sentence. Skipping rows whose fault `biases` moves rates."""
+    """`reason` is a short phrase and `remedy` a sentence. `biases` says that skipping would bias rates."""
 
     reason: str
     remedy: str
@@ -29,10 +29,6 @@ Rule = tuple[Fault, Callable[[Any], Any]]
 _BLANK = "If a blank means that there were none, add --blank zero."
 MISSING_OUTCOME = Fault("missing value", _BLANK, biases=True)
 MISSING_VALUE = Fault("missing value", "Give each row a number.")
-NOT_A_RATE = Fault(
-    "prediction outside 0 to 1",
-    "A prediction is a rate. Divide percentages by 100, and turn logits into rates.",
-)
 ERROR_CELL = Fault("error cell", "A failed formula is no blank. Correct it, or write 0.")
 INFINITE = Fault("infinite value", "Replace it with a finite number.")
 NOT_AN_OUTCOME = Fault(
@@ -49,7 +45,7 @@ _FRACTIONAL_SUCCESSES = Fault(
 
 
 def count_rules(successes: bool, fractions_pass: bool) -> list[Rule]:
-    """For a count that is not missing."""
+    """The tests that a count must pass, given that it is not missing."""
     rules: list[Rule] = [
         (Fault("negative count", "A count is a number from 0 up."), lambda x: x < 0),
         (Fault("count too large", "A count can be at most 2^53."), lambda x: x > MAX_COUNT),

@@ -34,6 +34,10 @@ Kind = Literal["number", "category"]
 PEEK_ROWS = 2000
 
 
+def are_words(shapes: ShapeCounts) -> bool:
+    return bool(shapes.rows) and shapes.only(WORDS - {"bound"})
+
+
 @dataclass(frozen=True, eq=False)
 class CovariateColumn:
     name: str
@@ -128,7 +132,7 @@ class Source(ABC):
     ) -> list[CovariateColumn]:
         names = list(names)
         known: dict[str, Kind] = {**dict.fromkeys(categorical, "category"), **(kinds or {})}
-        for name in self._plainly_words([name for name in names if name not in known]):
+        for name in self._obvious_categories([name for name in names if name not in known]):
             known[name] = "category"
         self.survey(name for name in names if known.get(name) != "category")
         return [self._covariate(name, known.get(name) or self._kind_of(name)) for name in names]
@@ -140,7 +144,7 @@ class Source(ABC):
 
     def shapes(self, name: str) -> ShapeCounts:
         self.survey([name])
-        return self.spelling.columns[name]
+        return self.spelling.with_user_format(self.spelling.columns[name])
 
     def _parsed_number(self, name: str, notation: Notation) -> Value:
         """A text column as doubles, with null for what cannot be read."""
@@ -165,15 +169,16 @@ class Source(ABC):
         texts = (name for name in names if self.value_type(name) == "text")
         return [name for name in texts if name not in self.spelling.columns]
 
-    def _plainly_words(self, names: list[str]) -> list[str]:
+    def _obvious_categories(self, names: list[str]) -> list[str]:
         """The text columns that a look at the first rows shows to be categories."""
         if not (unknown := self._unsurveyed(names)):
             return []
         rows = self._first_rows(unknown, PEEK_ROWS)
         seen = {name: ShapeCounts.of([row[place] for row in rows]) for place, name in enumerate(unknown)}
+        seen = {name: self.spelling.with_user_format(shapes) for name, shapes in seen.items()}
         if len(rows) < PEEK_ROWS:
             self.spelling.columns.update(seen)
-        return [name for name, shapes in seen.items() if shapes.rows and shapes.only(WORDS - {"bound"})]
+        return [name for name, shapes in seen.items() if are_words(shapes)]
 
     def _kind_of(self, name: str) -> Kind:
         if (value_type := self.value_type(name)) != "text":

@@ -123,6 +123,6 @@ def test_groups_are_numbered_by_their_first_rows(names):
     frame = pd.DataFrame({name: rng.choice(np.array(values), 60) for name, values in cells.items()})
     codes, first_rows = read(frame, ReadOptions.parse({})).groups(names)
     seen = {}
-    keys = frame[names].fillna(-1).itertuples(index=False)
+    keys = frame[names].astype(object).fillna(-1).itertuples(index=False)
     assert codes.tolist() == [seen.setdefault(key, len(seen)) for key in keys]
     assert first_rows.tolist() == [codes.tolist().index(code) for code in range(len(seen))]

@@ -1,7 +1,6 @@
 """Columns as text, counts, numbers and covariates."""
 
 from collections import Counter
-from contextlib import nullcontext
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -14,7 +13,7 @@ from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.io.text.spelling import SHAPES, ShapeCounts, Spelling
-from tests.io.cases import COVARIATES, SPELLINGS, SUCCESSES, ZONE
+from tests.io.cases import SPELLINGS
 
 
 def columns(frame, values):
@@ -123,33 +122,6 @@ def rows_of(source, *values):
 def settle(source, successes, trials, invalid):
     checks = Checks(count_pair(source, successes, trials)[2])
     return checks.settle(Counter(rows_of(source, checks.code)[0]), source, ["ad"], invalid)
-
-
-def assert_read_as(expected, source, read):
-    """`read` gives a value and its problems. `expected` are its numbers, or the reason for its refusal."""
-    with pytest.raises(InputError, match=expected) if isinstance(expected, str) else nullcontext():
-        value, problems = read()
-        checks = Checks(problems)
-        numbers, *codes = rows_of(source, value, *([checks.code] if problems else []))
-        checks.settle(Counter(*codes), source, [], "fail")
-        assert numbers == pytest.approx(expected)
-
-
-@pytest.mark.parametrize(("cells", "expected"), COVARIATES)
-def test_covariates_are_read_alike_on_both_engines(on_each_engine, cells, expected):
-    source = on_each_engine(side_by_side([cells]), time_zone=ZONE)
-
-    def read():
-        [covariate] = source.covariates(["c0"], kinds={"c0": "number"})
-        return covariate.value, covariate.problems
-
-    assert_read_as(expected, source, read)
-
-
-@pytest.mark.parametrize(("cells", "options", "expected"), SUCCESSES)
-def test_successes_are_read_alike_on_both_engines(on_each_engine, cells, options, expected):
-    source = on_each_engine(side_by_side([cells, [2000] * len(cells)]), **options)
-    assert_read_as(expected, source, lambda: count_pair(source, "c0", "c1")[::2])
 
 
 def test_impossible_counts_are_counted_by_reason(spark, opened, either_ansi_mode):

@@ -79,7 +79,7 @@ def _float_text(cells: pa.Array) -> pa.Array:
     digits = pa.array(np.where(is_whole, numbers, 0).astype(np.int64), mask=~is_whole).cast(pa.string())
     text = pc.if_else(is_whole | np.isnan(numbers), digits, cells.cast(pa.string()))
     is_small, is_large = ~is_whole & (abs(numbers) < 1e-3), ~is_whole & (abs(numbers) >= 1e7)
-    small = text.filter(is_small)
+    small = text.filter(pa.array(is_small))
     for pattern, replacement in _SMALL_NUMBERS:
         small = pc.replace_substring_regex(small, pattern, replacement)
     large = pa.array(map(_scientific, numbers[is_large]), pa.string())

@@ -199,7 +199,7 @@ class SparkSource(Source):
         return values.double_sql(self.header.plain(name), self.type_of(name), self.time_zone)
 
     def _parsed_sql(self, name: str, notation: Notation) -> str:
-        return parsing.value_sql(self.header.plain(name), notation, self.shapes(name), self.time_zone)
+        return parsing.value_sql(self.header.plain(name), notation, self.shapes(name))
 
 
 def _fields(name: str, column: Column, kind: T.DataType) -> dict[str, Column]:

@@ -15,14 +15,15 @@ from pyarrow import parquet
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
-from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns, shapes_of
+from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns
 from binshrink_spark.io.files import File
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.source import PEEK_ROWS, are_words
 from binshrink_spark.io.text.decoding import decode
 from binshrink_spark.io.text.exports import read_exports
 from binshrink_spark.io.text.rounded_keys import rounding_warnings
-from binshrink_spark.io.text.spelling import Spelling
+from binshrink_spark.io.text.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.text.totals import EDGE, Excerpt, SummaryRows, amount, named
 
 _NOT_SPACE = re.compile(r"\S")
@@ -36,9 +37,15 @@ def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOption
     notes: list[str] = []
     names, tables, delimiter = read_exports(contents, kind, options, notes)
     table = pa.concat_tables(tables.values())
-    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in table.columns]
+    columns = [_empty_as_null(cells) for cells in table.columns]
     source = _from_columns(Header(names), columns, Spelling(options, delimiter, notes=notes))
     return replace(source, rows_by_file={label: len(rows) for label, rows in tables.items()})
+
+
+def _empty_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    # A fresh copy, since Arrow 14's `if_else` garbles text that is a slice of a longer array.
+    whole = pa.concat_arrays([pa.array([], pa.string()), *cells.chunks])
+    return pa.chunked_array([pc.if_else(pc.equal(whole, ""), None, whole)])
 
 
 def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
@@ -122,17 +129,14 @@ def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOpti
 
 def _from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
     typed = [arrow_column(column) for column in columns]
-    spelling.columns = shapes_of(dict(zip(header.known, typed, strict=True)))
+    for name, cells in zip(header.known, typed, strict=True):
+        # How any column spells its numbers or dates may settle a doubt about another. Words settle nothing.
+        if cells.type == pa.string() and (
+            len(cells) <= PEEK_ROWS or not are_words(ShapeCounts.of(cells[:PEEK_ROWS]))
+        ):
+            spelling.columns[name] = ShapeCounts.of(cells)
     for place in header.places(spelling.options.key_columns):
         if typed[place].type == pa.string() or pa.types.is_floating(typed[place].type):
             keys = typed[place].unique().drop_null().to_numpy(zero_copy_only=False).tolist()
             spelling.notes += rounding_warnings(header.known[place], keys)
     return MemorySource.of_columns(typed, header, spelling)
-
-
-def read_grid(contents: Mapping[File, bytes], kind: str, options: ReadOptions, notes: list[str]) -> Any:
-    from types import SimpleNamespace
-
-    names, tables, _ = read_exports(contents, kind, options, notes)
-    rows = [list(row.values()) for table in tables.values() for row in table.to_pylist()]
-    return SimpleNamespace(names=names, rows=rows)

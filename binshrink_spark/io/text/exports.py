@@ -147,7 +147,7 @@ def _without_summaries(sheets: Mapping[str, _Sheet], summaries: SummaryRows) -> 
         start = next((place for place, row in enumerate(rows) if file.rows and row is file.rows[0]), 0)
         table = tables[file.label].slice(start, len(tables[file.label]) - len(file.left_out))
         for column in repeating:
-            table = table.filter(~regular_rows.stand_for_all(table[column]))
+            table = table.filter(pa.array(~regular_rows.stand_for_all(table[column])))
         tables[file.label] = table
     return tables
 
@@ -159,7 +159,9 @@ def _has_a_value_with_half(table: pa.Table, summaries: SummaryRows) -> bool:
     slack = np.where((counts % 1 == 0).all(axis=0), 0, 0.01 * half)
     for column in summaries.labels:
         codes, labels = encoded(table[column])
-        halves = labels.filter((abs(sum_by(codes, counts.T, len(labels)) - half) <= slack).all(axis=1))
+        halves = labels.take(
+            np.flatnonzero((abs(sum_by(codes, counts.T, len(labels)) - half) <= slack).all(axis=1))
+        )
         if half.any() and len(halves) and not regular_rows.stand_for_all(halves).any():
             return True
     return False

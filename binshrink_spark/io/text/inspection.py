@@ -1,6 +1,7 @@
-"""One scan of CSV files on the executors, for what is not data: headers, ragged rows, footnotes and totals.
+"""Finding what is not data in large CSV files: headers, ragged rows, footnotes and totals.
 
-Only where it finds a sign of these does a second fetch each file's ends, for the driver's rules to judge.
+One scan on the executors looks for signs of these. Only if it finds any does a second scan fetch the first
+and last rows of each file, which the driver then judges by the rules for small files.
 """
 
 import csv
@@ -66,8 +67,8 @@ class Layout:
         return ~is_other
 
 
-class Block(NamedTuple):
-    """What the scan finds in one task's part of a file. A row's place counts up within its block."""
+class FileSplit(NamedTuple):
+    """What the scan finds in one task's part of a file. A row's place counts up within its split."""
 
     path: str
     start: int
@@ -84,7 +85,7 @@ class Block(NamedTuple):
 
 
 class Inspection:
-    """`whole` are the places of the columns whose first rows are plain integers."""
+    """`whole` lists the columns whose first rows are plain integers. The scan finds out if the rest are."""
 
     def __init__(self, rows: DataFrame, layout: Layout, whole: list[int], summaries: SummaryRows) -> None:
         self.rows, self.layout, self.summaries = rows, layout, summaries
@@ -97,25 +98,25 @@ class Inspection:
             "_file.file_block_start AS _start",
             "monotonically_increasing_id() AS _place",
         ).withColumn("_is_data", layout.is_data())
-        self.blocks = sorted(Block(*row) for row in self._scan(whole).collect())
+        self.splits = sorted(FileSplit(*row) for row in self._scan(whole).collect())
         self.integers = [
-            i for at, i in enumerate(whole) if not any(block.varied[at] for block in self.blocks)
+            i for at, i in enumerate(whole) if not any(split.varied[at] for split in self.splits)
         ]
 
     def data_rows(self, files: Files) -> DataFrame:
         layout, summaries, notes = self.layout, self.summaries, self.summaries.notes
-        if layout.opening and len({block.path for block in self.blocks if block.headers}) < len(
+        if layout.opening and len({split.path for split in self.splits if split.headers}) < len(
             files.members
         ):
             raise InputError(f"The files of {files.label} do not all have the header {layout.names}.")
         for at, i in enumerate(summaries.named_keys):
-            late = (f"{block.rounded[at]:G}" for block in self.blocks if block.rounded[at])
+            late = (f"{split.rounded[at]:G}" for split in self.splits if split.rounded[at])
             notes += rounding_warnings(layout.names[i], [*layout.early(i), *late])
 
         excerpts = self._excerpts()
         seen = [row for file in excerpts for row in file.rows]
         unseen = {
-            i: np.sum([block.groups[at] for block in self.blocks], axis=0)
+            i: np.sum([split.groups[at] for split in self.splits], axis=0)
             - summaries.tallies(seen)[summaries.stand_for_all(seen, i)].sum(axis=0)
             for at, i in enumerate(self.labels)
         }
@@ -141,7 +142,7 @@ class Inspection:
         return f"({is_digits} OR {has_shape(cell, 'integer', 'missing')})"
 
     def _scan(self, whole: list[int]) -> DataFrame:
-        """The fields of `Block`. Only numbers are aggregated, which spares Spark a sort."""
+        """One row per `FileSplit`. Only numbers are aggregated, so that Spark need not sort."""
         layout, cells = self.layout, self.layout.columns
         amounts = {f"_amount{i}": amount_sql(cells[i]) for i in self.summaries.counts}
         groups = {f"_group{i}": self._stands_for_all(i) for i in self.labels}
@@ -168,19 +169,19 @@ class Inspection:
             array(f"count_if(_is_data AND NOT {self._is_plain(cells[i])}) > 0" for i in whole),
             array(f"max(try_cast(replace({text}, ',', '.') AS DOUBLE))" for text in exponents),
         ]
-        blocks = self.placed.withColumns(terms | {"_is_header": is_header}).groupBy("_path", "_start")
-        return blocks.agg(
-            *(F.expr(sql).alias(name) for sql, name in zip(fields, Block._fields[2:], strict=True))
+        splits = self.placed.withColumns(terms | {"_is_header": is_header}).groupBy("_path", "_start")
+        return splits.agg(
+            *(F.expr(sql).alias(name) for sql, name in zip(fields, FileSplit._fields[2:], strict=True))
         )
 
     def _excerpts(self) -> list[Excerpt]:
         files, ends = {}, []
-        for path, of_file in groupby((b for b in self.blocks if b.first is not None), attrgetter("path")):
-            blocks = list(of_file)
-            tally = np.sum([block.tally for block in blocks], axis=0)
+        for path, of_file in groupby((b for b in self.splits if b.first is not None), attrgetter("path")):
+            splits = list(of_file)
+            tally = np.sum([split.tally for split in splits], axis=0)
             files[path] = Excerpt(redact(re.sub("^file:/+", "/", unquote(path))), [], tally)
-            if self._may_end_in_other_rows(blocks, tally[1:]):
-                ends += _ends(blocks)
+            if self._may_end_in_other_rows(splits, tally[1:]):
+                ends += _ends(splits)
         if ends:
             wanted = self.rows.sparkSession.createDataFrame(ends, "_path string, _start long, a long, b long")
             near = self.placed.join(F.broadcast(wanted), ["_path", "_start"])
@@ -192,14 +193,14 @@ class Inspection:
             file.unseen = file.unseen - self.summaries.tallies(file.rows).sum(axis=0)
         return list(files.values())
 
-    def _may_end_in_other_rows(self, blocks: list[Block], sums: Array) -> bool:
+    def _may_end_in_other_rows(self, splits: list[FileSplit], sums: Array) -> bool:
         """A total is the largest row by far, and a footnote has no counts."""
-        if any(block.ragged for block in blocks):
+        if any(split.ragged for split in splits):
             return True
         if not sums.any():
             return False
-        largest = max(block.largest[sums.argmax()] for block in blocks)
-        return (EDGE + 1) * largest >= sums.max() or blocks[-1].last_counted != blocks[-1].last
+        largest = max(split.largest[sums.argmax()] for split in splits)
+        return (EDGE + 1) * largest >= sums.max() or splits[-1].last_counted != splits[-1].last
 
     def _as_written(self, cells: list[str], ragged: str | None) -> list[str]:
         """Spark pads or cuts a ragged row to the header's width."""
@@ -210,19 +211,19 @@ class Inspection:
 
     def _refuse_ragged(self, left_out: list[list[str]], label: str) -> None:
         width = len(self.layout.names)
-        if sum(block.ragged for block in self.blocks) > sum(len(row) != width for row in left_out):
+        if sum(split.ragged for split in self.splits) > sum(len(row) != width for row in left_out):
             for row in self.rows.where(self.layout.is_data(left_out) & F.col("_ragged").isNotNull()).take(1):
                 raise InputError(f"{label} has a row of other than {width} cells: {row['_ragged'][:200]!r}.")
 
 
-def _ends(blocks: list[Block]) -> list[tuple[str, int, int, int]]:
-    """The ranges of places, block by block, that hold a file's first and last rows."""
+def _ends(splits: list[FileSplit]) -> list[tuple[str, int, int, int]]:
+    """The ranges of places, split by split, that hold a file's first and last rows."""
     ranges = []
     for from_start in (True, False):
         left = EDGE + PEERS
-        for block in blocks if from_start else blocks[::-1]:
-            first, last = block.first or 0, block.last
+        for split in splits if from_start else splits[::-1]:
+            first, last = split.first or 0, split.last
             span = (first, first + left - 1) if from_start else (last - left + 1, last)
-            ranges += [(block.path, block.start, *span)] if left > 0 else []
+            ranges += [(split.path, split.start, *span)] if left > 0 else []
             left -= last - first + 1
     return ranges
