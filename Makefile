@@ -5,7 +5,7 @@ JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
 export MLFLOW_DISABLE_TELEMETRY := true
 
-.PHONY: demo test test-all test-connect test-delta test-oldest lint docs java clean
+.PHONY: demo test test-all test-base test-connect test-delta test-oldest lint docs java clean
 
 demo: java $(VENV)/installed
 	$(BIN)/python examples/demo.py demo
@@ -14,7 +14,7 @@ test: java $(VENV)/installed
 	$(BIN)/pytest -m "not deployment"
 
 # Also separate executors, killed workers, installs outside the checkout, and all tests on the oldest runtime.
-test-all: test test-delta
+test-all: test test-base test-delta
 	$(BIN)/pytest -m deployment
 	PYTHON=$(PYTHON) bash .ci/oldest-runtime -m "not deployment"
 
@@ -31,6 +31,10 @@ test-delta: $(VENV)/installed
 # The wheel among the library versions of Databricks Runtime 15.4 LTS. PYTHON must be 3.11.
 test-oldest: java
 	PYTHON=$(PYTHON) bash .ci/oldest-runtime
+
+# The package as `pip install .` gives it: without Spark, and with the newest pandas.
+test-base:
+	PYTHON=$(PYTHON) bash .ci/base-install
 
 docs: $(VENV)/installed
 	$(BIN)/python docs/build_api.py
@@ -57,4 +61,4 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 clean:
-	rm -rf $(VENV) .venv-oldest demo dist
+	rm -rf $(VENV) .venv-base .venv-oldest demo dist
