@@ -55,11 +55,15 @@ class MemoryTable:
         return table, None if sample is None else table._with_levels(sample)
 
     def with_prediction(self, predictor: Predictor | None) -> "MemoryTable":
-        rows = self.rows
+        rows, extras = self.rows, predictor.extras if predictor else ()
         if predictor is not None:
-            predicted = [predictor.predict(self._for_prediction(chunk)) for chunk in rows.chunks()]
-            rows = replace(rows, prediction=np.hstack(predicted))
-        return MemoryTable(self._merged(rows), self.folds, levels=self.levels)
+            parts = (predictor.apply(self._for_prediction(chunk, predictor)) for chunk in rows.chunks())
+            found = np.hstack([[*part.prediction, *(part.extra[name] for name in extras)] for part in parts])  # type: ignore[misc]
+            prediction, added = np.split(found, [len(rows.trials)])
+            rows = replace(
+                rows, prediction=prediction, extra={**rows.extra, **dict(zip(extras, added, strict=True))}
+            )
+        return MemoryTable(self._merged(rows, extras), self.folds, levels=self.levels)
 
     def reduce(
         self,
@@ -81,34 +85,40 @@ class MemoryTable:
         by_fold = {index: sums[..., labels_of(rows, index).codes] for index, sums in self.levels.items()}
         return replace(rows, level_folds=by_fold)
 
-    def _for_prediction(self, rows: Batch) -> Batch:
-        rest = {i: outside(sums, rows.fold) for i, sums in self._with_levels(rows).level_folds.items()}
+    def _for_prediction(self, rows: Batch, predictor: Predictor) -> Batch:
+        rest = {
+            index: sums.sum(axis=2) if index in predictor.whole_levels else outside(sums, rows.fold)
+            for index, sums in self._with_levels(rows).level_folds.items()
+        }
         return replace(rows, level_rest=rest)
 
-    def _merged(self, cases: Batch) -> Batch:
+    def _merged(self, cases: Batch, averaged: Sequence[str] = ()) -> Batch:
         """One case per unit, in the order of the units' numbers."""
         if self.unit is None or not len(cases):
             return cases
         _, first, unit = np.unique(self.unit, return_index=True, return_inverse=True)
         successes, trials = (sum_by(unit, counts, len(first)).T for counts in (cases.successes, cases.trials))
+        units, weight = cases[first], cases.trials.sum(axis=0, keepdims=True)
+        means = {name: weighted_means(cases.extra[name][None], weight, unit)[0] for name in averaged}
         return replace(
-            cases[first],
+            units,
             successes=np.minimum(successes, trials),
             trials=trials,
-            prediction=mean_prediction(cases.prediction, cases.trials, unit),
+            prediction=None
+            if cases.prediction is None
+            else weighted_means(cases.prediction, cases.trials, unit),
+            extra={**units.extra, **means},
             whole=None,
         )
 
 
-def mean_prediction(prediction: Array | None, trials: Array, group: Array) -> Array | None:
-    """Each group's mean, weighted by trials, or plain where it has none. NaN stands for no prediction."""
-    if prediction is None:
-        return None
-    known, values = ~np.isnan(prediction), np.nan_to_num(prediction)
+def weighted_means(by_arm: Array, trials: Array, group: Array) -> Array:
+    """Each group's mean, weighted by trials, or plain where it has none. NaN stands for no value."""
+    known, values = ~np.isnan(by_arm), np.nan_to_num(by_arm)
     terms = (values * trials, trials, values, known)
     weighted, weight, plain, count = (sum_by(group, term, group.max() + 1).T for term in terms)
     mean = divide(weighted, weight, divide(plain, count, np.nan))
-    # An arm without rows has no prediction of its own, and takes the other's.
+    # An arm without rows has no value of its own, and takes the other's.
     return np.where(np.isnan(mean), mean[::-1], mean)
 
 

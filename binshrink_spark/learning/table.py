@@ -123,6 +123,7 @@ class Totals:
     successes: Array
     trials: Array
     segments: tuple[Level, ...] | None = None
+    squared_successes: Array | None = None  # of the rows by arm, in an event log with fractional successes
 
     @property
     def pooled(self) -> Array:
@@ -146,10 +147,19 @@ class Predictor(Protocol):
         """Whether its predictions are worth keeping, and not making again."""
 
     @property
-    def named_levels(self) -> Mapping[int, Sequence[Level]]:
-        """By covariate, the levels that it knows by name. The names of all others make no difference."""
+    def named_levels(self) -> Mapping[int, Sequence[Level] | None]:
+        """By covariate, the levels whose names matter to it, or None if all of them do."""
 
-    def predict(self, rows: Batch) -> Array: ...
+    @property
+    def whole_levels(self) -> frozenset[int]:
+        """The covariates for which it needs `level_rest` over all folds, the case's own included."""
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """What `apply` adds to `extra`: one number per case, of which a unit keeps the weighted mean."""
+
+    def apply(self, rows: Batch) -> Batch:
+        """The rows with their prediction."""
 
 
 class Subsample(NamedTuple):

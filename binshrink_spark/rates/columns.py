@@ -7,6 +7,7 @@ CODE = "code"  # 0 for a sound row; see `io.checks`
 ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
+EXTRA = "extra_"  # starts the name of a column that fills an item of `Batch.extra`
 # These are named as the fields or extras of `learning.table.Batch` that they fill.
 FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD = "fold", "unit_hash", "bucket", "segment", "threshold"
 
@@ -35,6 +36,7 @@ unit_successes, unit_trials = Family("uy"), Family("un")  # of the whole unit th
 held_successes, held_trials = Family("hy"), Family("hn")  # of the unit, in a validation
 # Numbered through `rates.visitors.VisitorSums`, with each sum's arms side by side.
 visitors = Family("v")
+squares = Family("squares")  # of the rows' fractional successes
 level_folds = Family("level_folds")
 level_rest = Family("level_rest")  # numbered through the covariates, with two sums for each arm
 
@@ -64,6 +66,7 @@ def for_learner(names: list[str]) -> list[str]:
 def for_batch(names: list[str]) -> list[str]:
     """Those that make a `Batch`. No key is among them."""
     single = [name for name in (FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD) if name in names]
+    single += [name for name in names if name.startswith(EXTRA)]
     return [*_members(names, *OWN, prediction), *single, *of_a_unit(names), *for_learner(names)]
 
 

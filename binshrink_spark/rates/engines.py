@@ -10,6 +10,8 @@ from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.units import Units
 from binshrink_spark.runs.outcome import Job
 
+ALWAYS_SHOWN = ("raw_rate", "estimate", "lower", "upper", "weight", "sure")
+
 
 def prepare_units(source: Source, options: UnitOptions, invalid: str, job: Job) -> Units[Any]:
     """Check the rows and form units. Plain `UnitOptions` are a saved model's, whose data has no folds."""
@@ -18,4 +20,7 @@ def prepare_units(source: Source, options: UnitOptions, invalid: str, job: Job) 
         return units_in_memory(source, options, invalid)
     from binshrink_spark.rates.spark.units import units_on_spark
 
-    return units_on_spark(source, options, invalid, job.cache)  # type: ignore[arg-type]
+    units = units_on_spark(source, options, invalid, job.cache)  # type: ignore[arg-type]
+    calls = {"call": "string"} if options.false_discovery else {}
+    job.check_columns(units.table.frame, units.shown, dict.fromkeys(ALWAYS_SHOWN, "double") | calls)
+    return units

@@ -9,6 +9,7 @@ import pandas as pd
 
 from binshrink_spark.base.labels import parts_of
 from binshrink_spark.base.names import output_names
+from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.reading import read
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.spelling import DATES
@@ -26,22 +27,26 @@ from binshrink_spark.runs.outcome import Job, Outcome
 STORED_TYPES = {"date": "time", "timestamp": "time", "other": "text"}  # where a model's name differs
 
 
-def settings_of(options: FitOptions, units: Units[Any]) -> FitSettings:
-    return FitSettings.of(options, folds=units.folds, threshold=units.options.threshold)
+def settings_of(units: Units[Any]) -> FitSettings:
+    assert isinstance(units.options, FitOptions)
+    return FitSettings.of(
+        units.options, folds=units.folds, varying=units.varying, max_learner_bytes=units.max_learner_bytes
+    )
 
 
 def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     source = read(data, options, job.spark)
     units = prepare_units(source, options, options.invalid, job)
-    fitted = fit(units.table, units.totals, settings_of(options, units), job.progress)
+    fitted = fit(units.table, units.totals, settings_of(units), job.progress)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
-    estimates, renamed = units.output(fitted.table, fitted.rule, names)
+    estimates, renamed, winners = units.output(fitted.table, fitted.rule, names)
     summary = replace(
         summarise(fitted, options.status_quo),
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
     )
+    summary = replace(summary, winners=winners) if winners else summary
     return Outcome(
         estimates,
         summary,
@@ -71,18 +76,25 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
 
 def _for_scoring(fitted: Fit, units: Units[Any]) -> Fitted:
     columns, source = units.options, units.source
+    learner = fitted.learner and fitted.learner.for_new_data()
     sizes, shares = fitted.shown["size"], (0.05, 0.25, 0.5, 0.75, 0.95)
     quantiles = np.quantile(sizes[sizes > 0] if sizes.any() else [1.0], shares)
     return Fitted(
         UnitOptions(**columns.model_dump(include=set(UnitOptions.model_fields) - {"unique_units"})),
         {name: _kind(source, name, columns) for name in column_names(columns)},
         fitted.rule.for_new_data(),
-        fitted.learner and fitted.learner.for_new_data(),
-        units.level_tables(fitted.table),
+        learner,
+        units.level_tables(fitted.table, learner.whole_levels if learner else ()),
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),
-        source.spelling.options.model_dump(include={"blank", "fractional"}, exclude_defaults=True),
+        _reading_options(source.spelling.options),
         source.time_zone,
     )
+
+
+def _reading_options(options: ReadOptions) -> dict[str, Any]:
+    """Those that new rows cannot show by themselves. They do show whether the day or the month is first."""
+    kept = {"blank", "fractional", "time_format", *(["date_order"] if options.date_order == "ymd" else [])}
+    return options.model_dump(include=kept, exclude_defaults=True)
 
 
 def _kind(source: Source, name: str, columns: UnitOptions) -> str:

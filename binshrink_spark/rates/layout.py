@@ -14,9 +14,9 @@ OUTCOMES = ("successes", "vs_successes")
 # None of these may be an outcome: a unit's own successes would decide its prediction or its fold.
 INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
-    *("cluster", "threshold"),
+    *("cluster", "threshold", "best_within", "adjust_for"),
 )
-ATTRIBUTES = ("by", "group", "fold_column", "threshold")
+ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within")
 COLUMN_OPTIONS = (*OUTCOMES, "trials", "vs_trials", "categorical", *INDEPENDENT)
 
 
@@ -90,7 +90,7 @@ def shown_columns(options: UnitOptions, input_names: list[str]) -> list[tuple[st
     """What the output shows before its own columns: each name, with its count's key if it is a count."""
     counts = {name: key for key, name in count_names(options).items()}
     if options.unit:
-        kept = dict.fromkeys([*options.unit, *options.by])
+        kept = dict.fromkeys([*options.unit, *options.by, *_names(options, "best_within")])
         return [*((name, None) for name in kept), *counts.items()]
     if options.trials is None:
         made = counts.pop("trials")

@@ -1,12 +1,13 @@
 """The units that an engine has formed, and the rules of forming them that both engines share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import Level, in_order
+from binshrink_spark.decisions.best import Winners
 from binshrink_spark.io.arms import is_in_arm
 from binshrink_spark.io.checks import Checks, excess
 from binshrink_spark.io.output.base import Output
@@ -19,9 +20,17 @@ from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
 from binshrink_spark.rates.roles import count_pairs
 from binshrink_spark.rates.rule import Rule
+from binshrink_spark.runs.arms import other_arms
 
 MAX_SEGMENTS = 200_000
+BUSIEST_VISITORS = 20
 OwnTable = TypeVar("OwnTable", bound=Table)
+
+
+class Scored(NamedTuple):
+    output: Output
+    renamed: list[str]  # a warning for each of the input's columns that had to change its name
+    winners: Winners | None  # under --best-within
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +46,14 @@ class Units(ABC, Generic[OwnTable]):
     totals: Totals
     folds: int
     skipped: dict[str, int]  # rows, by reason
-    warnings: list[str]
+    other_arm_rows: int
+    varying: frozenset[int]  # the categories that have several values within some unit
+    busiest_visitors: list[tuple[str, float]]  # with their trials; may be empty where none has 1% of them
+    max_learner_bytes: int | None = None  # that the engine can send to where the rows are
+
+    @property
+    def warnings(self) -> list[str]:
+        return other_arms(self.options, self.other_arm_rows)
 
     @property
     def count(self) -> int:
@@ -64,7 +80,7 @@ class Units(ABC, Generic[OwnTable]):
         """The table with a saved model's sums for the levels of these covariates."""
 
     @abstractmethod
-    def level_tables(self, table: OwnTable) -> dict[int, LevelTable]:
+    def level_tables(self, table: OwnTable, omitted: Collection[int]) -> dict[int, LevelTable]:
         """The level sums that a fit has taken, in a form that outlasts the job."""
 
     @abstractmethod
@@ -72,8 +88,8 @@ class Units(ABC, Generic[OwnTable]):
         """Of the units that have trials, with each size rounded up to a whole number."""
 
     @abstractmethod
-    def output(self, table: OwnTable, rule: Rule, names: list[str]) -> tuple[Output, list[str]]:
-        """The columns that identify a unit, then the rule's `names`; and a warning for each one renamed."""
+    def output(self, table: OwnTable, rule: Rule, names: list[str]) -> Scored:
+        """The columns that identify a unit, and then these of the rule's."""
 
 
 def unit_checks(options: UnitOptions, successes: Sequence[Value], trials: Sequence[Value]) -> Checks:
@@ -89,6 +105,11 @@ def unit_hashes(source: Source, options: FitOptions) -> tuple[Value, Value | Non
     key = list(map(source.text, options.unit)) or [source.position]
     group = source.key_hash([source.text(options.group)], options.seed) if options.group else None
     return source.key_hash(key, options.seed), group
+
+
+def needs_squares(source: Source, options: UnitOptions) -> bool:
+    """Whether the fit can measure the dispersion of fractional successes from the rows themselves."""
+    return source.spelling.options.fractional and not options.trials and isinstance(options, FitOptions)
 
 
 def check_segments(count: int) -> None:

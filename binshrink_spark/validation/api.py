@@ -40,6 +40,9 @@ def validate(
     second: Label | None = None,
     threshold: float | str | None = None,
     false_discovery: float | None = None,
+    best_within: str | None = None,
+    posterior: bool = False,
+    adjust_for: Names = (),
     method: Literal["adaptive", "linear"] = "adaptive",
     learner: Learner | None = None,
     folds: int = 10,
@@ -102,6 +105,9 @@ def validate(
         second: Its value for the second arm, which is subtracted.
         threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
         false_discovery: Adds call: above or below the threshold, with at most this share expected wrong.
+        best_within: Units that share it are rivals, and share a level.
+        posterior: As in `estimate`. It changes no score.
+        adjust_for: A context that varies within units, such as position. One name or several.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under
             linear.

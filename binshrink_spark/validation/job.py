@@ -33,7 +33,7 @@ def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
         from binshrink_spark.validation.spark.parts import whole_and_parts
 
         units, table, parts = whole_and_parts(source, spelt, splits, job.cache)  # type: ignore[arg-type,assignment]
-    settings = ValidationSettings(settings_of(options, units), options.holdout, options.status_quo)
+    settings = ValidationSettings(settings_of(units), options.holdout, options.status_quo)
     found = compare((table, units.totals), _announced(parts, options.repeats, job), settings, job.progress)
     skipped, ranking = units.skipped, ranking_columns(found.summary)
     return Outcome(

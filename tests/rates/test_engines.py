@@ -64,8 +64,11 @@ def assert_alike(in_memory, on_spark):
         assert list(in_memory) == list(on_spark)
         for key in in_memory.keys() - {"engine"}:
             assert_alike(in_memory[key], on_spark[key])
+    elif isinstance(in_memory, list):
+        for pair in zip(in_memory, on_spark, strict=True):
+            assert_alike(*pair)
     else:
-        assert in_memory == pytest.approx(on_spark, rel=1e-5, abs=1e-9)
+        assert in_memory == (pytest.approx(on_spark, 1e-5, 1e-9) if isinstance(on_spark, float) else on_spark)
 
 
 def on_both(command, data, **options):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from heapq import nsmallest
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.features import Covariate
-from binshrink_spark.learning.memory import MemoryTable, mean_prediction
+from binshrink_spark.learning.memory import MemoryTable, weighted_means
 from binshrink_spark.learning.table import Batch
+from binshrink_spark.rates.units import BUSIEST_VISITORS
 from binshrink_spark.rates.visitors import visitor_sums
 
 
@@ -33,6 +35,23 @@ class Rows:
 
     def unit_sums(self, by_row: Array) -> Array:
         return group_sums(by_row, self.unit)
+
+    def varying(self) -> frozenset[int]:
+        """The categories that have several values within some unit."""
+        first = groups([self.unit])[1][self.unit]
+        categories = (
+            (i, values.codes) for i, values in enumerate(self.covariates) if isinstance(values, Labels)
+        )
+        return frozenset(index for index, codes in categories if (codes != codes[first]).any())
+
+    def busiest_visitors(self) -> list[tuple[str, float]]:
+        if self.visitor is None:
+            return []
+        ids, trials = self.visitor.levels, np.bincount(self.visitor.codes, self.batch.trials.sum(axis=0))
+        counted = (
+            (-n, name) for name, n in zip(ids, trials.tolist(), strict=False) if n and name is not None
+        )
+        return [(name, -n) for n, name in nsmallest(BUSIEST_VISITORS, counted)]
 
     def table(self, **of_units: Array) -> MemoryTable:
         """`of_units` are arrays over the units, which each of their cases is to carry in its `extra`."""
@@ -63,7 +82,7 @@ def summed(rows: Batch, group: Array, first: Array) -> Batch:
         rows[first],
         successes=group_sums(rows.successes, group),
         trials=group_sums(rows.trials, group),
-        prediction=mean_prediction(rows.prediction, rows.trials, group),
+        prediction=None if rows.prediction is None else weighted_means(rows.prediction, rows.trials, group),
     )
 
 

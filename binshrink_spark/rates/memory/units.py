@@ -1,7 +1,7 @@
 """From an input in memory to the table that the fit reads, and back to the output."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import numbered
+from binshrink_spark.decisions.best import published, with_best
 from binshrink_spark.decisions.calls import words
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.output.memory import MemoryOutput
@@ -24,14 +25,15 @@ from binshrink_spark.rates.options import FitOptions, UnitOptions
 from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units import (
+    Scored,
     Units,
     check_segments,
     fold_labels,
+    needs_squares,
     require_data,
     unit_checks,
     unit_hashes,
 )
-from binshrink_spark.runs.arms import other_arms
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,10 +48,10 @@ class MemoryUnits(Units[MemoryTable]):
             self.table, levels={i: np.stack([0 * sums, sums], axis=2) for i, sums in found.items()}
         )
 
-    def level_tables(self, table: MemoryTable) -> dict[int, LevelTable]:
+    def level_tables(self, table: MemoryTable, omitted: Collection[int]) -> dict[int, LevelTable]:
         tables = {}
-        for index, sums in table.levels.items():
-            labels = labels_of(self.table.rows, index)
+        for index in sorted(table.levels.keys() - omitted):
+            labels, sums = labels_of(self.table.rows, index), table.levels[index]
             present = np.unique(labels.codes)
             levels = [labels.levels[code] for code in present]
             tables[index] = LevelTable.of(levels, sums.sum(axis=2)[..., present])
@@ -59,12 +61,14 @@ class MemoryUnits(Units[MemoryTable]):
         sizes = self.table.with_prediction(None).rows.size
         return float(np.median(np.ceil(sizes[sizes > 0]))) if sizes.any() else None
 
-    def output(self, table: MemoryTable, rule: Rule, names: list[str]) -> tuple[MemoryOutput, list[str]]:
+    def output(self, table: MemoryTable, rule: Rule, names: list[str]) -> Scored:
         rows, source = table.rows, self.first_rows
-        found = rule.apply(rows)
+        found, winners = rule.apply(rows), None
+        if rivals := getattr(self.options, "best_within", None):
+            found, winners = with_best(found, source.text(rivals))
         own = {
             name: pa.array(words(found[name]), pa.string()) if name == "call" else found[name]
-            for name in names
+            for name in published(names)
         }
         successes = rows.successes if source.spelling.options.fractional else rows.successes.astype(np.int64)
         by_arm = (count for arm in zip(successes, rows.trials.astype(np.int64), strict=True) for count in arm)
@@ -73,7 +77,9 @@ class MemoryUnits(Units[MemoryTable]):
             (name, source.column(name) if count is None else pa.array(counts[count]))
             for name, count in shown_columns(self.options, source.names)
         ]
-        return MemoryOutput.of(shown, count_names(self.options).values(), own, source.position)
+        return Scored(
+            *MemoryOutput.of(shown, count_names(self.options).values(), own, source.position), winners
+        )
 
 
 def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) -> MemoryUnits:
@@ -106,6 +112,8 @@ def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) ->
     rows = _rows(source, first_rows, options, roles.values, sound, unit)
     table = rows.table()
     totals = table.totals()
+    if needs_squares(source, options):
+        totals = replace(totals, squared_successes=(rows.batch.successes**2).sum(axis=1))
     check_segments(len(totals.units))
     require_data(source, options, totals, True, bool(skipped))
     return MemoryUnits(
@@ -115,7 +123,9 @@ def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) ->
         totals=totals,
         folds=rows.folds,
         skipped=dict(skipped),
-        warnings=other_arms(options, other_rows),
+        other_arm_rows=other_rows,
+        varying=frozenset() if table.unit is None else rows.varying(),
+        busiest_visitors=rows.busiest_visitors(),
         first_rows=first_rows,
         rows=rows,
     )

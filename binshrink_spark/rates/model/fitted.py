@@ -22,7 +22,7 @@ class Fitted:
     learner: Learner | None
     levels: Mapping[int, LevelTable]
     size_quantiles: Mapping[str, float]
-    read_as: Mapping[str, Any]  # the fit's --blank and --fractional
+    read_as: Mapping[str, Any]  # the fit's options for reading values, such as --blank
     time_zone: str
 
     @property
@@ -37,7 +37,15 @@ class Fitted:
         if options.cluster and not self.columns.cluster:
             raise InputError("This model was fitted without --cluster. Fit it again with that option.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
-        return UnitOptions.parse(self.columns.model_dump() | renamed)
+        stored = self.columns.model_dump()
+        if new := renamed.get("best_within"):
+            if not (old := stored["best_within"]):
+                raise InputError(
+                    "This model was fitted without --best-within. Fit it again with that option."
+                )
+            for option in ("covariates", "categorical"):
+                stored[option] = [new if name == old else name for name in stored[option]]
+        return UnitOptions.parse(stored | renamed)
 
     def size_warnings(self, median: float | None, units: int) -> list[str]:
         fitted = self.size_quantiles["0.5"]

@@ -1,5 +1,6 @@
 """`score`, from a saved model and an input to the outcome."""
 
+from dataclasses import replace
 from typing import Any
 
 from binshrink_spark.base.errors import counted
@@ -31,7 +32,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     table = _predicted(model, units)
     rule = model.rule.deciding(units.options, table)
     names = output_columns(rule, predicted=bool(model.learner or columns.prediction))
-    estimates, renamed = units.output(table, rule, names)
+    estimates, renamed, winners = units.output(table, rule, names)
     summary = ScoreSummary(
         method=model.method,
         units=units.count,
@@ -41,6 +42,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
         skipped_by_reason=units.skipped,
         warnings=(*cautions, *renamed),
     )
+    summary = replace(summary, winners=winners) if winners else summary
     return Outcome(
         estimates, summary, _review, [source], units.count, units.overall_rate, totals=units.column_totals
     )
@@ -50,6 +52,8 @@ def _predicted(model: Fitted, units: Units[Any]) -> Table:
     if model.learner is None:
         return units.table.with_prediction(None)
     table = units.with_stored_levels(model.levels)
+    if of_new_rows := sorted(model.learner.whole_levels):  # new rivals learn from each other
+        table = table.with_level_sums(of_new_rows, model.learner.features.levels.correlations, None)[0]
     if units.options.false_discovery:  # calls take a scan of their own, before that of the output
         return table.with_prediction(model.learner)
     return units.predicted_once(table, model.learner)

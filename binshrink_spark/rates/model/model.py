@@ -23,7 +23,7 @@ from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 EXAMPLES = {
     "text": "a",
     "integer": 1,
@@ -65,6 +65,8 @@ class Model:
         unit: Names | None = None,
         unique_units: bool = False,
         cluster: str | None = None,
+        best_within: str | None = None,
+        posterior: bool | None = None,
         allow_code: bool = False,
         where: str | None = None,
         invalid: Literal["fail", "skip"] = "fail",
@@ -110,6 +112,8 @@ class Model:
             unit: A key column; rows that share the key are summed. One name or several.
             unique_units: Promise that no key repeats, and save a shuffle.
             cluster: The visitor's column, for a model fitted with one.
+            best_within: The column of groups of rivals, for a model fitted with one.
+            posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.
             allow_code: Open a model that holds code. Only for files that you trust.
             where: A SQL row filter, applied first.
             invalid: What a row with impossible values gets.

@@ -47,7 +47,8 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
     ]
     firsts = list(columns.level_rest.among(names))[:: 2 * arms]
     rest = stacked(columns.level_rest).reshape(len(firsts), arms, 2, len(batch))
-    extra = {}
+    extras = (name for name in names if name.startswith(columns.EXTRA))
+    extra = {name.removeprefix(columns.EXTRA): batches.numbers(batch[name]) for name in extras}
     if held := pair(*columns.HELD):
         extra["held"] = np.array(held)
     if columns.THRESHOLD in names:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -21,6 +22,11 @@ FEW_UNITS = 50_000  # so few are sent to every task, and the cases stay where th
 OF_VISITORS = "of_visitors"  # marks a row that is no case, but holds its unit's sums over visitors
 
 
+class Cases(NamedTuple):
+    frame: DataFrame
+    varying: frozenset[int] = frozenset()  # the categories that have several values within some unit
+
+
 class Grouping:
     """The columns that identify and describe a unit, and the sums by them."""
 
@@ -34,31 +40,30 @@ class Grouping:
         self.covariates = columns.covariate.first(len(options.covariates))
         self.may_vary = bool(set(options.covariates) - set(options.unit))
 
-    def cases(self, rows: DataFrame, cache: Cache) -> DataFrame:
+    def cases(self, rows: DataFrame, cache: Cache) -> Cases:
         """The one reading of an input that is costly or may change. All else comes from what this keeps."""
         options, cheap = self.options, self.source.cheap_to_rescan
         numbers = [name for name in rows.columns if name == POSITION or not name.startswith("_")]
         rows = rows.select(*dict.fromkeys([*self.kept, *numbers]))
         if not options.unit or options.unique_units:
-            return rows if cheap else cache.keep(rows)
+            return Cases(rows if cheap else cache.keep(rows))
         # Checking that rows need no summing is cheaper than summing them, and leaves nothing to store.
         may_be_summed = cheap and options.trials and not options.arm and not options.cluster
         if may_be_summed and not self._repeats(rows, ()):
-            return rows
+            return Cases(rows)
         if options.cluster:
             rows = cache.keep(self._with_visitor_sums(rows))
         elif not (may_be_summed and self.may_vary) or self._repeats(rows, self.covariates):
             rows = cache.keep(self.summed(rows))
-        return self._with_unit_sums(rows, cache) if self.may_vary or self.attributes else rows
+        return self._with_unit_sums(rows, cache) if self.may_vary or self.attributes else Cases(rows)
 
     def summed(self, rows: DataFrame, *also_by: str) -> DataFrame:
-        means = {name: mean_prediction(arm) for arm, name in columns.prediction.among(rows.columns).items()}
         counts = [*columns.counts(self.options.arms), ROWS, *columns.of_a_unit(rows.columns)]
+        counts += columns.squares.among(rows.columns).values()
         return rows.groupBy(CODE, *self.kept, *self.covariates, *also_by).agg(
             *(F.sum(name).alias(name) for name in counts),
             *([F.min(POSITION).alias(POSITION)] if POSITION in rows.columns else []),
-            # An arm without rows has no prediction of its own, and takes the other's.
-            *(F.coalesce(mean, *means.values()).alias(name) for name, mean in means.items()),
+            *(mean.alias(name) for name, mean in mean_predictions(rows.columns).items()),
         )
 
     def _repeats(self, rows: DataFrame, beside_key: Sequence[str]) -> bool:
@@ -79,7 +84,7 @@ class Grouping:
         terms = {columns.visitors(i): term for i, term in enumerate(chain(*zip(*by_arm, strict=True)))}
         return self.summed(self.summed(rows, VISITOR, *marks).withColumns(terms), *marks)
 
-    def _with_unit_sums(self, parts: DataFrame, cache: Cache) -> DataFrame:
+    def _with_unit_sums(self, parts: DataFrame, cache: Cache) -> Cases:
         """Give each case its unit's sums. Only the units that have several parts are stored and joined."""
         marked = OF_VISITORS in parts.columns
         is_case = ~F.col(OF_VISITORS) if marked else F.lit(True)
@@ -91,12 +96,17 @@ class Grouping:
         values = [key_hash([identity(self.source, name)], 0) for name in self.attributes]
         divided = F.coalesce(*(F.when(F.min(v) != F.max(v), i) for i, v in enumerate(values)), F.lit(-1))
         grouped = parts.where(F.col(CODE) == 0).groupBy(*self.key)
-        units = grouped.agg(*(c.alias(name) for name, c in sums.items()), divided.alias("divided"))
+        categories = columns.covariate.among(name for name, kind in parts.dtypes if kind == "string")
+        hashes = {
+            f"varies_{name}": F.when(is_case, key_hash([F.col(name)], 0)) for name in categories.values()
+        }
+        figures = sums | {"divided": divided} | {name: F.min(v) != F.max(v) for name, v in hashes.items()}
+        units = grouped.agg(*(column.alias(name) for name, column in figures.items()))
         units = cache.keep(units if marked else units.where(F.col(CASES) > 1))
-        ((count, attribute),) = units.agg(F.count("*"), F.max("divided")).collect()
+        ((count, attribute, *flags),) = units.agg(F.count("*"), *map(F.max, ["divided", *hashes])).collect()
         cases = parts.where(is_case).drop(OF_VISITORS)
         if not count:
-            return cases
+            return Cases(cases)
         if attribute >= 0:
             (key,) = (
                 units.where(F.col("divided") == attribute)
@@ -114,7 +124,8 @@ class Grouping:
             .withColumns({name: F.coalesce(f"unit_{name}", value) for name, value in alone.items()})
             .drop(*units.columns)
         )
-        return joined if count <= FEW_UNITS else cache.keep(joined)
+        varying = frozenset(index for index, varies in zip(categories, flags, strict=True) if varies)
+        return Cases(joined if count <= FEW_UNITS else cache.keep(joined), varying)
 
 
 def identity(source: SparkSource, name: str) -> Column:
@@ -122,10 +133,16 @@ def identity(source: SparkSource, name: str) -> Column:
     return source.column(name) if source.value_type(name) == "integer" else source.text(name)
 
 
-def mean_prediction(arm: int) -> Column:
-    """A unit's prediction from its rows': weighted by trials, or plain where it has none."""
-    g, n = F.col(columns.prediction(arm)), F.col(columns.trials(arm))
-    return F.when(F.sum(n) > 0, F.sum(g * n) / F.sum(n)).otherwise(F.avg(g))
+def weighted_mean(name: str, trials: Column) -> Column:
+    """A group's mean, weighted by trials, or plain where it has none."""
+    return F.when(F.sum(trials) > 0, F.sum(F.col(name) * trials) / F.sum(trials)).otherwise(F.avg(name))
+
+
+def mean_predictions(names: list[str]) -> dict[str, Column]:
+    """An arm without rows has no prediction of its own, and takes the other's."""
+    present = columns.prediction.among(names).items()
+    means = {name: weighted_mean(name, F.col(columns.trials(arm))) for arm, name in present}
+    return {name: F.coalesce(mean, *means.values()) for name, mean in means.items()}
 
 
 def _where(condition: Column, chosen: Column, otherwise: float) -> Column:

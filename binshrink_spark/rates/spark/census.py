@@ -11,8 +11,11 @@ from binshrink_spark.engine import batches
 from binshrink_spark.learning.sampling import Sampling, outcomes
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CASES, CODE, ROWS, SEGMENT
-from binshrink_spark.rates.units import MAX_SEGMENTS, check_segments
+from binshrink_spark.rates.columns import CASES, CODE, ROWS, SEGMENT, VISITOR
+from binshrink_spark.rates.units import BUSIEST_VISITORS, MAX_SEGMENTS, check_segments
+
+VISITOR_BUCKETS = 4096
+NOTABLE_SHARE = 0.01  # of the trials; no visitor with fewer is ever named
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,14 @@ def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Colu
 def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
     by = [] if segment is None else [F.when(F.col(CODE) == 0, segment).alias(SEGMENT)]
     has_success, has_failure = outcomes(*count_columns(arms))
+    squares = list(columns.squares.among(frame.columns).values())
     grouped = frame.groupBy(CODE, *by).agg(
         F.sum(ROWS).alias(ROWS),
         F.count("*").alias(CASES),
         F.round(F.sum(1 / F.col(CASES) if CASES in frame.columns else F.lit(1))).cast("long").alias("units"),
         F.count_if(has_success).alias("with_success"),
         F.count_if(has_failure).alias("with_failure"),
-        *(F.sum(F.col(name).cast("double")).alias(name) for name in columns.counts(arms)),
+        *(F.sum(F.col(name).cast("double")).alias(name) for name in [*columns.counts(arms), *squares]),
     )
     found = batches.collect(grouped.limit(2 * MAX_SEGMENTS) if by else grouped).to_pandas()
     sound, labels = found[found[CODE] == 0], None
@@ -48,7 +52,27 @@ def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
     successes, trials = (np.array(sound[family.first(arms)], float).T for family in columns.OWN)
     return Census(
         found.groupby(CODE)[ROWS].sum().to_dict(),
-        Totals(sound["units"].to_numpy(), successes, trials, labels),
+        Totals(
+            sound["units"].to_numpy(),
+            successes,
+            trials,
+            labels,
+            np.array(sound[squares].sum(), float) if squares else None,
+        ),
         int(sound[CASES].sum()),
         Sampling.of(*(int(sound[name].sum()) for name in (CASES, "with_success", "with_failure"))),
     )
+
+
+def busiest_visitors(rows: DataFrame, arms: int) -> list[tuple[str, float]]:
+    """Summing by buckets of visitors needs no large shuffle, and mostly shows that none is notable."""
+    trials = sum((F.col(name).cast("double") for name in columns.trials.first(arms)), F.lit(0.0))
+    rows = rows.where(F.col(CODE) == 0).select(VISITOR, trials.alias("trials"))
+    bucket = F.when(F.col(VISITOR).isNotNull(), F.pmod(F.xxhash64(VISITOR), F.lit(VISITOR_BUCKETS)))
+    by_bucket: dict[int | None, float] = dict(rows.groupBy(bucket).sum("trials").collect())  # type: ignore[arg-type]
+    least = NOTABLE_SHARE * sum(by_bucket.values())
+    if not any(total >= least for key, total in by_bucket.items() if key is not None):
+        return []
+    visitors = rows.dropna().groupBy(VISITOR).agg(F.sum("trials").alias("trials")).where("trials > 0")
+    named = visitors.withColumn(VISITOR, F.col(VISITOR).cast("string"))
+    return list(map(tuple, named.orderBy(F.desc("trials"), VISITOR).take(BUSIEST_VISITORS)))

@@ -85,7 +85,7 @@ def looked_up(levels: DataFrame, labels: Labels, schema: BatchSchema) -> Array:
 
 
 def with_other_folds(cases: DataFrame, covariate: str, levels: DataFrame, index: int, arms: int) -> DataFrame:
-    """Each case's level sums outside its own fold; of all folds, if the table is a saved model's."""
+    """Each case's level sums outside its own fold, or over all folds if `levels` has no BY_FOLD."""
     names = sum_names(arms)
     sums = [f"coalesce({name}, 0D)" for name in names]
     if BY_FOLD in levels.columns:

@@ -6,7 +6,6 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from binshrink_spark.decisions.calls import CALLS
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.options import UnitOptions
@@ -14,19 +13,12 @@ from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark.table import SparkTable
 
 
-def scored(
-    table: SparkTable, rule: Rule, names: list[str], options: UnitOptions
-) -> tuple[DataFrame, dict[str, Column]]:
-    """The frame with the rule's columns, and the output's expression for each."""
+def scored(table: SparkTable, rule: Rule, names: list[str], options: UnitOptions) -> DataFrame:
+    """The table's frame with these of the rule's columns."""
     is_plain = table.predictor is None and not options.cluster
     if is_plain and isinstance(rule, LinearRule) and not rule.centres.segments:
-        frame = _by_expressions(table, rule)
-    else:
-        frame = table.with_columns(rule.apply, names)
-    own = {name: F.col(name) for name in names}
-    if "call" in own:
-        own["call"] = F.coalesce(*(F.when(own["call"] == code, word) for code, word in CALLS.items()))
-    return frame, own
+        return _by_expressions(table, rule)
+    return table.with_columns(rule.apply, names)
 
 
 def _by_expressions(table: SparkTable, rule: LinearRule) -> DataFrame:

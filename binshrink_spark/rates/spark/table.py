@@ -30,7 +30,7 @@ from binshrink_spark.learning.table import (
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.arrow_rows import BatchSchema, batch_of, level_index
-from binshrink_spark.rates.spark.cases import mean_prediction
+from binshrink_spark.rates.spark.cases import mean_predictions, weighted_mean
 from binshrink_spark.rates.spark.census import Census, count_columns
 
 ORDER = "order"
@@ -82,10 +82,12 @@ class SparkTable:
 
     def predicting(self, predictor: Predictor) -> "SparkTable":
         """The table with one case per unit, whose prediction is made whenever the table is read."""
-        named = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
+        every = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
+        named = {index: known for index, known in every.items() if known is not None}
         cases = self.index_categories({index: named[index] for index in named.keys() - self.levels.keys()})
         for index, table in self.levels.items():
-            joined = levels.with_other_folds(cases.frame, self._name(index), table, index, self.arms)
+            sums = table.drop(levels.BY_FOLD) if index in predictor.whole_levels else table
+            joined = levels.with_other_folds(cases.frame, self._name(index), sums, index, self.arms)
             cases = replace(cases, frame=joined)
         cases = replace(cases.index_categories(named), predictor=predictor)
         return cases._predicted() if self.split else cases
@@ -94,7 +96,11 @@ class SparkTable:
         frame = self.frame.drop(columns.CODE, columns.ROWS, *columns.for_learner(self.frame.columns))
         if self.split:
             merged = {name: F.sum(name) for name in columns.counts(self.arms)} | {POSITION: F.min(POSITION)}
-            merged |= {columns.prediction(arm): mean_prediction(arm) for arm in range(self.arms)}
+            merged |= mean_predictions(frame.columns)
+            trials = sum(map(F.col, columns.trials.first(self.arms)), F.lit(0))
+            merged |= {
+                name: weighted_mean(name, trials) for name in frame.columns if name.startswith(columns.EXTRA)
+            }
             frame = frame.groupBy(*(name for name in frame.columns if name not in merged)).agg(
                 *(column.alias(name) for name, column in merged.items() if name in frame.columns)
             )
@@ -131,8 +137,13 @@ class SparkTable:
     def _predicted(self) -> "SparkTable":
         if self.predictor is None:
             return self
-        names = columns.prediction.first(self.arms)
-        frame = self.with_columns(lambda rows: dict(zip(names, rows.prediction, strict=True)), names)  # type: ignore[arg-type]
+        extras = self.predictor.extras
+        names = [*columns.prediction.first(self.arms), *(columns.EXTRA + name for name in extras)]
+
+        def added(rows: Batch) -> dict[str, Array]:
+            return dict(zip(names, [*rows.prediction, *map(rows.extra.get, extras)], strict=True))  # type: ignore[misc]
+
+        frame = self.with_columns(added, names)
         return replace(self, frame=frame, predictor=None).by_unit()
 
     def index_categories(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
@@ -170,4 +181,4 @@ def _applied(
     function: Callable[[Batch], Any], schema: BatchSchema, predictor: Predictor | None, batch: pa.Table
 ) -> Any:
     rows = batch_of(batch, schema)
-    return function(rows if predictor is None else replace(rows, prediction=predictor.predict(rows)))
+    return function(rows if predictor is None else predictor.apply(rows))

@@ -1,12 +1,14 @@
 """From an input on Spark to the table that the fit scans, and back to the output."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from binshrink_spark.decisions.best import published
+from binshrink_spark.decisions.spark import with_best, words
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.spark.source import SparkSource
@@ -20,11 +22,20 @@ from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.cases import Grouping, identity
-from binshrink_spark.rates.spark.census import Census, count_columns, take_census
+from binshrink_spark.rates.spark.census import Census, busiest_visitors, count_columns, take_census
 from binshrink_spark.rates.spark.scoring import scored
 from binshrink_spark.rates.spark.table import SparkTable
-from binshrink_spark.rates.units import Units, fold_labels, require_data, unit_checks, unit_hashes
-from binshrink_spark.runs.arms import other_arms
+from binshrink_spark.rates.units import (
+    Scored,
+    Units,
+    fold_labels,
+    needs_squares,
+    require_data,
+    unit_checks,
+    unit_hashes,
+)
+
+CONNECT_LEARNER_BYTES = 100_000_000  # a message of Spark Connect holds 128 MB
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,17 +50,22 @@ class SparkUnits(Units[SparkTable]):
         spark = self.table.frame.sparkSession
         return replace(self.table, levels={i: levels.on_spark(table, spark) for i, table in stored.items()})
 
-    def level_tables(self, table: SparkTable) -> dict[int, LevelTable]:
-        return {index: levels.for_model(sums, table.cache) for index, sums in table.levels.items()}
+    def level_tables(self, table: SparkTable, omitted: Collection[int]) -> dict[int, LevelTable]:
+        return {
+            i: levels.for_model(sums, table.cache) for i, sums in table.levels.items() if i not in omitted
+        }
 
     def median_size(self) -> float | None:
         first, second = (F.col(name).cast("double") for name in columns.trials.first(2))
         size = first if self.options.arms == 1 else F.try_divide(first * second, first + second)
         return self.table.by_unit().frame.where(size > 0).agg(F.median(F.ceil(size))).collect()[0][0]
 
-    def output(self, table: SparkTable, rule: Rule, names: list[str]) -> tuple[SparkOutput, list[str]]:
-        frame, own = scored(table, rule, names, self.options)
-        return SparkOutput.of(frame, self.shown, count_names(self.options).values(), own)
+    def output(self, table: SparkTable, rule: Rule, names: list[str]) -> Scored:
+        frame, winners = scored(table, rule, names, self.options), None
+        if rivals := getattr(self.options, "best_within", None):
+            frame, winners = with_best(frame, self.source.text(rivals), table.cache)
+        own = {name: words(F.col(name)) if name == "call" else F.col(name) for name in published(names)}
+        return Scored(*SparkOutput.of(frame, self.shown, count_names(self.options).values(), own), winners)
 
     @property
     def shown(self) -> list[tuple[str, Column]]:
@@ -67,11 +83,16 @@ def units_on_spark(
     if not options.unit:
         source = cache.numbered(source)
     roles, grouping = roles_of(source, options), Grouping(source, options)
-    visitor = {VISITOR: identity(source, options.cluster)} if options.cluster else {}
-    rows = source.frame.withColumns({**roles.values, **visitor, ROWS: F.lit(1)})
-    if options.cluster and keep_visitors:
+    added = {ROWS: F.lit(1)}
+    if needs_squares(source, options):
+        successes = columns.successes.among(roles.values).items()
+        added |= {columns.squares(arm): roles.values[name] ** 2 for arm, name in successes}
+    if options.cluster:
+        added[VISITOR] = identity(source, options.cluster)
+    rows = source.frame.withColumns(roles.values | added)
+    if options.cluster and (keep_visitors or not source.cheap_to_rescan):
         rows = cache.keep(grouping.summed(rows, VISITOR))
-    cases = grouping.cases(rows, cache)
+    cases, varying = grouping.cases(rows, cache)
 
     # A unit's problem takes a code after those of the rows.
     of_rows = roles.checks
@@ -97,7 +118,10 @@ def units_on_spark(
         totals=census.totals,
         folds=table.folds,
         skipped=dict(skipped),
-        warnings=other_arms(options, found.get(OTHER_ARM, 0)),
+        other_arm_rows=found.get(OTHER_ARM, 0),
+        varying=varying,
+        busiest_visitors=busiest_visitors(rows, options.arms) if options.cluster else [],
+        max_learner_bytes=CONNECT_LEARNER_BYTES if "connect" in type(rows).__module__ else None,
         grouping=grouping,
         rows=rows,
     )
@@ -113,7 +137,11 @@ def table_of(cases: DataFrame, census: Census, grouping: Grouping, cache: Cache)
     source, options = grouping.source, grouping.options
     cases = cases.where(F.col(CODE) == 0)
     split = census.cases > census.totals.units.sum()
-    cases = cases.drop(CASES, *([] if split else columns.counts(options.arms, columns.WHOLE)))
+    cases = cases.drop(
+        CASES,
+        *columns.squares.first(options.arms),
+        *([] if split else columns.counts(options.arms, columns.WHOLE)),
+    )
     added = {SEGMENT: source.joined_text(options.by)} if options.by else {}
     fold, folds = F.lit(0), 1
     if isinstance(options, FitOptions):

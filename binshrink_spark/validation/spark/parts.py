@@ -109,7 +109,7 @@ def training_visitors(
     rows = with_computed(rows, sent, partial(_held_visitors, thinning.share, arms), held).drop(
         "known", *uniforms
     )
-    cases = grouping.cases(_less(rows, counts, held), cache)
+    cases = grouping.cases(_less(rows, counts, held), cache).frame
 
     enough = [
         (F.col(n(arm)) >= least) & (F.col(y(arm)) <= F.col(n(arm)))

@@ -30,7 +30,7 @@ def new_units(name):
 
 def assert_scores_as_stored(scored, name):
     expected = dict(SCORES[name])
-    assert list(scored.get("call", [])) == expected.pop("call", [])
+    assert [None if pd.isna(call) else call for call in scored.get("call", [])] == expected.pop("call", [])
     for column, values in expected.items():
         np.testing.assert_allclose(scored[column], np.array(values, float), 1e-8, 1e-12, err_msg=column)
 

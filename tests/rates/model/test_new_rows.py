@@ -45,6 +45,8 @@ def test_memory_reads_each_case(cells, options, right):
 
 def test_spark_reads_each_case(spark, either_ansi_mode):  # noqa: F811
     """The cases lie side by side, so that one query reads them all."""
+    from pyspark.sql import functions as F
+
     frame = pd.DataFrame({str(at): pd.Series(case[0], dtype=object) for at, case in enumerate(CASES)})
     whole = read(frame.assign(n=2000), ReadOptions.parse({}), spark)
     columns, problems = [], {}
@@ -59,7 +61,7 @@ def test_spark_reads_each_case(spark, either_ansi_mode):  # noqa: F811
                 value, problems[name] = covariate.value, covariate.problems
             else:
                 value, _, problems[name] = count_pair(source, name, "n")
-            columns += [value.alias(name), Checks(problems[name]).code.alias(f"code{name}")]
+            columns += [value.alias(name), F.lit(Checks(problems[name]).code).alias(f"code{name}")]
         except InputError as error:
             check(error, right, cells)
     rows = whole.frame.select(*columns).collect()
