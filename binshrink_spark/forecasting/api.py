@@ -5,6 +5,7 @@ from functools import partial
 from typing import Literal
 
 from binshrink_spark.forecasting.job import compute
+from binshrink_spark.forecasting.joining import with_joinable_periods
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.forecasting.summary import ForecastSummary
 from binshrink_spark.runs.job import run_job
@@ -23,7 +24,7 @@ def forecast(
     data: Data,
     /,
     *,
-    time: str,
+    time: Names,
     successes: str,
     unit: Names,
     trials: str | None = None,
@@ -34,6 +35,7 @@ def forecast(
     seed: int = 0,
     threshold: float | str | None = None,
     false_discovery: float | None = None,
+    posterior: bool = False,
     where: str | None = None,
     invalid: Literal["fail", "skip"] = "fail",
     blank: Literal["refuse", "zero"] = "refuse",
@@ -67,17 +69,21 @@ def forecast(
 
     Args:
         data: A Spark or pandas DataFrame, a file, folder or glob, or "table:NAME".
-        time: The column of dates, timestamps, or whole numbers that count periods.
+        time: The column of times, or of whole numbers that count periods; or several columns that hold the
+            parts of a time.
         successes: The column of clicks, passes or callbacks.
         unit: A key column; rows that share the key and a period are summed. One name or several.
         trials: The column of trials. Without it, each row is one trial.
-        period: The step to forecast, in UTC. Whole numbers are periods as they are.
+        period: The step to forecast, by the clock of `time_zone`. Times that name a week, month or year
+            set it themselves.
         covariates: A column that may predict the rate. Its latest value counts. One name or several.
         categorical: A covariate whose numbers are labels, such as an id. One name or several.
         level: The confidence level.
         seed: Seeds every random choice.
         threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
-        false_discovery: Adds call: above or below the threshold, with at most this share expected wrong.
+        false_discovery: Adds call: above or below the threshold. On each side, at most this share is
+            expected to be wrong.
+        posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.
         where: A SQL row filter, applied first.
         invalid: What a row with impossible values gets.
         blank: What an empty or null count of successes means.
@@ -109,7 +115,7 @@ def forecast(
         engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
-        The `estimates`, a row a unit, and the `summary` with the backtest.
+        The `estimates`, with one row per unit, and the `summary` with the backtest.
 
     Example:
         days = bs.datasets.daily(200)
@@ -117,4 +123,5 @@ def forecast(
         result.summary.backtest
     """
     parsed = given(ForecastOptions, locals())
-    return ForecastResult._of(run_job("forecast", parsed, [data], partial(compute, data, parsed)))
+    result = run_job("forecast", parsed, [data], partial(compute, data, parsed), in_memory=True)
+    return ForecastResult._of(with_joinable_periods(result, data, parsed))

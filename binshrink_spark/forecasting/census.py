@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.forecasting.periods import MIN_PERIODS, Calendar, Period, label, usual_range
-from binshrink_spark.forecasting.rows import Rows
+from binshrink_spark.forecasting.periods import MIN_PERIODS, Calendar, usual_range
+from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.io.checks import Checks
+from binshrink_spark.io.times.scale import TimeScale
 from binshrink_spark.io.values import Problem
 
 MAX_DISTINCT_PERIODS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class PeriodCensus:
     """What the input's usable rows hold, period by period."""
 
     by_period: pd.DataFrame  # a row for each period that has one in the input, the earliest first
@@ -24,33 +25,35 @@ class Census:
     skipped: dict[str, int]
 
     @classmethod
-    def of(cls, sums: pd.DataFrame, rows: Rows) -> "Census":
+    def of(cls, sums: pd.DataFrame, rows: PanelRows) -> "PeriodCensus":
         """Refuse or count the invalid rows, stray times among them.
 
         `sums` has a row for each `code` of the checks and, where that is 0, for each `period`. Its other
-        columns are the sums `y`, `n` and `rows`, and the last `moment`.
+        columns are the sums `y`, `n` and `rows`, and the `earliest` and the last `moment`.
         """
         options, times, checks = rows.options, rows.times, rows.checks
         if len(sums) >= MAX_DISTINCT_PERIODS:
             raise InputError(
-                f"Column {options.time!r} (--time) has {MAX_DISTINCT_PERIODS:,} periods or more. "
+                f"Column {options.time[0]!r} (--time) has {MAX_DISTINCT_PERIODS:,} periods or more. "
                 "Choose a longer --period. If it holds numbers that spell a time, give their --time-format."
             )
         counts = Counter(sums.groupby("code").rows.sum().to_dict())
         found = sums[sums.code == 0].astype({"period": np.int64}).sort_values("period")
         if len(found):
-            first, last = usual_range(found.period.to_numpy(), found.rows.to_numpy())
+            first, last = usual_range(found.period.to_numpy(), found.rows.to_numpy(), times.period)
             remedy = (
-                f"All other times lie from {label(first, times.period)} to {label(last, times.period)}. "
+                f"All other times lie from {times.scale.label(first)} to {times.scale.label(last)}. "
                 "Correct these, or leave them out with --where."
+                + " Some are the newest rows, so make sure that they are wrong."
+                * int(found.period.max() > last)
             )
             stray = Problem(
-                options.time, "stray time", remedy, (times.number < first) | (times.number > last)
+                options.time[0], "stray time", remedy, (times.number < first) | (times.number > last)
             )
             checks, is_usual = Checks([*checks.problems, stray]), found.period.between(first, last)
             counts[len(checks.problems)], found = found.rows[~is_usual].sum(), found[is_usual]
         skipped = checks.settle(counts, rows.source, options.unit, options.invalid)
-        return cls(found, _calendar(found[found.n > 0], times.period), skipped)
+        return cls(found, _calendar(found[found.n > 0], times.scale), skipped)
 
     @property
     def span(self) -> tuple[int, int]:
@@ -64,7 +67,8 @@ class Census:
         return float(steps[-1] / np.median(steps))
 
 
-def _calendar(sums: pd.DataFrame, period: Period | None) -> Calendar:
+def _calendar(sums: pd.DataFrame, scale: TimeScale) -> Calendar:
+    period = scale.period
     if sums.empty:
         raise InputError("The input has no usable row with a trial. Check the input, and --where if given.")
     if len(sums) < MIN_PERIODS:
@@ -76,4 +80,4 @@ def _calendar(sums: pd.DataFrame, period: Period | None) -> Calendar:
         )
     # Fractions that are summed in another order differ in their last digits.
     successes = np.minimum(sums.y.round(4), sums.n).to_numpy()
-    return Calendar(period, sums.period.to_numpy(), successes, sums.n.to_numpy())
+    return Calendar(scale, sums.period.to_numpy(), successes, sums.n.to_numpy())

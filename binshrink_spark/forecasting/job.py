@@ -12,8 +12,7 @@ from binshrink_spark.forecasting.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.forecasting.panel import PanelSize, UnitPanel
 from binshrink_spark.forecasting.report import Example, Findings, review
-from binshrink_spark.forecasting.rows import Rows
-from binshrink_spark.forecasting.spark.units import spark_panel
+from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.summary import ForecastSummary
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer
 from binshrink_spark.io.reading import read
@@ -35,7 +34,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
     job.progress("Backtesting")
     backtest = Backtest.run(sample)
     job.progress("Fitting")
-    scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold)
+    scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold, options.posterior)
     estimates, renamed, calls = panel.forecasts(scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
@@ -43,7 +42,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
         **findings.figures(),
         units=size.units,
         periods=len(panel.census.calendar),
-        time_zone=calendar.period and "UTC",
+        time_zone=calendar.period and calendar.scale.zone,
         successes=size.successes,
         trials=size.trials,
         pooled_rate=size.successes / size.trials,
@@ -60,11 +59,24 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
         size.units,
         summary.pooled_rate,
         totals=dict(zip(panel.rows.counts, (size.successes, size.trials), strict=True)),
+        objections=alerts.stop_reasons(
+            sample, options.run_date if options.guard or options.has_run_date else None
+        ),
     ).warned([*alerts.warnings(sample, panel.census.last_share), *_warnings(size), *renamed])
 
 
 def read_panel(data: Any, options: ForecastOptions, job: Job) -> UnitPanel:
-    return spark_panel(Rows.of(read(data, options, job.spark), options), job.cache)
+    """Each engine is imported when it is used, so that a job in memory needs no pyspark."""
+    rows = PanelRows.of(read(data, options, job.spark), options)
+    if job.engine == "memory":
+        from binshrink_spark.forecasting.memory.units import memory_panel
+
+        return memory_panel(rows)
+    from binshrink_spark.forecasting.spark.units import spark_panel
+
+    panel = spark_panel(rows, job.cache)
+    job.check_columns(panel.units, panel.shown, panel.output_types)
+    return panel
 
 
 def _warnings(size: PanelSize) -> list[str]:
@@ -74,7 +86,8 @@ def _warnings(size: PanelSize) -> list[str]:
         (
             size.with_excess,
             f"{counted(size.with_excess, 'unit has', 'units have')} a period with more successes than "
-            "trials. The fit adds the missing trials, so it runs a little low. Date each success by its trial.",
+            "trials. The fit adds the missing trials, so it runs a little low. "
+            "Date each success by its trial.",
         ),
     ]
     return [text for applies, text in cautions if applies]
@@ -82,7 +95,7 @@ def _warnings(size: PanelSize) -> list[str]:
 
 def _examples(panel: UnitPanel, sample: Sample, scorer: UnitScorer) -> list[Example]:
     """A few units of different sizes, for the report."""
-    cases, _ = sample.part(len(sample.calendar) - 1, len(sample.calendar))
+    cases, _ = sample.latest(1)
     by_size = cases.unit_hash[np.argsort(cases.window.sum(axis=1), kind="stable")]
     keys, units = panel.units_with([int(by_size[int(share * (len(by_size) - 1))]) for share in EXAMPLE_SIZES])
     intervals = scorer(units)[["estimate", "lower", "upper"]].to_numpy()

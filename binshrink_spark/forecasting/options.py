@@ -5,8 +5,8 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from binshrink_spark.base.options import Options
-from binshrink_spark.decisions.options import DecisionOptions
-from binshrink_spark.forecasting.periods import Period
+from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
+from binshrink_spark.io.times.scale import Period
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
@@ -15,12 +15,16 @@ MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
 class PanelOptions(Options):
     """Counts over time."""
 
-    time: str = Field(description="The column of dates, timestamps, or whole numbers that count periods.")
+    time: Columns = Field(
+        description="The column of times, or of whole numbers that count periods; or each part of a time."
+    )
     successes: str = Field(description="The column of clicks, passes or callbacks.")
     unit: Columns = Field(description="A key column; rows that share the key and a period are summed.")
     trials: str | None = Field(None, description="The column of trials. Without it, each row is one trial.")
     period: Period = Field(
-        "day", description="The step to forecast, in UTC. Whole numbers are periods as they are."
+        "day",
+        description="The step to forecast, by the clock of --time-zone. "
+        "Times that name a week, month or year set it themselves.",
     )
     covariates: Columns = Field(
         (), description="A column that may predict the rate. Its latest value counts."
@@ -30,11 +34,17 @@ class PanelOptions(Options):
     seed: Seed = 0
 
     @property
+    def given_period(self) -> Period | None:
+        return self.period if "period" in self.model_fields_set else None
+
+    @property
     def all_covariates(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.covariates, *self.categorical]))
 
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
+        if not self.time:
+            raise ValueError("--time is required: name the column that places each row in time")
         if not self.unit:
             raise ValueError("--unit is required: name the key by which a unit is followed over time")
         if len(self.all_covariates) > MAX_COVARIATES:
@@ -42,11 +52,5 @@ class PanelOptions(Options):
         return self
 
 
-class ForecastOptions(JobOptions, DecisionOptions, PanelOptions):
+class ForecastOptions(JobOptions, PosteriorOptions, DecisionOptions, PanelOptions):
     """What `forecast` takes."""
-
-    @model_validator(mode="after")
-    def _threshold_is_a_rate(self) -> Self:
-        if isinstance(self.threshold, float) and self.threshold < 0:
-            raise ValueError("--threshold is a rate, so it must lie between 0 and 1")
-        return self

@@ -11,13 +11,13 @@ import pyarrow as pa
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.cases import Cases
-from binshrink_spark.forecasting.census import Census
+from binshrink_spark.forecasting.census import PeriodCensus
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.forecasting.rows import Rows
-from binshrink_spark.forecasting.unit_tables import UnitScorer
-from binshrink_spark.io.output import Output
+from binshrink_spark.forecasting.rows import PanelRows
+from binshrink_spark.forecasting.unit_tables import ESTIMATES, POSTERIOR, UnitScorer
+from binshrink_spark.io.output.base import Output
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,22 @@ class PanelSize:
 class UnitPanel(ABC):
     """All units' histories, as an engine holds them. It serves as the `Panel` of the fit."""
 
-    rows: Rows
-    census: Census
+    rows: PanelRows
+    census: PeriodCensus
     size: PanelSize
     calendar: Calendar
+
+    @property
+    def output_types(self) -> dict[str, str]:
+        """The SQL type of each column that `forecast` adds to the key and the counts, in their order."""
+        options = self.rows.options
+        return {
+            **dict.fromkeys(["raw_rate", *ESTIMATES], "double"),
+            **({} if options.threshold is None else {"chance_above": "double"}),
+            **({"call": "string"} if options.false_discovery else {}),
+            **dict.fromkeys(POSTERIOR * options.posterior, "double"),
+            "forecast_for": {None: "bigint", "hour": "timestamp"}.get(self.calendar.period, "date"),
+        }
 
     @abstractmethod
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:

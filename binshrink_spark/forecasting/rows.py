@@ -1,18 +1,20 @@
 """The input's columns in their roles, as checked values of either engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import pandas as pd
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.options import flag
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.spark.times import Times, read_times
 from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.source import Source
+from binshrink_spark.io.times.column import Times, read_times
 from binshrink_spark.io.values import Problem, Value
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PanelRows:
     """Each value has an entry for every row of the source, and is of use where `checks` find no problem."""
 
     source: Source
@@ -23,21 +25,36 @@ class Rows:
     numbers: dict[str, Value]  # numeric covariates, with NaN for null
     categories: dict[str, Value]  # the other covariates, as hashes
     threshold: Value | None  # where it is a column
-    checks: Checks
+    problems: list[Problem]  # of all columns but the times
+    is_revised: bool = False
 
     @classmethod
-    def of(cls, source: Source, options: ForecastOptions) -> "Rows":
+    def of(cls, source: Source, options: ForecastOptions) -> "PanelRows":
         options = _with_input_spelling(options, source)
-        source.survey([options.time, options.successes, *filter(None, [options.trials])])
-        times = read_times(source, options.time, options.period)
+        times = read_times(source, options.time, options.given_period)
         successes, trials, problems = count_pair(source, options.successes, options.trials, summed=True)
         numbers, categories, faults = _covariates(source, options)
         threshold = None
         if options.threshold_column:
             checked = source.rate(options.threshold_column, "threshold")
             threshold, faults = checked.value, faults + checked.problems
-        checks = Checks([*times.problems, *problems, *faults])
-        return cls(source, options, times, successes, trials, numbers, categories, threshold, checks)
+        return cls(
+            source, options, times, successes, trials, numbers, categories, threshold, problems + faults
+        )
+
+    def revised(self, sums: pd.DataFrame) -> "PanelRows | None":
+        """The rows on another clock or with another first weekday, if their sums by period call for it."""
+        sound = sums[sums.code == 0]
+        better = (
+            None
+            if self.is_revised
+            else self.times.revised(sound.earliest.to_numpy(), sound.moment.to_numpy())
+        )
+        return better and replace(self, times=better, is_revised=True)
+
+    @property
+    def checks(self) -> Checks:
+        return Checks([*self.times.problems, *self.problems])
 
     @property
     def latest(self) -> dict[str, Value]:
@@ -59,15 +76,15 @@ class Rows:
 def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOptions:
     spelt: dict[str, str | tuple[str, ...]] = {
         option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
-        for option in ("unit", "covariates", "categorical")
+        for option in ("time", "unit", "covariates", "categorical")
     }
-    for option in ("time", "successes", "trials", "threshold"):
+    for option in ("successes", "trials", "threshold"):
         if isinstance(name := getattr(options, option), str):
             spelt[option] = source.resolve(name, flag(option))
     options = options.model_copy(update=spelt)
-    if options.time in (*options.unit, options.successes, options.trials):
+    if twice := [name for name in options.time if name in (*options.unit, options.successes, options.trials)]:
         raise InputError(
-            f"Column {options.time!r} holds the time, so it cannot also be a count or part of --unit: "
+            f"Column {twice[0]!r} holds the time, so it cannot also be a count or part of --unit: "
             "a unit is followed over time by its key."
         )
     if options.successes in (*options.unit, *options.all_covariates):

@@ -18,6 +18,7 @@ from binshrink_spark.forecasting.histories import Histories, in_parts
 # Each list, and the column of a unit's sums by period that it is made of.
 COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
 ESTIMATES = ("estimate", "lower", "upper", "prediction")
+POSTERIOR = ("alpha", "beta")
 
 
 def level_columns(category: int) -> dict[str, str]:
@@ -45,10 +46,11 @@ class UnitScorer:
     forecaster: Forecaster
     level: float
     threshold: float | str | None
+    posterior: bool
 
     @property
     def names(self) -> list[str]:
-        return [*ESTIMATES, *["chance_above"] * (self.threshold is not None)]
+        return [*ESTIMATES, *["chance_above"] * (self.threshold is not None), *POSTERIOR * self.posterior]
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
         calendar, common = self.forecaster.calendar, self.forecaster.common
@@ -61,4 +63,4 @@ class UnitScorer:
         ]
         threshold = units["threshold"].to_numpy() if isinstance(self.threshold, str) else self.threshold
         thresholds = None if threshold is None else pd.Series(threshold, range(len(units)))
-        return self.forecaster(cases, level_sums).columns(self.level, thresholds)
+        return self.forecaster(cases, level_sums).columns(self.level, thresholds, self.posterior)

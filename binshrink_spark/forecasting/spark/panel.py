@@ -11,7 +11,8 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.sums import Sums, merge
-from binshrink_spark.decisions.calls import CALLS, Calls, histogram
+from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.decisions.spark import call
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.passes import MAX_TASKS, reduce_to_sums
@@ -21,7 +22,7 @@ from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer, histories_in, level_columns
-from binshrink_spark.io.output import Output
+from binshrink_spark.io.output.spark import SparkOutput
 
 UNITS_AT_ONCE = 1  # each batch as it comes, since a row holds a whole history
 
@@ -85,7 +86,7 @@ class SparkPanel(UnitPanel):
         found = batches.collect(units.select(key, *needed))
         return found["key"].to_pylist(), found
 
-    def forecasts(self, scorer: UnitScorer) -> tuple[Output, list[str], Calls | None]:
+    def forecasts(self, scorer: UnitScorer) -> tuple[SparkOutput, list[str], Calls | None]:
         options, calls = self.rows.options, None
         frame = self._scored(scorer)
         own = {"raw_rate": F.try_divide("y", "n")} | {name: F.col(name) for name in scorer.names}
@@ -95,9 +96,12 @@ class SparkPanel(UnitPanel):
                 frame.select(chance), lambda table: {0: histogram(batches.numbers(table[0]))}
             )
             calls = Calls.of(sums[0], options.false_discovery)
-            side = F.when(chance > 0.5, CALLS[1]).otherwise(CALLS[-1])
-            own["call"] = F.when(F.least(chance, 1 - chance) < calls.cut, side)
-        return *Output.of(frame, self.shown, self.rows.counts, own), calls
+            own["call"] = call(calls, chance)
+        following = self.calendar.scale.starts(self.calendar.times[-1:])[0].as_py()
+        own["forecast_for"] = F.lit(following).cast(self.output_types["forecast_for"])
+        return *SparkOutput.of(
+            frame, self.shown, self.rows.counts, {name: own[name] for name in self.output_types}
+        ), calls
 
     @property
     def shown(self) -> list[tuple[str, Any]]:

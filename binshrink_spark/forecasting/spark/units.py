@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.forecasting.census import MAX_DISTINCT_PERIODS, Census
+from binshrink_spark.forecasting.census import MAX_DISTINCT_PERIODS, PeriodCensus
 from binshrink_spark.forecasting.panel import PanelSize
-from binshrink_spark.forecasting.rows import Rows
+from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.spark.panel import SparkPanel
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS
 from binshrink_spark.io import rules
@@ -23,18 +23,26 @@ PARTITIONS_PER_TASK = 8
 SKETCH = 4  # the least of each of so many hashes tells roughly how many units a period has
 
 
-def spark_panel(rows: Rows, cache: Cache) -> SparkPanel:
+def spark_panel(rows: PanelRows, cache: Cache) -> SparkPanel:
     """Stored rows are read twice, first for their periods. Others are read once, and their sums held."""
     source, options, latest = rows.source, rows.options, list(rows.latest)
     assert isinstance(source, SparkSource)
     keys = [source.header.plain(name) for name in options.unit]
-    roles = {"code": rows.checks.code, "period": rows.times.number, "moment": rows.times.moment}
+    roles = {
+        "code": F.lit(rows.checks.code),
+        "period": rows.times.number,
+        "moment": rows.times.moment,
+        "earliest": rows.times.moment,
+    }
     frame = source.frame.withColumns(
         roles | {"y": rows.successes, "n": rows.trials, "rows": F.lit(1)} | rows.latest
     )
     if not source.cheap_to_rescan:
         frame = cache.keep(_summed(frame, ["code", *keys, "period", *latest]))
-    census = Census.of(_sums_by_period(frame, keys), rows)
+    sums_by_period = _sums_by_period(frame, keys)
+    if revised := rows.revised(sums_by_period):
+        return spark_panel(revised, cache)
+    census = PeriodCensus.of(sums_by_period, rows)
     calendar = census.calendar.bounded()
     frame = frame.where((F.col("code") == 0) & F.col("period").between(*census.span))
     first, last = (F.lit(int(period)) for period in calendar.periods[[0, -1]])
@@ -58,16 +66,20 @@ def spark_panel(rows: Rows, cache: Cache) -> SparkPanel:
 
 def _summed(rows: DataFrame, by: list[str]) -> DataFrame:
     sums = (F.sum(name).alias(name) for name in ("y", "n", "rows"))
-    return rows.groupBy(*by).agg(*sums, F.max("moment").alias("moment"))
+    return rows.groupBy(*by).agg(*sums, *_moments())
+
+
+def _moments() -> list[Column]:
+    return [F.min("earliest").alias("earliest"), F.max("moment").alias("moment")]
 
 
 def _sums_by_period(rows: DataFrame, keys: list[str]) -> pd.DataFrame:
-    """What `Census.of` takes, and `cells`, the rough number of units in each period."""
+    """What `PeriodCensus.of` takes, and `cells`, the rough number of units in each period."""
     periods = rows.withColumn("period", F.when(F.col("code") == 0, F.col("period")).otherwise(0))
     sums = (F.sum(F.col(name).cast("double")).alias(name) for name in ("y", "n", "rows"))
     hashes = (F.xxhash64(F.lit(seed), *keys) for seed in range(SKETCH))
     cells = ((SKETCH - 1) / sum((F.min(h) / 2.0**64 + 0.5 for h in hashes), F.lit(1e-12))).alias("cells")
-    grouped = periods.groupBy("code", "period").agg(*sums, cells, F.max("moment").alias("moment"))
+    grouped = periods.groupBy("code", "period").agg(*sums, cells, *_moments())
     return batches.collect(grouped.limit(MAX_DISTINCT_PERIODS)).to_pandas()
 
 

@@ -1,0 +1,41 @@
+"""`forecast_for` in the type of a pandas frame's own time column, since pandas joins only equal types."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from binshrink_spark.base.names import folded
+from binshrink_spark.forecasting.options import PanelOptions
+from binshrink_spark.runs.result import Result
+
+
+def with_joinable_periods(result: Result, data: Any, options: PanelOptions) -> Result:
+    """Only the frame that the caller gets is changed. What is written keeps its dates."""
+    if not isinstance(data, pd.DataFrame) or len(options.time) > 1:
+        return result
+    own = [data.iloc[:, at] for at, name in enumerate(data) if folded(str(name)) == folded(options.time[0])]
+    periods = result.estimates["forecast_for"]
+    if len(own) != 1 or pd.api.types.is_integer_dtype(periods):
+        return result
+    [times] = own
+    if pd.api.types.is_datetime64_any_dtype(times):
+        periods = _as_timestamps(pd.to_datetime(periods), times.dt.tz, result.summary.to_dict()["time_zone"])
+        periods = periods.astype(times.dtype)
+    elif periods.dtype == object and all(map(_is_iso_date, times.dropna().unique())):
+        periods = periods.astype(str)
+    return replace(result, estimates=result.estimates.assign(forecast_for=periods))
+
+
+def _as_timestamps(periods: pd.Series, own_zone: Any, zone: str) -> pd.Series:
+    """Days become the midnights that begin them in the job's `zone`, and hours are instants already."""
+    if own_zone is None:
+        return periods if periods.dt.tz is None else periods.dt.tz_convert(zone).dt.tz_localize(None)
+    if periods.dt.tz is None:
+        periods = periods.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    return periods.dt.tz_convert(own_zone)
+
+
+def _is_iso_date(value: object) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"\d{4}-\d\d-\d\d", value))

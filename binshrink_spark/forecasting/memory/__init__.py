@@ -1,0 +1,1 @@
+"""The forecast's units, formed and held in the caller's process."""
