@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from binshrink_spark.base.errors import InputError
 
@@ -11,11 +11,12 @@ __all__ = ["ads", "daily", "events"]
 PLACEMENTS = {"banner": -3.3, "feed": -2.7, "search": -2.1}  # the log-odds of a click
 ADS_A_CAMPAIGN = 50
 FIRST_DAY = pd.Timestamp("2025-03-03")  # a Monday
+POSITIONS = np.array([0.6, 0.2, -0.1, -0.3, -0.5])  # what each adds to the log odds, from the top
 WEEKDAYS = np.array([0.0, 0.0, 0.0, 0.0, -0.05, 0.2, 0.25])
 
 
 def ads(units: int = 5000, *, seed: int = 0) -> pd.DataFrame:
-    """A row an ad: `ad_id`, `campaign`, `placement`, `price`, `impressions`, `clicks` and `true_rate`.
+    """One row per ad: `ad_id`, `campaign`, `placement`, `price`, `impressions`, `clicks` and `true_rate`.
 
     Half of the ads have under 25 impressions, and a few have thousands. The three covariates explain
     a part of the rates.
@@ -54,9 +55,11 @@ def ads(units: int = 5000, *, seed: int = 0) -> pd.DataFrame:
 
 
 def events(units: int = 5000, *, correlation: float = 0.15, seed: int = 0) -> pd.DataFrame:
-    """A row an impression of the ads of `ads`: their covariates and `true_rate`, `visitor` and `clicked`.
+    """One row per impression of the `ads`: their covariates, `true_rate`, `visitor`, `clicked`, `position`.
 
     A visitor sees an ad three times on average, and likes it more or less than others do.
+    Higher positions get more clicks, and better ads tend to be placed higher. `true_rate` is an ad's
+    rate in the positions in which it was shown.
 
     Args:
         units: The number of ads.
@@ -78,11 +81,26 @@ def events(units: int = 5000, *, correlation: float = 0.15, seed: int = 0) -> pd
     # Each visitor comes back for other ads, about 20 in all, but not for the same one.
     visitor = np.arange(len(chance)) % max(len(chance) // 20, table["impressions"].max())
     clicked = random.random(len(log)) < chance[visit]
-    return log.assign(visitor=visitor[visit], clicked=clicked).reset_index(drop=True)
+    position = _positions(table["true_rate"].to_numpy(), log["ad_id"].to_numpy(), clicked, random)
+    return log.assign(visitor=visitor[visit], clicked=clicked, position=position).reset_index(drop=True)
+
+
+def _positions(
+    rate: np.ndarray, ad: np.ndarray, clicked: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Each impression's position, from 1. It is drawn given the click, by Bayes' rule."""
+    quality = logit(rate)[:, None]
+    usual = 2 - 1.3 * (quality - quality.mean()) + random.normal(0, 0.8, quality.shape)
+    mix = softmax(-((np.arange(len(POSITIONS)) - usual) ** 2) / 2, axis=1)
+    for _ in range(10):  # until each ad has its true rate in its own mix of positions
+        quality += (logit(rate) - logit((mix * expit(quality + POSITIONS)).sum(axis=1)))[:, None]
+    chances = (mix * expit(np.multiply.outer([-1, 1], quality + POSITIONS))).cumsum(axis=2)
+    below = (chances / chances[..., -1:])[clicked.astype(int), ad]
+    return 1 + (below < random.random((len(ad), 1))).sum(axis=1)
 
 
 def daily(units: int = 1000, days: int = 56, *, seed: int = 0) -> pd.DataFrame:
-    """A row an ad and day: `date` and the columns of `ads`, with that day's `true_rate`.
+    """One row per ad and day: `date` and the columns of `ads`, with that day's `true_rate`.
 
     Each ad's rate wanders and wears out, and all rates rise at weekends. A third of the ads start late,
     and days without an impression have no row.

@@ -49,3 +49,11 @@ def test_daily_rates_drift_and_ads_start_late():
     rates = np.log(rows.pivot(index="date", columns="ad_id", values="true_rate"))
     assert rates.diff(28).stack().std() > 3 * rates.diff(1).iloc[1].std()
     assert 0.25 < rates.iloc[0].isna().mean() < 0.4
+
+
+def test_higher_positions_get_more_clicks_and_better_ads():
+    log = bs.datasets.events(2000)
+    by_position = log.assign(surprise=log.clicked - log.true_rate).groupby("position")
+    assert list(by_position.groups) == [1, 2, 3, 4, 5]
+    assert by_position.true_rate.mean().is_monotonic_decreasing
+    assert by_position.surprise.mean()[1] > 0.01 and by_position.surprise.mean()[5] < -0.003
