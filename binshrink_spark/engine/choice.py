@@ -53,7 +53,7 @@ def choose_engine(
     if _has_spark() and (paths or places) and _is_on_a_cluster():
         return _spark("it was started on a cluster", is_expected=True)
     size = size_of(inputs, options)
-    if _has_spark() and (size.rows > AUTO_LIMIT.rows or size.bytes > AUTO_LIMIT.bytes):
+    if _has_spark() and (size.rows > AUTO_LIMIT.rows or size.bytes > AUTO_LIMIT.bytes or not size.fits):
         return _spark(f"the input is large ({size})", is_expected=False)
     check_fits(size)
     return EngineChoice("memory")

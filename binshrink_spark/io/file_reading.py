@@ -14,7 +14,7 @@ from binshrink_spark.io.files import Files, find_files
 from binshrink_spark.io.locations import refusing
 from binshrink_spark.io.memory.overlap import overlap_warnings
 from binshrink_spark.io.memory.parquet import read_parquet
-from binshrink_spark.io.memory.sizes import available_memory, size_of_files
+from binshrink_spark.io.memory.sizes import PEAK_PER_BYTE_OF_TEXT, available_memory, size_of_files
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import Source
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 SMALL_BYTES = 8 * 2**20
 # The driver also reads workbooks and files that Spark would get wrong, up to this size.
 MAX_DRIVER_BYTES = 64 * 2**20
-TEXT_GROWTH = 30  # bytes of memory per byte of text, once each cell is a Python object
 NOTE_ENDING = 30  # notes that end in the same so many characters are of one kind
 
 
@@ -83,7 +82,7 @@ def _abridged(notes: list[str]) -> list[str]:
 def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Source:
     if kind == "parquet":
         return read_parquet(files, options)
-    if contents := files.contents(available_memory() // TEXT_GROWTH, None):
+    if contents := files.contents(available_memory() // PEAK_PER_BYTE_OF_TEXT, None):
         return read_contents(contents, kind, options)
     raise InputError(f"{files.label} is too large to work on in memory. Use --engine spark.")
 

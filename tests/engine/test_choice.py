@@ -85,10 +85,15 @@ def test_a_large_input_goes_to_spark_or_is_refused_unread(data, monkeypatch):
         chosen(data, "memory")
 
 
+def test_an_input_that_does_not_fit_goes_to_spark(monkeypatch):
+    monkeypatch.setattr(sizes, "available_memory", lambda: 10**6)
+    assert chosen("ads.csv").name == "spark"
+
+
 def test_a_compressed_file_counts_as_what_it_unpacks_to(tmp_path):
     text = "ad,clicks\n" + "a,1\n" * 10**6
     (tmp_path / "ads.csv.gz").write_bytes(gzip.compress(text.encode()))
-    assert sizes.size_of(["ads.csv.gz"], ReadOptions()) == pytest.approx((10**6, len(text)), rel=0.01)
+    assert sizes.size_of(["ads.csv.gz"], ReadOptions())[:2] == pytest.approx((10**6, len(text)), rel=0.01)
 
 
 def test_the_time_zone_is_the_one_that_spark_would_have(tmp_path, monkeypatch):

@@ -85,7 +85,10 @@ def assert_same_on_both(command, phrase, source, target, capsys):
         return
     summaries = [json.loads((target / f"{engine}.json").read_text()) for engine in ("memory", "spark")]
     assert [summary.pop("engine") for summary in summaries] == ["memory", "spark"]
-    assert flattened(summaries[0]) == pytest.approx(flattened(summaries[1]), rel=1e-4, abs=1e-9)
+    assert flattened(summaries[0]) == {
+        name: pytest.approx(value, rel=1e-4, abs=1e-9) if isinstance(value, float) else value
+        for name, value in flattened(summaries[1]).items()
+    }
     tables = [parquet.read_table(target / engine) for engine in ("memory", "spark")]
     assert tables[0].schema.types == tables[1].schema.types
     # Parquet keeps no order. The leading columns identify a row.

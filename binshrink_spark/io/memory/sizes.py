@@ -15,8 +15,8 @@ from binshrink_spark.io import locations
 from binshrink_spark.io.files import Files, find_files
 from binshrink_spark.io.options import ReadOptions
 
-# A job's peak memory, per row and per byte of input. `benchmarks/startup.py` measures it.
-PEAK_BYTES_PER_ROW, PEAK_BYTES_PER_BYTE = 600, 4
+# Upper estimates of a job's peak memory. Text may have to be read with each cell as a Python object.
+PEAK_PER_ROW, PEAK_PER_BYTE, PEAK_PER_BYTE_OF_TEXT = 500, 4, 20
 ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
 COMPRESSION = 8  # how much a compressed file is taken to grow, where it does not say
 BYTES_PER_LINE = 40  # where the lines cannot be counted
@@ -27,13 +27,24 @@ class InputSize(NamedTuple):
 
     rows: int
     bytes: int
+    is_text: bool = False
+
+    @property
+    def peak_memory(self) -> int:
+        if self.is_text:
+            return max(PEAK_PER_ROW * self.rows, PEAK_PER_BYTE_OF_TEXT * self.bytes)
+        return PEAK_PER_ROW * self.rows + PEAK_PER_BYTE * self.bytes
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_memory <= available_memory()
 
     def __str__(self) -> str:
         return f"about {float(f'{self.rows:.2g}'):,.0f} rows in {self.bytes / 2**20:,.0f} MiB"
 
 
 def size_of(inputs: Sequence[Any], options: ReadOptions) -> InputSize:
-    """An input that cannot be opened counts as empty, so that the reader gets to say what is wrong."""
+    """That of the largest input. One that cannot be opened counts as empty: the reader says what is wrong."""
     sizes = []
     for item in inputs:
         if isinstance(item, pd.DataFrame):
@@ -41,7 +52,7 @@ def size_of(inputs: Sequence[Any], options: ReadOptions) -> InputSize:
         elif isinstance(item, str | os.PathLike) and str(item).strip() and locations.matches(os.fspath(item)):
             with suppress(InputError, OSError, pa.ArrowException):
                 sizes.append(size_of_files(find_files(os.fspath(item), None), options))
-    return InputSize(sum(size.rows for size in sizes), sum(size.bytes for size in sizes))
+    return max(sizes, key=lambda size: size.peak_memory, default=InputSize(0, 0))
 
 
 def size_of_files(files: Files, options: ReadOptions) -> InputSize:
@@ -53,11 +64,11 @@ def size_of_files(files: Files, options: ReadOptions) -> InputSize:
         # Repeated values are stored once, and take their full room only when read.
         return InputSize(rows, max(stored, 8 * sum(f.num_rows * f.num_columns for f in footers)))
     if kind in ("zip", "xlsx"):
-        return InputSize(COMPRESSION * files.size // BYTES_PER_LINE, COMPRESSION * files.size)
+        return InputSize(COMPRESSION * files.size // BYTES_PER_LINE, COMPRESSION * files.size, is_text=True)
     head = files.members[0].head(None)
     unpacked = sum(_unpacked_size(Path(file.path), file.size) for file in files.members)
     lines = max(head.count(b"\n"), head.count(b"\r"), head.count(b"},"), 1)
-    return InputSize(unpacked * lines // max(len(head), 1), unpacked)
+    return InputSize(unpacked * lines // max(len(head), 1), unpacked, is_text=True)
 
 
 def _unpacked_size(path: Path, size: int) -> int:
@@ -70,10 +81,10 @@ def _unpacked_size(path: Path, size: int) -> int:
 
 
 def check_fits(size: InputSize) -> None:
-    needed, free = PEAK_BYTES_PER_ROW * size.rows + PEAK_BYTES_PER_BYTE * size.bytes, available_memory()
-    if needed > free:
+    if not size.fits:
+        needed, free = size.peak_memory, available_memory()
         raise InputError(
-            f"The input is too large to work on in memory. It has {size}, which would need about "
+            f"The input is too large to work on in memory. It has {size}, which may need "
             f"{needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free. Use --engine spark."
         )
 
