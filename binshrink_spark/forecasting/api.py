@@ -28,6 +28,7 @@ def forecast(
     successes: str,
     unit: Names,
     trials: str | None = None,
+    success_time: str | None = None,
     period: Literal["hour", "day", "week", "month", "year"] = "day",
     covariates: Names = (),
     categorical: Names = (),
@@ -74,6 +75,8 @@ def forecast(
         successes: The column of clicks, passes or callbacks.
         unit: A key column; rows that share the key and a period are summed. One name or several.
         trials: The column of trials. Without it, each row is one trial.
+        success_time: The column of times at which successes arrived. The forecast is then for those that
+            will come in the end.
         period: The step to forecast, by the clock of `time_zone`. Times that name a week, month or year
             set it themselves.
         covariates: A column that may predict the rate. Its latest value counts. One name or several.

@@ -29,7 +29,8 @@ class PeriodCensus:
         """Refuse or count the invalid rows, stray times among them.
 
         `sums` has a row for each `code` of the checks and, where that is 0, for each `period`. Its other
-        columns are the sums `y`, `n` and `rows`, and the `earliest` and the last `moment`.
+        columns are the sums `y`, `n` and `rows`, and the `earliest` and the last `moment`; and
+        under `--success-time` the sum of `undated` successes.
         """
         options, times, checks = rows.options, rows.times, rows.checks
         if len(sums) >= MAX_DISTINCT_PERIODS:
@@ -61,6 +62,16 @@ class PeriodCensus:
         return int(self.by_period.period.iloc[0]), int(self.by_period.period.iloc[-1])
 
     @property
+    def every_period(self) -> Calendar:
+        """A calendar that also has the periods whose rows hold no trial."""
+        return _calendar_of(self.by_period, self.calendar.scale)
+
+    @property
+    def undated(self) -> float:
+        """The successes that have no arrival time."""
+        return float(self.by_period["undated"].sum()) if "undated" in self.by_period else 0.0
+
+    @property
     def last_share(self) -> float:
         """How much of the last period the times span."""
         steps = np.diff(self.by_period.moment[self.by_period.n > 0])
@@ -78,6 +89,10 @@ def _calendar(sums: pd.DataFrame, scale: TimeScale) -> Calendar:
             f"{counted(len(sums), period or 'period')}. Give more history{shorter}. "
             "For rates without regard to time, use `binshrink estimate`."
         )
+    return _calendar_of(sums, scale)
+
+
+def _calendar_of(sums: pd.DataFrame, scale: TimeScale) -> Calendar:
     # Fractions that are summed in another order differ in their last digits.
     successes = np.minimum(sums.y.round(4), sums.n).to_numpy()
     return Calendar(scale, sums.period.to_numpy(), successes, sums.n.to_numpy())

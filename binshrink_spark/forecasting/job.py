@@ -10,7 +10,7 @@ from binshrink_spark.forecasting import alerts
 from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.panel import PanelSize, UnitPanel
+from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.report import Example, Findings, review
 from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.summary import ForecastSummary
@@ -26,11 +26,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
     panel = read_panel(data, options, job)
     options, calendar, size = panel.rows.options, panel.calendar, panel.size
     job.progress("Finding what all units share")
-    sample = take_sample(panel, calendar)
-    if len(np.unique(sample.cases.period_index)) < len(calendar):
-        raise InputError(
-            "Some periods hold only units that were skipped. Leave those units out with --where."
-        )
+    sample = sample_of(panel)
     job.progress("Backtesting")
     backtest = Backtest.run(sample)
     job.progress("Fitting")
@@ -59,27 +55,40 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
         size.units,
         summary.pooled_rate,
         totals=dict(zip(panel.rows.counts, (size.successes, size.trials), strict=True)),
-        objections=alerts.stop_reasons(
-            sample, options.run_date if options.guard or options.has_run_date else None
-        ),
-    ).warned([*alerts.warnings(sample, panel.census.last_share), *_warnings(size), *renamed])
+        objections=objections(sample, options),
+    ).warned([*warnings(panel, sample), *renamed])
 
 
-def read_panel(data: Any, options: ForecastOptions, job: Job) -> UnitPanel:
+def read_panel(data: Any, options: ForecastOptions, job: Job, whole_history: bool = False) -> UnitPanel:
     """Each engine is imported when it is used, so that a job in memory needs no pyspark."""
     rows = PanelRows.of(read(data, options, job.spark), options)
     if job.engine == "memory":
         from binshrink_spark.forecasting.memory.units import memory_panel
 
-        return memory_panel(rows)
+        return memory_panel(rows, whole_history)
     from binshrink_spark.forecasting.spark.units import spark_panel
 
-    panel = spark_panel(rows, job.cache)
+    panel = spark_panel(rows, job.cache, whole_history)
     job.check_columns(panel.units, panel.shown, panel.output_types)
     return panel
 
 
-def _warnings(size: PanelSize) -> list[str]:
+def sample_of(panel: UnitPanel) -> Sample:
+    sample = take_sample(panel, panel.calendar, delayed=panel.rows.arrivals is not None)
+    if len(np.unique(sample.cases.period_index)) < len(panel.calendar):
+        raise InputError(
+            "Some periods hold only units that were skipped. Leave those units out with --where."
+        )
+    return sample
+
+
+def objections(sample: Sample, options: ForecastOptions) -> list[str]:
+    """Without a guard or a run date of the user's, an old input is no sign of a fault."""
+    return alerts.stop_reasons(sample, options.run_date if options.guard or options.has_run_date else None)
+
+
+def warnings(panel: UnitPanel, sample: Sample) -> list[str]:
+    size, undated = panel.size, panel.census.undated
     cautions = [
         (size.successes == 0, "There are no successes."),
         (size.successes == size.trials, "There are no failures."),
@@ -87,10 +96,20 @@ def _warnings(size: PanelSize) -> list[str]:
             size.with_excess,
             f"{counted(size.with_excess, 'unit has', 'units have')} a period with more successes than "
             "trials. The fit adds the missing trials, so it runs a little low. "
-            "Date each success by its trial.",
+            "Date each success by its trial, and give its own time with --success-time.",
+        ),
+        (
+            undated,
+            f"{counted(undated, 'success has', 'successes have')} no time in "
+            f"{panel.rows.options.success_time!r} ({undated / (size.successes or 1):.1%} of all). Each is "
+            f"counted, as if it had arrived in its trial's own {panel.calendar.noun}. If many of them came "
+            "later, the forecast runs low.",
         ),
     ]
-    return [text for applies, text in cautions if applies]
+    return [
+        *alerts.warnings(sample, panel.census.last_share),
+        *(text for applies, text in cautions if applies),
+    ]
 
 
 def _examples(panel: UnitPanel, sample: Sample, scorer: UnitScorer) -> list[Example]:

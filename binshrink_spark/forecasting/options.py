@@ -21,6 +21,11 @@ class PanelOptions(Options):
     successes: str = Field(description="The column of clicks, passes or callbacks.")
     unit: Columns = Field(description="A key column; rows that share the key and a period are summed.")
     trials: str | None = Field(None, description="The column of trials. Without it, each row is one trial.")
+    success_time: str | None = Field(
+        None,
+        description="The column of times at which successes arrived. The forecast is then for those that "
+        "will come in the end.",
+    )
     period: Period = Field(
         "day",
         description="The step to forecast, by the clock of --time-zone. "

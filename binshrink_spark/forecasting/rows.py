@@ -1,11 +1,13 @@
 """The input's columns in their roles, as checked values of either engine."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.options import flag
+from binshrink_spark.forecasting.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.source import Source
@@ -52,9 +54,30 @@ class PanelRows:
         )
         return better and replace(self, times=better, is_revised=True)
 
+    @cached_property
+    def arrivals(self) -> Arrivals | None:
+        name = self.options.success_time
+        return Arrivals.of(self.source, name, self.times, self.successes) if name else None
+
     @property
     def checks(self) -> Checks:
-        return Checks([*self.times.problems, *self.problems])
+        return Checks(
+            [*self.times.problems, *self.problems, *(self.arrivals.problems if self.arrivals else [])]
+        )
+
+    @property
+    def columns(self) -> dict[str, Value]:
+        """All that an engine needs of a row, besides its key."""
+        times, arrivals = self.times, self.arrivals
+        return {
+            "code": self.checks.code,
+            "period": times.number,
+            "moment": times.moment,
+            "y": self.successes,
+            "n": self.trials,
+            **self.latest,
+            **({"arrival": arrivals.late_period, "undated": arrivals.undated} if arrivals else {}),
+        }
 
     @property
     def latest(self) -> dict[str, Value]:
@@ -78,7 +101,7 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
         option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
         for option in ("time", "unit", "covariates", "categorical")
     }
-    for option in ("successes", "trials", "threshold"):
+    for option in ("success_time", "successes", "trials", "threshold"):
         if isinstance(name := getattr(options, option), str):
             spelt[option] = source.resolve(name, flag(option))
     options = options.model_copy(update=spelt)
@@ -91,6 +114,11 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
         raise InputError(
             f"Column {options.successes!r} holds the successes, so it cannot also be --unit or --covariate: "
             "each unit would be judged by its own outcome."
+        )
+    if options.success_time in (*options.unit, *options.all_covariates, options.successes):
+        raise InputError(
+            f"Column {options.success_time!r} holds the times of the successes, so it cannot also be "
+            "--successes, --unit or --covariate. Name another."
         )
     return options
 

@@ -1,6 +1,7 @@
 """Arrow tables with one row per unit, whose list columns hold its history. Both engines compute on these.
 
 A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
+Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from binshrink_spark.forecasting.histories import Histories, in_parts
 
 # Each list, and the column of a unit's sums by period that it is made of.
 COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
+LATE_LISTS = {"late_periods": "period", "late_arrivals": "arrival", "late_successes": "y"}
 ESTIMATES = ("estimate", "lower", "upper", "prediction")
 POSTERIOR = ("alpha", "beta")
 
@@ -36,7 +38,17 @@ def histories_in(units: pa.Table, periods: Array) -> Iterator[Histories]:
     """The table's histories on a calendar of these periods, in order, in parts of bounded size."""
     covariates = [name for name in units.column_names if name.startswith(("number", "category"))]
     lengths, arrays = zip(*(flattened(units[name]) for name in [*COUNT_LISTS, *covariates]), strict=True)
-    return in_parts(periods, units["unit_hash"].to_numpy(), lengths[0], arrays)
+    late = [flattened(units[name]) for name in LATE_LISTS if name in units.column_names]
+    entries = [late[0][0], *(values for _, values in late)] if late else None
+    return in_parts(periods, units["unit_hash"].to_numpy(), lengths[0], arrays, entries)
+
+
+def slices_with_histories(units: pa.Table, periods: Array) -> Iterator[tuple[pa.Table, Histories]]:
+    """Each part of `histories_in`, with its rows of the table."""
+    done = 0
+    for histories in histories_in(units, periods):
+        yield units.slice(done, len(histories.lengths)), histories
+        done += len(histories.lengths)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,13 @@ from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.panel import UnitPanel
-from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer, histories_in, level_columns
+from binshrink_spark.forecasting.unit_tables import (
+    COUNT_LISTS,
+    LATE_LISTS,
+    UnitScorer,
+    histories_in,
+    level_columns,
+)
 from binshrink_spark.io.output.spark import SparkOutput
 
 UNITS_AT_ONCE = 1  # each batch as it comes, since a row holds a whole history
@@ -35,7 +41,8 @@ class SparkPanel(UnitPanel):
 
     @property
     def history_columns(self) -> list[str]:
-        return ["unit_hash", *COUNT_LISTS, *self.rows.numbers, *self.rows.categories]
+        late = LATE_LISTS if self.rows.arrivals else ()
+        return ["unit_hash", *COUNT_LISTS, *self.rows.numbers, *self.rows.categories, *late]
 
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
         periods = self.calendar.periods
