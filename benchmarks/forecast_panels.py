@@ -5,68 +5,67 @@ A panel has the columns unit, period (whole numbers), successes and trials, and 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
 from binshrink_spark.forecasting import levels
-from binshrink_spark.forecasting.cases import next_cases
-from binshrink_spark.forecasting.fit import take_sample
-from binshrink_spark.forecasting.histories import Histories
+from binshrink_spark.forecasting.cases import Cases, next_cases
+from binshrink_spark.forecasting.fit import Sample, take_sample
+from binshrink_spark.forecasting.histories import Histories, in_parts
+from binshrink_spark.forecasting.level_history import accumulated, sums_before
 from binshrink_spark.forecasting.periods import Calendar
 from binshrink_spark.io.times.scale import TimeScale
 
 
 class LocalPanel:
+    """With a column `arrival`, a unit's period may have a row for each period in which successes arrived."""
+
     def __init__(self, cells: pd.DataFrame, period=None, covariates: Sequence[str] = ()):
-        sums = cells[cells.trials > 0].groupby("period")[["successes", "trials"]].sum()
+        sums = cells.groupby("period")[["successes", "trials"]].sum().query("trials > 0")
         self.calendar = Calendar(TimeScale(period), sums.index.to_numpy(), *sums.to_numpy(float).T)
         cells = cells.sort_values(["unit", "period"])
         lengths = cells.groupby("unit").size()
-        self.units = lengths.index
-        self.histories = Histories(
-            lengths.to_numpy(),
-            _hashed(self.units),
-            (np.searchsorted(self.calendar.periods, cells.period, "right") - 1).clip(0),
-            cells.successes.to_numpy(float),
-            cells.trials.to_numpy(float),
-            tuple(
-                cells[name].to_numpy(float) if cells[name].dtype.kind == "f" else _hashed(cells[name])
-                for name in covariates
-            ),
+        self.units, self.delayed = lengths.index, "arrival" in cells
+        arrays = [cells.period.to_numpy(), cells.successes.to_numpy(float), cells.trials.to_numpy(float)]
+        arrays += [
+            cells[name].to_numpy(float) if cells[name].dtype.kind == "f" else _hashed(cells[name])
+            for name in covariates
+        ]
+        late = None
+        if self.delayed:
+            rows = cells.query("arrival > period and successes > 0")
+            counts = rows.groupby("unit").size().reindex(self.units, fill_value=0)
+            late = [values.to_numpy() for values in (counts, rows.period, rows.arrival, rows.successes)]
+        self.parts = list(
+            in_parts(self.calendar.periods, _hashed(self.units), lengths.to_numpy(), arrays, late)
         )
 
+    @property
+    def histories(self) -> Histories:
+        [whole] = self.parts
+        return whole
+
     def totals(self, *measures):
-        return [measure(self.histories) for measure in measures]
+        return [reduce(add, map(measure, self.parts)) for measure in measures]
 
     def level_sums(self, cases, common):
-        if not self.histories.categories:
+        if not self.parts[0].categories:
             return []
-        found = []
-        for category, changes in levels.level_changes(self.histories, common).groupby("category"):
-            changes = changes.sort_values("slot")
-            running = changes.groupby("level")[levels.CHANGES].cumsum().join(changes[["level", "slot"]])
+        history = accumulated(pd.concat([levels.level_changes(part, common) for part in self.parts]))
+        return sums_before(history, cases.levels, cases.period_index)
 
-            def before(wanted, slots, running=running):
-                asked = pd.DataFrame({"level": wanted, "slot": slots - 1}).sort_values("slot")
-                rows = pd.merge_asof(asked, running.assign(last=running.slot), on="slot", by="level")
-                return rows.set_axis(asked.index).sort_index().fillna(0)
-
-            wanted = cases.levels[:, category]
-            now = before(wanted, cases.period_index)
-            last = now["last"].to_numpy(np.int64)
-            sums = {
-                name: now[change] - (before(wanted, last - span + 1)[change] if span else 0)
-                for name, (change, span) in levels.SUMS.items()
-            }
-            found.append(pd.DataFrame(sums))
-        return found
+    def sample(self) -> Sample:
+        return take_sample(self, self.calendar, self.delayed)
 
     def forecast(self) -> pd.DataFrame:
-        """A row a unit."""
-        self.forecaster = forecaster = take_sample(self, self.calendar).fit_before(len(self.calendar))
-        cases = next_cases(self.histories, self.calendar, forecaster.common)
+        """One row per unit."""
+        self.fitted = self.sample()
+        self.forecaster = forecaster = self.fitted.fit_before(len(self.calendar))
+        cases = Cases.joined([next_cases(part, self.calendar, forecaster.common) for part in self.parts])
         return pd.DataFrame(vars(forecaster(cases, self.level_sums(cases, forecaster.common))), self.units)
 
 

@@ -66,6 +66,19 @@ class Cases:
     def trials(self) -> Array:
         return self.outcome.sum(axis=1)
 
+    def scaled(self, dispersion: float) -> "Cases":
+        """With fractional counts enlarged to the whole ones that would be as noisy."""
+        if dispersion == 1:
+            return self
+        return replace(
+            self,
+            decayed_counts=self.decayed_counts / dispersion,
+            same_phase=self.same_phase / dispersion,
+            spans=self.spans / np.array([dispersion, dispersion, 1], np.float32),
+            traffic=self.traffic / dispersion,
+            outcome=self.outcome / dispersion,
+        )
+
     def known_at(self, origin: int, common: CommonRate) -> "Cases":
         """With the successes that had arrived by the origin. A trial counts for the share that had."""
         if common.delay is None:

@@ -14,6 +14,7 @@ from binshrink_spark.forecasting.ridge import ParameterBlock, Ridge
 LINKS = len(HALF_LIVES)
 MAX_STEPS = 25
 FIRST_STEPS = 2  # before any block may be shrunk away
+BLOCK_CASES = 4000  # the design and the Jacobian have hundreds of rows, so they are formed in blocks
 TOLERANCE = 0.2  # in log likelihood
 # log c, before the data: a unit's own past counts for half at 4 successes, a shorter memory at 30.
 USUAL_LOG_CONSTANTS = np.log([4, *[30] * (LINKS - 1)])
@@ -47,6 +48,9 @@ class Trace:
     )
     log_odds: Array  # after the shift
 
+    def __getitem__(self, rows: slice) -> "Trace":
+        return Trace(*(values[..., rows] for values in vars(self).values()))
+
 
 @dataclass(frozen=True, eq=False)
 class Chain:
@@ -57,10 +61,19 @@ class Chain:
     start: Array
     shift: Array
 
-    def trace(self, features: CaseFeatures, columns: tuple[Array, Array] | None = None) -> Trace:
-        start, shift = columns or map(np.vstack, self.design.blocks(features))
+    def _predictors(self, features: CaseFeatures) -> Array:
+        """What the start and the shift add to each case's log odds."""
+        return np.hstack([self._linear(self.design.columns(features[rows])) for rows in _blocks(features)])
+
+    def _linear(self, columns: Array) -> Array:
+        coefficients = np.zeros((2, len(columns)))
+        coefficients[0, self.design.start], coefficients[1, self.design.shift] = self.start, self.shift
+        return coefficients @ columns
+
+    def trace(self, features: CaseFeatures, predictors: Array | None = None) -> Trace:
+        start, shift = self._predictors(features) if predictors is None else predictors
         rates, shrinkage_weights = (
-            [expit(logit(features.common) + self.start @ start).clip(EDGE, 1 - EDGE)],
+            [expit(logit(features.common) + start).clip(EDGE, 1 - EDGE)],
             [],
         )
         failures = features.trials - features.successes
@@ -72,9 +85,7 @@ class Chain:
             weight_per_trial = 1 / (n + constant / (rate * (1 - rate)))
             shrinkage_weights.append(n * weight_per_trial)
             rates.append((rate + cap * (y - n * rate) * weight_per_trial).clip(EDGE, 1 - EDGE))
-        return Trace(
-            np.array(rates), trials, np.array(shrinkage_weights), logit(rates[-1]) + self.shift @ shift
-        )
+        return Trace(np.array(rates), trials, np.array(shrinkage_weights), logit(rates[-1]) + shift)
 
     def variance(self, features: CaseFeatures, trace: Trace) -> Array:
         """What the chain implies of the log odds' posterior variance: how far one more success moves them."""
@@ -85,7 +96,7 @@ class Chain:
             slope = slope * (1 - cap * weight) + cap * (1 - weight) / constant
         return slope
 
-    def jacobian(self, features: CaseFeatures, trace: Trace, columns: tuple[Array, Array]) -> Array:
+    def jacobian(self, features: CaseFeatures, trace: Trace, columns: Array) -> Array:
         """How each case's log odds move with each of `parameters`."""
         by_cap, by_constant, by_age_slope = np.empty((3, *trace.shrinkage_weights.shape))
         slope = 1 / (trace.rates[-1] * (1 - trace.rates[-1]))
@@ -100,7 +111,15 @@ class Chain:
             by_cap[link], by_constant[link] = slope * step, -slope * cap * step * (1 - weight)
             slope = slope * (1 - cap * weight + cap * step * (1 - weight) * (1 - 2 * rate) / spread)
         slope = slope * trace.rates[0] * (1 - trace.rates[0])
-        return np.vstack([by_cap, by_constant, by_age_slope.sum(axis=0), columns[0] * slope, columns[1]])
+        return np.vstack(
+            [
+                by_cap,
+                by_constant,
+                by_age_slope.sum(axis=0),
+                columns[self.design.start] * slope,
+                columns[self.design.shift],
+            ]
+        )
 
     @property
     def parameters(self) -> Array:
@@ -113,30 +132,38 @@ class Chain:
     def fit(cls, features: CaseFeatures, targets: Responses) -> "Chain":
         """By Fisher scoring. The prior's centre is a steady rate: one link, and no feature of any use."""
         design = Design.fit(features)
-        start, shift = design.blocks(features)
-        columns = np.vstack(start), np.vstack(shift)
-        steady = cls(design, np.eye(LINKS)[0], USUAL_LOG_CONSTANTS, *map(np.zeros, (1, *map(len, columns))))
+        start, shift = design.block_sizes
+        steady = cls(
+            design, np.eye(LINKS)[0], USUAL_LOG_CONSTANTS, *map(np.zeros, (1, sum(start), sum(shift)))
+        )
         ridge, centre = _prior(start, shift), steady.parameters
+        blocks = [(rows, design.columns(features[rows])) for rows in _blocks(features)]
+
+        def trace_of(chain: Chain) -> Trace:
+            return chain.trace(features, np.hstack([chain._linear(columns) for _, columns in blocks]))
+
         chain = replace(steady, caps=steady.caps.clip(0.2))  # a link with no cap could not learn its constant
         is_cap = np.arange(len(centre)) < LINKS
         low, high = np.where(is_cap, 0, -np.inf), np.where(is_cap, 1, np.inf)
 
-        trace = chain.trace(features, columns)
+        trace = trace_of(chain)
         for number in range(MAX_STEPS):
             residual, information = targets.slopes(trace.log_odds)
             # Weights are not counts, and cells vary by more than the binomial allows.
             dispersion = max(residual @ residual, targets.weights @ information) / information.sum()
-            jacobian = chain.jacobian(features, trace, columns)
-            score, values = jacobian @ residual / dispersion, chain.parameters
-            jacobian *= np.sqrt(information / dispersion)
-            hessian = jacobian @ jacobian.T
+            values, score, hessian = chain.parameters, np.zeros(len(centre)), np.zeros((len(centre),) * 2)
+            for rows, columns in blocks:
+                jacobian = chain.jacobian(features[rows], trace[rows], columns)
+                score += jacobian @ residual[rows] / dispersion
+                jacobian *= np.sqrt(information[rows] / dispersion)
+                hessian += jacobian @ jacobian.T
             if number >= FIRST_STEPS:
                 ridge = ridge.learned(hessian, score, values - centre)
             step = ridge.step(hessian, score, values - centre, (low - values, high - values))
             before = targets.loss(trace.log_odds) / dispersion + ridge.penalty(values - centre)
             for share in 0.5 ** np.arange(8):
                 moved = chain.with_parameters((values + share * step).clip(low, high))
-                tried = moved.trace(features, columns)
+                tried = trace_of(moved)
                 after = targets.loss(tried.log_odds) / dispersion + ridge.penalty(moved.parameters - centre)
                 if after < before:
                     chain, trace = moved, tried
@@ -146,7 +173,11 @@ class Chain:
         return chain
 
 
-def _prior(start: list[Array], shift: list[Array]) -> Ridge:
+def _blocks(features: CaseFeatures) -> list[slice]:
+    return [slice(start, start + BLOCK_CASES) for start in range(0, len(features.common) or 1, BLOCK_CASES)]
+
+
+def _prior(start: list[int], shift: list[int]) -> Ridge:
     """A block for each part of `Chain.parameters`."""
     return Ridge.of(
         [
@@ -155,7 +186,7 @@ def _prior(start: list[Array], shift: list[Array]) -> Ridge:
             ParameterBlock(LINKS, 1.5, is_learned=False),
             ParameterBlock(1, 0.5),
             ParameterBlock(1, 1.0, is_learned=False),  # the start's intercept
-            *(ParameterBlock(len(block), 0.5) for block in start[1:]),
-            *(ParameterBlock(len(block), 0.1) for block in shift),
+            *(ParameterBlock(size, 0.5) for size in start[1:]),
+            *(ParameterBlock(size, 0.1) for size in shift),
         ]
     )

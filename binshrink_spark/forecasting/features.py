@@ -1,7 +1,9 @@
 """Cases as the numbers that the chain and the trees read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.cases import ALL, HALF_LIVES, LATEST, MONTH, RECENT, Cases
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.levels import level_effects
-from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.learning.features import Spline
+from binshrink_spark.learning.features import ramps
 
 FEW_LEVELS = 30
 MAX_INDICATORS = 100  # other categories act through their levels' sums alone
@@ -34,10 +35,18 @@ class CaseFeatures:
     numbers: Array
     levels: Array
 
+    def __getitem__(self, rows: slice) -> "CaseFeatures":
+        def part(values: Any) -> Any:
+            return (
+                {name: part(item) for name, item in values.items()}
+                if isinstance(values, dict)
+                else values[..., rows]
+            )
+
+        return CaseFeatures(*map(part, vars(self).values()))
+
     @classmethod
-    def of(
-        cls, cases: Cases, level_sums: Sequence[pd.DataFrame], calendar: Calendar, common: CommonRate
-    ) -> "CaseFeatures":
+    def of(cls, cases: Cases, level_sums: Sequence[pd.DataFrame], common: CommonRate) -> "CaseFeatures":
         rate = common.forecast[cases.period_index]
         successes, failures = np.ascontiguousarray(cases.decayed_counts.T)
         is_new = cases.traffic[:, ALL] == 0
@@ -86,11 +95,39 @@ class CaseFeatures:
 
 
 @dataclass(frozen=True, eq=False)
+class FeatureRanges:
+    """The range of each linear feature in training, so that none is extrapolated."""
+
+    start: dict[str, Array]
+    shift: dict[str, Array]
+    aging: Array
+
+    @classmethod
+    def of(cls, features: CaseFeatures) -> "FeatureRanges":
+        def ends(values: Array) -> Array:
+            return np.array([end(values, axis=1, keepdims=True) for end in (np.min, np.max)])
+
+        start, shift = (
+            {name: ends(values) for name, values in part.items()} for part in (features.start, features.shift)
+        )
+        return cls(start, shift, ends(features.aging))
+
+    def clip(self, features: CaseFeatures) -> CaseFeatures:
+        return replace(
+            features,
+            start={name: values.clip(*self.start[name]) for name, values in features.start.items()},
+            shift={name: values.clip(*self.shift[name]) for name, values in features.shift.items()},
+            aging=features.aging.clip(*self.aging),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """Turns features into blocks of columns, by the knots and levels that were seen in training."""
 
     knots: dict[str, Array]
     levels: dict[int, Array]
+    own_sizes: tuple[list[int], list[int]]  # of the blocks that only the start has, and only the shift
 
     @classmethod
     def fit(cls, features: CaseFeatures) -> "Design":
@@ -104,28 +141,42 @@ class Design:
         for index, seen in enumerate(map(np.unique, features.levels)):
             if len(seen) <= min(FEW_LEVELS, MAX_INDICATORS - sum(map(len, levels.values()))):
                 levels[index] = seen
-        return cls(knots, levels)
+        start, shift = ([len(block) for block in part.values()] for part in (features.start, features.shift))
+        return cls(knots, levels, (start, shift))
 
-    def blocks(self, features: CaseFeatures) -> tuple[list[Array], list[Array]]:
-        """The start's, and the shift's."""
+    @cached_property
+    def block_sizes(self) -> tuple[list[int], list[int]]:
+        """The start's and the shift's. They share the intercept, the splines and the levels."""
+        shared = [*map(len, self.knots.values()), *map(len, self.levels.values())]
+        return [1, *self.own_sizes[0], *shared], [1, *self.own_sizes[1], *shared]
+
+    @cached_property
+    def start(self) -> Array:
+        """The start's rows among `columns`."""
+        first, second = (1 + sum(sizes) for sizes in self.own_sizes)
+        return np.delete(np.arange(second - 1 + sum(self.block_sizes[0])), slice(first, first + second - 1))
+
+    @cached_property
+    def shift(self) -> Array:
+        return np.append(0, sum(self.own_sizes[0]) + np.arange(1, sum(self.block_sizes[1])))
+
+    def columns(self, features: CaseFeatures) -> Array:
+        """Each column once, as a row."""
         curved = _curved(features)
-        ramps = [_ramps(curved[name], knots) for name, knots in self.knots.items()]
+        splines = [_spline(curved[name], knots) for name, knots in self.knots.items()]
         indicators = [features.levels[index] == levels[:, None] for index, levels in self.levels.items()]
-        ones = np.ones((1, len(features.common)))
-        return [ones, *features.start.values(), *ramps, *indicators], [
-            ones,
-            *features.shift.values(),
-            *ramps,
-            *indicators,
-        ]
+        ones = np.ones(len(features.common))
+        return np.vstack(
+            [ones, *features.start.values(), *features.shift.values(), *splines, *indicators]
+        ).astype(np.float32)
 
 
 def _curved(features: CaseFeatures) -> dict[str, Array]:
     return features.curves | {f"number {index}": values for index, values in enumerate(features.numbers)}
 
 
-def _ramps(values: Array, knots: Array) -> Array:
+def _spline(values: Array, knots: Array) -> Array:
     """A linear spline, zero at the middle knot and flat beyond the ends; and whether the value is missing."""
-    ramps = Spline(0, tuple(knots)).columns(values)
-    ramps[: len(knots) // 2] -= 1
-    return np.vstack([ramps, np.isnan(values)])
+    pieces = ramps(values, knots)
+    pieces[: len(knots) // 2] -= 1
+    return np.vstack([np.nan_to_num(pieces), np.isnan(values)])

@@ -35,6 +35,7 @@ class Sample:
     common: CommonRate
     cases: Cases
     level_sums: Sequence[pd.DataFrame]
+    delayed: bool = False  # the successes came with their times of arrival
 
     def part(self, first: int, end: int, with_incidents: bool = True) -> tuple[Cases, list[pd.DataFrame]]:
         """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
@@ -88,4 +89,4 @@ def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Samp
     cases = Cases.joined(parts)
     del parts
     cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
-    return Sample(calendar, common, cases, panel.level_sums(cases, common))
+    return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed)

@@ -100,7 +100,9 @@ class _Judge:
         if departure < LOG_FACTOR or not len(errors):
             return False
         successes, failures = record.successes[start:end].sum(), record.failures[start:end].sum()
-        usual = np.sqrt(np.average(errors**2, weights=weights) / (end - start))
+        # Pooling periods lessens their sampling noise, but not the shocks, which tend to last.
+        usual, noise = np.average(errors**2, weights=weights), record.noises[start:end].mean()
+        usual = np.sqrt(usual - min(noise, usual) * (1 - 1 / (end - start)))
         return bool(
             departure > usual * stdtrit(len(errors) + 1, 1 - FALSE_ALARM)
             and deviance(successes, successes + failures, rate) > MIN_DEVIANCE

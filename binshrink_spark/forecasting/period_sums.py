@@ -150,6 +150,8 @@ class Series:
             if len(left_over) >= MIN_PERIODS:
                 recent = np.array(left_over[-MIX_PERIODS:])
                 step = np.log(odds / self.mix[period]) - np.median(recent)
+                if abs(step + np.log(self.mix[period])) < abs(step):
+                    self.mix[period:], step = 1, step + np.log(self.mix[period])
                 if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
                     self.mix[period:] *= np.exp(step)
             left_over.append(np.log(odds / self.mix[period]))

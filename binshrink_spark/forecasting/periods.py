@@ -24,10 +24,6 @@ LONGEST_PAUSE = {"hour": 8784, "day": 366, "week": 53, "month": 30, "year": 30, 
 WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from day 0
 
 
-def label(number: int, period: Period | None) -> str | int:
-    return TimeScale(period).label(number)
-
-
 def usual_range(periods: Array, rows: Array, period: Period | None = "day") -> tuple[int, int]:
     """The first and last of the sorted periods that are not strays.
 
@@ -58,10 +54,6 @@ class Calendar:
     successes: Array
     trials: Array
     first_is_summed: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.scale, TimeScale):
-            object.__setattr__(self, "scale", TimeScale(self.scale))
 
     def __len__(self) -> int:
         return len(self.periods)

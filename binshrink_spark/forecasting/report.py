@@ -8,14 +8,16 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
-from binshrink_spark.forecasting.backtest import Backtest
+from binshrink_spark.forecasting.backtest import REFERENCE, Backtest
 from binshrink_spark.forecasting.cases import WINDOW
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.periods import Calendar
 from binshrink_spark.forecasting.summary import (
+    Delay,
     ForecastSummary,
     common_of,
+    delay_of,
     in_words,
     memory_of,
     weights_by_age,
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SHOWN_PERIODS = 120
+METRIC_AGES = (0, 1, 2, 3, 7, 14, 28)
 POINT_EVENTS = 8
 FAR_BEHIND = 1.5  # a greater ratio is drawn at the edge, so that the others can be told apart
 SIGNIFICANT = 2  # standard errors
@@ -47,6 +50,7 @@ class Example:
 class Findings:
     """What the report shows beyond the summary."""
 
+    sample: Sample
     forecaster: Forecaster
     backtest: Backtest
     weights: dict[str, tuple[float, Array]]
@@ -56,7 +60,7 @@ class Findings:
     def of(
         cls, sample: Sample, forecaster: Forecaster, backtest: Backtest, examples: list[Example]
     ) -> "Findings":
-        return cls(forecaster, backtest, weights_by_age(sample, forecaster), examples)
+        return cls(sample, forecaster, backtest, weights_by_age(sample, forecaster), examples)
 
     def figures(self) -> dict[str, Any]:
         """The fields of the summary that follow from the fit."""
@@ -72,6 +76,10 @@ class Findings:
             "memory": memory,
             "common": common,
             "learned": in_words(memory, common, self.forecaster),
+            "incidents": tuple(map(calendar.label, np.flatnonzero(self.sample.common.incidents))),
+            "delay": delay_of(self.sample),
+            "dispersion": self.forecaster.dispersion.value,
+            "warnings": tuple(self.forecaster.dispersion.warnings),
         }
 
 
@@ -97,7 +105,7 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
             "common_rate",
             "The rate that all units share",
             f"The common rate, its forecast from the {noun}s before, and the pooled rate, which also "
-            "moves with the mix of units.",
+            "moves with the mix of units. A cross marks an incident, which is left out of the fit.",
             partial(_draw_common, findings.forecaster),
         ),
         Plot(
@@ -115,6 +123,13 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
             partial(_draw_memory, findings.weights, noun),
         ),
     ]
+    if summary.realised:
+        plots.insert(0, summary.realised.plot)
+    if summary.delay:
+        caption = f"The share of a {noun}'s successes that has arrived, by its age, over all units."
+        plots.append(
+            Plot("delay", "How late successes arrive", caption, partial(_draw_delay, summary.delay, noun))
+        )
     scores = Listing(
         f"Backtest on the last {counted(summary.backtest_periods, noun)}",
         ("method", "deviance ratio", "standard error", "risk ratio", "standard error"),
@@ -124,16 +139,20 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
         ],
         on_terminal=True,
     )
-    zone = " (UTC)" * bool(summary.time_zone)
+    zone = f" ({summary.time_zone})" * bool(summary.time_zone)
     when = {"week": "the week of ", None: "period "}.get(summary.period, "")
     verdict = [
         f"Forecast {counted(summary.units, 'rate')} for {when}{summary.forecast_for}{zone}, from "
         f"{counted(summary.periods, noun)}. {_gain(findings.backtest, summary, names, noun)}",
+        *_realised_in_words(summary, names[REFERENCE]),
+        *_delay_in_words(summary.delay, noun),
         *_error_removed(summary.error_removed, names["window"]),
         *([summary.calls.sentence(summary.units, summary.threshold or 0.0)] if summary.calls else []),
         *summary.learned,
     ]
-    return Review("Forecast rates", verdict, _metrics(summary), plots, [scores])
+    return Review(
+        "Forecast rates", verdict, _metrics(summary), plots, [scores, *_incident_listing(findings.sample)]
+    )
 
 
 def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], noun: str) -> str:
@@ -151,6 +170,49 @@ def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], n
     return f"{tested}, its deviance was {gain:.1%} below that of {rival} (standard error {error:.1%})."
 
 
+def _realised_in_words(summary: ForecastSummary, reference: str) -> list[str]:
+    if summary.realised is None:
+        return []
+    caveat = f" That {summary.period or 'period'} was an incident, so this says little of the forecast."
+    return [
+        summary.realised.sentence(reference) + caveat * (summary.realised.forecast_for in summary.incidents)
+    ]
+
+
+def _delay_in_words(delay: Delay | None, noun: str) -> list[str]:
+    if delay is None:
+        return []
+    most = int(np.searchsorted(delay.arrived, 0.9))
+    later = f", and 90% within {counted(most, noun)} more" * (most > 0)
+    return [
+        f"The forecast is for the successes that will come in the end. {delay.arrived[0]:.0%} arrive in "
+        f"their trial's {noun}{later}. As of the end of {delay.as_of}, about {delay.still_expected:,.0f} "
+        "are still to come."
+    ]
+
+
+def _incident_listing(sample: Sample) -> list[Listing]:
+    calendar, common = sample.calendar, sample.common
+    rows = [
+        (
+            str(calendar.label(index)),
+            int(calendar.trials[index]),
+            float(common.observed[index]),
+            float(common.realised[index]),
+        )
+        for index in np.flatnonzero(common.incidents)
+    ]
+    return (
+        [
+            Listing(
+                "Incidents, left out of the fit", (calendar.noun, "trials", "common rate", "expected"), rows
+            )
+        ]
+        if rows
+        else []
+    )
+
+
 def _error_removed(share: float | None, rival: str) -> list[str]:
     if share is None:
         return []
@@ -166,6 +228,9 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
         "trials": summary.trials,
         "common_rate": summary.common.rate,
         "common_shocks": summary.common.shocks,
+        "incidents": len(summary.incidents),
+        **(summary.realised.metrics if summary.realised else {}),
+        **(_delay_metrics(summary.delay) if summary.delay else {}),
         **{f"memory.{band}": memory.periods for band, memory in summary.memory.items()},
         **{
             f"{name}.{method}": value
@@ -174,6 +239,19 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
         },
         **(summary.calls.metrics if summary.calls else {}),
     }
+
+
+def _delay_metrics(delay: Delay) -> dict[str, float]:
+    ages = {f"delay.arrived.{age}": delay.arrived[min(age, len(delay.arrived) - 1)] for age in METRIC_AGES}
+    return ages | {"delay.still_expected": delay.still_expected}
+
+
+def _draw_delay(delay: Delay, noun: str, figure: "Figure") -> None:
+    axes = figure.subplots()
+    axes.plot(delay.arrived, ".-", color=BLUE)
+    axes.set(xlabel=f"{noun}s after the trial's", ylabel="arrived", ylim=(0, 1.02))
+    axes.locator_params(axis="x", integer=True)
+    as_percent(axes.yaxis)
 
 
 def _draw_backtest(summary: ForecastSummary, names: dict[str, str], figure: "Figure") -> None:
@@ -220,8 +298,14 @@ def _draw_common(forecaster: Forecaster, figure: "Figure") -> None:
         label="forecast",
     )
     axes.plot(calendar.times[-1], forecaster.common.forecast[-1], "o", color=BLUE)
+    is_incident = forecaster.common.incidents[shown]
+    if is_incident.any():
+        observed = forecaster.common.observed[shown][is_incident]
+        axes.plot(
+            calendar.periods[shown][is_incident], observed, "x", color=ORANGE, markersize=8, label="incident"
+        )
     _time_axis(axes, calendar, 5)
-    axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def _pooled_points(unit: Example, first: int) -> tuple[Array, Array]:

@@ -9,14 +9,17 @@ from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.backtest import Score
-from binshrink_spark.forecasting.cases import HALF_LIVES, RECENT
+from binshrink_spark.forecasting.cases import HALF_LIVES, RECENT, SPAN_ENDS, Cases
+from binshrink_spark.forecasting.chain import Chain
 from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.periods import WEEKDAYS, Calendar
+from binshrink_spark.forecasting.realised import Realised
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 SLIGHT = 0.02
+MAX_AGES = 1000
 DRIFTING = 0.4  # with no drift, half of the weight lies in half of the periods
 
 
@@ -38,6 +41,15 @@ class Common:
     shocks: float  # the standard deviation of its log odds about their forecast
 
 
+@dataclass(frozen=True)
+class Delay:
+    """How late the successes arrive."""
+
+    as_of: str | int  # the data are taken to hold all that arrived up to the end of this period
+    arrived: tuple[float, ...]  # the share that has arrived at an age of 0, 1, 2, … periods
+    still_expected: float  # the successes that the input's trials have yet to bring
+
+
 @dataclass(frozen=True, kw_only=True)
 class ForecastSummary(Summary):
     units: int
@@ -54,32 +66,83 @@ class ForecastSummary(Summary):
     memory: dict[str, Memory]
     common: Common
     learned: tuple[str, ...]
+    incidents: tuple[str | int, ...] = ()
+    realised: Realised | None = None
+    delay: Delay | None = None
+    dispersion: float = 1.0  # the variance of fractional successes over that of whole ones
     threshold: float | str | None = None
     calls: Calls | None = None
 
 
 def weights_by_age(sample: Sample, forecaster: Forecaster) -> dict[str, tuple[float, Array]]:
-    """For each band, its trials a period, and the chain's weight on each past period under even traffic."""
+    """For each band, its trials per period, and the weight on each past period under even traffic."""
     calendar = sample.calendar
     cases, level_sums = sample.latest(7)
-    features = CaseFeatures.of(cases, level_sums, calendar, sample.common)
-    shrinkage_weights = forecaster.chain.caps[:, None] * forecaster.chain.trace(features).shrinkage_weights
-    kept_by_later = np.cumprod(np.vstack([1 - shrinkage_weights[1:], np.ones(len(cases))])[::-1], axis=0)[
-        ::-1
-    ]
-    fading = 0.5 ** ((calendar.periods[-1] - calendar.periods[::-1]) / HALF_LIVES[:, None])
-    order = np.argsort(features.traffic[RECENT], kind="stable")
+    traffic = cases.traffic[:, RECENT]
+    order = np.argsort(traffic, kind="stable")
     order = order[cases.idle[order] > 0] if cases.idle.any() else order
     share = np.cumsum(cases.weight[order]) / cases.weight[order].sum()
     found = {}
     for name, ends in BANDS.items():
         low, high = np.searchsorted(share, ends).clip(max=len(order) - 1)
         rows = order[low : high + 1]
-        by_link = np.average((shrinkage_weights * kept_by_later)[:, rows], axis=1, weights=cases.weight[rows])
-        trials = np.average(cases.trials[rows], weights=cases.weight[rows])
-        lived = fading[:, : max(round(np.average(cases.age[rows], weights=cases.weight[rows])), 1)]
-        found[name] = float(trials), by_link @ (lived / lived.sum(axis=1, keepdims=True))
+        band = cases[rows]
+        lived = int(np.clip(round(np.average(band.age, weights=band.weight)), 1, len(calendar)))
+        weights = np.zeros(lived)
+        if forecaster.learned:
+            features = forecaster.features(band, [sums.iloc[rows] for sums in level_sums])
+            weights += forecaster.learned_share * _chain_weights(
+                forecaster.learned.chain, features, band.weight, lived
+            )
+        if forecaster.learned_share < 1:
+            weights += (1 - forecaster.learned_share) * _span_weights(
+                forecaster, band[:: 1 + len(band) // 8], lived
+            )
+        found[name] = float(np.average(band.trials, weights=band.weight)), weights
     return found
+
+
+def _chain_weights(chain: Chain, features: CaseFeatures, case_weights: Array, lived: int) -> Array:
+    weights = chain.caps[:, None] * chain.trace(features).shrinkage_weights
+    kept_by_later = np.cumprod(np.vstack([1 - weights[1:], np.ones(len(case_weights))])[::-1], axis=0)[::-1]
+    decay = 0.5 ** (np.arange(lived) / HALF_LIVES[:, None])
+    return np.average(weights * kept_by_later, axis=1, weights=case_weights) @ (
+        decay / decay.sum(axis=1, keepdims=True)
+    )
+
+
+def _span_weights(forecaster: Forecaster, cases: Cases, lived: int) -> Array:
+    """The simple model's weights: how far its forecast moves with the rate of each span."""
+    spans, count = cases.scaled(forecaster.dispersion.value).spans.astype(float), len(SPAN_ENDS)
+    common = forecaster.common.forecast[cases.period_index]
+    rate, _ = forecaster.simple(spans, common)
+    odds = np.stack([1 - common, common], 1)[:, None]
+    trials = (spans[:, :, :2] / odds).sum(axis=2)
+    step = 0.01 * rate * (1 - rate)
+    moved = np.repeat(spans[None], count + 1, axis=0)
+    rates = rate[:, None] + np.eye(count + 1, count)[:, None] * step[:, None]
+    moved[..., :2] = np.stack([trials * rates, trials * (1 - rates)], -1) * odds
+    found = forecaster.simple(moved.reshape(-1, count, 3), np.tile(common, count + 1))[0].reshape(
+        count + 1, -1
+    )
+    by_span = ((found[:-1] - found[-1]) / step).mean(axis=1).clip(0)
+    span = np.searchsorted(SPAN_ENDS, np.arange(lived), "right") - 1
+    return by_span[span] / np.bincount(span)[span]
+
+
+def delay_of(sample: Sample) -> Delay | None:
+    calendar, delay = sample.calendar, sample.common.delay
+    if delay is None:
+        return Delay(calendar.label(len(calendar) - 1), (1.0,), 0.0) if sample.delayed else None
+    longest = min(delay.delays[-1], delay.now - calendar.periods[0], MAX_AGES)
+    pending = 1 - delay.arrived[-1]
+    # Where little has arrived, the pooled rate says more of the total than the arrivals do (Benktander).
+    totals = delay.known(len(calendar)) + pending * calendar.trials * delay.pooled[-1]
+    return Delay(
+        calendar.scale.label(delay.now),
+        tuple(delay.shares_by_age(np.arange(longest + 1)).tolist()),
+        float(pending @ totals),
+    )
 
 
 def memory_of(trials: float, weights: Array) -> Memory:
@@ -112,7 +175,16 @@ def in_words(memory: dict[str, Memory], common: Common, forecaster: Forecaster) 
         shared = [f"The rate that all units share moves, and is followed with a half-life of {span}."]
     if common.shocks > SLIGHT:
         shared.append(f"Shocks move its odds by about {np.expm1(common.shocks):.0%} each {noun}.")
-    return own, shares, " ".join([*shared, *_pattern(forecaster.calendar, forecaster.common.pattern)])
+    simple = (
+        "Each rate is followed by a simple model, which uses no covariates. The panel is too small for the "
+        "learned model to do better."
+    )
+    return (
+        *[simple] * (forecaster.learned is None),
+        own,
+        shares,
+        " ".join([*shared, *_pattern(forecaster.calendar, forecaster.common.pattern)]),
+    )
 
 
 def _pattern(calendar: Calendar, pattern: Array) -> list[str]:

@@ -6,17 +6,17 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import digamma, expit, logit
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.forecasting.cases import RECENT
 from binshrink_spark.forecasting.chain import Chain, Responses, Trace
+from binshrink_spark.forecasting.changepoints import concentration_of
 from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.periods import EDGE
 
 STEPS = 8
 SIGNIFICANT = 2  # standard errors
-MAX_CONCENTRATION = 1e10
 # The first amount, before the data: above 1, as the chain is itself estimated and true rates are no beta.
-IMPLIED, IMPLIED_DOUBT = 1.15, 0.1
+IMPLIED, IMPLIED_SD = 1.15, 0.1
 
 
 def _sources(chain: Chain, features: CaseFeatures, trace: Trace) -> Array:
@@ -35,39 +35,52 @@ def _sources(chain: Chain, features: CaseFeatures, trace: Trace) -> Array:
     )
 
 
-def _concentration(rate: Array, variance: Array) -> Array:
-    return 1 / np.maximum(variance * rate * (1 - rate), 1 / MAX_CONCENTRATION)
+def _limited(values: Array, units: Array) -> Array:
+    """For each case, the factor that cuts the few largest units' totals down to the next one's."""
+    totals = np.bincount(units, values)
+    limit = np.sort(totals)[-1 - max(2, len(totals) // 500) :][0]
+    return np.where(totals > max(limit, 0), divide(max(limit, 0), totals), 1)[units]
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceModel:
     amounts: Array  # of each source
 
-    def concentration(
-        self, chain: Chain, features: CaseFeatures, trace: Trace, rate: Array, common: Array
-    ) -> Array:
-        """α + β of the beta distribution for the true rate. `common` is the variance that all units share."""
-        return _concentration(rate, self.amounts @ _sources(chain, features, trace) + common)
+    def __call__(self, chain: Chain, features: CaseFeatures, trace: Trace) -> Array:
+        """The variance of each case's true log odds, without the part that all units share."""
+        return self.amounts @ _sources(chain, features, trace)
 
     @classmethod
     def fit(
-        cls, chain: Chain, features: CaseFeatures, trace: Trace, log_odds: Array, targets: Responses
+        cls,
+        chain: Chain,
+        features: CaseFeatures,
+        trace: Trace,
+        log_odds: Array,
+        targets: Responses,
+        unit_hash: Array,
     ) -> "VarianceModel":
-        """By scoring on the beta-binomial likelihood. A source that noise could explain is left out."""
+        """By scoring on the beta-binomial likelihood. A source that noise could explain is left out.
+
+        No unit, however large or erratic, may set the width of all intervals.
+        """
+        units = np.unique(unit_hash, return_inverse=True)[1]
         sources = _sources(chain, features, trace)
         rate = expit(log_odds + targets.shock).clip(EDGE, 1 - EDGE)
         y, n = targets.successes, targets.trials
         information = (n - 1).clip(0) * rate * (1 - rate)
         amounts, kept = np.eye(len(sources))[0] + 0.01, np.ones(len(sources), bool)
-        prior = np.eye(len(sources))[0] / IMPLIED_DOUBT**2
+        prior = np.eye(len(sources))[0] / IMPLIED_SD**2
         for step in range(STEPS):
             variance = np.maximum(amounts @ sources, 1e-9)
-            total = _concentration(rate, variance)
+            total = concentration_of(rate, variance)
             parts = (total * rate, y), (total * (1 - rate), n - y), (total, n)
             hit, miss, both = (shape * (digamma(shape + count) - digamma(shape)) for shape, count in parts)
-            scores = targets.weights * (both - hit - miss) / variance
-            curvature = targets.weights * (information / (1 + information * variance)) ** 2 / 2
-            dispersion = (targets.weights @ curvature + EDGE) / (curvature.sum() + EDGE)
+            curvature = (information / (1 + information * variance)) ** 2 / 2
+            weights = targets.weights * _limited(targets.weights * curvature, units)
+            scores, curvature = weights * (both - hit - miss) / variance, weights * curvature
+            scores *= _limited(scores, units)
+            dispersion = (weights @ curvature + EDGE) / (curvature.sum() + EDGE)
             hessian = (sources * curvature) @ sources.T / dispersion + np.diag(prior + 1)
             aim = hessian @ amounts + sources @ scores / dispersion + prior * IMPLIED - (prior + 1) * amounts
             while True:

@@ -12,6 +12,7 @@ from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.cases import HALF_LIVES, WINDOW, Cases
 from binshrink_spark.forecasting.features import CaseFeatures
 from binshrink_spark.forecasting.fit import take_sample
+from binshrink_spark.forecasting.forecaster import LearnedModel
 from binshrink_spark.forecasting.summary import common_of, in_words, memory_of, weights_by_age
 from binshrink_spark.validation.baselines.binomial import BetaBinomial
 
@@ -102,10 +103,14 @@ def test_the_sample_is_bounded_and_stands_for_all_cells(monkeypatch):
 
 def test_the_chains_derivatives_match_differences():
     sample = sample_of(Scenario(units=40, periods=10, drift=0.2, rate=0.3, life=5).draw())
+    features = CaseFeatures.of(sample.cases, [], sample.common)
     caps, wear = np.array([0.9, 0.3, 0.5, 0.7, 0.4]), np.array([-0.3])
-    chain = replace(sample.fit_before(10).chain, caps=caps, age_slope=wear)
-    features = CaseFeatures.of(sample.cases, [], sample.calendar, sample.common)
-    columns = tuple(map(np.vstack, chain.design.blocks(features)))
+    chain = replace(
+        LearnedModel.fit(sample.cases, features, sample.common.realised[sample.cases.period_index]).chain,
+        caps=caps,
+        age_slope=wear,
+    )
+    columns = chain.design.columns(features)
     jacobian = chain.jacobian(features, chain.trace(features), columns)
     for row, step in zip(jacobian, 1e-6 * np.eye(len(jacobian)), strict=True):
         up, down = (
@@ -166,7 +171,7 @@ def test_wear_is_learned_and_reaches_units_that_have_gone_quiet():
     cells = Scenario(units=1200, periods=60, size=500, wear=0.5, life=6, drift=0.08).draw()
     panel = LocalPanel(cells.query("period < 59"), "day")
     found = cells.query("period == 59 and trials < 30").join(panel.forecast(), on="unit", how="inner")
-    assert panel.forecaster.chain.age_slope == pytest.approx(-0.5, abs=0.1)
+    assert panel.forecaster.learned.chain.age_slope == pytest.approx(-0.5, abs=0.1)
     assert found.estimate.mean() == pytest.approx(found.truth.mean(), rel=0.1)
 
 
