@@ -44,6 +44,7 @@ class Batch:
     segment: Labels | None = None
     prediction: Array | None = None
     whole: tuple[Array, Array] | None = None
+    offset: Array | None = None  # a known term of the unit's log odds, by arm
     extra: Mapping[str, Array] = field(default_factory=dict)  # a command's own arrays, of the whole unit
     # For each many-level covariate, the (weight, weighted rate) of the case's level, by arm:
     level_folds: Mapping[int, Array] = field(default_factory=dict)  # fold by fold, for training
@@ -82,6 +83,13 @@ class Batch:
         """Each arm's raw rate; zero without trials."""
         return self.successes / np.maximum(self.trials, 1)
 
+    @property
+    def exposure(self) -> Array:
+        """The trials that would give the same successes without the offset."""
+        return (
+            self.trials if self.offset is None else exposure(self.successes, self.trials, np.exp(self.offset))
+        )
+
     @cached_property
     def usable(self) -> Array:
         """SURE needs two trials in every arm."""
@@ -108,6 +116,10 @@ class Batch:
         if self.segment is None:
             return np.zeros(len(self), dtype=np.intp)
         return self.segment.positions(known)
+
+
+def exposure(successes: Any, trials: Any, odds_ratio: Any) -> Any:
+    return successes + (trials - successes) * odds_ratio
 
 
 def raw_variance(successes: Any, trials: Any, divide: Callable[..., Any] = divide) -> Any:
