@@ -156,10 +156,9 @@ class ChangepointModel:
         middles = began - (cells - 1) / 2
         ones = np.ones((1, len(self.settings), len(common)))
         found = BetaMixture(0 * ones, self.prediction(common) * ones, self.spread * ones)
-        used = np.flatnonzero(lengths.any(axis=0)).max(initial=0) + 1
-        for span in reversed(range(used)):
+        for span in reversed(range(len(SPAN_ENDS))):
             counts = successes[:, span], failures[:, span], jitter / cells[:, span]
-            if span + 1 < used:
+            if span + 1 < len(SPAN_ENDS):
                 found = found.with_jump(-np.expm1(-hazard * lengths[:, span + 1] - EDGE))
             before, found = found, found.updated(*counts)
             if span == 0:  # a jump in the very last period may as well be a spike that passes
