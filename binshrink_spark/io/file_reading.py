@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.files import Files, find_files
+from binshrink_spark.io.files import File, Files, find_files
 from binshrink_spark.io.locations import refusing
 from binshrink_spark.io.memory.overlap import overlap_warnings
 from binshrink_spark.io.memory.parquet import read_parquet
@@ -39,14 +39,14 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
             source = _read_as(files, kind, options, spark) if spark else _read_in_memory(files, kind, options)
         elif contents := files.contents(MAX_DRIVER_BYTES, spark):
             kind = options.format or files.format(spark, contents)
-            source = read_contents(contents, kind, options)
+            source = _read_contents(files, contents, kind, options)
         else:
             raise InputError(
                 f"{files.label} unzips to more than {MAX_DRIVER_BYTES >> 20} MiB, the limit for a zip. "
                 "Unzip it, and give its files."
             )
     except (OSError, pa.ArrowException) as error:
-        raise InputError(f"{redact(location)} cannot be read: {error}.") from None
+        raise InputError(f"{redact(location)} cannot be read: {str(error).rstrip('.')}.") from None
     source.notes[:] = [*_abridged(source.notes), *_overlaps(source, files, kind, options)]
     sizes = {"files": str(len(files.members)), "bytes": str(files.size)}
     source.identity = {"kind": kind, "name": files.label, **sizes}
@@ -79,11 +79,21 @@ def _abridged(notes: list[str]) -> list[str]:
     ]
 
 
+def _read_contents(
+    files: Files, contents: dict[File, bytes], kind: str, options: ReadOptions
+) -> MemorySource:
+    return (
+        read_parquet(files, options, contents)
+        if kind == "parquet"
+        else read_contents(contents, kind, options)
+    )
+
+
 def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Source:
     if kind == "parquet":
         return read_parquet(files, options)
     if contents := files.contents(available_memory() // PEAK_PER_BYTE_OF_TEXT, None):
-        return read_contents(contents, kind, options)
+        return _read_contents(files, contents, kind, options)
     raise InputError(f"{files.label} is too large to work on in memory. Use --engine spark.")
 
 
@@ -91,7 +101,7 @@ def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession)
     from binshrink_spark.io.spark.files import read_on_executors
 
     if kind != "parquet" and (contents := files.contents(SMALL_BYTES, spark)):
-        return read_contents(contents, kind, options)
+        return _read_contents(files, contents, kind, options)
     try:
         with refusing(f"Spark cannot read {files.label} as {kind}"):
             return read_on_executors(files, kind, options, spark)
@@ -99,7 +109,7 @@ def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession)
         obstacle = error
     if contents := files.contents(MAX_DRIVER_BYTES, spark):
         with suppress(pa.ArrowException, OSError):
-            return read_contents(contents, kind, options)
+            return _read_contents(files, contents, kind, options)
         raise obstacle
     raise InputError(
         f"{obstacle} Above {MAX_DRIVER_BYTES >> 20} MiB, an input must be Parquet, JSON Lines or regular CSV."

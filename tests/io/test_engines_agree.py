@@ -96,6 +96,34 @@ def test_partitioned_parquet_of_every_type(spark, tmp_path):
     ]
 
 
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"at": pa.array([10**18], pa.timestamp("ns"))},
+        {"at": pa.array([10**6], pa.time64("us"))},
+        {"id": pa.array([1.5])},
+        {"ID": pa.array([7])},
+        {"name": pa.nulls(1)},
+        {"name": pa.array(["b"], pa.large_string())},
+    ],
+    ids=["nanoseconds", "time of day", "wider type", "other case", "only nulls", "large text"],
+)
+def test_parquet_files_that_spark_may_refuse(spark, tmp_path, second):
+    from binshrink_spark.engine.cache import job_cache
+
+    first = {"id": pa.array([1], pa.int32()), "name": pa.array(["a"])}
+    for day, columns in enumerate([first, first | second]):
+        (tmp_path / f"day={day}").mkdir()
+        parquet.write_table(pa.table(columns), tmp_path / f"day={day}" / "part.parquet", version="2.6")
+    options = ReadOptions.parse({})
+    with job_cache() as cache:
+        in_memory, on_spark = (
+            source.examples([source.position, *map(source.text, source.names)], source.position >= 0, 9, True)
+            for source in (read(tmp_path, options), cache.numbered(read(tmp_path, options, spark)))
+        )
+    assert in_memory == on_spark and len(in_memory) == 2
+
+
 def test_the_hash_is_sparks(spark):
     from pyspark.sql import functions as F
 
@@ -123,6 +151,6 @@ def test_groups_are_numbered_by_their_first_rows(names):
     frame = pd.DataFrame({name: rng.choice(np.array(values), 60) for name, values in cells.items()})
     codes, first_rows = read(frame, ReadOptions.parse({})).groups(names)
     seen = {}
-    keys = frame[names].astype(object).fillna(-1).itertuples(index=False)
+    keys = (tuple(None if pd.isna(cell) else cell for cell in row) for row in frame[names].to_numpy())
     assert codes.tolist() == [seen.setdefault(key, len(seen)) for key in keys]
     assert first_rows.tolist() == [codes.tolist().index(code) for code in range(len(seen))]

@@ -1,7 +1,9 @@
-"""Local Parquet files, with the types and the row numbers that Spark gives them."""
+"""Parquet files read in this process, with the types and the row numbers that Spark gives them."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,7 @@ from binshrink_spark.io.files import File, Files
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.numbering import ROWS_PER_FILE
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.text.driver_files import from_columns
 from binshrink_spark.io.text.spelling import Spelling
 
 # Spark has no unsigned integers, and keeps the widths of the others.
@@ -27,26 +30,42 @@ _SPARK_TYPES = {
 }
 
 
-def read_parquet(files: Files, options: ReadOptions) -> MemorySource:
-    parts = [_read_file(file) for file in files.members]
-    table = pa.concat_tables(parts, promote_options="permissive")
-    sizes = [len(part) for part in parts]
-    names, columns = table.column_names, [_in_spark_type(column) for column in table.columns]
+def read_parquet(
+    files: Files, options: ReadOptions, contents: Mapping[File, bytes] | None = None
+) -> MemorySource:
+    """`contents` are given where the files came out of a zip, or where Spark's own reader has refused them.
+
+    Such files get the types and row numbers of a pandas frame, on both engines.
+    """
+    files = replace(files, members=list(contents or files.members))
+    stored = [
+        _read_file(pa.BufferReader(contents[file]) if contents else file.path) for file in files.members
+    ]
+    parts = [pa.table([*map(_in_spark_type, part.columns)], names=part.column_names) for part in stored]
+    table, sizes = pa.concat_tables(parts, promote_options="permissive"), [len(part) for part in parts]
+    columns = dict(zip(table.column_names, table.columns, strict=True))
     for name in files.partition_names:
         cells = _partition_column(files, name).take(np.repeat(np.arange(len(parts)), sizes))
-        if name in names:
-            columns[names.index(name)] = cells
-        else:
-            names, columns = [*names, name], [*columns, cells]
-    fields: dict[str, pa.Array] = {}
-    for name, column in zip(names, columns, strict=True):
+        columns[name] = pa.chunked_array([cells])
+    fields: dict[str, pa.ChunkedArray] = {}
+    for name, column in columns.items():
         fields |= _fields(name, column)
-    header = Header(names, list(fields))
-    source = MemorySource.of_columns(
-        [*columns, *fields.values()], header, Spelling(options), _positions(sizes)
-    )
+    header, values = Header(list(columns), list(fields)), [*columns.values(), *fields.values()]
+    if contents or _spark_would_refuse(stored, parts):
+        source = from_columns(header, values, Spelling(options))
+    else:
+        source = MemorySource.of_columns(values, header, Spelling(options), _positions(sizes))
     source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
     return source
+
+
+def _spark_would_refuse(stored: list[pa.Table], parts: list[pa.Table]) -> bool:
+    """It refuses nanoseconds, times of day, names that differ only in case, and types that vary by file."""
+    kinds = {kind for table in stored for kind in table.schema.types}
+    columns = {(field.name, field.type) for part in parts for field in part.schema}
+    return len({name.lower() for name, _ in columns}) < len(columns) or any(
+        pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns") for kind in kinds
+    )
 
 
 def _positions(sizes: list[int]) -> Array:
@@ -56,8 +75,8 @@ def _positions(sizes: list[int]) -> Array:
     return np.arange(rows.sum()) + np.repeat(offsets, rows)
 
 
-def _read_file(file: File) -> pa.Table:
-    opened = parquet.ParquetFile(file.path, coerce_int96_timestamp_unit="us")
+def _read_file(file: Path | str | pa.BufferReader) -> pa.Table:
+    opened = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us")
     table = opened.read()
     # Spark writes instants as INT96, which Arrow takes for times without a zone.
     for name in {column.path for column in opened.schema if column.physical_type == "INT96"}:
@@ -66,24 +85,27 @@ def _read_file(file: File) -> pa.Table:
     return table
 
 
-def _in_spark_type(cells: Any) -> pa.Array:
-    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
+    cells = column.combine_chunks()
     if isinstance(cells, pa.ExtensionArray):
         cells = cells.storage
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
-    if pa.types.is_nested(cells.type):
+    if pa.types.is_nested(cells.type) or pa.types.is_null(cells.type):
         return cells
     if cells.type in _SPARK_TYPES:
         return cells.cast(_SPARK_TYPES[cells.type])
     return arrow_column(pa.chunked_array([cells]))
 
 
-def _fields(name: str, cells: pa.Array) -> dict[str, pa.Array]:
+def _fields(name: str, cells: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
     """A struct's fields, at any depth, named as in ad.id."""
-    fields: dict[str, pa.Array] = {}
+    fields: dict[str, pa.ChunkedArray] = {}
     for place, inner in enumerate(cells.type if pa.types.is_struct(cells.type) else ()):
-        path, value = f"{name}.{inner.name}", _in_spark_type(pc.struct_field(cells, [place]))
+        path, value = (
+            f"{name}.{inner.name}",
+            pa.chunked_array([_in_spark_type(pc.struct_field(cells, [place]))]),
+        )
         fields |= {path: value, **_fields(path, value)}
     return fields
 

@@ -4,14 +4,12 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from io import BytesIO
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import parquet
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
@@ -32,13 +30,11 @@ _NOT_SPACE = re.compile(r"\S")
 def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> MemorySource:
     if kind == "json":
         return _read_json(contents, options)
-    if kind == "parquet":
-        return _read_parquet(contents, options)
     notes: list[str] = []
     names, tables, delimiter = read_exports(contents, kind, options, notes)
     table = pa.concat_tables(tables.values())
     columns = [_empty_as_null(cells) for cells in table.columns]
-    source = _from_columns(Header(names), columns, Spelling(options, delimiter, notes=notes))
+    source = from_columns(Header(names), columns, Spelling(options, delimiter, notes=notes))
     return replace(source, rows_by_file={label: len(rows) for label, rows in tables.items()})
 
 
@@ -46,19 +42,6 @@ def _empty_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     # A fresh copy, since Arrow 14's `if_else` garbles text that is a slice of a longer array.
     whole = pa.concat_arrays([pa.array([], pa.string()), *cells.chunks])
     return pa.chunked_array([pc.if_else(pc.equal(whole, ""), None, whole)])
-
-
-def _read_parquet(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
-    if any(file.partitions for file in contents):
-        raise pa.ArrowInvalid("The folders hold columns too")
-    parts = [parquet.read_table(BytesIO(data)) for data in contents.values()]
-    table = pa.concat_tables(parts, promote_options="permissive")
-    flat, fields = table, dict[str, Any]()
-    while any(pa.types.is_struct(column.type) for column in flat.columns):
-        flat = flat.flatten()
-        fields |= {name: flat[name] for name in flat.column_names if name not in table.column_names}
-    header = Header(table.column_names, list(fields))
-    return _from_columns(header, [*table.columns, *fields.values()], Spelling(options))
 
 
 def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
@@ -75,7 +58,7 @@ def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySo
         label = next(iter(contents)).label
         raise InputError(f"{label} holds no records. It needs one JSON object on each line.")
     header, columns = pandas_columns(pd.DataFrame(records, dtype=object))
-    source = _from_columns(header, columns, Spelling(options, notes=notes))
+    source = from_columns(header, columns, Spelling(options, notes=notes))
     return replace(source, rows_by_file={label: len(own) for label, own in by_file.items()})
 
 
@@ -100,7 +83,7 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
 def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     if frame.columns.empty:
         raise InputError("The pandas frame has no columns. It needs at least the successes.")
-    source = _from_columns(*pandas_columns(frame), Spelling(options))
+    source = from_columns(*pandas_columns(frame), Spelling(options))
     _warn_of_totals(frame, source, options)
     identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(frame))}
     return replace(source, pandas_frame=frame, identity=identity)
@@ -127,7 +110,7 @@ def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOpti
         )
 
 
-def _from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
+def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
     typed = [arrow_column(column) for column in columns]
     for name, cells in zip(header.known, typed, strict=True):
         # How any column spells its numbers or dates may settle a doubt about another. Words settle nothing.
