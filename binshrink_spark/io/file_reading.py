@@ -13,7 +13,7 @@ from binshrink_spark.base.redact import redact
 from binshrink_spark.io.files import File, Files, find_files
 from binshrink_spark.io.locations import refusing
 from binshrink_spark.io.memory.overlap import overlap_warnings
-from binshrink_spark.io.memory.parquet import read_parquet
+from binshrink_spark.io.memory.parquet import read_parquet, stored_zones
 from binshrink_spark.io.memory.sizes import PEAK_PER_BYTE_OF_TEXT, available_memory, size_of_files
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
@@ -48,6 +48,8 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{redact(location)} cannot be read: {str(error).rstrip('.')}.") from None
     source.notes[:] = [*_abridged(source.notes), *_overlaps(source, files, kind, options)]
+    if kind == "parquet":
+        source.stored_zones = stored_zones(files.members[0])
     sizes = {"files": str(len(files.members)), "bytes": str(files.size)}
     source.identity = {"kind": kind, "name": files.label, **sizes}
     return source

@@ -57,6 +57,8 @@ class Source(ABC):
     spelling: Spelling
     identity: dict[str, str] = field(default_factory=dict)
     pandas_frame: pd.DataFrame | None = None
+    # The zone in which a pandas frame or a local Parquet file stores each column of instants.
+    stored_zones: dict[str, str] = field(default_factory=dict)
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
 
     @property

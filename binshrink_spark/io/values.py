@@ -35,9 +35,3 @@ class Checked:
 
     value: Value
     problems: list[Problem]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("text_sql", "double_sql", "TIME_TYPES", "FLOAT_TYPES", "key_hash"):
-        raise AttributeError(name)
-    return getattr(__import__("binshrink_spark.io.spark.values", fromlist=[name]), name)

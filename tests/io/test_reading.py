@@ -208,5 +208,11 @@ def test_a_timestamp_with_a_zone_comes_back_as_the_same_moment(opened):
     assert SparkOutput(source.frame, source.names).to_pandas()["at"][0] == moment
 
 
+def test_the_zone_in_which_instants_were_stored_is_known(on_each_engine, saved):
+    frame = pd.DataFrame({"at": [pd.Timestamp("2024-01-02", tz="Asia/Tokyo")], "plain": pd.Timestamp(0)})
+    for given in (frame, saved(frame.to_parquet(coerce_timestamps="us"), "a.parquet")):
+        assert on_each_engine(given).stored_zones == {"at": "Asia/Tokyo"}
+
+
 def test_inputs_without_rows_open(on_each_engine, texts, saved):
     assert texts(on_each_engine(FRAME[:0])) == texts(on_each_engine(saved("ad,clicks\n"))) == []

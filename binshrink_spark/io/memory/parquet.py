@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -57,6 +58,14 @@ def read_parquet(
         source = MemorySource.of_columns(values, header, Spelling(options), _positions(sizes))
     source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
     return source
+
+
+def stored_zones(file: File) -> dict[str, str]:
+    """The zones that pandas or Arrow noted in a local file. Spark itself reads every instant as UTC."""
+    with suppress(OSError, pa.ArrowException):
+        schema = parquet.read_schema(file.path) if isinstance(file.path, Path) else []
+        return {field.name: field.type.tz for field in schema if getattr(field.type, "tz", None)}
+    return {}
 
 
 def _spark_would_refuse(stored: list[pa.Table], parts: list[pa.Table]) -> bool:

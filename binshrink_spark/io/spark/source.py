@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import SEPARATOR
 from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.io import frames, rules
+from binshrink_spark.io import frames
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.options import ReadOptions
@@ -22,9 +22,9 @@ from binshrink_spark.io.spark import values
 from binshrink_spark.io.text import parsing
 from binshrink_spark.io.text.spelling import PATTERNS, Notation, ShapeCounts, Spelling
 from binshrink_spark.io.times import zones
-from binshrink_spark.io.values import Problem, Value, ValueType
+from binshrink_spark.io.values import Value, ValueType
 
-SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least and the greatest text of each
+SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least, the greatest and a random text of each
 _VALUE_TYPES: dict[ValueType, tuple[type, ...]] = {
     "integer": (T.IntegralType,),
     "number": (T.NumericType, T.NullType),
@@ -140,9 +140,13 @@ class SparkSource(Source):
         cell = self.column(names[0]) if is_number else self._tab_separated(names)
         cells = self.frame.select(cell.alias("cell")).dropna()
         buckets = cells.groupBy(F.pmod(F.xxhash64("cell"), F.lit(SAMPLE_BUCKETS)))
-        ends = buckets.agg(F.min("cell").alias("least"), F.max("cell").alias("greatest"))
+        ends = buckets.agg(
+            F.min("cell").alias("least"),
+            F.max("cell").alias("greatest"),
+            F.max_by("cell", F.xxhash64("cell")).alias("random"),
+        )
         stored = cells.schema["cell"].dataType
-        texts = ends.selectExpr(*(values.text_sql(end, stored) for end in ("least", "greatest")))
+        texts = ends.selectExpr(*(values.text_sql(end, stored) for end in ("least", "greatest", "random")))
         return sorted({text for row in texts.collect() for text in row})
 
     def distinct_texts(self, name: str, limit: int) -> list[str | None]:
@@ -155,13 +159,6 @@ class SparkSource(Source):
             return list(map(tuple, (rows.orderBy(*rows.columns) if sort else rows).take(limit)))
         except AnalysisException:  # a problem of summed rows cannot be looked up among the input's
             return []
-
-    def quantity(self, name: str, role: rules.Role = "number") -> tuple[str, list[Problem]]:
-        """`as_number`, with the value as SQL."""
-        problems = self.as_number(name, role).problems
-        if self.value_type(name) == "text":
-            return self._parsed_sql(name, self.spelling.notation(name, role)), problems
-        return self._typed_sql(name), problems
 
     def _first_rows(self, names: Sequence[str], limit: int) -> list[tuple]:
         return list(self.frame.select(*map(self.column, names)).take(limit))
@@ -180,13 +177,13 @@ class SparkSource(Source):
         return self.column(name).cast("long")
 
     def _typed_number(self, name: str) -> Column:
-        return F.expr(self._typed_sql(name))
+        return F.expr(values.double_sql(self.header.plain(name), self.type_of(name), self.time_zone))
 
     def _parsed_number(self, name: str, notation: Notation) -> Column:
         # Only dates that a plain cast cannot read are worth the cost of sending the column to Python.
         if notation.times and not self.shapes(name).only({"iso date"}):
             return super()._parsed_number(name, notation)
-        return F.expr(self._parsed_sql(name, notation))
+        return F.expr(parsing.value_sql(self.header.plain(name), notation, self.shapes(name)))
 
     def _is_infinite(self, number: Column) -> Column:
         return F.abs(number) == float("inf")
@@ -194,12 +191,6 @@ class SparkSource(Source):
     def _tab_separated(self, names: Sequence[str]) -> Column:
         first, *others = map(self.text, names)
         return F.concat(first, *(part for text in others for part in (F.lit("\t"), text)))
-
-    def _typed_sql(self, name: str) -> str:
-        return values.double_sql(self.header.plain(name), self.type_of(name), self.time_zone)
-
-    def _parsed_sql(self, name: str, notation: Notation) -> str:
-        return parsing.value_sql(self.header.plain(name), notation, self.shapes(name))
 
 
 def _fields(name: str, column: Column, kind: T.DataType) -> dict[str, Column]:

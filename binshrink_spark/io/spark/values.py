@@ -6,9 +6,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from binshrink_spark.io.text.parsing import MICROSECONDS_A_DAY, clock_sql
+from binshrink_spark.io.times.zones import UTC_NAMES
 
-TIME_TYPES = T.DateType | T.TimestampType | T.TimestampNTZType
+MICROSECONDS_PER_DAY = "86400e6"
 FLOAT_TYPES = T.FloatType | T.DoubleType
 
 
@@ -40,9 +40,11 @@ def double_sql(column: str, kind: T.DataType, zone: str) -> str:
     if isinstance(kind, T.DateType):
         return f"CAST(unix_date({column}) AS DOUBLE)"
     if isinstance(kind, T.TimestampType):
-        return clock_sql(column, zone)
+        # Spark would go through the calendar even for UTC, at several times the cost of reading the row.
+        clock = column if zone in UTC_NAMES else f"from_utc_timestamp({column}, {zone!r})"
+        return f"(unix_micros({clock}) / {MICROSECONDS_PER_DAY})"
     if isinstance(kind, T.TimestampNTZType):
-        return f"(timestampdiff(MICROSECOND, TIMESTAMP_NTZ'1970-01-01', {column}) / {MICROSECONDS_A_DAY})"
+        return f"(timestampdiff(MICROSECOND, TIMESTAMP_NTZ'1970-01-01', {column}) / {MICROSECONDS_PER_DAY})"
     return f"CAST({column} AS DOUBLE)"
 
 

@@ -83,10 +83,16 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
 def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     if frame.columns.empty:
         raise InputError("The pandas frame has no columns. It needs at least the successes.")
-    source = from_columns(*pandas_columns(frame), Spelling(options))
+    header, columns = pandas_columns(frame)
+    source = from_columns(header, columns, Spelling(options))
     _warn_of_totals(frame, source, options)
     identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(frame))}
-    return replace(source, pandas_frame=frame, identity=identity)
+    zones = {
+        name: pa.array(cells.iloc[:0]).type.tz
+        for name, cells in zip(header.known, columns, strict=True)
+        if cells.dtype.kind == "M" and source.has_zone(name)
+    }
+    return replace(source, pandas_frame=frame, identity=identity, stored_zones=zones)
 
 
 def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOptions) -> None:
