@@ -35,6 +35,7 @@ def table(content, notes=None, **given):
 FORMS = {
     **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]},
     **{f"delimiter {mark!r}": CLEAN.replace(",", mark) for mark in [";", "\t", "|", " , "]},
+    "fenced": f"```csv\n{CLEAN}```\n",
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.encode()),

@@ -8,7 +8,7 @@ from contextlib import suppress
 from io import StringIO
 from itertools import islice, pairwise, takewhile
 
-from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.names import folded
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.cells import unguarded
@@ -91,7 +91,7 @@ def find_table(
     for (line, cells), row in zip(body, table, strict=True):
         if (len(cells) < _extent(names) or _extent(cells) > width) and row not in file.left_out:
             raise InputError(
-                f"Line {line} of {label} has {len(cells)} cells, but the header has {width}. "
+                f"Line {line} of {label} has {counted(len(cells), 'cell')}, but the header has {width}. "
                 "Put quotes around cells that hold the delimiter, or set --delimiter or --header-row."
             )
     return columns, [row[: len(kept)] for row in file.rows]
@@ -210,7 +210,7 @@ def count_footnotes(body: list[list[str]], width: int, counts: list[int], gaps: 
     def is_labelled(cells: list[str]) -> bool:
         if cells[0].endswith(":"):
             return _extent(cells) < width or not has_counts(cells)
-        is_remark = _extent(cells) == 1 and bool(re.search(r": |^[©*]|^# ", cells[0]))
+        is_remark = _extent(cells) == 1 and bool(re.search(r": |^[©*]|^# |^```", cells[0]))
         return is_remark and (len(cells) < width or width > 2)
 
     def is_unlike_data(cells: list[str]) -> bool:

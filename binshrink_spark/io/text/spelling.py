@@ -107,7 +107,7 @@ class ShapeCounts:
         templates, codes = templates_of(texts, keep_zeros=True)
         shapes = [matched_shape(template) for template in templates]
         kinds = [(s, s == "text" and _may_be_date(t)) for s, t in zip(shapes, templates, strict=True)]
-        groups = []
+        groups: list[tuple[str, int, str]] = []
         for shape, may_be_date in set(kinds):
             places = np.flatnonzero(np.array([kind == (shape, may_be_date) for kind in kinds])[codes])
             if may_be_date:
@@ -153,10 +153,6 @@ class Notation(NamedTuple):
     mark: str = ""
     truths: tuple[str, ...] = ()  # the shapes that stand for 1 and 0
     bounds: bool = False  # whether a limit stands for its number
-
-    @property
-    def date_order(self) -> str:
-        return self.times.order if self.times else ""
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The columns that place rows in time, as numbered periods on either engine."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -12,7 +13,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.spelling import PATTERNS, matched_shape
 from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, MONDAY, PLAIN_NUMBER, TimeFormat, plain_numbers
-from binshrink_spark.io.times.guessing import Guess, thinned
+from binshrink_spark.io.times.guessing import Guess, day_month_orders, thinned
 from binshrink_spark.io.times.layouts import JOINT
 from binshrink_spark.io.times.parts import named_part, pattern_of_parts, question_part
 from binshrink_spark.io.times.scale import Period, TimeScale
@@ -37,7 +38,7 @@ class TimeColumn:
     days: Callable[[str], Value] | None  # since 1970, by the clock of a zone; None for plain numbers
     step: str | None = None  # the shortest period that the times name
     in_utc: bool = False  # whether they are instants that do not tell their own zone
-    order: str | None = None  # of day and month
+    order: str | None = None  # the --date-order that the values show
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,9 @@ def sample_of(source: Source, names: Sequence[str]) -> list[str]:
 
 def format_of(guess: Guess, pattern: str | None) -> TimeFormat | None:
     """The format that the user's `pattern` gives if it fits, and otherwise the one that the values show."""
-    return (pattern != PLAIN_NUMBER and pattern and guess.format(pattern)) or guess.format()
+    is_spelling = pattern not in (None, PLAIN_NUMBER, IN_UTC)
+    format = (guess.format(pattern or "") if is_spelling else None) or guess.format()
+    return format and replace(format, in_utc=pattern == IN_UTC)
 
 
 def days_of(source: Source, names: Sequence[str], format: TimeFormat, zone: str) -> Value:
@@ -135,12 +138,13 @@ def _column(source: Source, names: Sequence[str], period: Period | None, like: T
 
     guess = source.spelling.guess(" and ".join(names), sample, period)
     if like is not None:
-        guess = replace(guess, order_elsewhere=like.column.order or guess.order_elsewhere)
-        format = format_of(guess, pattern)
-    elif len(names) > 1 and pattern in (None, IN_UTC):
-        format = guess.format(pattern_of_parts(names, sample, period))
+        order = like.column.order
+        guess = replace(guess, date_order=order) if order == "ymd" else guess
+        format = format_of(replace(guess, order_elsewhere=order or guess.order_elsewhere), pattern)
     else:
-        format = guess.format(pattern or "")
+        in_utc, pattern = pattern == IN_UTC, None if pattern == IN_UTC else pattern
+        format = guess.format(pattern or (pattern_of_parts(names, sample, period) if len(names) > 1 else ""))
+        format = format and replace(format, in_utc=in_utc)
     if format is not None:
         return _spelt(source, names, guess, format)
     if len(names) > 1 or (pattern and like is None) or np.isnan(plain_numbers(sample)).all():
@@ -166,26 +170,35 @@ def _typed(source: Source, name: str) -> TimeColumn:
 
 def _spelt(source: Source, names: Sequence[str], guess: Guess, format: TimeFormat) -> TimeColumn:
     stamps, options = guess.stamps(format), source.spelling.options
-    if len(names) == 1 and format.pattern == "" and format.order in ("ymd", "weeks"):
-        how = "" if options.date_order else {"ymd": "with the year first", "weeks": "as weeks"}[format.order]
-    else:
-        is_guessed = len(names) == 1 and format.pattern not in ("", options.time_format)
-        how = f"as with --time-format {format.pattern}" if is_guessed else ""
-    if how:
-        first = int(stamps.is_read.argmax())
-        scale = TimeScale("hour" if stamps.step == "hour" else "day")
-        time = scale.label(stamps.clock[first] // (HOUR if stamps.step == "hour" else DAY))
-        source.note(
-            f"Column {guess.name!r} was read {how}, so that {guess.sample[first]} falls on {time}. "
-            "If that is wrong, give another --time-format; `number` counts periods by whole numbers."
-        )
+    if len(names) == 1 and not (options.date_order and format.order == "ymd" and not format.pattern):
+        _note_guess(source, guess, format)
     offsets = stamps.offset[stamps.is_read]
     step = "day" if format.own_clock and stamps.step == "hour" else stamps.step
     if step == "hour" and np.isnan(offsets).all():
         _note_no_zone(source, guess.name)
     in_utc = not format.own_clock and not offsets.any()
-    order = format.order if format.order != "weeks" else None
+    order = format.order if format.order == "ymd" or day_month_orders(guess.sample, format.pattern) else None
     return TimeColumn(source, names, partial(days_of, source, names, format), step, in_utc, order)
+
+
+def _note_guess(source: Source, guess: Guess, format: TimeFormat) -> None:
+    if format.pattern not in ("", source.spelling.options.time_format):
+        how, remedy = f"by --time-format {format.pattern}", "another, or `number` for plain period numbers"
+    elif format.order == "ymd" and not format.pattern:
+        how, remedy = "with the year first", "--date-order dmy or mdy"
+    elif format.order == "weeks":
+        how, remedy = "as weeks", "--time-format"
+    else:
+        return
+    stamps = guess.stamps(format)
+    first = int(stamps.is_read.argmax())
+    time = np.datetime64(int(stamps.clock[first]), "us").astype(
+        f"M8[{'m' if stamps.step == 'hour' else 'D'}]"
+    )
+    source.note(
+        f"Column {guess.name!r} was read {how}, so that {guess.sample[first]} is {time}. "
+        f"If that is wrong, give {remedy}."
+    )
 
 
 def _on_scale(column: TimeColumn, scale: TimeScale, required: bool) -> Times:
@@ -232,28 +245,26 @@ def _zone_of_midnights(column: TimeColumn, instants: Array) -> str | None:
         return None
     if source.spelling.options.time_zone:
         return None if hours.any() else "UTC"
-    own = getattr(source.pandas_frame.dtypes.get(name), "tz", None) if source.is_pandas else None  # type: ignore[union-attr]
-    for zone in (*([str(own)] if own and "/" in str(own) and "(" not in str(own) else []), source.time_zone):
+    for zone in filter(None, [source.stored_zones.get(name), source.time_zone]):
         if not ((instants + offset_at(instants, zone)) % DAY).any():
             return zone
     # West of Greenwich, midnight falls on the same date in UTC.
-    if not (ahead := 24 - hours[hours >= 12 - len(hours) + 1.25]).size:
+    if hours.max() <= 12 and list(hours) != [11, 12]:
         return None
-    offset = f"+{int(ahead.max()):02}:{int(ahead.max() % 1 * 60):02}"
-    is_shown = len(hours) == 2 or (
-        own and own.utcoffset(None) and own.utcoffset(None).seconds == ahead[0] * 3600
-    )
-    source.note(
-        f"The times in {name!r} are all midnight at UTC{offset}"
-        + (
-            f"{', or an hour later in winter' * (len(hours) == 2)}, so each keeps its own date. "
-            "To divide days otherwise, give --time-zone."
-            if is_shown
-            else ", but days are divided in UTC, which dates them one day earlier. If they stand for local "
-            f"days, add --time-zone {offset}; if not, --time-zone UTC."
+    minutes = int(60 * (24 - hours[hours >= 11].min()))
+    offset = f"+{minutes // 60:02}:{minutes % 60:02}"
+    if len(hours) == 1:
+        source.note(
+            f"The times in {name!r} are all midnight at UTC{offset}, but days are divided in UTC, where they "
+            f"fall one day earlier. If they stand for local days, add --time-zone {offset}; if not, "
+            "--time-zone UTC."
         )
+        return None
+    source.note(
+        f"The times in {name!r} are all midnight in a zone whose summer time is UTC{offset}, so each keeps "
+        "its own date there. To divide days otherwise, give --time-zone."
     )
-    return offset if is_shown else None
+    return offset
 
 
 def _note_no_zone(source: Source, name: str) -> None:
@@ -278,6 +289,8 @@ def _no_times(names: Sequence[str], example: str, pattern: str | None) -> InputE
     columns = " and ".join(map(repr, names))
     subject = f"Column {columns} holds" if len(names) == 1 else f"Columns {columns} together hold"
     remedy = "The parts must give the year, and every part down to the shortest. " * (len(names) > 1)
+    if len(names) == 1 and named_part(names[0]) and not pattern and not re.search(r"\d{4}", example):
+        remedy = "If that is only a part of the time, repeat --time for each of the other parts. "
     if pattern:
         return InputError(
             f"{subject} {example.replace(JOINT, ' ')!r}, which does not fit --time-format {pattern!r}. "

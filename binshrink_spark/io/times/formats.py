@@ -58,6 +58,7 @@ class TimeFormat:
     pattern: str = ""
     order: str = "dmy"
     own_clock: bool = False  # whether offsets are ignored, so that a daily stamp keeps its date
+    in_utc: bool = False  # whether a time of day without a zone is in UTC
     decimals: int = 0  # to which Excel's serial numbers were rounded
 
     def days(self, texts: Texts, zone: str) -> Array:
@@ -72,6 +73,8 @@ class TimeFormat:
         encoded = as_texts(texts).dictionary_encode()
         is_numeric = self.pattern in EPOCHS or self.pattern in ORDINALS
         found = self._counted(encoded.dictionary) if is_numeric else self._spelt(encoded.dictionary, zone)
+        if self.in_utc:
+            found.offset[np.isnan(found.offset) & (found.steps == STEPS.index("hour"))] = 0
         codes = encoded.indices.to_numpy()
         return Stamps(found.clock[codes], found.offset[codes], found.steps[codes])
 
@@ -95,14 +98,10 @@ class TimeFormat:
     def _spelt(self, texts: pa.Array, zone: str) -> Stamps:
         clock, offset, steps = np.full((3, len(texts)), np.nan)
         for alike in by_template(texts):
-            layout = layout_of(
-                alike.template, "" if self.pattern == IN_UTC else self.pattern, self.order, zone
-            )
+            layout = layout_of(alike.template, self.pattern, self.order, zone)
             if layout is not None and layout.step:
                 clock[alike.rows], offset[alike.rows] = _evaluate(layout, alike)
                 steps[alike.rows] = STEPS.index(layout.step)
-        if self.pattern == IN_UTC:
-            offset[np.isnan(offset) & (steps == 0)] = 0
         return Stamps(clock, offset, steps)
 
 

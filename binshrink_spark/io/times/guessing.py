@@ -9,7 +9,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import folded
-from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, STEPS, Stamps, TimeFormat, plain_numbers
+from binshrink_spark.io.times.formats import EPOCHS, STEPS, Stamps, TimeFormat, plain_numbers
 from binshrink_spark.io.times.zones import DAY
 
 SAMPLE_SIZE = 4096
@@ -84,7 +84,7 @@ class Guess:
         if not pattern and np.isfinite(plain_numbers(self.sample)).mean() > 0.5:
             return self._of_numbers()
         found = TimeFormat(pattern, self.day_month_order(pattern))
-        if self.stamps(found).step == "month" and "%" not in pattern:
+        if self.stamps(found).step == "month" and not pattern.strip():
             return self._of_months(found)
         found = self._with_year_first(found)
         stamps = self.stamps(found)
@@ -92,7 +92,7 @@ class Guess:
             return None
         times_of_day = np.unique(stamps.clock[stamps.is_read] % DAY)
         is_daily = len(times_of_day) == 1 and (times_of_day[0] == 0 or times_of_day[0] >= DAY - 60e6)
-        return replace(found, own_clock=bool(is_daily and pattern not in (*EPOCHS, IN_UTC)))
+        return replace(found, own_clock=bool(is_daily and pattern not in EPOCHS))
 
     def day_month_order(self, pattern: str = "") -> str:
         if self.date_order:

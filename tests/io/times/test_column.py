@@ -97,6 +97,14 @@ CASES = {
     "events without a zone": (EVENTS, BERLIN, EVENTS, "day", "--time-format utc"),
     "events said to be in UTC": (EVENTS, BERLIN | {"time_format": "utc"}, IN_BERLIN, "day", ""),
     "text said to be in UTC": (spelt(EVENTS), BERLIN | {"time_format": "utc"}, IN_BERLIN, "day", ""),
+    "parts said to be in UTC": (
+        {"date": HOURS.date, "hour": HOURS.hour},
+        *(BERLIN | {"time_format": "utc"}, IN_BERLIN, "day", ""),
+    ),
+    "midnight in New Zealand": (
+        since(DAYS.shift(7).tz_localize("Pacific/Auckland"), "1970-01-01T00:00Z", seconds=1),
+        *({"time_format": "epoch_seconds"}, DAYS.shift(7), "day", "own date"),
+    ),
     "sundays": (WEEKS.shift(-1, "D"), {"period": "week"}, WEEKS.shift(-1, "D"), "week", ""),
     "named parts": ({"day": DAYS.day, "Year": DAYS.year, "month": DAYS.strftime("%b")}, {}, DAYS, "day", ""),
     "parts in order": ({"a": DAYS.year, "b": DAYS.month, "c": DAYS.day}, {}, DAYS, "day", ""),
@@ -195,6 +203,27 @@ def test_a_second_column_takes_the_firsts_scale_and_order_and_may_be_blank():
     assert not any(problem.condition.any() for problem in second.problems)
     with pytest.raises(InputError, match="one holds dates"):
         read_times(source, ["n"], None, option="--success-time", like=times)
+
+
+def test_iso_dates_say_nothing_of_a_second_columns_order():
+    source = opened({"t": DAYS.strftime("%F"), "late": "02/04/2025"})
+    with pytest.raises(InputError, match="--date-order"):
+        read_times(source, ["late"], None, like=read_times(source, ["t"], None))
+
+
+def test_spark_sees_the_order_of_day_and_month_in_the_middle_of_a_long_log(spark):
+    seconds = "timestamp_seconds(1735819200 + 30 * id)"  # from 2 January to 5 February
+    frame = spark.range(100_000).selectExpr(f"date_format({seconds}, 'MM/dd/yyyy HH:mm:ss') AS t")
+    source = read(frame, ReadOptions.parse({}), spark)
+    assert read_times(source, ["t"], None).column.order == "mdy"
+    source.survey(["t"])
+    assert source.spelling.notation("t", "covariate").times.order == "mdy"
+
+
+def test_a_covariate_may_be_spelt_as_the_format_says():
+    source = opened({"a": DAYS.strftime("FY%y d%j"), "b": "FY25"}, time_format="FY%y d%j")
+    spelt, other = source.covariates(["a", "b"])
+    assert list(spelt.value) == list(since(DAYS, 0, days=1)) and other.kind == "category"
 
 
 def test_a_covariate_is_read_alike_whatever_rows_stand_beside_it():
