@@ -37,8 +37,8 @@ def main(words: Sequence[str] | None = None, *, may_fork: bool = False) -> int:
     except (InputError, SetupError, WriteError) as error:
         say(f"Error: {redact(str(error))}", sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        say("Interrupted.", sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        say(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), sys.stderr)
         return 1
     except Exception:
         say(redact(traceback.format_exc()), sys.stderr)

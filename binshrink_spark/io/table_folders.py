@@ -73,7 +73,8 @@ def recover(name: str, spark: SparkSession) -> None:
         if short.startswith(f"{stem}previous") and not spark.catalog.tableExists(name):
             spark.sql(f"ALTER TABLE {left} RENAME TO {name}")  # its job was killed between two renames
         else:
-            spark.sql(f"DROP TABLE IF EXISTS {left}")
+            with suppress(Exception):  # it may be another user's
+                spark.sql(f"DROP TABLE IF EXISTS {left}")
 
 
 def check_can_create(name: str, spark: SparkSession) -> None:

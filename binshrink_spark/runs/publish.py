@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -115,20 +115,28 @@ def _replace_all(
 ) -> None:
     replaced = [name for name in places if name not in stagings] if after_results else []
 
+    def listed(names: Iterable[str]) -> str:
+        return ", ".join(f"the {name} {redact(places[name])}" for name in names)
+
+    def state(failed: str) -> str:
+        kept = [name for name in stagings if name not in (*replaced, failed)]
+        done = f"Already replaced: {listed(replaced)}." if replaced else "Nothing else was replaced."
+        return f"{done} Left as before: {listed(kept)}." if kept and replaced else done
+
     @contextmanager
     def explained(name: str, is_commit: bool) -> Iterator[None]:
         try:
             yield
+        except KeyboardInterrupt as interrupt:
+            if is_commit:
+                interrupt.add_note(f"The job was replacing {listed([name])}. {state(name)}")
+            raise
         except Exception as error:
             if not (is_commit or _is_storage_fault(error)):
                 raise
-            listed = {other: f"the {other} {redact(places[other])}" for other in (*replaced, *stagings)}
-            kept = [text for other, text in listed.items() if other not in (*replaced, name)]
-            state = f" Already replaced: {', '.join(map(listed.__getitem__, replaced))}." if replaced else ""
-            state += f" Left as before: {', '.join(kept)}." if kept else ""
             raise WriteError(
-                f"Writing {listed[name]} failed: {_cause(error)}."
-                f"{state if is_commit or replaced else ' Nothing was replaced.'} "
+                f"Writing {listed([name])} failed: {_cause(error)}. "
+                f"{state(name) if is_commit or replaced else 'Nothing was replaced.'} "
                 "Correct that, and run the job again.",
                 replaced,
             ) from error
