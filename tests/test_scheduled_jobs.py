@@ -110,7 +110,8 @@ def serverless(spark):
     with connect_server(spark) as url, pytest.MonkeyPatch.context() as patch:
         session = RemoteSession(url)
         patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
-        patch.setattr(SparkSession, "active", lambda: session)
+        for kind in (SparkSession, RemoteSession):
+            patch.setattr(kind, "active", lambda: session)
         refuse_caching(patch)
         refuse_settings(patch)
         yield session

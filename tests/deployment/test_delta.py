@@ -108,12 +108,12 @@ def test_an_unpartitioned_history_gains_and_spares_columns_and_refuses_a_conflic
         "CREATE TABLE history (ad long NOT NULL, run_date date NOT NULL, estimate double) USING delta "
         f"LOCATION '{tmp_path}/history'"
     )
-    night = {"unit": "ad", "history": "table:history"}
+    night = {"unit": "ad", "history": "table:history", "size_feature": False}
     estimate("table:ads", run_date="2025-03-01", **night)
-    estimate("table:ads", run_date="2025-03-02", threshold=0.2, **night)
+    estimate("table:ads", run_date="2025-03-02", covariates="site", **night)
     result = estimate("table:ads", run_date="2025-03-03", **night)
-    assert "chance_above" not in result.estimates.columns
-    found = sail.sql("SELECT day(run_date), count(*), count(chance_above) FROM history GROUP BY 1")
+    assert "prediction" not in result.estimates.columns
+    found = sail.sql("SELECT day(run_date), count(*), count(prediction) FROM history GROUP BY 1")
     assert sorted(map(tuple, found.collect())) == [(1, 200, 0), (2, 200, 200), (3, 200, 0)]
 
     stages = []
