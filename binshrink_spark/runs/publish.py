@@ -84,7 +84,8 @@ def publish(
 
 def _results(outcome: Outcome, options: JobOptions, job: Job) -> dict[str, Staging]:
     """In the order of their commits. Tables come first, since their commits are the likeliest to fail."""
-    places, stagings = options.destinations(), {}
+    places = options.destinations()
+    stagings: dict[str, Staging] = {}
     if options.history:
         from binshrink_spark.io.history import stage_history
         from binshrink_spark.io.output.spark import on_spark

@@ -82,12 +82,10 @@ class Store:
         """On Databricks, MLflow 2 gives up at the first internal error, though most of them pass."""
 
         def attempts(*arguments: Any, **keywords: Any) -> Answer:
-            from mlflow.exceptions import MlflowException
-
             for pause in RETRY_PAUSES if self.is_databricks else ():
                 try:
                     return call(*arguments, **keywords)
-                except MlflowException as error:
+                except Exception as error:
                     if not _is_internal_error(error):
                         raise
                 time.sleep(pause)
@@ -155,13 +153,14 @@ class _RetryingClient:
         return self.store.retried(getattr(self.client, name))
 
 
-def _is_internal_error(error: Any) -> bool:
+def _is_internal_error(error: Exception) -> bool:
     """Only a server's own answer counts: MLflow gives the same code to most errors that it raises itself."""
     from mlflow.exceptions import RestException
 
-    return (
-        error.get_http_status_code() == 500 if isinstance(error, RestException) else "code 500" in str(error)
-    )
+    if isinstance(error, RestException):
+        return error.get_http_status_code() == 500
+    # MLflow 2.22 raises a TypeError for an error page that is not JSON.
+    return isinstance(error, TypeError) or "code 500" in str(error)
 
 
 def first_cause(error: BaseException) -> str:
