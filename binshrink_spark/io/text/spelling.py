@@ -205,9 +205,9 @@ class Spelling:
             raise InputError(f"Column {name!r} mixes decimal marks, as in {spellings}. {_SAY_DECIMAL}")
         unclear = [shape for shape in ("point or group", "comma or group") if shape in shapes.rows]
         if mark := self._shown_mark(shapes):
-            # Counts such as 35 and 1.000 in one column cast doubt on what only other columns show.
-            doubted = whole and shapes.rows.keys() == {"integer", f"{mark} or group"}
-            if not doubted:
+            # Counts such as 35 and 1.000 in one column contradict what only other columns show.
+            is_contradicted = whole and shapes.rows.keys() == {"integer", f"{mark} or group"}
+            if not is_contradicted:
                 return mark
         elif not unclear or self._point_is_usual(unclear, whole):
             return "point"

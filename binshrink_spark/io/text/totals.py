@@ -1,6 +1,6 @@
-"""Rows that sum other rows. Arithmetic and place find them, and a label only lowers the evidence needed.
+"""Totals and subtotals, found by their sums and their place. A label only lowers the evidence needed.
 
-A tally is an array: a number of rows, and then their sum in each column of counts.
+A tally is an array that holds a number of rows, followed by their sum in each column of counts.
 """
 
 import re
@@ -25,7 +25,7 @@ from binshrink_spark.io.text.spelling import NUMBERS, shape_of
 Cells = list[str]
 
 EDGE = 12  # the most summary rows at one end of a file
-PEERS = 30  # the rows that one's labels are compared with
+PEERS = 30  # how many ordinary rows a row's labels are compared with
 RUN_ROWS, RUNS = 5000, 30  # how far subtotals are looked for
 LEVELS = 5  # the most levels of subtotals
 SMALLEST_SUM = 30  # smaller ones agree by chance
@@ -40,7 +40,7 @@ _OVERRIDE = "See --keep-total."
 
 @lru_cache(2**16)
 def amount(cell: str) -> float:
-    """A count in any spelling, else 0. A mark before three digits sets off thousands: safe to check a sum."""
+    """A count in any spelling, or 0. It only checks sums, so a mark before three digits means thousands."""
     with suppress(ValueError):
         if np.isfinite(number := float(re.sub(_GROUPING, "", cell).replace(",", "."))):
             return number
@@ -70,7 +70,7 @@ class Excerpt:
 
 
 class SummaryRows:
-    """Takes them out of an input's files, with a note. `counts`, `labels` and `keys` are columns' places."""
+    """Takes summary rows out of files, with a note. `counts`, `labels` and `keys` are places of columns."""
 
     def __init__(self, names: list[str], options: ReadOptions, notes: list[str]) -> None:
         header = Header(names)
@@ -83,7 +83,7 @@ class SummaryRows:
         self.is_wanted = bool(self.counts) and not options.keep_total
 
     def tallies(self, rows: Sequence[Cells]) -> Array:
-        """One for each row."""
+        """The tally of each single row."""
         columns = ([amount(row[i]) if i < len(row) else 0 for row in rows] for i in self.counts)
         return np.column_stack([np.ones(len(rows)), *columns])
 
@@ -112,7 +112,7 @@ class SummaryRows:
             return columns
         noted = len(self.notes)
         for opening in openings[:RUNS]:
-            self._doubt_subtotals(opening.rows[:RUN_ROWS], opening.label)
+            self._refuse_subtotals(opening.rows[:RUN_ROWS], opening.label)
         for file in files:
             self._take_wider_totals(file)
         if len(self.notes) == noted and groups and not np.any(hidden):
@@ -207,7 +207,9 @@ class SummaryRows:
             for row, own, share in zip(rows, marks, shares, strict=True):
                 is_likely = "blank" in own or (ends[1] and "prefix" in own)
                 if share >= 1 and is_likely and body[0] >= 3 and len(self.counts) > 1:
-                    self._doubt(f"{named([row], file.label)} looks like a total: it exceeds all the rest.")
+                    self._refuse_unless_filtered(
+                        f"{named([row], file.label)} looks like a total: it exceeds all the rest."
+                    )
                 elif "total" in own or (share >= 1 and head + tail == 1 and body[largest] >= SMALLEST_SUM):
                     self.notes.append(
                         f"{named([row], file.label)} may be a total, but was kept as data. "
@@ -218,13 +220,13 @@ class SummaryRows:
         ends = (rows[:EDGE], rows[: -EDGE - 1 : -1])
         return [len(list(takewhile(lambda row: self._marks(row, peers), end))) for end in ends]
 
-    def _doubt_subtotals(self, rows: list[Cells], label: str) -> None:
+    def _refuse_subtotals(self, rows: list[Cells], label: str) -> None:
         """Refuse first rows that fall into runs, each with a row before or after it that sums it."""
         tallies = self.tallies(rows)
         sums = np.cumsum(np.vstack([np.zeros(tallies.shape[1]), tallies]), axis=0)
         # A grand total may also come first.
         for leading, first in product((False, True), (0, 1)):
-            subtotals, telling, start = list[Cells](), 0, first
+            subtotals, informative, start = list[Cells](), 0, first
             while len(subtotals) < RUNS and start + 1 < len(rows):
                 # For each row that might end the run: what lies between, and the row that would sum it.
                 runs = sums[start + 2 :] - sums[start + 1] if leading else sums[start + 1 : -1] - sums[start]
@@ -232,13 +234,13 @@ class SummaryRows:
                 if not len(ends):
                     break
                 end = start + 1 + ends[0]
-                telling += _is_telling(tallies[start + leading : end + leading], runs[ends[0]])
+                informative += _is_informative(tallies[start + leading : end + leading], runs[ends[0]])
                 subtotals.append(rows[start if leading else end])
                 start = end + 1
             # A grand total may follow the last run.
-            if telling > 1 or (telling and len(subtotals) > 1 and len(rows) - start <= 1):
+            if informative > 1 or (informative and len(subtotals) > 1 and len(rows) - start <= 1):
                 finding = "look like subtotals: each sums the rows beside it."
-                self._doubt(f"{named(subtotals, label)} {finding}")
+                self._refuse_unless_filtered(f"{named(subtotals, label)} {finding}")
                 return
 
     def _warn_of_repeats(self, rows: list[Cells], tallies: Array, label: str) -> None:
@@ -248,7 +250,7 @@ class SummaryRows:
             codes, values = _factorized(rows, column)
             groups = np.column_stack([np.bincount(codes, weights) for weights in tallies.T])
             for code in np.flatnonzero(_agree(groups, whole / 2)):
-                is_varied = _is_telling(tallies[codes != code], groups[code])
+                is_varied = _is_informative(tallies[codes != code], groups[code])
                 if is_varied and _repeats(groups[code], whole - groups[code]):
                     self.notes.append(
                         f"What {label} gives for {values[code]!r} in {self.names[column]!r} sums all its "
@@ -288,7 +290,7 @@ class SummaryRows:
         verb = "was left out as" if len(rows) == 1 else "were left out as summary rows, with"
         self.notes.append(f"{named(rows, label)} {verb} {kind}. {_OVERRIDE}")
 
-    def _doubt(self, finding: str) -> None:
+    def _refuse_unless_filtered(self, finding: str) -> None:
         if not self.where:
             raise InputError(
                 f"{finding} Delete totals, or leave them out with --where. For data, add --keep-total."
@@ -328,8 +330,8 @@ def _repeats(group: Array, rest: Array) -> bool:
     return bool(is_large and group[0] < rest[0] and _agree(group, rest))
 
 
-def _is_telling(parts: Array, whole: Array) -> bool:
-    """Whether it says much that several columns add up: not if they are small, or in proportion."""
+def _is_informative(parts: Array, whole: Array) -> bool:
+    """Whether it is unlikely that several columns add up by chance, as small or proportional ones do."""
     in_proportion = np.allclose(parts[:, 1:] * whole[1:].sum(), np.outer(parts[:, 1:].sum(axis=1), whole[1:]))
     return bool(whole[1:].max() >= SMALLEST_SUM and not in_proportion)
 
