@@ -6,7 +6,6 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import Options
 
 Format = Literal["csv", "parquet", "delta", "json", "xlsx"]
@@ -101,9 +100,9 @@ class ReadOptions(Options):
             return "UTC"
         # Short names such as EST mean different things to Java and to Python.
         if "/" not in zone or zone.lower() not in zone_names():
-            similar = did_you_mean(zone, (name for name in zone_names().values() if "/" in name))
+            names = (name for name in zone_names().values() if name.lower().endswith(f"/{zone.lower()}"))
             raise ValueError(
-                f"give a name such as Europe/Berlin, or an offset such as +05:30.{similar}".rstrip(".")
+                f"give a name such as {min(names, default='Europe/Berlin')}, or an offset such as +05:30"
             )
         return zone_names()[zone.lower()]
 

@@ -97,6 +97,8 @@ class TimeFormat:
 
     def _spelt(self, texts: pa.Array, zone: str) -> Stamps:
         clock, offset, steps = np.full((3, len(texts)), np.nan)
+        if re.fullmatch("(%[A-Za-z])+", self.pattern):  # pandas writes 20250120.0 in a column that has a null
+            texts = pc.replace_substring_regex(texts, r"^(\d+)\.0+$", r"\1")
         for alike in by_template(texts):
             layout = layout_of(alike.template, self.pattern, self.order, zone)
             if layout is not None and layout.step:

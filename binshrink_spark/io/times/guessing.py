@@ -104,8 +104,8 @@ class Guess:
             return min(shown, default="dmy")
         if not shown and self.order_elsewhere:
             return self.order_elsewhere
-        telling = [differ & np.isnan(clock) for clock in (by_month, by_day)] if shown else [differ]
-        examples = ", ".join(repr(self.sample[rows.argmax()]) for rows in telling)
+        decisive = [differ & np.isnan(clock) for clock in (by_month, by_day)] if shown else [differ]
+        examples = ", ".join(repr(self.sample[rows.argmax()]) for rows in decisive)
         raise InputError(
             f"Column {self.name!r} does not show whether the day or the month comes first: {examples}. "
             "Say which with --date-order dmy, mdy or ymd."
@@ -149,7 +149,7 @@ class Guess:
         return months
 
     def _of_numbers(self) -> TimeFormat | None:
-        digits = int(np.median([len(text.strip()) for text in self.sample]))
+        digits = int(np.median([len(text.strip().partition(".")[0]) for text in self.sample]))
         spelt = [TimeFormat(pattern) for pattern in _DIGITS.get(digits, [])]
         if self.date_order:
             spelt = [f for f in spelt if _order_of(f.pattern) in (self.date_order, None)]

@@ -57,6 +57,7 @@ BERLIN = {"time_zone": "Europe/Berlin"}
 CASES = {
     "yyyymmdd": (digits(DAYS, "%Y%m%d"), {}, DAYS, "day", "%Y%m%d"),
     "yyyymmdd as text": (DAYS.strftime("%Y%m%d"), {"period": "month"}, DAYS, "month", "%Y%m%d"),
+    "yyyymmdd as a float": (DAYS.strftime("%Y%m%d.0"), {}, DAYS, "day", "%Y%m%d"),
     "ddmmyyyy": (digits(DAYS, "%d%m%Y"), {}, DAYS, "day", "%d%m%Y"),
     "yymmdd": (digits(DAYS, "%y%m%d"), {}, DAYS, "day", "%y%m%d"),
     "yymmddhh": (digits(HOURS, "%y%m%d%H"), {"period": "hour"}, HOURS, "hour", "%y%m%d%H"),
