@@ -11,10 +11,12 @@ from binshrink_spark.forecasting.backtest import Backtest
 from binshrink_spark.forecasting.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.forecasting.panel import UnitPanel
+from binshrink_spark.forecasting.realised import Realised
 from binshrink_spark.forecasting.report import Example, Findings, review
 from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.summary import ForecastSummary
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer
+from binshrink_spark.io.output.base import Output
 from binshrink_spark.io.reading import read
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -44,6 +46,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
         pooled_rate=size.successes / size.trials,
         threshold=options.threshold,
         calls=calls,
+        realised=_realised(job, estimates, panel, sample),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
     )
@@ -110,6 +113,15 @@ def warnings(panel: UnitPanel, sample: Sample) -> list[str]:
         *alerts.warnings(sample, panel.census.last_share),
         *(text for applies, text in cautions if applies),
     ]
+
+
+def _realised(job: Job, output: Output, panel: UnitPanel, sample: Sample) -> Realised | None:
+    """A history is a table, so a job that has one runs on Spark."""
+    if (history := job.history()) is None:
+        return None
+    from binshrink_spark.forecasting.spark.published import score_published
+
+    return score_published(history, output, panel, sample)  # type: ignore[arg-type]
 
 
 def _examples(panel: UnitPanel, sample: Sample, scorer: UnitScorer) -> list[Example]:

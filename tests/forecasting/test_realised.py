@@ -1,0 +1,48 @@
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import binshrink_spark as bs
+
+COLUMNS = {"time": "date", "unit": "ad_id", "successes": "clicks", "trials": "impressions"}
+
+
+def test_a_night_scores_the_latest_forecast_whose_period_it_holds(spark):
+    days = bs.datasets.daily(60, 12)
+    days = days.assign(ad_id=days.ad_id.astype("Int64").where(days.ad_id > 0))
+
+    def published(day, run_day):
+        known = days[days.date < date(2025, 3, day)]
+        return bs.forecast(known, **COLUMNS).estimates.assign(run_id="", run_date=date(2025, 3, run_day))
+
+    wanted = published(13, 14)[:-5]  # some units are new since
+    nights = [
+        published(12, 12).assign(forecast_for=None),  # as the release before forecast_for wrote them
+        published(11, 11),
+        wanted.assign(estimate=0.5, run_date=date(2025, 3, 13)),  # since published again
+        wanted,
+        published(15, 15),  # this night's own first attempt
+    ]
+    types = "ad_id long, estimate double, forecast_for date, run_id string, run_date date"
+    rows = [
+        tuple(None if value is pd.NA else value for value in row)
+        for night in nights
+        for row in night[["ad_id", "estimate", "forecast_for", "run_id", "run_date"]].astype(object).values
+    ]
+    spark.createDataFrame(rows, types).write.saveAsTable("realised_nights", partitionBy="run_date")
+    try:
+        result = bs.forecast(days, **COLUMNS, history="table:realised_nights", run_date="2025-03-15")
+    finally:
+        spark.sql("DROP TABLE realised_nights")
+
+    both = days[days.date == date(2025, 3, 13)].merge(wanted[["ad_id", "estimate"]], on="ad_id")
+    found = result.summary.realised
+    assert both.ad_id.isna().any()
+    assert (found.forecast_for, found.units, found.successes) == ("2025-03-13", len(both), both.clicks.sum())
+    assert found.expected_successes == pytest.approx(both.impressions @ both.estimate)
+    assert 0.5 < found.deviance_ratio < 1.5
+    assert np.isclose(sum(band.successes for band in found.bands), found.successes)
+    assert result.review.metrics["realised.expected_successes"] == found.expected_successes
+    assert result.plot("realised")
