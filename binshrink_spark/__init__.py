@@ -11,6 +11,7 @@ _HOMES = {
     "rates.model.model": ("load_model", "Model"),
     "rates.linear.operator": ("sure",),
     "forecasting.api": ("forecast", "ForecastResult", "ForecastSummary"),
+    "forecasting.backfill.api": ("backfill", "BackfillResult", "BackfillSummary"),
     "validation.api": ("validate", "ValidationResult", "ValidationSummary"),
     "population.api": ("population_mean", "PopulationResult", "PopulationSummary"),
     "fusion.api": ("fuse", "FusionResult", "FusionSummary"),
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     __version__: str
     from binshrink_spark import datasets as datasets
     from binshrink_spark.forecasting.api import ForecastResult, ForecastSummary, forecast
+    from binshrink_spark.forecasting.backfill.api import BackfillResult, BackfillSummary, backfill
     from binshrink_spark.fusion.api import FusionResult, FusionSummary, fuse
     from binshrink_spark.population.api import PopulationResult, PopulationSummary, population_mean
     from binshrink_spark.rates.api import EstimateResult, EstimateSummary, estimate
@@ -42,6 +44,8 @@ else:
 
 
 __all__ = [
+    "BackfillResult",
+    "BackfillSummary",
     "EstimateResult",
     "EstimateSummary",
     "ForecastResult",
@@ -55,6 +59,7 @@ __all__ = [
     "Result",
     "ValidationResult",
     "ValidationSummary",
+    "backfill",
     "datasets",
     "estimate",
     "forecast",

@@ -40,6 +40,12 @@ COMMANDS = {
     "forecast": Command(
         "Forecast each rate in the next period.", "forecasting", "ForecastOptions", "api:forecast"
     ),
+    "backfill": Command(
+        "Give each past period the forecast known before it.",
+        "forecasting.backfill",
+        "BackfillOptions",
+        "api:backfill",
+    ),
     "score": Command(
         "Apply a saved model to new units.", "rates", "ScoreOptions", "model.model:score", ("model", "input")
     ),

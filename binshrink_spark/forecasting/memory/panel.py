@@ -49,10 +49,10 @@ class MemoryPanel(UnitPanel):
         chosen = np.isin(self.units["unit_hash"].to_numpy(), hashes)
         texts = map(self.keys.take(chosen).text, self.rows.options.unit)
         keys = zip(*([text.levels[code] for code in text.codes] for text in texts), strict=True)
-        return list(map(list, keys)), self._with_level_sums(self.units.filter(chosen))
+        return list(map(list, keys)), self.with_level_sums(self.units.filter(chosen))
 
     def forecasts(self, scorer: UnitScorer) -> tuple[MemoryOutput, list[str], Calls | None]:
-        options, units, calls = self.rows.options, self._with_level_sums(self.units), None
+        options, units, calls = self.rows.options, self.with_level_sums(self.units), None
         slices = (units.slice(start, UNITS_AT_ONCE) for start in range(0, len(units), UNITS_AT_ONCE))
         numbers = pd.concat(map(scorer, slices))
         y, n = units["y"].to_numpy(), units["n"].to_numpy()
@@ -69,7 +69,8 @@ class MemoryPanel(UnitPanel):
             shown, self.rows.counts, {name: own[name] for name in self.output_types}
         ), calls
 
-    def _with_level_sums(self, units: pa.Table) -> pa.Table:
+    def with_level_sums(self, units: pa.Table) -> pa.Table:
+        """The units with the sums of their present levels, as a `UnitScorer` takes them."""
         if self.levels is None:
             return units
         lists = (flattened(units[name]) for name in self.rows.categories)

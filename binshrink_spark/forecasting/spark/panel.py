@@ -88,7 +88,7 @@ class SparkPanel(UnitPanel):
         return summed.select(*levels.KEYS, F.lead("slot", 1, len(periods)).over(past).alias("until"), *sums)
 
     def units_with(self, hashes: Sequence[int]) -> tuple[list[list[str | None]], pa.Table]:
-        units, needed = self._with_level_sums(self.units.where(F.col("unit_hash").isin(list(hashes))))
+        units, needed = self.with_level_sums(self.units.where(F.col("unit_hash").isin(list(hashes))))
         key = F.array(*map(self.rows.source.text, self.rows.options.unit)).alias("key")
         found = batches.collect(units.select(key, *needed))
         return found["key"].to_pylist(), found
@@ -118,7 +118,7 @@ class SparkPanel(UnitPanel):
 
     def _scored(self, scorer: UnitScorer) -> DataFrame:
         """Each unit's key, sums and forecast. Only counts and covariates go to Python."""
-        units, sent = self._with_level_sums(self.units)
+        units, sent = self.with_level_sums(self.units)
         schema = ", ".join(f"{name} double" for name in scorer.names)
 
         @F.pandas_udf(schema)  # type: ignore[call-overload,untyped-decorator]
@@ -132,7 +132,7 @@ class SparkPanel(UnitPanel):
     def keys(self) -> list[str]:
         return [self.rows.source.header.plain(name) for name in self.rows.options.unit]
 
-    def _with_level_sums(self, units: DataFrame) -> tuple[DataFrame, list[str]]:
+    def with_level_sums(self, units: DataFrame) -> tuple[DataFrame, list[str]]:
         """The units with the sums of their present levels, and the columns that a `UnitScorer` reads."""
         needed = [*self.history_columns, *["threshold"] * (self.rows.threshold is not None)]
         for category, name in enumerate(self.rows.categories):

@@ -1,0 +1,108 @@
+"""`backfill`, from its input to its outcome."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.base.names import output_names
+from binshrink_spark.forecasting.backfill.options import BackfillOptions
+from binshrink_spark.forecasting.backfill.refits import refit
+from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
+from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
+from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
+from binshrink_spark.forecasting.panel import UnitPanel
+from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.unit_tables import UnitScorer
+from binshrink_spark.io.output.base import Output
+from binshrink_spark.runs.outcome import Job, Outcome
+
+MAX_PERIODS = 2000  # the common rate, as it stood before each period, takes their square in memory
+
+
+def compute(data: Any, options: BackfillOptions, job: Job) -> Outcome:
+    job.progress("Checking the input")
+    panel = read_panel(data, options.for_forecast(), job, whole_history=True)
+    calendar, size = panel.census.every_period, panel.size
+    following = int(panel.calendar.times[-1])
+    start = _start(options.start, calendar, following)
+
+    job.progress("Fitting the forecast for the next period")
+    sample = sample_of(panel)
+    present = UnitScorer(sample.fit_before(len(panel.calendar)), options.level, None, options.posterior)
+    cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
+    del sample  # the next samples take as much memory again
+
+    job.progress("Fitting the forecasts for earlier periods")
+    past = replace(panel, calendar=calendar)
+    first = int(calendar.periods.searchsorted(start))
+    scorer = PointInTimeScorer(refit(past, calendar, first, bool(options.success_time)), present, start)
+
+    job.progress("Forecasting every period")
+    keys = panel.rows.options.unit
+    given, renamed = output_names([*keys, *panel.rows.counts], ["forecast_for", *scorer.names])
+    counts = given[len(keys) :]
+    estimates, by_period = _rows(panel, past, scorer, [*given[: len(keys)], "forecast_for", *counts], job)
+    label = calendar.scale.label
+    summary = BackfillSummary(
+        units=size.units,
+        periods=len(by_period),
+        rows=int(by_period.rows.sum()),
+        period=calendar.period,
+        time_zone=calendar.period and calendar.scale.zone,
+        start=label(by_period.index[0]),
+        forecast_for=label(following),
+        successes=by_period.y.sum().item(),
+        trials=int(by_period.n.sum()),
+        rows_without_estimate=int((by_period.rows - by_period.estimates).sum()),
+        refits=tuple(calendar.label(origin) for origin in scorer.past),
+        rows_skipped=sum(size.skipped.values()),
+        skipped_by_reason=size.skipped,
+    )
+    return Outcome(
+        estimates,
+        summary,
+        lambda final: review(final, by_period, calendar),
+        [panel.rows.source],
+        size.units,
+        size.successes / size.trials,
+        totals=dict(zip(counts, (summary.successes, summary.trials), strict=True)),
+        rows=summary.rows,
+        objections=reasons,
+    ).warned([*present.forecaster.dispersion.warnings, *cautions, *renamed])
+
+
+def _start(given: str | None, calendar: Calendar, following: int) -> int:
+    """The first period to write."""
+    if len(calendar) > MAX_PERIODS:
+        raise InputError(
+            f"The input has {counted(len(calendar), calendar.noun)}, and a backfill takes at most "
+            f"{MAX_PERIODS:,}. Choose a longer --period, or leave the oldest rows out with --where."
+        )
+    try:
+        start = int(calendar.periods[0]) if given is None else calendar.scale.number_of(given)
+    except InputError as error:
+        raise InputError(f"--start cannot be read. {error}") from None
+    if not calendar.periods[0] <= start <= following:
+        raise InputError(
+            f"--start {given} lies outside the data. Give a {calendar.noun} from {calendar.label(0)} to "
+            f"{calendar.scale.label(following)}, or leave it out to fill them all."
+        )
+    return start
+
+
+def _rows(
+    panel: UnitPanel, past: UnitPanel, scorer: PointInTimeScorer, leading: list[str], job: Job
+) -> tuple[Output, pd.DataFrame]:
+    """The output, whose `leading` columns are the key, the period and the counts; and its sums by period.
+
+    The sums are the `rows`, those with `estimates`, the counts `y` and `n`, and the `expected` successes.
+    """
+    if job.engine == "memory":
+        from binshrink_spark.forecasting.memory.backfill import backfill_rows as in_memory
+
+        return in_memory(panel, past, scorer, leading)  # type: ignore[arg-type]
+    from binshrink_spark.forecasting.spark.backfill import backfill_rows as on_spark
+
+    return on_spark(panel, past, scorer, leading)  # type: ignore[arg-type]

@@ -1,0 +1,32 @@
+"""The options of `backfill`."""
+
+from datetime import date
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from binshrink_spark.base.options import Options
+from binshrink_spark.decisions.options import PosteriorOptions
+from binshrink_spark.forecasting.options import ForecastOptions, PanelOptions
+from binshrink_spark.runs.options import JobOptions
+
+
+class StartOptions(Options):
+    """The periods to fill."""
+
+    start: Annotated[str | None, BeforeValidator(lambda v: v.isoformat() if isinstance(v, date) else v)] = (
+        Field(
+            None,
+            title="PERIOD",
+            description="The first period to write, such as 2025-03-01. Earlier ones still serve as history.",
+        )
+    )
+
+
+class BackfillOptions(JobOptions, PosteriorOptions, StartOptions, PanelOptions):
+    """What `backfill` takes."""
+
+    def for_forecast(self) -> ForecastOptions:
+        return ForecastOptions.parse(
+            {name: getattr(self, name) for name in self.model_fields_set - {"start"}}
+        )
