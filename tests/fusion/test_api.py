@@ -141,7 +141,7 @@ def test_conversions_may_be_late_blank_and_fractional_while_each_arms_sums_are_p
     given = {"experiment_data": rows, "observed_data": log, "stratum": "segment", "treated": "shown"}
     given |= {"successes": "won", "trials": "clicks", "blank": "zero", "fractional": True, "replicates": 10}
     with pytest.raises(
-        bs.InputError, match=r"--experiment-data.*in 3 rows \(segment=b, shown=1, won=5.0, clicks=4"
+        bs.InputError, match=r"--experiment-data.*in 3 rows \(segment=b, shown=1, won=5, clicks=4"
     ):
         bs.fuse(**given)
     result = bs.fuse(**given, invalid="skip")
