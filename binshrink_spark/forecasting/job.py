@@ -8,12 +8,12 @@ import numpy as np
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.forecasting import alerts
 from binshrink_spark.forecasting.backtest import Backtest
+from binshrink_spark.forecasting.engines.panel import UnitPanel
+from binshrink_spark.forecasting.engines.rows import PanelRows
 from binshrink_spark.forecasting.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.realised import Realised
 from binshrink_spark.forecasting.report import Example, Findings, review
-from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.summary import ForecastSummary
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer
 from binshrink_spark.io.output.base import Output

@@ -11,8 +11,8 @@ from binshrink_spark.forecasting.backfill.options import BackfillOptions
 from binshrink_spark.forecasting.backfill.refits import refit
 from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
+from binshrink_spark.forecasting.engines.panel import UnitPanel
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
-from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.periods import Calendar
 from binshrink_spark.forecasting.unit_tables import UnitScorer
 from binshrink_spark.io.output.base import Output

@@ -13,10 +13,10 @@ from binshrink_spark.base.sums import merge
 from binshrink_spark.decisions.calls import Calls, histogram, words
 from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import CommonRate
+from binshrink_spark.forecasting.engines.panel import UnitPanel
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.level_history import accumulated, sums_before
 from binshrink_spark.forecasting.levels import level_changes
-from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.unit_tables import UnitScorer, flattened, histories_in, level_columns
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.output.memory import MemoryOutput

@@ -5,10 +5,10 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.census import PeriodCensus
+from binshrink_spark.forecasting.engines.census import PeriodCensus
+from binshrink_spark.forecasting.engines.panel import PanelSize
+from binshrink_spark.forecasting.engines.rows import PanelRows
 from binshrink_spark.forecasting.memory.panel import MemoryPanel
-from binshrink_spark.forecasting.panel import PanelSize
-from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, LATE_LISTS
 from binshrink_spark.io import rules
 from binshrink_spark.io.checks import Checks, excess

@@ -19,8 +19,8 @@ from binshrink_spark.engine.passes import MAX_TASKS, reduce_to_sums
 from binshrink_spark.forecasting import levels
 from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import CommonRate
+from binshrink_spark.forecasting.engines.panel import UnitPanel
 from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.panel import UnitPanel
 from binshrink_spark.forecasting.unit_tables import (
     COUNT_LISTS,
     LATE_LISTS,

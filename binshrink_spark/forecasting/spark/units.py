@@ -10,9 +10,9 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.forecasting.census import MAX_DISTINCT_PERIODS, PeriodCensus
-from binshrink_spark.forecasting.panel import PanelSize
-from binshrink_spark.forecasting.rows import PanelRows
+from binshrink_spark.forecasting.engines.census import MAX_DISTINCT_PERIODS, PeriodCensus
+from binshrink_spark.forecasting.engines.panel import PanelSize
+from binshrink_spark.forecasting.engines.rows import PanelRows
 from binshrink_spark.forecasting.spark.panel import SparkPanel
 from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, LATE_LISTS
 from binshrink_spark.io import rules

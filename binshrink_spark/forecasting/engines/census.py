@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.forecasting.engines.rows import PanelRows
 from binshrink_spark.forecasting.periods import MIN_PERIODS, Calendar, usual_range
-from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.io.checks import Checks
 from binshrink_spark.io.times.scale import TimeScale
 from binshrink_spark.io.values import Problem

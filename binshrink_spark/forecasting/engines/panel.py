@@ -11,11 +11,11 @@ import pyarrow as pa
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.cases import Cases
-from binshrink_spark.forecasting.census import PeriodCensus
 from binshrink_spark.forecasting.common import CommonRate
+from binshrink_spark.forecasting.engines.census import PeriodCensus
+from binshrink_spark.forecasting.engines.rows import PanelRows
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.forecasting.rows import PanelRows
 from binshrink_spark.forecasting.unit_tables import ESTIMATES, POSTERIOR, UnitScorer
 from binshrink_spark.io.output.base import Output
 

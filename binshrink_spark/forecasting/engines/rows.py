@@ -7,7 +7,7 @@ import pandas as pd
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.options import flag
-from binshrink_spark.forecasting.arrivals import Arrivals
+from binshrink_spark.forecasting.engines.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.source import Source
