@@ -23,7 +23,7 @@ LISTED_COLUMNS = ("experiment", "observed", "estimate", "shrinkage", "share", "f
 def review_fusion(fusion: Fusion, summary: FusionSummary) -> Review:
     caption = "The bars reach 1.96 standard errors each way. Those of the observed effect leave out its bias."
     title = f"Effects{_scope(fusion, PLOTTED_STRATA)}"
-    plots = [Plot("effects", title, caption, partial(_draw_effects, fusion))]
+    plots = [Plot("effects", title, caption, partial(_draw_effects, fusion), shows_units=True)]
     if summary.sensitivity:
         caption = (
             "λ(Γ) is the weight that the observed effects deserve if hidden confounding can change "
@@ -44,7 +44,9 @@ def review_fusion(fusion: Fusion, summary: FusionSummary) -> Review:
         "fused_strata": summary.fused_strata,
         **{f"flagged.{name}": count for name, count in summary.flagged.items()},
     }
-    listing = Listing(f"Figures{_scope(fusion, LISTED_STRATA)}", ("stratum", *LISTED_COLUMNS), rows)
+    listing = Listing(
+        f"Figures{_scope(fusion, LISTED_STRATA)}", ("stratum", *LISTED_COLUMNS), rows, shows_units=True
+    )
     title = "An experiment fused with observational data"
     return Review(title, list(_verdict(summary)), metrics, plots, [listing])
 
