@@ -55,6 +55,12 @@ def test_the_run_date_is_today_unless_set(config):
     assert options.output == str(options.run_date)
 
 
+def test_a_run_date_counts_as_given_if_it_is_set_or_used(config):
+    assert not config(BASE).options.has_run_date and not config(BASE, "run_date=null").options.has_run_date
+    assert config(BASE, "run_date=2024-03-01").options.has_run_date
+    assert config(BASE + "output: '{run_date}'").options.has_run_date
+
+
 @pytest.mark.parametrize(
     ("text", "overrides", "message"),
     [

@@ -60,6 +60,7 @@ def test_score_takes_the_model_first():
         ([*ESTIMATE, "--run-date", "2025-02-30"], "such as 2025-03-01"),
         ([*ESTIMATE, "--guard", "1"], "greater than 1"),
         ([*ESTIMATE, "--guard", "2", "--no-tracking"], "needs tracking"),
+        ([*ESTIMATE, "--register", "rates", "--no-tracking"], "needs tracking"),
     ],
 )
 def test_a_mistake_gets_status_2_and_one_line(words, message, capsys):
@@ -71,7 +72,7 @@ def test_a_mistake_gets_status_2_and_one_line(words, message, capsys):
 
 SHARED_FLAGS = (
     "--where --invalid --output --overwrite --summary --report --experiment --tracking-uri --no-tracking "
-    "--blank --fractional --header-row --scratch"
+    "--blank --fractional --header-row --scratch --engine --no-log-rows"
 )
 FIT_FLAGS = (
     "--successes --trials --unit --vs-successes --vs-trials --arm --first --second --covariate --learner "
@@ -79,9 +80,11 @@ FIT_FLAGS = (
     "--replicates --level --seed --status-quo --cluster --threshold --false-discovery"
 )
 PROMISED_FLAGS = {
-    "estimate": f"{FIT_FLAGS} --model",
+    "estimate": f"{FIT_FLAGS} --model --register",
     "forecast": "--time --period --successes --trials --unit --covariate --categorical --level --seed "
-    "--threshold --false-discovery",
+    "--threshold --false-discovery --success-time --posterior",
+    "backfill": "--time --success-time --period --successes --trials --unit --covariate --categorical "
+    "--level --seed --start --posterior",
     "score": "--allow-code",
     "validate": f"{FIT_FLAGS} --holdout --repeats",
     "population": "--successes --trials --unit --sizes --planned --share --value --strata",

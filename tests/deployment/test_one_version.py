@@ -54,7 +54,7 @@ def test_without_a_cache_a_view_is_scanned_twice_at_most_and_all_results_agree(
     history = spark.table(f"history_{name}")
     assert history.count() == len(output)
     if name not in ("validate", "fuse"):
-        assert len(output) == summary.get("units", summary.get("strata"))
+        assert len(output) == summary.get("rows", summary.get("units", summary.get("strata")))
         assert history.agg(F.sum("estimate")).first()[0] == pytest.approx(output["estimate"].sum())
     if name in ("estimate", "keyless"):
         assert (output["estimate"] * output["views"]).sum() == pytest.approx(output["clicks"].sum())
