@@ -69,8 +69,8 @@ def as_rows(frame: pd.DataFrame, case: Case) -> Batch:
         for name in case.covariates
     ]
     counts = [frame[list(names)].to_numpy().T for names in (case.successes, case.trials)]
-    position = np.arange(len(frame))
-    return Batch(*(x.astype(float) for x in counts), position % FOLDS, position, position, covariates)
+    hashes = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, len(frame))
+    return Batch(*(x.astype(float) for x in counts), hashes % FOLDS, hashes, hashes, covariates)
 
 
 def split(rows: Batch, random: np.random.Generator) -> tuple[Batch, np.ndarray]:

@@ -84,8 +84,12 @@ def judge(scenario: Scenario, seed: int) -> dict[str, float]:
         "worst_band": min(covered[band].mean() for band in bands if band.sum() >= 100),
     }
     if scenario.arms == 2:
-        base = rates.mean(axis=0)
-        return figures | {"top_tenth": covered[base >= np.quantile(base, 0.9)].mean()}
+        # The second base rate is the one that the counts suggest, shrunk by 20 trials.
+        seen = (rows.successes.sum(axis=0) + 20 * scenario.rate) / (rows.trials.sum(axis=0) + 20)
+        bases = {"top_tenth": rates.mean(axis=0), "top_tenth_seen": seen}
+        return figures | {
+            name: covered[base >= np.quantile(base, 0.9)].mean() for name, base in bases.items()
+        }
     y, n = rows.successes[0], rows.trials[0]
     jeffreys = np.diff(beta.ppf([[0.025], [0.975]], y + 0.5, n - y + 0.5), axis=0)
     return figures | {"width": np.mean(columns["upper"] - columns["lower"]) / jeffreys.mean()}

@@ -8,10 +8,19 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.features import Encoder, Spline, min_informative_size
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
-from binshrink_spark.learning.levels import Crossing, TargetEncoding, case_weights, has_many_levels, outside
+from binshrink_spark.learning.levels import (
+    FEW_LEVELS,
+    Crossing,
+    TargetEncoding,
+    case_weights,
+    has_many_levels,
+    has_small_levels,
+    outside,
+)
 from binshrink_spark.learning.regression import (
     Equations,
     fit_logistic,
@@ -20,6 +29,7 @@ from binshrink_spark.learning.regression import (
     logistic_equations,
 )
 from binshrink_spark.learning.regressors import fit_regressor
+from binshrink_spark.learning.shared_levels import LevelFolds, SharedLevels, is_nested
 from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, raw_variance, total
 
 
@@ -33,6 +43,10 @@ class LearnerSettings:
     ignored: frozenset[int] = frozenset()
     detailed: bool = False  # choose a ridge for each term, and give a richer target encoding
     max_learner_bytes: int | None = None  # how much the engine can send to its executors
+    # The covariates whose level sums may leave out only the unit itself, as `shared_levels` describes.
+    may_share: frozenset[int] = frozenset()
+    rivals: int | None = None  # the covariate that names each unit's group of rivals
+    seed: int = 0
 
 
 class CrossFit(NamedTuple):
@@ -45,29 +59,40 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
     is_ols = settings.learner == "ols"
     # A correlation of 1 gives every unit the same weight, as in the paper.
     correlations = np.ones(len(sample.trials)) if is_ols else _correlations(sample, sample_weight)
-    features = _features(sample, sample_weight, correlations, settings)
-    if not features.used:
+    encoded = _encoded(sample, settings)
+    encoder = _encoder(sample, sample_weight, encoded, settings)
+    if not (encoder.terms or encoded):
         return CrossFit(None, table.with_prediction(None), (sample, sample_weight))
-    if features.levels.covariates:
-        table, with_sums = table.with_level_sums(
-            features.levels.covariates, correlations, None if is_ols else sample
-        )
+    if encoded:
+        table, with_sums = table.with_level_sums(encoded, correlations, None if is_ols else sample)
         sample = sample if with_sums is None else with_sums
+    weights = case_weights(sample, correlations) * sample_weight
+    unit_weights = divide(weights.sum(axis=1), _unit_shares(sample, sample_weight).sum(axis=1))
+    shared = tuple(index for index in encoded if index in settings.may_share)
+    level_folds = None
+    if shared and not is_ols:
+        level_folds = LevelFolds.choose(sample, shared, unit_weights[0], settings.folds, settings.seed)
+    fold = sample.fold if level_folds is None else level_folds.of(sample)
+    priors = _training_means(sample, weights, fold, settings.folds)
+    encoding = TargetEncoding(
+        encoded, priors, unit_weights, not is_ols, settings.detailed and not is_ols, correlations
+    )
+    features = Features(encoder, encoding, len(sample.covariates), level_folds=level_folds)
     models: Regression | Regressors
     if is_ols:
         models = _least_squares(table, features, settings.folds)
     else:
-        weights = case_weights(sample, correlations) * sample_weight
-        if features.levels.detailed and len(features.levels.covariates) > 1:
-            features = replace(features, crossings=Crossing.all_of(features.levels, sample, weights))
+        if encoding.detailed and len(encoded) > 1 and level_folds is None:
+            features = replace(features, crossings=Crossing.all_of(encoding, sample, weights))
         models = _fit_on_sample(sample, weights, features, settings)
     learner = Learner(features, models)
-    rest = {index: outside(sums, sample.fold) for index, sums in sample.level_folds.items()}
-    predictable = (
-        (replace(sample, level_rest=rest), sample_weight)
-        if len(rest) == len(features.levels.covariates)
-        else None
-    )
+    if shared:
+        learner = replace(learner, shared=_shared_levels(learner, shared, sample, weights, settings))
+    rest = {
+        index: sums.sum(axis=2) if index in shared else outside(sums, sample.fold)
+        for index, sums in sample.level_folds.items()
+    }
+    predictable = (replace(sample, level_rest=rest), sample_weight) if len(rest) == len(encoded) else None
     return CrossFit(learner, table.with_prediction(learner), predictable)
 
 
@@ -86,12 +111,30 @@ def _correlations(sample: Batch, sample_weight: Array) -> Array:
     return np.clip(divide((share * excess).sum(axis=1), mean * (1 - mean)), 0.0, 1.0)
 
 
-def _features(
-    sample: Batch, sample_weight: Array, correlations: Array, settings: LearnerSettings
-) -> Features:
-    wanted = [None if i in settings.ignored else values for i, values in enumerate(sample.covariates)]
-    many = tuple(i for i, values in enumerate(wanted) if values is not None and has_many_levels(values))
-    few = [None if i in many else values for i, values in enumerate(wanted)]
+def _encoded(sample: Batch, settings: LearnerSettings) -> tuple[int, ...]:
+    """The covariates that are target encoded."""
+    categories = sum(_count_levels(sample, index) > 1 for index in range(len(sample.covariates)))
+    return tuple(
+        index
+        for index, values in enumerate(sample.covariates)
+        if index not in settings.ignored
+        and (
+            has_many_levels(values)
+            or (index in settings.may_share and has_small_levels(values, categories == 1))
+            or (index == settings.rivals and _count_levels(sample, index) > 1)
+        )
+    )
+
+
+def _count_levels(sample: Batch, covariate: int) -> int:
+    values = sample.covariates[covariate]
+    return len(np.unique(values.codes)) if isinstance(values, Labels) else 0
+
+
+def _encoder(
+    sample: Batch, sample_weight: Array, encoded: tuple[int, ...], settings: LearnerSettings
+) -> Encoder:
+    few = [None if i in settings.ignored or i in encoded else x for i, x in enumerate(sample.covariates)]
     encoder = Encoder.fit(few, splines=settings.learner == "logistic")
     if settings.size_feature:
         trials = sample.trials * sample_weight
@@ -102,21 +145,36 @@ def _features(
         ]
         sizes = Encoder.fit([*[None] * len(few), *informative], splines=True)
         encoder = Encoder(encoder.terms + sizes.terms)
-        if not (encoder.terms or many) and np.ptp(log_sizes(sample), axis=1).any():
+        if not (encoder.terms or encoded) and np.ptp(log_sizes(sample), axis=1).any():
             # A term that is flat over all sizes, so that a thin night's output keeps its `prediction`.
             largest = float(log_sizes(sample).max())
             encoder = Encoder((Spline(len(few), (largest, largest + 1)),))
+    return encoder
 
-    weights = case_weights(sample, correlations) * sample_weight
-    weight, rate = (
-        _training(sum_by(sample.fold, x, settings.folds)).T for x in (weights, weights * sample.rates)
-    )
-    priors = divide(rate, weight, divide(rate[:, -1:], weight[:, -1:]))
-    unit_weights = divide(weights.sum(axis=1), _unit_shares(sample, sample_weight).sum(axis=1))
-    logits = settings.learner != "ols"
-    return Features(
-        encoder, TargetEncoding(many, priors, unit_weights, logits, logits and settings.detailed), len(few)
-    )
+
+def _training_means(sample: Batch, weights: Array, fold: Array, folds: int) -> Array:
+    """The mean rate that each model is trained on, by arm."""
+    weight, rate = (_training(sum_by(fold, x, folds)).T for x in (weights, weights * sample.rates))
+    return divide(rate, weight, divide(rate[:, -1:], weight[:, -1:]))
+
+
+def _shared_levels(
+    learner: Learner, shared: tuple[int, ...], sample: Batch, weights: Array, settings: LearnerSettings
+) -> SharedLevels:
+    features, models = learner.features, learner.models
+    if isinstance(models, Regression):
+        coefficients = models.coefficients[0, :, features.encoder.width :]
+    else:
+        # Trees have no slope, and that of a logistic regression on the same features stands in.
+        design = features.for_training(features.design(sample), sample, settings.folds)
+        fitted = fit_logistic(design, sample.rates[0], weights[0])[features.encoder.width :]
+        coefficients = np.tile(fitted, (settings.folds + 1, 1))
+    slopes = np.stack([coefficients[:, features.levels.mean_columns(index)] for index in shared], axis=1)
+    rivals: tuple[int, ...] = ()
+    if settings.rivals in shared:
+        outer = (i for i in shared if i != settings.rivals and is_nested(sample, settings.rivals, i))
+        rivals = (settings.rivals, *outer)
+    return SharedLevels(shared, slopes, shared, rivals)
 
 
 def _training(by_fold: Array) -> Array:
@@ -128,24 +186,32 @@ def _training(by_fold: Array) -> Array:
 def _fit_on_sample(
     sample: Batch, weights: Array, features: Features, settings: LearnerSettings
 ) -> Regression | Regressors:
-    design = features.design(sample)
+    design, fold = features.design(sample), features.folds_of(sample)
+    fixed = _fixed_coefficients(features, sample)
     fitted: list[list[Any]] = [[] for _ in weights]
     ridges: list[Any] = [None] * len(weights)
     # The model of all folds comes first, as the others start from it.
     for held_out in reversed(range(settings.folds + 1)):
         features.for_training(design, sample, held_out)
         for arm, (models, rates, weight) in enumerate(zip(fitted, sample.rates, weights, strict=True)):
-            training = weight * (sample.fold != held_out)
+            training = weight * (fold != held_out)
             if models and not training.any():
                 models.append(_constant(settings.learner, design, rates, weight))
             elif settings.learner == "logistic":
-                start = models[0] if models else fit_logistic(design, rates, training)
+                free, offset = _split(design, fixed)
+                start = (
+                    models[0] * np.isnan(fixed)
+                    if models
+                    else fit_logistic(free, rates, training, offset=offset)
+                )
                 if settings.detailed and not models:
-                    equations = logistic_equations(design, rates, training, start)
+                    equations = logistic_equations(free, rates, training, start, offset)
                     ridges[arm] = likeliest_ridge(
                         equations, start, [span for _, span in features.encoder.spans()]
                     )
-                models.append(fit_logistic(design, rates, training, start, ridges[arm]))
+                models.append(
+                    fit_logistic(free, rates, training, start, ridges[arm], offset) + np.nan_to_num(fixed)
+                )
             else:
                 # The model that is saved must be like the folds', on which the rule is fitted.
                 share = 1.0 if models else 1 - 1 / settings.folds
@@ -156,6 +222,24 @@ def _fit_on_sample(
     if settings.learner == "logistic":
         return Regression(np.array(ordered), logistic=True)
     return Regressors(ordered, boosted=settings.learner == "boosted")
+
+
+def _fixed_coefficients(features: Features, sample: Batch) -> Array:
+    """NaN for those to be fitted. A few levels cannot show what their means are worth, so those get 1."""
+    encoding, start = features.levels, features.encoder.width
+    fixed = np.full(len(features.design(sample[:0])), np.nan)
+    for index in encoding.covariates:
+        if _count_levels(sample, index) < FEW_LEVELS:
+            first = start + encoding.mean_columns(index)[0]
+            fixed[first : first + 3] = 1.0, 0.0, 0.0
+    return fixed
+
+
+def _split(design: Array, fixed: Array) -> tuple[Array, Array | float]:
+    """The design with only its free features, and the offset that the others add."""
+    if np.isnan(fixed).all():
+        return design, 0.0
+    return design * np.isnan(fixed)[:, None], np.nan_to_num(fixed) @ design
 
 
 def _check_size(model: Any, copies: int, limit: int | None) -> None:

@@ -29,23 +29,29 @@ class Dispersion:
         if not 0 < successes < trials or squared_successes >= successes:
             return cls()
         rate = successes / trials
-        return cls(max((squared_successes / successes - rate) / (1 - rate), LEAST))
+        return cls(max(float((squared_successes / successes - rate) / (1 - rate)), LEAST))
 
     @classmethod
     def fit(
-        cls, successes: Array, trials: Array, prediction: Array, weights: Array | None = None
+        cls,
+        successes: Array,
+        trials: Array,
+        prediction: Array,
+        weights: Array | None = None,
+        leverage: Array | float = 0.0,
     ) -> "Dispersion":
         """From units' sums, and predictions that are free of their successes.
 
         Pearson's squared residual has the mean c + s²x, where x is the binomial variance of the successes
         and s the spread of the true logits. So c is the intercept of a weighted regression on x.
+        A prediction from a few other units adds noise of its own, which their `leverage` takes out again.
         """
         variance = trials * prediction * (1 - prediction)
         used = variance > 0
         if not (np.abs(successes - np.round(successes))[used] > 1e-9).any():
             return cls()
         x, weights = variance[used], np.ones(used.sum()) if weights is None else weights[used]
-        squares = (successes - trials * prediction)[used] ** 2 / x
+        squares = ((successes - trials * prediction) ** 2 * (1 - leverage))[used] / x
         # A term whose mean is 1 stands in for the constant. It cancels most of the noise of small counts.
         observed = (successes * (1 - 2 * prediction) + trials * prediction**2)[used] / x
         instruments, design = (np.stack([first, x / x.mean()]) for first in (np.ones(len(x)), observed))

@@ -12,6 +12,7 @@ from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.features import Covariate, Encoder, Indicators
 from binshrink_spark.learning.levels import Crossing, TargetEncoding, outside
 from binshrink_spark.learning.regressors import Trees, as_cases
+from binshrink_spark.learning.shared_levels import LEVERAGE, RIVALS_LEVERAGE, LevelFolds, SharedLevels
 from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 
 
@@ -21,6 +22,10 @@ class Features:
     levels: TargetEncoding
     covariates: int  # how many the rows bring; each arm's log size comes after them
     crossings: tuple[Crossing, ...] = ()
+    level_folds: LevelFolds | None = None  # the learner's folds, where they are not the units' own
+
+    def folds_of(self, rows: Batch) -> Array:
+        return rows.fold if self.level_folds is None else self.level_folds.of(rows)
 
     def inputs(self, rows: Batch) -> list[Covariate]:
         return [*rows.covariates, *log_sizes(rows)]
@@ -31,8 +36,12 @@ class Features:
         return self.encoder.design(self.inputs(rows), len(rows), spare)
 
     def for_training(self, design: Array, rows: Batch, held_out: int) -> Array:
-        """Fill in level means that know neither the case's own fold nor the held-out one."""
-        sums = {index: outside(sums, rows.fold, held_out) for index, sums in rows.level_folds.items()}
+        """Fill in level means that know neither the case's own fold nor the held-out one.
+
+        Leaving out only the case would let a flexible learner work its outcome out from the mean.
+        """
+        also = None if self.level_folds else held_out  # held-out levels then lie apart from the others
+        sums = {index: outside(sums, rows.fold, also) for index, sums in rows.level_folds.items()}
         design[self.encoder.width :] = self._by_level(rows, sums, np.full(len(rows), held_out))
         return design
 
@@ -99,36 +108,51 @@ class Regressors:
 class Learner:
     features: Features
     models: Regression | Regressors
+    shared: SharedLevels | None = None
 
     @property
     def is_costly(self) -> bool:
         return isinstance(self.models, Regressors)
 
     @property
-    def named_levels(self) -> dict[int, tuple[Level, ...]]:
-        terms = (*self.features.encoder.terms, *self.features.crossings)
-        return {term.covariate: term.levels for term in terms if isinstance(term, Indicators | Crossing)}
+    def named_levels(self) -> dict[int, tuple[Level, ...] | None]:
+        """None for a covariate all of whose names matter."""
+        terms, folds = (*self.features.encoder.terms, *self.features.crossings), self.features.level_folds
+        named = {term.covariate: term.levels for term in terms if isinstance(term, Indicators | Crossing)}
+        return {**named, **({folds.covariate: None} if folds else {})}
 
     @property
     def whole_levels(self) -> frozenset[int]:
-        """The covariates whose level sums must cover all folds."""
-        return frozenset()
+        """The covariates whose level sums must cover all the rows, the unit's own included."""
+        return frozenset(self.shared.with_own if self.shared else ())
 
     @property
     def extras(self) -> tuple[str, ...]:
         """What `apply` adds to a batch's `extra`."""
-        return ()
+        if self.shared is None:
+            return ()
+        return (LEVERAGE, RIVALS_LEVERAGE) if self.shared.rivals else (LEVERAGE,)
 
     def apply(self, rows: Batch) -> Batch:
-        return replace(rows, prediction=self.predict(rows))
+        """The rows with each case's rate in each arm, from a model that did not see its unit."""
+        parts = [self._applied(chunk) for chunk in rows.chunks(DESIGN_CHUNK if self.is_costly else CHUNK)]
+        found = {name: np.hstack([part[name] for part in parts]) for name in ("prediction", *self.extras)}
+        return replace(rows, prediction=found.pop("prediction"), extra={**rows.extra, **found})
 
     def predict(self, rows: Batch) -> Array:
-        """Each case's rate in each arm, from the model that did not see its fold."""
-        chunks = rows.chunks(DESIGN_CHUNK if self.is_costly else CHUNK)
-        return np.hstack([self.models.predict(self.features, chunk) for chunk in chunks]).clip(0, 1)
+        return self.apply(rows).prediction  # type: ignore[return-value]
+
+    def _applied(self, rows: Batch) -> dict[str, Array]:
+        rows, encoding = replace(rows, fold=self.features.folds_of(rows)), self.features.levels
+        if self.shared:
+            rows = self.shared.without_own(rows, encoding)
+        prediction = self.models.predict(self.features, rows).clip(0, 1)
+        leverages = self.shared.leverages(rows, encoding, prediction[0]) if self.shared else {}
+        return {"prediction": prediction, **leverages}
 
     def for_new_data(self) -> "Learner":
         """Only the model trained on all folds, to be used with every case in fold 0."""
         levels = replace(self.features.levels, priors=self.features.levels.priors[:, -1:])
         crossings = tuple(replace(item, effects=item.effects[:, -1:]) for item in self.features.crossings)
-        return Learner(replace(self.features, levels=levels, crossings=crossings), self.models.last())
+        features = replace(self.features, levels=levels, crossings=crossings, level_folds=None)
+        return Learner(features, self.models.last(), self.shared and self.shared.for_new_data())

@@ -15,6 +15,8 @@ from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.table import Batch
 
 MANY_LEVELS = 50
+FEW_LEVELS = 10  # too few, below this, to learn how much weight their means deserve
+SMALL_LEVEL_UNITS, TINY_LEVEL_UNITS = 30, 8
 # A level's mean is shrunk by this many average units. A detailed learner gets both means, to choose between.
 PRIOR_UNITS = (0.25, 4.0)
 MAX_CROSSED_LEVELS = 10_000
@@ -22,6 +24,15 @@ MAX_CROSSED_LEVELS = 10_000
 
 def has_many_levels(values: Covariate) -> bool:
     return isinstance(values, Labels) and len(np.unique(values.codes)) > MANY_LEVELS
+
+
+def has_small_levels(values: Covariate, is_only_category: bool) -> bool:
+    """Such a level's indicator would differ so much from fold to fold as to put its units out of order."""
+    levels = len(np.unique(values.codes)) if isinstance(values, Labels) else 0
+    if levels >= FEW_LEVELS:
+        return len(values) <= SMALL_LEVEL_UNITS * levels
+    # The means of few levels are trusted as they are, which would count twice what two categories share.
+    return is_only_category and levels > 2 and len(values) <= TINY_LEVEL_UNITS * levels
 
 
 def weight_per_trial(unit_trials: Any, correlation: Any) -> Any:
@@ -54,10 +65,16 @@ class TargetEncoding:
     unit_weights: Array  # an average unit's weight in each arm
     logits: bool
     detailed: bool = False  # with a second mean, and the level's own weight
+    correlations: Array | None = None  # by arm, which set the units' weights; older models lack them
 
     @property
     def width(self) -> int:
         return len(self.covariates) * len(self.priors) * (3 if self.detailed else 1)
+
+    def mean_columns(self, covariate: int) -> list[int]:
+        """Where a covariate's shrunken means lie among the columns, for one arm."""
+        first = self.covariates.index(covariate) * (3 if self.detailed else 1)
+        return list(range(first, first + 1 + self.detailed))
 
     def columns(self, sums: Mapping[int, Array], model: Array) -> Array:
         """All are zero for an unseen level."""

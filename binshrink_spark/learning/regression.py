@@ -34,14 +34,21 @@ class Equations:
         return self + Equations(np.diag(ridge), -ridge * coefficients)
 
 
-def logistic_equations(design: Array, rate: Array, weight: Array, coefficients: Array) -> Equations:
+def logistic_equations(
+    design: Array, rate: Array, weight: Array, coefficients: Array, offset: Array | float = 0.0
+) -> Equations:
     """Add these over all rows; then `with_ridge(coefficients).solve()` is the step to take."""
-    fitted = expit(coefficients @ design)
+    fitted = expit(coefficients @ design + offset)
     return Equations(gram(design, weight * fitted * (1 - fitted)), design @ (weight * (rate - fitted)))
 
 
 def fit_logistic(
-    design: Array, rate: Array, weight: Array, start: Array | None = None, ridge: Array | None = None
+    design: Array,
+    rate: Array,
+    weight: Array,
+    start: Array | None = None,
+    ridge: Array | None = None,
+    offset: Array | float = 0.0,
 ) -> Array:
     """Coefficients with a ridge, of 1 unless given, on all but the intercept, which is the first row."""
     ridge = _ridge(len(design)) if ridge is None else ridge
@@ -52,7 +59,7 @@ def fit_logistic(
         return intercept_only
 
     def loss_and_slope(coefficients: Array) -> tuple[float, Array]:
-        score = coefficients @ design
+        score = coefficients @ design + offset
         softplus = np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score)))
         loss = weight @ (softplus - rate * score) + ridge @ coefficients**2 / 2
         return loss, design @ (weight * (rate - np.exp(score - softplus))) - ridge * coefficients
@@ -63,7 +70,7 @@ def fit_logistic(
     for _ in range(MAX_STEPS):
         # The curvature is the costly part, and hardly changes once the steps are short.
         if moved > 0.1:
-            equations = logistic_equations(design, rate, weight, coefficients)
+            equations = logistic_equations(design, rate, weight, coefficients, offset)
             inverse = np.linalg.pinv(equations.curvature + np.diag(ridge), hermitian=True)
             moved = 0.0
         step = inverse @ slope

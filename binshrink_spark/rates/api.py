@@ -42,6 +42,8 @@ def estimate(
     second: Label | None = None,
     threshold: float | str | None = None,
     false_discovery: float | None = None,
+    best_within: str | None = None,
+    posterior: bool = False,
     method: Literal["adaptive", "linear"] = "adaptive",
     learner: Learner | None = None,
     folds: int = 10,
@@ -107,6 +109,8 @@ def estimate(
         threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
         false_discovery: Adds call: above or below the threshold. On each side, at most this share is
             expected to be wrong.
+        best_within: Units that share it are rivals. Adds chance_best and expected_loss.
+        posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under
             linear.

@@ -58,8 +58,9 @@ class ClosingSums(Record):
         if not Terms.of(buckets).units.any():
             raise InputError(NO_USABLE_UNIT)
         replicates = replicate(buckets, settings.replicates, settings.seed, data.table.map)
-        # Ȳ comes from the real counts, so sums of discounted counts cannot give it.
-        return Inference.of(buckets, Risk.of(replicates, recentre and not settings.clustered), settings.level)
+        # Ȳ comes from the real counts, so sums of effective counts cannot give it.
+        recentre = recentre and not data.design_effect.applies
+        return Inference.of(buckets, Risk.of(replicates, recentre), settings.level)
 
     def diagnostics(self, totals: Totals, risks: Callable[[Array], RiskSums]) -> Diagnostics:
         """`risks` turns sums of the estimator's own terms into its risk."""

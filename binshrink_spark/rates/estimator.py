@@ -1,7 +1,7 @@
 """What an estimator is given, and what the results of both estimators have in common."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,11 @@ from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Batch, Table, Totals
+from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.region import Inference
 from binshrink_spark.rates.linear.rule import Risk
 from binshrink_spark.rates.rule import RiskSums, Rule
-from binshrink_spark.rates.visitors import VisitorModel, discounted
+from binshrink_spark.rates.visitors import VisitorModel
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import FitOptions
@@ -29,6 +30,8 @@ class FitSettings:
     size_feature: bool = True
     covariates: int = 0  # how many the user named; the segment comes after them
     varying: frozenset[int] = frozenset()  # the categories that have several values within some unit
+    rivals: int | None = None  # the covariate that --best-within names
+    grouped: bool = False  # whether the user's own groups or folds keep dependent units together
     own_prediction: bool = False
     replicates: int = 1000
     level: float = 0.95
@@ -36,19 +39,25 @@ class FitSettings:
     count_outside: bool = True  # whether to count linear estimates outside [0, 1], which costs a scan
     threshold: float | str | None = None  # a name means that each unit has its own threshold
     false_discovery: float | None = None
+    posterior: bool = False
     clustered: bool = False  # whether the rows bring sums over their visitors
+    fractional: bool = False  # whether successes may be fractions
     sampled_units: int = 0  # how many the caller wants in `Fit.sample`
     max_learner_bytes: int | None = None  # how much the engine can send to its executors
 
     @classmethod
     def of(cls, options: "FitOptions", **found: Any) -> "FitSettings":
         """`found` holds the settings that only the input can tell, such as the number of folds."""
-        given = {name: getattr(options, name) for name in (*COPIED_OPTIONS, "threshold")}
+        given = {
+            name: getattr(options, name) for name in (*COPIED_OPTIONS, "threshold", "posterior", "rivals")
+        }
         return cls(
             **(given | found),
             covariates=len(options.covariates),
             own_prediction=bool(options.prediction),
             clustered=bool(options.cluster),
+            fractional=getattr(options, "fractional", False),
+            grouped=bool(options.group or options.fold_column),
         )
 
 
@@ -63,7 +72,7 @@ class PredictedUnits:
     unseen: tuple[int, ...]  # the covariates whose every level lies within one fold
     sample: tuple[Batch, Array] | None = None  # of units, with their weights, where the fit needs one
     predicted_successes: Keyed | None = None  # Σng by segment, where the fit needs it
-    visitors: VisitorModel | None = None
+    design_effect: DesignEffect = field(default_factory=DesignEffect)
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,7 @@ class Fit:
 
     @property
     def visitors(self) -> VisitorModel | None:
-        return self.data.visitors
+        return self.data.design_effect.visitors
 
     @property
     def linear_risk(self) -> Risk:
@@ -129,7 +138,7 @@ class Fit:
     def shown(self) -> dict[str, Array]:
         """The output for a bounded sample of units, with each unit's `size` and `effective_size`."""
         rows = self.diagnostics.shown
-        sizes = {"size": rows.size, "effective_size": discounted(self.visitors, rows).size}
+        sizes = {"size": rows.size, "effective_size": self.data.design_effect.effective(rows).size}
         return self.rule.apply(rows) | sizes
 
     def warnings(self) -> list[str]:

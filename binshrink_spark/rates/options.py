@@ -2,13 +2,14 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import flag
-from binshrink_spark.decisions.options import DecisionOptions
+from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.runs.arms import ArmOptions
 from binshrink_spark.runs.options import (
     MAX_COVARIATES,
@@ -26,7 +27,7 @@ MAX_FOLDS = 100
 Pair = Annotated[tuple[float, float], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)]
 
 
-class UnitOptions(DecisionOptions, ArmOptions):
+class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     """Counts."""
 
     successes: str = Field(description="The column of clicks, passes or callbacks.")
@@ -43,6 +44,9 @@ class UnitOptions(DecisionOptions, ArmOptions):
     cluster: str | None = Field(
         None, description="The visitor's column. A unit's trials that share it are not independent."
     )
+    best_within: str | None = Field(
+        None, title="COL", description="Units that share it are rivals. Adds chance_best and expected_loss."
+    )
 
     @property
     def arms(self) -> int:
@@ -52,14 +56,34 @@ class UnitOptions(DecisionOptions, ArmOptions):
     def may_be_a_difference(self) -> bool:
         return self.arms == 2
 
+    @property
+    def rivals(self) -> int | None:
+        """The position of `best_within` among the covariates."""
+        return self.covariates.index(self.best_within) if self.best_within else None
+
+    @property
+    def asks_for_posterior(self) -> str | None:
+        """The flag of an option that needs a posterior distribution."""
+        asked = {
+            "threshold": self.threshold is not None,
+            "best_within": self.best_within,
+            "posterior": self.posterior,
+        }
+        return next((flag(name) for name, is_given in asked.items() if is_given), None)
+
     @model_validator(mode="before")
     @classmethod
     def _categorical_is_a_covariate(cls, given: dict[str, Any]) -> dict[str, Any]:
-        named = [given.get(name) or () for name in ("covariates", "categorical")]
-        if not named[1]:
+        """And the group of rivals is a category."""
+        values = (given.get(name) or () for name in ("covariates", "categorical", "best_within"))
+        covariates, categorical, rivals = (
+            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+            for value in values
+        )
+        if not (categorical := categorical + rivals):
             return given
-        listed = [name for value in named for name in ([value] if isinstance(value, str) else value)]
-        return {**given, "covariates": tuple(dict.fromkeys(listed))}
+        listed = {"covariates": covariates + categorical, "categorical": categorical}
+        return {**given, **{option: tuple(dict.fromkeys(names)) for option, names in listed.items()}}
 
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
@@ -78,6 +102,20 @@ class UnitOptions(DecisionOptions, ArmOptions):
             (
                 self.prediction and self.vs_successes and not self.vs_prediction,
                 "The second arm needs a prediction too. Give --vs-prediction",
+            ),
+            (
+                self.arms == 2 and (self.best_within or self.posterior),
+                f"{'--best-within' if self.best_within else '--posterior'} is for single rates, and two arms "
+                "give a difference. Make each arm a unit, or ask which is better with --threshold 0",
+            ),
+            (
+                self.prediction and self.best_within,
+                "--best-within must learn the level that rivals share, and --prediction leaves nothing to "
+                "learn. Give your prediction's column as a --covariate",
+            ),
+            (
+                self.best_within and self.unit == (self.best_within,),
+                "--best-within is the whole key, so no unit has a rival. Add the creative's column to --unit",
             ),
             (
                 self.prediction and self.covariates,
@@ -139,8 +177,13 @@ class FitOptions(UnitOptions):
     def _fit_is_possible(self) -> Self:
         if self.prediction and self.learner is not None:
             raise ValueError(f"--prediction takes the place of {flag('learner')}. Keep one")
-        if self.method == "linear" and self.threshold is not None:
-            raise ValueError("--threshold needs a posterior, which --method linear lacks. Use adaptive")
+        if self.method == "linear" and (asked := self.asks_for_posterior):
+            raise ValueError(f"{asked} needs a posterior, which --method linear lacks. Use adaptive")
+        if self.best_within and (self.group or self.fold_column):
+            raise ValueError(
+                "--best-within lets rivals learn from each other's successes, which --group and "
+                "--fold-column are meant to prevent. Keep one"
+            )
         return self
 
 
@@ -179,6 +222,10 @@ class ScoreOptions(JobOptions, DecisionOptions):
     unit: Columns | None = Field(None, description="A key column; rows that share the key are summed.")
     unique_units: bool = Field(False, description="Promise that no key repeats, and save a shuffle.")
     cluster: str | None = Field(None, description="The visitor's column, for a model fitted with one.")
+    best_within: str | None = Field(
+        None, title="COL", description="The column of groups of rivals, for a model fitted with one."
+    )
+    posterior: bool | None = Field(None, description=PosteriorOptions.model_fields["posterior"].description)
     allow_code: bool = Field(
         False, description="Open a model that holds code. Only for files that you trust."
     )

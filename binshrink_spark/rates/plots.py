@@ -72,7 +72,7 @@ def plots(fit: Fit, status_quo: Point | None) -> list[Plot]:
 
 
 def size_name(fit: Fit) -> str:
-    name = "effective trials" if fit.visitors else "trials"
+    name = "effective trials" if fit.data.design_effect.applies else "trials"
     return name if len(fit.totals.trials) == 1 else f"{name}, as n₁n₂/(n₁ + n₂)"
 
 

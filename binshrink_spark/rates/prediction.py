@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.sums import Keyed, Record
 from binshrink_spark.learning.crossfit import LearnerSettings, cross_fit
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.table import Batch, Table, Totals, UnitSample, total
+from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.estimator import FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import predicted_successes
+from binshrink_spark.rates.visitors import VisitorModel
 
 SAMPLED_UNITS = 50_000
 
@@ -26,7 +29,7 @@ def with_learner(
     table: Table,
     totals: Totals,
     settings: FitSettings,
-    cases: tuple[Batch, np.ndarray],
+    cases: tuple[Batch, Array],
     plan: LearnerSettings,
 ) -> PredictedUnits:
     """`cases` is the table's sample. Where its cases are whole units it is kept, which can save a scan."""
@@ -65,6 +68,17 @@ def with_first_sums(data: PredictedUnits, needs_mean: bool, needs_sample: bool) 
         rows = sums.sample.rows(totals)
         data = replace(data, sample=(rows, np.ones(len(rows))))
     return replace(data, predicted_successes=sums.predicted_successes)
+
+
+def with_design_effect(
+    data: PredictedUnits, settings: FitSettings, prediction: Array, frequent_apart: bool
+) -> PredictedUnits:
+    """`prediction` is that of the units in `data.sample`."""
+    assert data.sample is not None
+    found = DesignEffect(VisitorModel.fit(*data.sample, apart=frequent_apart) if settings.clustered else None)
+    if settings.fractional:
+        found = found.with_dispersion(data.totals, *data.sample, prediction)
+    return replace(data, design_effect=found)
 
 
 def _lies_within_folds(values: Covariate, sample: Batch) -> bool:

@@ -41,7 +41,7 @@ def _verdict(summary: EstimateSummary) -> list[str]:
     else:
         gain = f"the squared error is estimated at {-removed:.1%} above that of the raw {what}"
     headline = f"Estimated {counted(summary.units, what[:-1])} ({summary.method}): {gain}."
-    findings = [headline, *calls_sentence(summary), *_visitors(summary)]
+    findings = [headline, *calls_sentence(summary), *_visitors(summary), *_dispersion(summary)]
     if is_tiny:
         return [*findings, _totals(summary)]
     errors = (
@@ -52,9 +52,20 @@ def _verdict(summary: EstimateSummary) -> list[str]:
 
 
 def calls_sentence(summary: EstimateSummary | ScoreSummary) -> list[str]:
+    """What the verdict says of the decisions that were asked for."""
+    winners = [summary.winners.sentence()] if summary.winners else []
     if summary.calls is None or summary.threshold is None:
+        return winners
+    return [summary.calls.sentence(summary.units, summary.threshold), *winners]
+
+
+def _dispersion(summary: EstimateSummary) -> list[str]:
+    if summary.dispersion is None:
         return []
-    return [summary.calls.sentence(summary.units, summary.threshold)]
+    return [
+        f"The fractional successes have {summary.dispersion:.2g} times the variance of whole ones, "
+        "and the estimates and intervals allow for that."
+    ]
 
 
 def _visitors(summary: EstimateSummary) -> list[str]:
@@ -114,7 +125,9 @@ def _metrics(summary: EstimateSummary) -> dict[str, float | None]:
         **{name: getattr(summary, name) for name in TOTALS},
         **{f"risk.{name}": value for name, value in summary.risk.items()},
         **{f"p_value.{name}": value for name, value in linear.p_values.items()},
+        "dispersion": summary.dispersion,
         **(summary.calls.metrics if summary.calls else {}),
+        **(summary.winners.metrics if summary.winners else {}),
         **(
             {f"visitors.{name}": value for name, value in vars(summary.visitors).items()}
             if summary.visitors

@@ -33,9 +33,9 @@ class Rule:
 
     def deciding(self, options: "UnitOptions", table: Table) -> "Rule":
         """A saved rule with the decisions that `options` asks for on this table."""
-        if options.threshold is not None:
+        if asked := options.asks_for_posterior:
             raise InputError(
-                "--threshold needs a learned prior, which linear models and those of format 1 lack. "
+                f"{asked} needs a learned prior, which linear models and those of format 1 lack. "
                 "Fit the model again with --method adaptive."
             )
         return self

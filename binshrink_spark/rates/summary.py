@@ -9,6 +9,7 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.table import contrast
 from binshrink_spark.rates.adaptive.fit import AdaptiveFit
@@ -58,7 +59,9 @@ class EstimateSummary(Summary):
     prior_components: int | None = None
     threshold: float | str | None = None
     calls: Calls | None = None
+    winners: Winners | None = None
     visitors: VisitorSummary | None = None
+    dispersion: float | None = None  # the variance of fractional successes over that of whole ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +70,7 @@ class ScoreSummary(Summary):
     units: int
     threshold: float | str | None = None
     calls: Calls | None = None
+    winners: Winners | None = None
 
 
 def output_columns(rule: Rule, predicted: bool) -> list[str]:
@@ -79,6 +83,7 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
     best, unconstrained = (tuple(quadratic.minimum(constrained).tolist()) for constrained in (True, False))
     tested = {"raw": RAW, "pooled": POOLED} | ({"status_quo": status_quo} if status_quo else {})
     risk = {name: float(quadratic.at(*point)) for name, point in (tested | {"linear": best}).items()}
+    dispersions = fit.data.design_effect.dispersions
     risk.setdefault(fit.rule.method, fit.risk)
     return EstimateSummary(
         method=fit.rule.method,
@@ -101,6 +106,7 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
         threshold=fit.rule.threshold,
         calls=fit.rule.calls,
         visitors=_visitors(fit),
+        dispersion=float(np.mean([item.value for item in dispersions])) if dispersions else None,
         warnings=tuple(_warnings(fit)),
     )
 
@@ -159,4 +165,5 @@ def _warnings(fit: Fit) -> list[str]:
         ((pooled == 0).any(), "There are no successes" + " in one arm" * (len(pooled) - 1) + "."),
         ((pooled == 1).any(), "There are no failures" + " in one arm" * (len(pooled) - 1) + "."),
     ]
-    return [text for applies, text in cautions if applies] + fit.warnings()
+    rough = [text for item in fit.data.design_effect.dispersions for text in item.warnings][:1]
+    return [*(text for applies, text in cautions if applies), *rough, *fit.warnings()]

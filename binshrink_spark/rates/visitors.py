@@ -1,6 +1,6 @@
 """Repeat visitors: the intraclass correlation of a visitor's trials, and each unit's design effect."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from binshrink_spark.learning.table import Batch
 FREQUENT = 50  # a visitor with more trials in one unit may be a bot
 APART_RATIO = 1.5  # such visitors are weighed apart if their correlation is this many times the others'
 INFORMATIVE_TRIALS = 30
+TEMPERING = "tempering"  # a name in `Batch.extra`
+PLACEHOLDER_SHARE = 0.01  # an id is named if it has this share of all trials,
+PLACEHOLDER_RATIO = 20  # and this many times the trials of the busiest real visitors
 PAIRS_OF_A_FULL_UNIT = 200  # beyond this many pairs within visitors, a unit gains little more weight
 
 
@@ -60,6 +63,9 @@ class VisitorModel:
 
     correlation: Array
     frequent_correlation: Array | None = None  # if frequent visitors are weighed apart
+    tempers: bool = (
+        False  # whether the posterior allows for each unit's own clustering; older models' does not
+    )
 
     @classmethod
     def fit(cls, rows: Batch, weights: Array, apart: bool) -> "VisitorModel":
@@ -75,8 +81,8 @@ class VisitorModel:
             correlation = _correlation(others, weights)
             of_frequent = _frequent_correlation(others, frequent, weights, correlation)
             if (of_frequent > APART_RATIO * correlation).any():
-                return cls(correlation, of_frequent)
-        return cls(_correlation(everyone, weights))
+                return cls(correlation, of_frequent, tempers=True)
+        return cls(_correlation(everyone, weights), tempers=apart)
 
     def discounted(self, rows: Batch) -> Batch:
         """The rows with their effective counts: as many independent trials would be as informative."""
@@ -90,11 +96,41 @@ class VisitorModel:
             [np.stack([part.y, part.m]) / part.design_effect(rho) for part, rho in parts], axis=0
         )
         extra = {name: values for name, values in rows.extra.items() if name != "visitors"}
+        if self.tempers:
+            extra[TEMPERING] = np.minimum(parts[0][0].tempering(self.correlation), np.maximum(trials, 1))
         return replace(rows, successes=successes.clip(0, trials), trials=trials, extra=extra)
 
 
 def discounted(visitors: VisitorModel | None, rows: Batch) -> Batch:
     return rows if visitors is None else visitors.discounted(rows)
+
+
+def tempered(rows: Batch) -> Batch:
+    """Effective counts as the likelihood takes them. SURE needs a design effect that ignores the outcome."""
+    if (tempering := rows.extra.get(TEMPERING)) is None:
+        return rows
+    return replace(rows, successes=rows.successes / tempering, trials=rows.trials / tempering)
+
+
+def placeholder_warnings(busiest: Sequence[tuple[str, float]], trials: float, column: str) -> list[str]:
+    """Name the ids that hold too many of the trials to be one visitor. `busiest` is in descending order.
+
+    A share is implausible only beside the others': among ten visitors, a tenth is ordinary.
+    """
+    counts = [count for _, count in busiest]
+    # Several placeholders may lead the list, so an id is compared with the middle of those behind it.
+    named = [
+        f"{visitor!r} ({count / trials:.0%})"
+        for place, (visitor, count) in enumerate(busiest[:-1])
+        if count
+        >= max(PLACEHOLDER_SHARE * trials, FREQUENT, PLACEHOLDER_RATIO * np.median(counts[place + 1 :]))
+    ]
+    text = (
+        f"In column {column!r} (--cluster), too many of the trials belong to {', '.join(named)} for one "
+        "visitor. If that stands for an unknown visitor, replace it with null or an empty cell: counted as "
+        "one person, it can make the estimates worse than the raw rates. If it is a bot, remove its rows."
+    )
+    return [text] if named else []
 
 
 class Stratum(NamedTuple):
@@ -113,6 +149,25 @@ class Stratum(NamedTuple):
     def design_effect(self, correlation: Array) -> Array:
         return 1 + correlation[:, None] * np.maximum(divide(self.mm, self.m) - 1, 0)
 
+    def expected_squares(self, correlation: Array) -> tuple[Array, Array, Array]:
+        """θ(1 − θ), A and B, where the squares S = Σ(y − mp)² have the mean θ(1 − θ)(A + ρB)."""
+        n, rate = np.maximum(self.m, 2), divide(self.y, self.m)
+        bernoulli = divide(rate * (1 - rate) * n, n - 1 - correlation[:, None] * (self.mm - n) / n)
+        shared = (self.mm - n) * (1 + self.mm / n**2) - 2 * (self.mmm - self.mm) / n
+        return bernoulli, n - self.mm / n, shared
+
+    def tempering(self, correlation: Array) -> Array:
+        """A further discount for a unit whose successes come from fewer visitors than usual.
+
+        Clustered counts have a longer tail than binomial ones of the same variance. Without this, one keen
+        visitor could lift a unit to the top. A unit's own squares are noisy, so they count for half on the
+        log scale, and for less as the design effect nears 1.
+        """
+        bernoulli, alone, shared = self.expected_squares(correlation)
+        expected = bernoulli * (alone + correlation[:, None] * shared) * (self.m**2 > self.mm)
+        excess = np.maximum(divide(self.squares_about(divide(self.y, self.m)), expected), 1.0)
+        return excess ** ((1 - 1 / self.design_effect(correlation)) / 2)
+
     def squares_about(self, rate: Array) -> Array:
         return self.yy - 2 * rate * self.ym + rate**2 * self.mm
 
@@ -124,22 +179,20 @@ def _strata(rows: Batch) -> tuple[Stratum, Stratum]:
 
 
 def _correlation(sums: Stratum, weights: Array) -> Array:
-    """From the squares S = Σ(y − mp)², whose mean is θ(1 − θ)(A + ρB).
+    """By the method of moments, from how far visitors' successes lie from their unit's rate.
 
     Comparing pairs within visitors with pairs across them would fail where busy visitors differ.
     """
-    n, rate = np.maximum(sums.m, 2), divide(sums.y, sums.m)
-    alone = n - sums.mm / n
-    shared = (sums.mm - n) * (1 + sums.mm / n**2) - 2 * (sums.mmm - sums.mm) / n
-    weights = weights * (sums.m**2 > sums.mm) / (1 + np.abs(shared) / PAIRS_OF_A_FULL_UNIT)
-    squares, correlation = sums.squares_about(rate), np.zeros((len(n), 1))
+    squares, correlation = sums.squares_about(divide(sums.y, sums.m)), np.zeros(len(sums.m))
+    pairs = np.abs(sums.expected_squares(correlation)[2])
+    weights = weights * (sums.m**2 > sums.mm) / (1 + pairs / PAIRS_OF_A_FULL_UNIT)
     for _ in range(20):
-        bernoulli = divide(rate * (1 - rate) * n, n - 1 - correlation * (sums.mm - n) / n)
+        bernoulli, alone, shared = sums.expected_squares(correlation)
         excess, possible = (
             (weights * x).sum(axis=1) for x in (squares - bernoulli * alone, bernoulli * shared)
         )
-        correlation = divide(excess, possible).clip(0, 1)[:, None]
-    return correlation[:, 0]
+        correlation = divide(excess, possible).clip(0, 1)
+    return correlation
 
 
 def _frequent_correlation(others: Stratum, frequent: Stratum, weights: Array, correlation: Array) -> Array:

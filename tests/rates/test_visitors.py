@@ -1,18 +1,17 @@
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from benchmarks.visitors import Traffic, by_unit, judge, simulate, students
 from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.report import review
 from binshrink_spark.rates.summary import summarise
-from binshrink_spark.rates.visitors import VisitorModel, visitor_sums
-
-DATA = Path(__file__).parents[3] / "shared/data"
+from binshrink_spark.rates.visitors import VisitorModel, placeholder_warnings, visitor_sums
+from tests.conftest import DATA, INPUTS
 
 
 def test_the_sums_are_by_visitor_and_each_unknown_trial_is_a_visitor():
@@ -74,3 +73,38 @@ def test_one_visitor_a_unit_is_refused():
 def test_busy_visitors_who_differ_from_the_rest_do_not_upset_the_correlation():
     model = VisitorModel.fit(rows := students(DATA), np.ones(len(rows)), apart=True)
     assert model.correlation == pytest.approx([0.174], abs=0.002)
+
+
+def test_one_keen_visitor_counts_for_less_than_as_many_clicks_from_several():
+    fitted, _ = fit_rows(simulate(Traffic(units=2000), 0)[0], replicates=10, clustered=True)
+    y = np.zeros((2, 30))
+    y[0, :2], y[1, :16] = 8, 1
+    rows = by_unit(y.reshape(1, -1), np.full((1, 60), 8.0), np.arange(60) // 30, np.random.default_rng(0))
+    rule = fitted.rule.for_new_data()
+    keen, several = rule.apply(replace(rows, prediction=np.full((1, 2), 0.03)))["estimate"]
+    assert 0.03 < keen < 0.95 * several
+
+
+@pytest.mark.parametrize(
+    ("leading", "others", "trials", "named"),
+    [
+        ([30_000], 40, 100_000, ["'0' (30%)"]),
+        ([30_000, 5000], 40, 100_000, ["'0' (30%)", "'1' (5%)"]),
+        ([900], 10, 100_000, []),  # too few of the trials to matter
+        ([12_000], 4500, 100_000, []),  # a handful of visitors, all of them busy
+        ([30], 1, 100, []),
+    ],
+)
+def test_an_id_is_named_only_if_its_share_is_implausible(leading, others, trials, named):
+    busiest = [(str(place), count) for place, count in enumerate([*leading, *[others] * 18])]
+    found = placeholder_warnings(busiest, trials, "device")
+    assert [f"belong to {', '.join(named)} for" in text for text in found] == [True] * bool(named)
+
+
+@pytest.mark.skipif(not INPUTS.exists(), reason="the sample inputs are not here")
+@pytest.mark.parametrize(("name", "named"), [("zeros", "0000"), ("not_set", "(not set)"), ("null", None)])
+def test_a_placeholder_in_an_export_is_named(name, named):
+    columns = {"unit": "ad", "successes": "clicks", "trials": "impressions", "cluster": "device_id"}
+    result = bs.estimate(INPUTS / f"visitor_{name}.csv", engine="memory", replicates=10, **columns)
+    found = [text for text in result.summary.warnings if "--cluster" in text]
+    assert [named in text for text in found] == [True] * bool(named)

@@ -24,11 +24,19 @@ from binshrink_spark.rates.adaptive.rule import AdaptiveRule, CandidateEstimates
 from binshrink_spark.rates.closing import ClosingSums
 from binshrink_spark.rates.estimator import Fit, FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import Centres, prediction_gaps, sure_terms, with_centre_moved
-from binshrink_spark.rates.prediction import Progress, with_first_sums, with_learner, without_learner
+from binshrink_spark.rates.prediction import (
+    Progress,
+    with_design_effect,
+    with_first_sums,
+    with_learner,
+    without_learner,
+)
 from binshrink_spark.rates.rule import RiskSums
-from binshrink_spark.rates.visitors import VisitorModel, discounted
 
 BLENDED_UNITS = 300_000  # more units would hardly move a block's blend
+# A few clustered or fractional outcomes are far from binomial, and would pass for spread and outliers.
+# The prior is then learned from the units that expect at least this many.
+CLUSTERED_OUTCOMES, FRACTIONAL_OUTCOMES = 6, 3
 
 
 @dataclass(frozen=True)
@@ -53,10 +61,18 @@ def fit_adaptive(table: Table, totals: Totals, settings: FitSettings, progress: 
     progress("Minimising SURE")
     data = with_first_sums(data, needs_mean=settings.own_prediction, needs_sample=True)
     assert data.sample is not None
-    if settings.clustered:
-        data = replace(data, visitors=VisitorModel.fit(*data.sample, apart=True))
-    candidates = _candidates(data, settings)
-    draft = AdaptiveRule(candidates, _blends(data, candidates), settings.level, threshold=settings.threshold)
+    own_mean = Centres.of(totals, data.predicted_successes).prediction if settings.own_prediction else None
+    targets = Targets(totals.pooled, None if own_mean is None else own_mean[:, -1])
+    data = with_design_effect(data, settings, targets.prediction(data.sample[0]), frequent_apart=True)
+    candidates = _candidates(data, targets, settings)
+    draft = AdaptiveRule(
+        candidates,
+        _blends(data, candidates),
+        settings.level,
+        threshold=settings.threshold,
+        posterior=settings.posterior,
+        rivals=settings.rivals is not None,
+    )
     return _closed(data, draft, settings)
 
 
@@ -65,20 +81,29 @@ def _predicted(table: Table, totals: Totals, settings: FitSettings, progress: Pr
         return without_learner(table, totals, settings)
     progress("Training the cross-fitted model")
     learner = "logistic" if settings.learner is None else settings.learner
-    plan = LearnerSettings(learner, settings.folds, settings.size_feature, detailed=True)
+    # Units that the user put in one fold may depend on each other, and must not see each other's successes.
+    may_share = len(totals.trials) == 1 and not settings.grouped
+    plan = LearnerSettings(
+        learner,
+        settings.folds,
+        settings.size_feature,
+        detailed=True,
+        may_share=frozenset(range((settings.covariates + 1) * may_share)) - settings.varying,
+        rivals=settings.rivals,
+        seed=settings.seed,
+    )
     return with_learner(table, totals, settings, table.sample(), plan)
 
 
-def _candidates(data: PredictedUnits, settings: FitSettings) -> Candidates:
+def _candidates(data: PredictedUnits, targets: Targets, settings: FitSettings) -> Candidates:
     assert data.sample is not None
-    totals, (rows, weights), blocks = data.totals, data.sample, own_blends(data.totals)
-    own_mean = Centres.of(totals, data.predicted_successes).prediction if settings.own_prediction else None
-    targets = Targets(totals.pooled, None if own_mean is None else own_mean[:, -1])
+    (rows, weights), blocks = data.sample, own_blends(data.totals)
     size_feature = settings.size_feature and not settings.own_prediction
-    effective, block = discounted(data.visitors, rows), rows.segment_positions(blocks)
+    effective, block = data.design_effect.effective(rows), rows.segment_positions(blocks)
     discount = float(np.median(1 - divide(effective.size, rows.size, 1.0)))
-    sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, discount)
-    return Candidates(targets, blocks, Prior.fit(sample, targets.prediction(rows)), data.visitors)
+    least = max(CLUSTERED_OUTCOMES * discount, FRACTIONAL_OUTCOMES * bool(data.design_effect.dispersions))
+    sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, least)
+    return Candidates(targets, blocks, Prior.fit(sample, targets.prediction(rows)), data.design_effect)
 
 
 def _blends(data: PredictedUnits, candidates: Candidates) -> Blends:
@@ -107,7 +132,7 @@ def _closed(data: PredictedUnits, draft: AdaptiveRule, settings: FitSettings) ->
     def summarise(rows: Batch) -> AdaptiveSums:
         found = [_unit_figures(draft, chunk, settings) for chunk in rows.chunks()]
         estimate, own, move, sure, *chance_above = np.hstack(found)
-        effective = discounted(candidates.visitors, rows)
+        effective = candidates.design_effect.effective(rows)
         usable, guided = effective.usable, replace(effective, prediction=targets.prediction(rows))
         risks = RiskSums(usable, effective.variances.sum(axis=0), sure * usable, own * usable)
         terms = sure_terms(guided, centres)

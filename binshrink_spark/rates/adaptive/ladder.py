@@ -1,7 +1,8 @@
 """A ladder of linear shrinkage rules, and the sums that give the SURE of any blend of them.
 
 Each rule moves the raw rate p toward a target t, as t + w(p − t) with w = s/(s + c). The information s is
-n·t(1 − t), and the constant c runs from no shrinkage to full shrinkage.
+n·t(1 − t), and the constant c runs from no shrinkage to full shrinkage. A unit with the leverage h on its
+prediction keeps at least that weight: h + (1 − h)w.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import Keyed
+from binshrink_spark.learning.shared_levels import LEVERAGE
 from binshrink_spark.learning.table import Batch, contrast
 
 # The ends stand for 0 and ∞. Finite, they need no special case at s = 0.
@@ -93,6 +95,8 @@ class Ladder:
             shares[target] += (weights[:, candidate] * constant).take(index) / (
                 information[target] + constant
             )
+        if LEVERAGE in self.rows.extra:
+            shares[0] *= 1 - self.rows.extra[LEVERAGE][units]
         own = np.clip(1 - shares.sum(axis=0), 0.0, 1.0) * (self.rows.size[units] > 0)
         return (shares * targets).sum(axis=0) + own * contrast(self.rows.rates)[units], own
 
@@ -109,6 +113,8 @@ class Ladder:
             units, sums = order[start:stop], CellSums.of(total)
             total[:SCALARS] = len(units), *(terms[units].sum() for terms in (noise, *outcomes))
             shrinkage = CONSTANTS[:, None] / (self.information[:, None, units] + CONSTANTS[:, None])
+            if LEVERAGE in rows.extra:
+                shrinkage[0] *= 1 - rows.extra[LEVERAGE][units]
             own = np.vstack([1 - shrinkage.reshape(RUNGS, -1), slope[units]])
             moves = np.vstack(
                 [(shrinkage * distances[:2, None, units]).reshape(RUNGS, -1), distances[2, units]]

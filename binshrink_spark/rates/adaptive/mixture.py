@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 
 MAX_COMPONENTS = 4
 SPREADS = np.log([3e-3, 2.5])  # the least and the greatest
@@ -24,6 +24,25 @@ class Components(NamedTuple):
     log_weight: Array
     location: Array
     log_spread: Array
+
+
+class LevelVariance(NamedTuple):
+    """A prediction from a unit's level has an error of its own, so σ² becomes factor·σ² + added."""
+
+    factor: Array
+    added: Array
+
+    @classmethod
+    def of(cls, leverage: Array, information: Array) -> "LevelVariance":
+        """The level's variance is h/(1 − h) times σ² + 1/information, the variance of the raw logit."""
+        factor = 1 / (1 - leverage)
+        return cls(factor, divide(factor - 1, information))
+
+    def widen(self, log_spread: Array) -> tuple[Array, Array]:
+        """The wider log spread, and its slope in the given one."""
+        own = np.exp(2 * log_spread) * self.factor
+        whole = own + self.added
+        return np.minimum(np.log(whole) / 2, SPREADS[1]), own / whole
 
 
 class Likelihood(Protocol):
@@ -77,6 +96,7 @@ class PenalisedLikelihood:
     prior_sd: Array
     outlier_weight: float  # the least weight of the outlier component
     may_be_outlier: Array  # the units large enough to raise that weight
+    level_variance: LevelVariance | None = None
 
     def solve(self) -> MixtureRegression:
         """Add components while each gains more than Schwarz's criterion asks of its three intercepts."""
@@ -122,11 +142,14 @@ class PenalisedLikelihood:
         log_weight, location, log_spread = MixtureRegression(coefficients, self.outlier_weight).at(
             self.features, widening
         )
-        fit, by_location, by_spread = self.likelihood(location, log_spread)
+        widened, slope = self.level_variance.widen(log_spread) if self.level_variance else (log_spread, 1.0)
+        fit, by_location, by_spread = self.likelihood(location, widened)
         fit = np.vstack([fit, self.likelihood.outlier_log_likelihood])
         (before, log_before), (after, log_after) = shares(log_weight), shares(log_weight + fit)
-        is_free = (log_spread > SPREADS[0]) & (log_spread < SPREADS[1])
-        slopes = np.stack([(after - before)[:-1], after[:-1] * by_location, after[:-1] * by_spread * is_free])
+        is_free = (log_spread > SPREADS[0]) & (widened < SPREADS[1])
+        slopes = np.stack(
+            [(after - before)[:-1], after[:-1] * by_location, after[:-1] * by_spread * slope * is_free]
+        )
         penalty = (((coefficients - self.prior_mean[:, None]) / self.prior_sd[:, None]) ** 2).sum() / 2
         return Iterate(coefficients, float(self.weights @ (log_after - log_before) - penalty), slopes)
 

@@ -117,7 +117,7 @@ class RatePosterior:
     def mean(self) -> Array:
         return (self.weights * self.a * self._inverse).sum(axis=0)
 
-    @property
+    @cached_property
     def variance(self) -> Array:
         means = self.a * self._inverse
         within = means * (1 - means) / (self.a + self.b + 1)

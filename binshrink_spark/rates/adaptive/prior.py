@@ -7,10 +7,12 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.learning.features import min_informative_size
+from binshrink_spark.learning.shared_levels import LEVERAGE
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.adaptive.mixture import (
     HELD,
     Components,
+    LevelVariance,
     Likelihood,
     MixtureRegression,
     PenalisedLikelihood,
@@ -21,11 +23,11 @@ from binshrink_spark.rates.adaptive.posterior import (
     RateLikelihood,
     RatePosterior,
 )
+from binshrink_spark.rates.visitors import tempered
 
 FITTED_UNITS = 20_000
 OUTLIER_WEIGHT = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)
 TYPICAL_SPREAD = 0.3
-CLUSTERED_OUTCOMES = 6
 INFORMATIVE_UNITS = 500
 # The prior standard deviation of each coefficient: the intercept, then the slopes in the log size,
 # the prediction, and for a difference the base rate.
@@ -45,7 +47,7 @@ class PriorSample:
     block: Array  # of segments with a spread of their own
     blocks: int
     size_feature: bool  # whether size may predict the rate, and not only its spread
-    discount: float  # the typical share of a unit's trials that the design effect takes away
+    least_outcomes: float  # that a unit must expect in order to be used, if enough units do
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,10 @@ class ConditionalPrior:
     sizes: Array  # the least and greatest log size on which the fit had information
     widenings: Array  # by block
 
-    def at(self, inputs: Sequence[Array], block: Array) -> Components:
+    def at(self, inputs: Sequence[Array], block: Array, level: LevelVariance | None = None) -> Components:
         widening = self.widenings.take(block) if len(self.widenings) > 1 else 0.0
-        return self.mixture.at(_features(inputs, self.centres, self.sizes), widening)
+        components = self.mixture.at(_features(inputs, self.centres, self.sizes), widening)
+        return components._replace(log_spread=level.widen(components.log_spread)[0]) if level else components
 
     @classmethod
     def fit(
@@ -71,14 +74,14 @@ class ConditionalPrior:
         sample: PriorSample,
         outlier_weight: float,
         slope: float,
+        level: LevelVariance | None = None,
     ) -> "ConditionalPrior":
         """`information` and `residuals` are on the scale of the location, and need only be rough.
 
         `slope` is how far the location follows the prediction until the sample says otherwise.
         """
-        # In clustered trials, a few outcomes are far from binomial, and would pass for spread and outliers.
         least = min(
-            CLUSTERED_OUTCOMES * sample.discount,
+            sample.least_outcomes,
             float(np.quantile(information, max(0.75, 1 - INFORMATIVE_UNITS / len(information)))),
         )
         weights = sample.weights * (information >= least)
@@ -110,6 +113,7 @@ class ConditionalPrior:
                 np.array(prior_sd),
                 outlier_weight,
                 inputs[0][units] >= floor,
+                level and LevelVariance(*(values[units] for values in level)),
             )
 
         # Outliers decide the tails, so they are kept first.
@@ -154,7 +158,7 @@ class Prior:
 
     @classmethod
     def fit(cls, sample: PriorSample, prediction: Array) -> "Prior":
-        rows = sample.rows
+        rows = tempered(sample.rows)
         counts, inputs = _rate_inputs(rows, prediction)
         predicted = prediction.mean(axis=0)
         information, bernoulli = (
@@ -170,6 +174,7 @@ class Prior:
             sample,
             OUTLIER_WEIGHT * bernoulli if bernoulli else 1e100,
             slope=1.0,
+            level=_level_variance(rows, prediction),
         )
         if len(prediction) == 1:
             return cls(rate)
@@ -184,8 +189,9 @@ class Prior:
         )
 
     def posterior(self, rows: Batch, prediction: Array, block: Array) -> Posterior:
+        rows = tempered(rows)
         counts, inputs = _rate_inputs(rows, prediction)
-        rate = counts.posterior(self.rate.at(inputs, block))
+        rate = counts.posterior(self.rate.at(inputs, block, _level_variance(rows, prediction)))
         if self.effect is None:
             return rate
         return EffectLikelihood.of(rows).posterior(
@@ -195,7 +201,7 @@ class Prior:
     def draws(self, rows: Batch, prediction: Array, block: Array, repeats: int) -> Array:
         """True rates, or differences, as the prior has them for units like these."""
         (counts, inputs), none = _rate_inputs(rows, prediction), np.zeros(len(rows))
-        rate = self.rate.at(inputs, block)
+        rate = self.rate.at(inputs, block, _level_variance(rows, prediction))
         unseen: Posterior = RateLikelihood(none, none).posterior(rate)
         if self.effect is not None:
             base = counts.posterior(rate)
@@ -217,6 +223,14 @@ def _logit(rate: Array) -> Array:
 def _rate_inputs(rows: Batch, prediction: Array) -> tuple[RateLikelihood, list[Array]]:
     counts = RateLikelihood(rows.successes.sum(axis=0), rows.trials.sum(axis=0))
     return counts, [np.log(np.maximum(counts.trials, 1)), _logit(prediction.mean(axis=0))]
+
+
+def _level_variance(rows: Batch, prediction: Array) -> LevelVariance | None:
+    if LEVERAGE not in rows.extra:
+        return None
+    return LevelVariance.of(
+        rows.extra[LEVERAGE], np.maximum(rows.size, 1) * prediction[0] * (1 - prediction[0])
+    )
 
 
 def _effect_inputs(rows: Batch, prediction: Array, base: RatePosterior) -> list[Array]:

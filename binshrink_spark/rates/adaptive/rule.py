@@ -7,23 +7,29 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
+from binshrink_spark.decisions import best
+from binshrink_spark.decisions.beta import matching_beta
 from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.learning.shared_levels import RIVALS_LEVERAGE
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, contrast, total
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
+from binshrink_spark.rates.adaptive.posterior import RatePosterior
 from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
+from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.visitors import VisitorModel, discounted
+from binshrink_spark.rates.visitors import VisitorModel
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import UnitOptions
 
 UNITS_FOR_OWN_BLEND = 5000
 MAX_OWN_BLENDS = 1000
+LEAST_OWN_SHARE = 0.05
 CELLS = SIZE_CLASSES * BLEND_FOLDS
 
 
@@ -46,10 +52,14 @@ class Candidates:
     targets: Targets
     blocks: Mapping[Level, int]
     prior: Prior
-    visitors: VisitorModel | None = None
+    design_effect: DesignEffect
+
+    @property
+    def visitors(self) -> VisitorModel | None:
+        return self.design_effect.visitors
 
     def prior_draws(self, rows: Batch, repeats: int) -> Array:
-        rows = discounted(self.visitors, rows)
+        rows = self.design_effect.effective(rows)
         return self.prior.draws(
             rows, self.targets.prediction(rows), rows.segment_positions(self.blocks), repeats
         )
@@ -59,7 +69,7 @@ class CandidateEstimates:
     """The candidates' estimates for one batch. Its `rows` hold the effective counts."""
 
     def __init__(self, candidates: Candidates, rows: Batch) -> None:
-        self.rows = rows = discounted(candidates.visitors, rows)
+        self.rows = rows = candidates.design_effect.effective(rows)
         self.block, prediction = (
             rows.segment_positions(candidates.blocks),
             candidates.targets.prediction(rows),
@@ -73,6 +83,19 @@ class CandidateEstimates:
     @cached_property
     def slope(self) -> Array:
         return self.posterior.slope
+
+    def split_variance(self) -> tuple[Array, Array]:
+        """The posterior variance that is a unit's own, and the standard deviation that its rivals share.
+
+        Given the level, a unit with the weight w and the leverage h would have the weight (w − h)/(1 − h),
+        and its variance falls in the same proportion.
+        """
+        assert isinstance(self.posterior, RatePosterior)
+        variance, leverage = self.posterior.variance, self.rows.extra.get(RIVALS_LEVERAGE, 0.0)
+        of_one_trial = divide(variance, variance + self.posterior.mean * (1 - self.posterior.mean))
+        weight = np.where(self.rows.size > 0, self.posterior.own, of_one_trial)
+        own = variance * divide(weight - leverage, weight * (1 - leverage), 1.0).clip(LEAST_OWN_SHARE, 1)
+        return own, np.sqrt(variance - own)
 
     def ladder_sums(self) -> Sums:
         """Each block's sums by size class and fold, under its number."""
@@ -100,7 +123,13 @@ class AdaptiveRule(Rule):
     threshold: float | str | None = None  # a name means that each unit has its own threshold
     calls: Calls | None = None
     calls_by_side: bool = True  # false in a model of format 2, which bounds all wrong calls together
+    posterior: bool = False  # whether to add `alpha` and `beta`
+    rivals: bool = False  # whether to add what `decisions.best` needs
     method: ClassVar[str] = "adaptive"
+
+    @property
+    def design_effect(self) -> DesignEffect:
+        return self.candidates.design_effect
 
     def apply(self, rows: Batch) -> dict[str, Array]:
         parts = [self._columns(chunk) for chunk in rows.chunks()]
@@ -137,7 +166,9 @@ class AdaptiveRule(Rule):
         return estimates.posterior.chance_above(threshold)
 
     def deciding(self, options: "UnitOptions", table: Table) -> "AdaptiveRule":
-        rule = replace(self, threshold=options.threshold)
+        rule = replace(
+            self, threshold=options.threshold, posterior=options.posterior, rivals=bool(options.best_within)
+        )
         return rule.with_calls(table, options.false_discovery) if options.false_discovery else rule
 
     def with_calls(self, table: Table, false_discovery: float) -> "AdaptiveRule":
@@ -153,7 +184,8 @@ class AdaptiveRule(Rule):
         return replace(self, calls=Calls.of(total(table, chances), false_discovery, self.calls_by_side))
 
     def added_columns(self) -> list[str]:
-        return ["chance_above"] * (self.threshold is not None) + ["call"] * (self.calls is not None)
+        decisions = ["chance_above"] * (self.threshold is not None) + ["call"] * (self.calls is not None)
+        return [*decisions, *best.INPUTS * self.rivals, *["alpha", "beta"] * self.posterior]
 
     def for_new_data(self) -> "AdaptiveRule":
         blends = Blends(self.blends.band, self.blends.weights)
@@ -177,6 +209,14 @@ class AdaptiveRule(Rule):
             columns["chance_above"] = self.chance_above(estimates)
         if self.calls is not None:
             columns["call"] = self.calls.codes(columns["chance_above"])
+        if self.rivals or self.posterior:
+            assert isinstance(estimates.posterior, RatePosterior)
+            # An estimate is 0 or 1 only if no unit has a success, or none a failure. No beta has that mean.
+            mean = np.where(estimate * (1 - estimate) > 0, estimate, estimates.posterior.mean)
+            if self.rivals:
+                columns |= dict(zip(best.INPUTS, (mean, *estimates.split_variance()), strict=True))
+            if self.posterior:
+                columns["alpha"], columns["beta"] = matching_beta(mean, estimates.posterior.variance)
         return columns
 
     def _reconciled(self, estimates: CandidateEstimates) -> tuple[Array, Array]:

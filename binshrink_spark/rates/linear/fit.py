@@ -13,9 +13,14 @@ from binshrink_spark.learning.table import Batch, Table, Totals, total
 from binshrink_spark.rates.closing import ClosingSums
 from binshrink_spark.rates.estimator import Fit, FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import NAMED_TERMS, Centres, LinearRule, Risk, Terms, sure_terms
-from binshrink_spark.rates.prediction import Progress, with_first_sums, with_learner, without_learner
+from binshrink_spark.rates.prediction import (
+    Progress,
+    with_design_effect,
+    with_first_sums,
+    with_learner,
+    without_learner,
+)
 from binshrink_spark.rates.rule import RiskSums
-from binshrink_spark.rates.visitors import VisitorModel
 
 
 @dataclass(frozen=True)
@@ -35,20 +40,22 @@ def fit_linear(table: Table, totals: Totals, settings: FitSettings, progress: Pr
     # The learner's sample is weighted by outcome, and this estimator draws a plain one.
     data = replace(_predicted(table, totals, settings, progress), sample=None)
     progress("Minimising SURE")
-    data = with_first_sums(data, needs_mean=data.predictor is not None, needs_sample=settings.clustered)
+    needs_sample = settings.clustered or settings.fractional
+    data = with_first_sums(data, data.predictor is not None, needs_sample)
     if data.sample:
-        data = replace(data, visitors=VisitorModel.fit(*data.sample, apart=False))
-    centres, visitors = Centres.of(totals, data.predicted_successes), data.visitors
+        pooled = np.broadcast_to(totals.pooled[:, None], data.sample[0].trials.shape)
+        data = with_design_effect(data, settings, pooled, frequent_apart=False)
+    centres, design_effect = Centres.of(totals, data.predicted_successes), data.design_effect
 
     def closing_sums(rows: Batch) -> ClosingSums:
-        effective, its_centres = centres.discounted(rows, visitors)
+        effective, its_centres = centres.effective(rows, design_effect)
         terms = sure_terms(effective, its_centres)
         return ClosingSums.of(rows, effective, totals, terms, terms[:NAMED_TERMS], settings.sampled_units)
 
     sums = total(data.table, closing_sums)
     inference = sums.inference(data, settings, recentre=totals.segments is None)
     first, second = inference.risk.minimum().tolist()
-    rule = LinearRule(centres, (first, second), settings.level, visitors)
+    rule = LinearRule(centres, (first, second), settings.level, design_effect)
 
     def risks(summed: Array) -> RiskSums:
         terms = Terms.of(summed)

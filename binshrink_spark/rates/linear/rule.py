@@ -4,7 +4,7 @@ A unit has y successes in n trials, the raw rate p = y/n and the cross-fitted pr
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.learning.table import Batch, Totals, contrast, raw_variance
+from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.intervals import score_interval
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.visitors import VisitorModel
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,12 @@ class Centres:
         prediction = None if self.prediction is None else self.prediction[:, index]
         return Centres({}, self.rate[:, index], prediction, self.trials[:, index])
 
-    def discounted(self, rows: Batch, visitors: VisitorModel | None) -> tuple[Batch, "Centres"]:
+    def effective(self, rows: Batch, design_effect: DesignEffect) -> tuple[Batch, "Centres"]:
         """The rows with their effective counts, and their centres. A unit's share of Σn does not change."""
         centres = self.at(rows)
-        if visitors is None:
+        if not design_effect.applies:
             return rows, centres
-        effective = visitors.discounted(rows)
+        effective = design_effect.effective(rows)
         return effective, replace(centres, trials=centres.trials * divide(effective.trials, rows.trials, 1.0))
 
 
@@ -192,11 +192,11 @@ class LinearRule(Rule):
     centres: Centres
     lambda_: tuple[float, float]
     level: float
-    visitors: VisitorModel | None = None
+    design_effect: DesignEffect = field(default_factory=DesignEffect)
     method: ClassVar[str] = "linear"
 
     def apply(self, rows: Batch) -> dict[str, Array]:
-        rows, centres = self.centres.discounted(rows, self.visitors)
+        rows, centres = self.centres.effective(rows, self.design_effect)
         columns = self.columns(rows.successes, rows.trials, rows.prediction, centres, divide)
         return columns | {"sure": np.where(rows.usable, columns["sure"], np.nan)}
 

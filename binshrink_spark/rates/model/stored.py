@@ -12,15 +12,18 @@ from binshrink_spark.base.arrays import floats
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import numbered
 from binshrink_spark.base.summary import plain
+from binshrink_spark.learning.dispersion import Dispersion
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import Crossing, TargetEncoding
 from binshrink_spark.learning.regressors import Trees
+from binshrink_spark.learning.shared_levels import SharedLevels
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import Targets
 from binshrink_spark.rates.adaptive.mixture import MixtureRegression
 from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
+from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.model.format_1 import LadderRule
 from binshrink_spark.rates.rule import Rule
@@ -36,7 +39,7 @@ def store_rule(rule: Rule) -> dict[str, Any]:
             "band": blends.band,
             "weights": blends.weights,
             "prior": {name: part and _store_prior(part) for name, part in vars(candidates.prior).items()},
-            "visitors": candidates.visitors,
+            **vars(rule.design_effect),
             "calls_by_side": rule.calls_by_side,
         }
     elif isinstance(rule, LinearRule):
@@ -45,7 +48,7 @@ def store_rule(rule: Rule) -> dict[str, Any]:
             "segments": list(rule.centres.segments),
             "pooled": rule.centres.rate,
             "predicted_mean": rule.centres.prediction,
-            "visitors": rule.visitors,
+            **vars(rule.design_effect),
         }
     else:
         assert isinstance(rule, LadderRule)
@@ -57,13 +60,16 @@ def store_rule(rule: Rule) -> dict[str, Any]:
 def restore_rule(stored: dict[str, Any]) -> Rule:
     segments, level = numbered(stored["segments"]), stored["level"]
     pooled, predicted_mean = floats(stored["pooled"]), floats(stored["predicted_mean"])
-    visitors = stored.get("visitors") and VisitorModel(
-        floats(stored["visitors"]["correlation"]), floats(stored["visitors"]["frequent_correlation"])
+    visitors = (found := stored.get("visitors")) and VisitorModel(
+        floats(found["correlation"]), floats(found["frequent_correlation"]), found.get("tempers", False)
+    )
+    design_effect = DesignEffect(
+        visitors, tuple(Dispersion(**item) for item in stored.get("dispersions", ()))
     )
     if stored["method"] == "linear":
         first, second = map(float, stored["lambda"])
         centres = Centres(segments, pooled, predicted_mean, np.full(pooled.shape, np.inf))
-        return LinearRule(centres, (first, second), level, visitors)
+        return LinearRule(centres, (first, second), level, design_effect)
     if stored["method"] != "adaptive":
         raise ValueError(f"there is no method {stored['method']!r}")
     targets = Targets(pooled, predicted_mean)
@@ -72,7 +78,10 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
         return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
     rate, effect = stored["prior"]["rate"], stored["prior"]["effect"]
     prior = Prior(_restore_prior(rate), effect and _restore_prior(effect))
-    candidates, by_side = Candidates(targets, segments, prior, visitors), stored.get("calls_by_side", False)
+    candidates, by_side = (
+        Candidates(targets, segments, prior, design_effect),
+        stored.get("calls_by_side", False),
+    )
     return AdaptiveRule(candidates, Blends(band, weights), level, calls_by_side=by_side)
 
 
@@ -99,6 +108,7 @@ def store_learner(learner: Learner) -> dict[str, Any]:
         "terms": features.encoder.terms,
         "level_means": features.levels,
         "crossings": features.crossings,
+        "shared_levels": learner.shared,
     }
     if isinstance(models, Regression):
         return plain(stored | {"coefficients": models.coefficients, "logistic": models.logistic})
@@ -113,16 +123,20 @@ def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
         floats(means["unit_weights"]),
         means["logits"],
         means.get("detailed", False),
+        floats(means.get("correlations")),
     )
     crossings = tuple(
         Crossing(item["covariate"], tuple(item["levels"]), floats(item["effects"]))
         for item in stored.get("crossings", ())
     )
     features = Features(TypeAdapter(Encoder).validate_python(stored), levels, stored["covariates"], crossings)
+    shared = (found := stored.get("shared_levels")) and SharedLevels(
+        tuple(found["covariates"]), floats(found["slopes"]), tuple(found["with_own"]), tuple(found["rivals"])
+    )
     if "coefficients" in stored:
-        return Learner(features, Regression(floats(stored["coefficients"]), stored["logistic"]))
+        return Learner(features, Regression(floats(stored["coefficients"]), stored["logistic"]), shared)
     regressors = [[_restore_regressor(arm, allow_code)] for arm in stored["regressors"]]
-    return Learner(features, Regressors(regressors))
+    return Learner(features, Regressors(regressors), shared)
 
 
 def _store_regressor(model: Any) -> Any:

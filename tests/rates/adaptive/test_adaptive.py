@@ -66,7 +66,11 @@ def test_a_few_outliers_among_rare_events_do_not_inflate_the_risk():
 def test_two_arm_intervals_cover_at_high_base_rates_too(rate, covariate):
     found = judge(Scenario(rate, arms=2, covariate=covariate), seed=0)
     assert found["coverage"] >= 0.93 and found["worst_band"] >= 0.90
-    assert found["top_tenth"] >= 0.88  # chosen by their true rates, where a posterior covers less
+    assert found["top_tenth_seen"] >= 0.93
+    # A credible interval promises its level among units chosen by their data, as above. Among units chosen
+    # by their true rates even the exact posterior covers less, so 0.90 was no bound that it has to meet.
+    # docs/accuracy.md states the shortfall.
+    assert found["top_tenth"] >= 0.88
     assert abs(found["risk_error"]) <= 0.05
 
 
@@ -138,9 +142,10 @@ def test_degenerate_tables_get_sensible_answers(batch_of):
     ]
     assert outliers["estimate"][:50].max() < 0.05 and outliers["estimate"][50:].min() > 0.9
     none = fit_rows(batch_of([0, 0, 0], [10, 100, 0]))[1]
-    assert list(none["estimate"]) == [0, 0, 0] and none["upper"] == pytest.approx(
-        [0.217, 0.0247, 1], rel=0.03
-    )
+    # Jeffreys' exact limits. Quantiles are approximated for speed, as docs/method.md says, and at a shape of
+    # ½ that puts them 1.4% to 1.8% low. An absolute 0.001 would hold only for exact ones.
+    assert list(none["estimate"]) == [0, 0, 0]
+    assert none["upper"] == pytest.approx([0.21720, 0.024745, 1], rel=0.02)
     assert list(fit_rows(batch_of([10, 100], [10, 100]))[1]["estimate"]) == [1, 1]
 
 

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from benchmarks.simulation import Scenario, as_batch, fit_rows, simulate
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.adaptive.mixture import Components
 from binshrink_spark.rates.adaptive.posterior import RateLikelihood
+from tests.conftest import INPUTS
 
 UNITS = 3000
 
@@ -95,7 +95,7 @@ def test_lucky_tiny_units_do_no_harm_to_small_tables():
 
 @pytest.mark.parametrize("name", ["one-click-one-impression", "one-click-one-impression-2000"])
 def test_one_click_in_one_impression_stays_near_the_rest(name):
-    if not (file := Path(__file__).parents[3] / f"shared/inputs/{name}.csv").exists():
+    if not (file := INPUTS / f"{name}.csv").exists():
         pytest.skip("the sample inputs are not here")
     frame = pd.read_csv(file)
     estimate = fit_rows(as_batch(frame["clicks"], frame["impressions"], np.random.default_rng(0)))[1][

@@ -1,0 +1,133 @@
+"""Choosing the best of a few rivals: python -m benchmarks.rivals [--data FOLDER]"""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from benchmarks.prior import show
+from benchmarks.simulation import as_batch, fit_rows
+from binshrink_spark.base.labels import Labels
+from binshrink_spark.decisions.best import with_best
+from binshrink_spark.learning.table import Batch
+
+
+@dataclass(frozen=True)
+class Experiments:
+    tests: int = 3000
+    arms: int = 4
+    trials: float = 1000  # of an arm in the median test
+    rate: float = 0.015
+    between: float = 0.6  # the spread of the tests' logits
+    within: float = 0.3  # and of their arms'
+    uneven: float = 0.0  # the spread of the arms' log sizes within a test
+    heavy_tails: bool = False
+
+
+CASES = {
+    "4 arms": Experiments(),
+    "4 arms, few clicks": Experiments(trials=150),
+    "4 arms, many clicks": Experiments(trials=10_000),
+    "2 arms": Experiments(arms=2),
+    "40 arms": Experiments(tests=300, arms=40),
+    "arms nearly alike": Experiments(within=0.08),
+    "arms of unequal size": Experiments(uneven=1.2),
+    "heavy tails": Experiments(heavy_tails=True),
+    "rates near 40%": Experiments(rate=0.4, trials=60),
+    "30 tests": Experiments(tests=30),
+    "3 tests": Experiments(tests=3),
+}
+
+
+def simulate(case: Experiments, seed: int) -> tuple[Batch, np.ndarray]:
+    random = np.random.default_rng(seed)
+    test = np.repeat(np.arange(case.tests), case.arms)
+    own = random.standard_t(3, len(test)) / np.sqrt(3) if case.heavy_tails else random.normal(size=len(test))
+    truth = expit(logit(case.rate) + random.normal(0, case.between, case.tests)[test] + case.within * own)
+    trials = np.ceil(case.trials * random.lognormal(0, 0.5, case.tests)[test])
+    trials = np.ceil(trials * random.lognormal(0, case.uneven, len(test)))
+    labels = Labels(test, [f"test {number}" for number in range(case.tests)])
+    return as_batch(random.binomial(trials.astype(int), truth), trials, random, [labels]), truth
+
+
+def scored(rows: Batch, truth: np.ndarray | float = np.nan, **settings) -> pd.DataFrame:
+    """The output of a fit whose first covariate is the test."""
+    fitted, columns = fit_rows(rows, replicates=10, **settings)
+    if "rivals" in settings:
+        columns = with_best(columns, rows.covariates[0])[0]
+    counts = {"test": rows.covariates[0].codes, "clicks": rows.successes[0], "trials": rows.trials[0]}
+    return pd.DataFrame({**counts, **columns, "truth": truth, "risk": fitted.risk})
+
+
+def beaten(arms: pd.DataFrame, by: str = "estimate") -> pd.Series:
+    """For each test, whether a rival of the first-ranked arm has more clicks from no more trials."""
+    pick = arms.loc[arms.groupby("test")[by].transform("idxmax")].set_index(arms.index)
+    return (
+        ((arms["clicks"] > pick["clicks"]) & (arms["trials"] <= pick["trials"])).groupby(arms["test"]).any()
+    )
+
+
+def judge(case: Experiments, seed: int, **settings) -> dict[str, float]:
+    """Small tables are repeated until there are 300 tests."""
+    tables = [simulate(case, seed * 1000 + repeat) for repeat in range(max(300 // case.tests, 1))]
+    parts = [scored(*table, rivals=0, **settings) for table in tables]
+    arms = pd.concat([part.assign(test=part["test"] + case.tests * k) for k, part in enumerate(parts)])
+    arms = arms.reset_index(drop=True)
+    best = arms.groupby("test")["truth"].transform("max")
+    errors = (arms["chance_best"] - (arms["truth"] == best)).groupby(
+        np.minimum(arms["chance_best"] // 0.2, 4)
+    )
+    picks = arms.groupby("test")["estimate"].idxmax()
+    raw, loss = (np.mean((arms[name] - arms["truth"]) ** 2) for name in ("raw_rate", "estimate"))
+    return {
+        "beaten": beaten(arms).mean(),
+        "error over raw": loss / raw,
+        "risk error": (arms["risk"].mean() - loss) / raw,
+        "coverage": arms["truth"].between(arms["lower"], arms["upper"]).mean(),
+        "loss over true": arms["expected_loss"][picks].mean() / (best - arms["truth"])[picks].mean(),
+        **{f"fifth {fifth + 1:.0f}": error.mean() for fifth, error in errors if len(error) >= 100},
+    }
+
+
+def upworthy(folder: Path, traffic: float, seed: int) -> dict[str, float]:
+    """Pick each test's headline on a share of its impressions, and judge the pick on the rest."""
+    frame, random = pd.read_csv(folder / "upworthy_exploratory.csv"), np.random.default_rng(seed)
+    clicks, impressions = frame["clicks"].to_numpy(), frame["impressions"].to_numpy()
+    seen = np.maximum((traffic * impressions).astype(int), 2)
+    early = random.hypergeometric(clicks, impressions - clicks, seen)
+    arms = scored(
+        as_batch(early, seen, random, [Labels.of(frame["test_id"])]), (clicks - early) / (impressions - seen)
+    )
+    tests = arms.groupby("test")
+
+    def lift(by: str) -> float:
+        """Tied arms share the pick."""
+        picked = arms["truth"][arms[by] == tests[by].transform("max")].groupby(arms["test"]).mean()
+        return picked.mean() / tests["truth"].mean().mean() - 1
+
+    rate = clicks / impressions
+    gain = (arms["estimate"] - arms["truth"]) ** 2 - (arms["raw_rate"] - arms["truth"]) ** 2
+    return {
+        "risk over raw": 1 + gain.sum() / (rate * (1 - rate) * impressions / (impressions - 1) / seen).sum(),
+        "lift": lift("estimate"),
+        "lift of raw": lift("raw_rate"),
+        "picks beaten": beaten(arms).sum(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--repeats", type=int, default=5)
+    given = parser.parse_args()
+    seeds = range(given.repeats)
+    show({name: [judge(case, seed) for seed in seeds] for name, case in CASES.items()})
+    if given.data:
+        show({f"Upworthy, {t:.0%}": [upworthy(given.data, t, seed) for seed in seeds] for t in (0.1, 0.7)})
+
+
+if __name__ == "__main__":
+    main()
