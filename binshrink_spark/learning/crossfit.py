@@ -149,6 +149,10 @@ def _encoder(
             # A term that is flat over all sizes, so that a thin night's output keeps its `prediction`.
             largest = float(log_sizes(sample).max())
             encoder = Encoder((Spline(len(few), (largest, largest + 1)),))
+    if sample.offset is not None:
+        # A good context is also a sign of a good unit. A spline would run away at the few extreme offsets.
+        lines = Encoder.fit([*[None] * (len(few) + len(sample.offset)), *sample.offset])
+        encoder = Encoder(encoder.terms + lines.terms)
     return encoder
 
 
@@ -199,6 +203,7 @@ def _fit_on_sample(
                 models.append(_constant(settings.learner, design, rates, weight))
             elif settings.learner == "logistic":
                 free, offset = _split(design, fixed)
+                offset = offset if sample.offset is None else offset + sample.offset[arm]
                 start = (
                     models[0] * np.isnan(fixed)
                     if models

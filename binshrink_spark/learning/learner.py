@@ -20,7 +20,7 @@ from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 class Features:
     encoder: Encoder
     levels: TargetEncoding
-    covariates: int  # how many the rows bring; each arm's log size comes after them
+    covariates: int  # how many the rows bring; each arm's log size comes after them, then its offset
     crossings: tuple[Crossing, ...] = ()
     level_folds: LevelFolds | None = None  # the learner's folds, where they are not the units' own
 
@@ -28,7 +28,7 @@ class Features:
         return rows.fold if self.level_folds is None else self.level_folds.of(rows)
 
     def inputs(self, rows: Batch) -> list[Covariate]:
-        return [*rows.covariates, *log_sizes(rows)]
+        return [*rows.covariates, *log_sizes(rows), *(() if rows.offset is None else rows.offset)]
 
     def design(self, rows: Batch) -> Array:
         """The design with room for the level means, which depend on the model."""
@@ -59,7 +59,7 @@ class Features:
 
     @property
     def uses_size(self) -> bool:
-        return any(index >= self.covariates for index in self.used)
+        return any(0 <= index - self.covariates < len(self.levels.priors) for index in self.used)
 
 
 def log_sizes(rows: Batch) -> Array:
@@ -76,7 +76,7 @@ class Regression:
         width = features.encoder.width
         scores = np.einsum("fn,anf->an", means, self.coefficients[:, :, width:][:, rows.fold])
         scores += [features.encoder.linear_predictor(inputs, arm, rows.fold) for arm in self.coefficients]
-        return expit(scores) if self.logistic else scores
+        return expit(scores + (0.0 if rows.offset is None else rows.offset)) if self.logistic else scores
 
     def last(self) -> "Regression":
         return replace(self, coefficients=self.coefficients[:, -1:])

@@ -47,7 +47,8 @@ def case_weights(rows: Batch, correlations: Array) -> Array:
 def fold_sums(rows: Batch, correlations: Array, folds: int, labels: Labels) -> Array:
     """Weight and weighted rate, indexed by arm, those two, fold and level."""
     weights, levels = case_weights(rows, correlations), len(labels.levels)
-    columns = [column for w, rate in zip(weights, rows.rates, strict=True) for column in (w, w * rate)]
+    exposures = weights * divide(rows.exposure, rows.trials)  # so that a level's mean is free of the offset
+    columns = [column for arm in zip(exposures, weights * rows.rates, strict=True) for column in arm]
     sums = sum_by(rows.fold * levels + labels.codes, columns, folds * levels)
     return sums.T.reshape(len(weights), 2, folds, levels)
 

@@ -19,7 +19,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.learning.levels import PRIOR_UNITS, TargetEncoding, weight_per_trial
-from binshrink_spark.learning.table import Batch
+from binshrink_spark.learning.table import Batch, exposure
 
 LEVERAGE, RIVALS_LEVERAGE = "leverage", "shared_leverage"  # names in `Batch.extra`
 # With the exact leverage, rivals whose true rates barely differ would tie, and rounding would order them.
@@ -71,6 +71,7 @@ class SharedLevels:
 
     def without_own(self, rows: Batch, encoding: TargetEncoding) -> Batch:
         successes, trials = rows.unit_counts
+        trials = trials if rows.offset is None else exposure(successes, trials, np.exp(rows.offset))
         own = np.stack([trials, successes], axis=1) * _per_trial(rows, encoding)
         rest = {index: np.maximum(rows.level_rest[index] - own, 0.0) for index in self.with_own}
         return replace(rows, level_rest={**rows.level_rest, **rest})

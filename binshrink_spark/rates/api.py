@@ -43,6 +43,7 @@ def estimate(
     threshold: float | str | None = None,
     false_discovery: float | None = None,
     best_within: str | None = None,
+    adjust_for: Names = (),
     posterior: bool = False,
     method: Literal["adaptive", "linear"] = "adaptive",
     learner: Learner | None = None,
@@ -110,6 +111,8 @@ def estimate(
         false_discovery: Adds call: above or below the threshold. On each side, at most this share is
             expected to be wrong.
         best_within: Units that share it are rivals. Adds chance_best and expected_loss.
+        adjust_for: A context that varies within units, such as position. Adds adjusted and its interval,
+            and `tables["contexts"]`. One name or several.
         posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under

@@ -10,6 +10,7 @@ from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Batch, Table, Totals
+from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.region import Inference
 from binshrink_spark.rates.linear.rule import Risk
@@ -33,6 +34,7 @@ class FitSettings:
     rivals: int | None = None  # the covariate that --best-within names
     grouped: bool = False  # whether the user's own groups or folds keep dependent units together
     own_prediction: bool = False
+    contexts: ContextEffects | None = None  # under --adjust-for
     replicates: int = 1000
     level: float = 0.95
     seed: int = 0

@@ -23,6 +23,7 @@ from binshrink_spark.runs.options import (
 
 LEARNERS = ("ols", "logistic", "boosted")
 MAX_FOLDS = 100
+MAX_CONTEXT_COLUMNS = 6
 
 Pair = Annotated[tuple[float, float], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)]
 
@@ -47,6 +48,10 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     best_within: str | None = Field(
         None, title="COL", description="Units that share it are rivals. Adds chance_best and expected_loss."
     )
+    adjust_for: Columns = Field(
+        (),
+        description="A context that varies within units, such as position. Adds adjusted and its interval.",
+    )
 
     @property
     def arms(self) -> int:
@@ -68,6 +73,7 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
             "threshold": self.threshold is not None,
             "best_within": self.best_within,
             "posterior": self.posterior,
+            "adjust_for": self.adjust_for,
         }
         return next((flag(name) for name, is_given in asked.items() if is_given), None)
 
@@ -129,6 +135,19 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
             (
                 self.cluster and self.unique_units,
                 "--cluster needs a row for each visitor or trial of a unit. Drop --unique-units",
+            ),
+            (
+                self.adjust_for and not self.unit,
+                "--adjust-for needs --unit. A context's effect is measured by comparing a unit with itself "
+                "in another context, so name the key that its rows share",
+            ),
+            (
+                self.adjust_for and self.unique_units,
+                "--adjust-for needs a row for each context of a unit. Drop --unique-units",
+            ),
+            (
+                len(self.adjust_for) > MAX_CONTEXT_COLUMNS,
+                f"The limit is {MAX_CONTEXT_COLUMNS} --adjust-for columns. Name fewer",
             ),
             (len(self.covariates) > MAX_COVARIATES, f"The limit is {MAX_COVARIATES} covariates. Name fewer"),
         ]

@@ -54,9 +54,21 @@ def _verdict(summary: EstimateSummary) -> list[str]:
 def calls_sentence(summary: EstimateSummary | ScoreSummary) -> list[str]:
     """What the verdict says of the decisions that were asked for."""
     winners = [summary.winners.sentence()] if summary.winners else []
-    if summary.calls is None or summary.threshold is None:
-        return winners
-    return [summary.calls.sentence(summary.units, summary.threshold), *winners]
+    has_calls = summary.calls and summary.threshold is not None
+    calls = [summary.calls.sentence(summary.units, summary.threshold)] if has_calls else []  # type: ignore[union-attr,arg-type]
+    return [*_adjusted(summary), *calls, *winners]
+
+
+def _adjusted(summary: EstimateSummary | ScoreSummary) -> list[str]:
+    if not summary.adjusted_for:
+        return []
+    decides = summary.threshold is not None or summary.winners
+    return [
+        f"Compare units by the column adjusted, which puts them all in the same mix of "
+        f"{' and '.join(summary.adjusted_for)}; estimate is for the mix in which each was shown."
+        + " The chances and decisions are those of adjusted."
+        * bool(decides)
+    ]
 
 
 def _dispersion(summary: EstimateSummary) -> list[str]:

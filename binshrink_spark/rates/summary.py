@@ -60,6 +60,7 @@ class EstimateSummary(Summary):
     threshold: float | str | None = None
     calls: Calls | None = None
     winners: Winners | None = None
+    adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
     visitors: VisitorSummary | None = None
     dispersion: float | None = None  # the variance of fractional successes over that of whole ones
 
@@ -71,6 +72,7 @@ class ScoreSummary(Summary):
     threshold: float | str | None = None
     calls: Calls | None = None
     winners: Winners | None = None
+    adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
 
 
 def output_columns(rule: Rule, predicted: bool) -> list[str]:

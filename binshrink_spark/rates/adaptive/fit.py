@@ -22,6 +22,7 @@ from binshrink_spark.rates.adaptive.reconcile import (
 )
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, CandidateEstimates, Candidates, own_blends
 from binshrink_spark.rates.closing import ClosingSums
+from binshrink_spark.rates.contexts.adjustment import Adjustment
 from binshrink_spark.rates.estimator import Fit, FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import Centres, prediction_gaps, sure_terms, with_centre_moved
 from binshrink_spark.rates.prediction import (
@@ -103,7 +104,9 @@ def _candidates(data: PredictedUnits, targets: Targets, settings: FitSettings) -
     discount = float(np.median(1 - divide(effective.size, rows.size, 1.0)))
     least = max(CLUSTERED_OUTCOMES * discount, FRACTIONAL_OUTCOMES * bool(data.design_effect.dispersions))
     sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, least)
-    return Candidates(targets, blocks, Prior.fit(sample, targets.prediction(rows)), data.design_effect)
+    prediction = targets.prediction(rows)
+    adjustment = Adjustment.fit(settings.contexts, sample, prediction) if settings.contexts else None
+    return Candidates(targets, blocks, Prior.fit(sample, prediction), data.design_effect, adjustment)
 
 
 def _blends(data: PredictedUnits, candidates: Candidates) -> Blends:

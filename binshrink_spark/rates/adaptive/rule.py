@@ -17,9 +17,11 @@ from binshrink_spark.learning.shared_levels import RIVALS_LEVERAGE
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, contrast, total
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
-from binshrink_spark.rates.adaptive.posterior import RatePosterior
+from binshrink_spark.rates.adaptive.posterior import Posterior, RatePosterior
 from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
+from binshrink_spark.rates.contexts.adjustment import COLUMNS as ADJUSTED
+from binshrink_spark.rates.contexts.adjustment import Adjustment, adjusted_columns
 from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.visitors import VisitorModel
@@ -53,6 +55,7 @@ class Candidates:
     blocks: Mapping[Level, int]
     prior: Prior
     design_effect: DesignEffect
+    adjustment: Adjustment | None = None  # under --adjust-for
 
     @property
     def visitors(self) -> VisitorModel | None:
@@ -76,6 +79,7 @@ class CandidateEstimates:
         )
         self.ladder = Ladder.of(rows, candidates.targets, prediction)
         self.posterior = candidates.prior.posterior(rows, prediction, self.block)
+        self._adjustment, self._prediction = candidates.adjustment, prediction
         # Where no unit has a success, or none a failure, the totals leave only one answer.
         is_settled = candidates.targets.pooled.mean() in (0, 1)
         self.mean = self.ladder.targets[1] if is_settled else self.posterior.mean
@@ -84,16 +88,23 @@ class CandidateEstimates:
     def slope(self) -> Array:
         return self.posterior.slope
 
+    @cached_property
+    def compared(self) -> Posterior:
+        """The posterior that decisions follow from, which under --adjust-for is of the adjusted rate."""
+        if self._adjustment is None:
+            return self.posterior
+        return self._adjustment.posterior(self.rows, self._prediction, self.block)
+
     def split_variance(self) -> tuple[Array, Array]:
         """The posterior variance that is a unit's own, and the standard deviation that its rivals share.
 
         Given the level, a unit with the weight w and the leverage h would have the weight (w − h)/(1 − h),
         and its variance falls in the same proportion.
         """
-        assert isinstance(self.posterior, RatePosterior)
-        variance, leverage = self.posterior.variance, self.rows.extra.get(RIVALS_LEVERAGE, 0.0)
-        of_one_trial = divide(variance, variance + self.posterior.mean * (1 - self.posterior.mean))
-        weight = np.where(self.rows.size > 0, self.posterior.own, of_one_trial)
+        assert isinstance(self.compared, RatePosterior)
+        variance, leverage = self.compared.variance, self.rows.extra.get(RIVALS_LEVERAGE, 0.0)
+        of_one_trial = divide(variance, variance + self.compared.mean * (1 - self.compared.mean))
+        weight = np.where(self.rows.size > 0, self.compared.own, of_one_trial)
         own = variance * divide(weight - leverage, weight * (1 - leverage), 1.0).clip(LEAST_OWN_SHARE, 1)
         return own, np.sqrt(variance - own)
 
@@ -163,7 +174,7 @@ class AdaptiveRule(Rule):
     def chance_above(self, estimates: CandidateEstimates) -> Array:
         threshold = estimates.rows.extra["threshold"] if isinstance(self.threshold, str) else self.threshold
         assert threshold is not None
-        return estimates.posterior.chance_above(threshold)
+        return estimates.compared.chance_above(threshold)
 
     def deciding(self, options: "UnitOptions", table: Table) -> "AdaptiveRule":
         rule = replace(
@@ -185,7 +196,8 @@ class AdaptiveRule(Rule):
 
     def added_columns(self) -> list[str]:
         decisions = ["chance_above"] * (self.threshold is not None) + ["call"] * (self.calls is not None)
-        return [*decisions, *best.INPUTS * self.rivals, *["alpha", "beta"] * self.posterior]
+        adjusted = ADJUSTED if self.candidates.adjustment else ()
+        return [*adjusted, *decisions, *best.INPUTS * self.rivals, *["alpha", "beta"] * self.posterior]
 
     def for_new_data(self) -> "AdaptiveRule":
         blends = Blends(self.blends.band, self.blends.weights)
@@ -205,6 +217,8 @@ class AdaptiveRule(Rule):
         if rows.prediction is not None:
             columns["prediction"] = estimates.ladder.targets[0]
         columns |= {"weight": own, "sure": np.where(estimates.rows.usable, self.sure(estimates), np.nan)}
+        if self.candidates.adjustment:
+            columns |= adjusted_columns(estimates.compared, self.level)
         if self.threshold is not None:
             columns["chance_above"] = self.chance_above(estimates)
         if self.calls is not None:
@@ -214,7 +228,11 @@ class AdaptiveRule(Rule):
             # An estimate is 0 or 1 only if no unit has a success, or none a failure. No beta has that mean.
             mean = np.where(estimate * (1 - estimate) > 0, estimate, estimates.posterior.mean)
             if self.rivals:
-                columns |= dict(zip(best.INPUTS, (mean, *estimates.split_variance()), strict=True))
+                columns |= dict(
+                    zip(
+                        best.INPUTS, (columns.get("adjusted", mean), *estimates.split_variance()), strict=True
+                    )
+                )
             if self.posterior:
                 columns["alpha"], columns["beta"] = matching_beta(mean, estimates.posterior.variance)
         return columns

@@ -23,6 +23,8 @@ from binshrink_spark.rates.adaptive.ladder import Targets
 from binshrink_spark.rates.adaptive.mixture import MixtureRegression
 from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
+from binshrink_spark.rates.contexts.adjustment import Adjustment
+from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.model.format_1 import LadderRule
@@ -32,13 +34,15 @@ from binshrink_spark.rates.visitors import VisitorModel
 
 def store_rule(rule: Rule) -> dict[str, Any]:
     if isinstance(rule, AdaptiveRule):
-        candidates, blends = rule.candidates, rule.blends
+        candidates, blends, adjustment = rule.candidates, rule.blends, rule.candidates.adjustment
         own = {
             "segments": list(candidates.blocks),
             **vars(candidates.targets),
             "band": blends.band,
             "weights": blends.weights,
-            "prior": {name: part and _store_prior(part) for name, part in vars(candidates.prior).items()},
+            "prior": _store_priors(candidates.prior),
+            "adjustment": adjustment
+            and {"effects": adjustment.effects, "prior": _store_priors(adjustment.prior)},
             **vars(rule.design_effect),
             "calls_by_side": rule.calls_by_side,
         }
@@ -76,13 +80,22 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
     band, weights = np.array(stored["band"], np.intp), floats(stored["weights"])
     if "prior" not in stored:
         return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
-    rate, effect = stored["prior"]["rate"], stored["prior"]["effect"]
-    prior = Prior(_restore_prior(rate), effect and _restore_prior(effect))
+    adjustment = (found := stored.get("adjustment")) and Adjustment(
+        ContextEffects.restored(found["effects"]), _restore_priors(found["prior"])
+    )
     candidates, by_side = (
-        Candidates(targets, segments, prior, design_effect),
+        Candidates(targets, segments, _restore_priors(stored["prior"]), design_effect, adjustment),
         stored.get("calls_by_side", False),
     )
     return AdaptiveRule(candidates, Blends(band, weights), level, calls_by_side=by_side)
+
+
+def _store_priors(prior: Prior) -> dict[str, Any]:
+    return {name: part and _store_prior(part) for name, part in vars(prior).items()}
+
+
+def _restore_priors(stored: dict[str, Any]) -> Prior:
+    return Prior(_restore_prior(stored["rate"]), stored["effect"] and _restore_prior(stored["effect"]))
 
 
 def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:
