@@ -36,6 +36,7 @@ unit_successes, unit_trials = Family("uy"), Family("un")  # of the whole unit th
 held_successes, held_trials = Family("hy"), Family("hn")  # of the unit, in a validation
 # Numbered through `rates.visitors.VisitorSums`, with each sum's arms side by side.
 visitors = Family("v")
+contexts = Family("c")  # numbered through `ContextEffects.terms`, likewise
 squares = Family("squares")  # of the rows' fractional successes
 level_folds = Family("level_folds")
 level_rest = Family("level_rest")  # numbered through the covariates, with two sums for each arm
@@ -55,7 +56,7 @@ def whole(names: list[str]) -> Pair:
 
 def of_a_unit(names: list[str]) -> list[str]:
     """The further sums, which each case of a unit repeats."""
-    return _members(names, *HELD, visitors)
+    return _members(names, *HELD, visitors, contexts)
 
 
 def for_learner(names: list[str]) -> list[str]:

@@ -1,7 +1,6 @@
 """`estimate`, from its input to its outcome."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.reading import read
 from binshrink_spark.io.source import Source
 from binshrink_spark.io.text.spelling import DATES
+from binshrink_spark.rates.contexts.report import contexts_table, with_contexts
 from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.fit import Fit, FitSettings, fit
 from binshrink_spark.rates.layout import column_names
@@ -20,17 +20,23 @@ from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions, FitOptions, UnitOptions
 from binshrink_spark.rates.report import review
-from binshrink_spark.rates.summary import output_columns, segment_figures, summarise
+from binshrink_spark.rates.summary import EstimateSummary, output_columns, segment_figures, summarise
 from binshrink_spark.rates.units import Units
 from binshrink_spark.runs.outcome import Job, Outcome
+from binshrink_spark.runs.review import Review
 
 STORED_TYPES = {"date": "time", "timestamp": "time", "other": "text"}  # where a model's name differs
 
 
 def settings_of(units: Units[Any]) -> FitSettings:
     assert isinstance(units.options, FitOptions)
+    contexts = units.adjusting and units.adjusting.fit
     return FitSettings.of(
-        units.options, folds=units.folds, varying=units.varying, max_learner_bytes=units.max_learner_bytes
+        units.options,
+        folds=units.folds,
+        varying=units.varying,
+        contexts=contexts and contexts.effects,
+        max_learner_bytes=units.max_learner_bytes,
     )
 
 
@@ -43,19 +49,29 @@ def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
     estimates, renamed, winners = units.output(fitted.table, fitted.rule, names)
     summary = replace(
         summarise(fitted, options.status_quo),
+        winners=winners,
+        adjusted_for=units.options.adjust_for,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
     )
-    summary = replace(summary, winners=winners) if winners else summary
+    tables = {"segments": _segments(fitted, units.options)} if options.by else {}
+    contexts = units.adjusting and units.adjusting.fit
+    if contexts:
+        tables["contexts"] = contexts_table(contexts)
+
+    def reviewed(final: EstimateSummary) -> Review:
+        found = review(fitted, final, options.status_quo)
+        return with_contexts(found, contexts, options.level) if contexts else found
+
     return Outcome(
         estimates,
         summary,
-        partial(review, fitted, status_quo=options.status_quo),
+        reviewed,
         [source],
         units.count,
         units.overall_rate,
         Model(_for_scoring(fitted, units)),
-        {"segments": _segments(fitted, units.options)} if options.by else {},
+        tables,
         totals=units.column_totals,
     ).warned([*units.warnings, *_idle_covariates(fitted, options, units.options), *renamed])
 

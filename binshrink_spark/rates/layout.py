@@ -38,6 +38,13 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
     for option in ("unit", "by"):
         for name in set(named["arm"]).intersection(named[option]):
             raise InputError(f"Column {name!r} tells the arms apart. Remove it from {flag(option)}.")
+    for name in named["adjust_for"]:
+        for option in ("unit", "arm", "cluster", "covariates", *ATTRIBUTES):
+            if name in named[option]:
+                raise InputError(
+                    f"Column {name!r} cannot be both --adjust-for and {flag(option)}. A context varies "
+                    f"within a unit, and `adjusted` leaves its effect out. Remove it from {flag(option)}."
+                )
     for name in set(named["cluster"]).intersection(named["unit"] + named["by"]):
         raise InputError(
             f"Column {name!r} (--cluster) is also in --unit or --by, so each unit has one visitor, whose "

@@ -15,11 +15,13 @@ from binshrink_spark.io.source import Source
 from binshrink_spark.io.values import Value
 from binshrink_spark.learning.table import Predictor, Table, Totals
 from binshrink_spark.rates import columns
+from binshrink_spark.rates.contexts.fit import Adjusting
 from binshrink_spark.rates.layout import count_names
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
 from binshrink_spark.rates.roles import count_pairs
 from binshrink_spark.rates.rule import Rule
+from binshrink_spark.rates.visitors import placeholder_warnings
 from binshrink_spark.runs.arms import other_arms
 
 MAX_SEGMENTS = 200_000
@@ -49,11 +51,16 @@ class Units(ABC, Generic[OwnTable]):
     other_arm_rows: int
     varying: frozenset[int]  # the categories that have several values within some unit
     busiest_visitors: list[tuple[str, float]]  # with their trials; may be empty where none has 1% of them
+    adjusting: Adjusting | None  # under --adjust-for
     max_learner_bytes: int | None = None  # that the engine can send to where the rows are
 
     @property
     def warnings(self) -> list[str]:
-        return other_arms(self.options, self.other_arm_rows)
+        return [
+            *other_arms(self.options, self.other_arm_rows),
+            *placeholder_warnings(self.busiest_visitors, self.totals.trials.sum(), str(self.options.cluster)),
+            *(self.adjusting.warnings if self.adjusting else ()),
+        ]
 
     @property
     def count(self) -> int:

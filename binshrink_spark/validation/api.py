@@ -107,7 +107,7 @@ def validate(
         false_discovery: Adds call: above or below the threshold, with at most this share expected wrong.
         best_within: Units that share it are rivals, and share a level.
         posterior: As in `estimate`. It changes no score.
-        adjust_for: A context that varies within units, such as position. One name or several.
+        adjust_for: Not for this command, whose held-out trials cannot judge an adjusted rate.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under
             linear.

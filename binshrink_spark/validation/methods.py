@@ -11,7 +11,6 @@ from binshrink_spark.learning.table import Batch, Table, Totals, contrast
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.rates.linear.rule import LinearRule, Risk
-from binshrink_spark.rates.visitors import discounted
 from binshrink_spark.validation.baselines import Remembered, fit_baselines
 from binshrink_spark.validation.baselines.regression import BetaRegression
 from binshrink_spark.validation.scores import Estimates, holdout_losses, weighted_totals
@@ -64,7 +63,7 @@ def fit_methods(
     centres = linear.rule.centres
     predicted_mean = contrast(centres.rate if centres.prediction is None else centres.prediction)[-1]
     assert adaptive.sample is not None
-    sample = discounted(adaptive.visitors, adaptive.sample)
+    sample = adaptive.rule.design_effect.effective(adaptive.sample)
     baselines, refused = fit_baselines(sample.successes, sample.trials, float(predicted_mean))
     predictions = () if sample.prediction is None else sample.prediction
     regressions = list(map(BetaRegression.fit, sample.successes, sample.trials, predictions))
@@ -95,7 +94,7 @@ def _with_adaptive(
     measure: Measure,
     rows: Batch,
 ) -> Sums:
-    effective = discounted(rule.candidates.visitors, rows)
+    effective = rule.design_effect.effective(rows)
     estimates = baselines(effective.successes, effective.trials)
     if rows.prediction is not None:
         estimates["prediction"] = rows.prediction

@@ -20,10 +20,15 @@ class ValidateOptions(JobOptions, FitOptions):
     fractional: bool = Field(False, description="Not for this command, which needs whole successes.")
 
     @model_validator(mode="after")
-    def _counts_are_whole(self) -> Self:
+    def _can_be_validated(self) -> Self:
         if self.fractional:
             raise ValueError(
                 "validate cannot take --fractional: it deals out whole successes, and fractions do not say "
                 "which trials earned them. Validate on whole counts, such as last-click conversions"
+            )
+        if self.adjust_for:
+            raise ValueError(
+                "validate cannot take --adjust-for: held-out trials show a unit's rate in its own contexts, "
+                "so they cannot judge an adjusted one. Leave the option out to validate `estimate`"
             )
         return self

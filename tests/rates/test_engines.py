@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import binshrink_spark as bs
 from binshrink_spark.learning import sampling
+from binshrink_spark.rates.contexts import counts
 from tests.clicks import COUNTS, ads, events, in_long_form
 
 LONG = {"arm": "arm", "first": "a", "second": "b"}
@@ -28,11 +29,25 @@ def visits():
     return log.assign(visitor=visitor, slot=(log.index % 4).astype(str) + "th", floor=log["ad"] / 500)
 
 
-def two_arms_in_rows():
-    frame = in_long_form(ads(300)).query("views > 0")
-    return pd.concat([frame, frame.head(4).assign(arm="c", clicks=-1)]).assign(
-        clicks=lambda f: f["clicks"] / 2
+def visits_in_contexts():
+    log, random = visits(), np.random.default_rng(0)
+    position = pd.Series(random.integers(1, 4, len(log)) + 1 - log["clicks"], dtype=float).mask(
+        log.index % 9 == 0
     )
+    log = log.assign(position=position, device=random.choice(["tv", "phone"], len(log)), test=log["ad"] // 3)
+    return log.assign(
+        ad=log["ad"].astype(str).mask(log["ad"] == 1),
+        clicks=log["clicks"] * random.choice([0.5, 1], len(log)),
+    )
+
+
+def two_arms_in_rows():
+    """In two positions, with rows of neither arm, and with a unit whose sums are impossible."""
+    frame = pd.concat(in_long_form(ads(300, seed)).assign(position=seed) for seed in (0, 1)).query(
+        "views > 0"
+    )
+    frame = frame.assign(site=frame["ad"] % 3, clicks=frame["clicks"].mask(frame["ad"] == 0, 999))
+    return pd.concat([frame, frame.head(4).assign(arm="c", clicks=-1)])
 
 
 CASES = {
@@ -51,31 +66,39 @@ CASES = {
         {"successes": "clicks", "unit": "ad", "cluster": "visitor", "covariates": ["slot", "price"]}
         | {"by": "video", "threshold": "floor", "false_discovery": 0.1},
     ),
+    "contexts and rivals": (
+        visits_in_contexts,
+        {"successes": "clicks", "unit": "ad", "adjust_for": ["position", "device"], "best_within": "test"}
+        | {"covariates": "slot", "fractional": True, "threshold": 0.2, "posterior": True},
+    ),
     "arms in rows": (
         two_arms_in_rows,
-        {**COUNTS, **LONG, "unit": "ad", "prediction": "guess", "fold_column": "site", "fractional": True},
+        {**COUNTS, **LONG, "unit": "ad", "prediction": "guess", "fold_column": "site"}
+        | {"adjust_for": "position", "invalid": "skip"},
     ),
 }
 
 
-def assert_alike(in_memory, on_spark):
+def assert_alike(in_memory, on_spark, tolerance=1e-5):
     """Nested values of a summary, with numbers equal up to rounding."""
     if isinstance(in_memory, dict):
         assert list(in_memory) == list(on_spark)
         for key in in_memory.keys() - {"engine"}:
-            assert_alike(in_memory[key], on_spark[key])
+            assert_alike(in_memory[key], on_spark[key], tolerance)
     elif isinstance(in_memory, list):
         for pair in zip(in_memory, on_spark, strict=True):
-            assert_alike(*pair)
+            assert_alike(*pair, tolerance)
     else:
-        assert in_memory == (pytest.approx(on_spark, 1e-5, 1e-9) if isinstance(on_spark, float) else on_spark)
+        assert in_memory == (
+            pytest.approx(on_spark, tolerance, 1e-9) if isinstance(on_spark, float) else on_spark
+        )
 
 
-def on_both(command, data, **options):
+def on_both(command, data, tolerance=1e-5, **options):
     in_memory, on_spark = (command(data, **options, engine=engine) for engine in ("memory", "spark"))
     assert (in_memory.summary.engine, on_spark.summary.engine) == ("memory", "spark")
-    assert_frame_equal(in_memory.estimates, on_spark.estimates, rtol=1e-5, atol=1e-9)
-    assert_alike(in_memory.summary.to_dict(), on_spark.summary.to_dict())
+    assert_frame_equal(in_memory.estimates, on_spark.estimates, rtol=tolerance, atol=1e-9)
+    assert_alike(in_memory.summary.to_dict(), on_spark.summary.to_dict(), tolerance)
     assert list(in_memory.tables) == list(on_spark.tables)
     for name, table in in_memory.tables.items():
         assert_frame_equal(table, on_spark.tables[name], rtol=1e-5)
@@ -86,17 +109,20 @@ def on_both(command, data, **options):
 @pytest.mark.parametrize("name", CASES)
 def test_estimates_and_scores_do_not_depend_on_the_engine(spark, monkeypatch, name):
     monkeypatch.setattr(sampling, "SAMPLE_CASES", 350)  # so that both must draw the same sample
+    monkeypatch.setattr(counts, "SAMPLED_CELLS", 500)
     make, options = CASES[name]
     in_memory, on_spark = on_both(bs.estimate, make(), **options, replicates=50)
-    new = make()[5::2]
-    assert_frame_equal(
-        on_spark.model.score(new), in_memory.model.score(new, engine="spark"), rtol=1e-5, atol=1e-9
-    )
+    # Each engine scores with the other's model.
+    models = {"memory": on_spark.model, "spark": in_memory.model}
+    scored = (model.score(make()[5::2], invalid="skip", engine=engine) for engine, model in models.items())
+    assert_frame_equal(*scored, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("cluster", [None, "visitor"])
 def test_validation_holds_out_the_same_trials_on_both_engines(spark, cluster):
-    on_both(bs.validate, visits(), successes="clicks", unit="ad", covariates="slot", cluster=cluster, folds=2)
+    options = {"successes": "clicks", "unit": "ad", "covariates": "slot", "cluster": cluster, "folds": 2}
+    # Rounding moves the point at which beta_regression's search stops. Another split would move far more.
+    on_both(bs.validate, visits(), 2e-3, **options)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from binshrink_spark.rates.contexts.odds_ratios import PRIOR_SD, Cells, Scale, f
 ERROR_DIRECTIONS = 6
 ROUGH_ERROR = 0.25  # a level whose log odds have a larger standard error is named in a warning
 NAMED_LEVELS = 8
+LINKS = {"odds": logit, "rate": np.log}
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,7 @@ class ContextFit:
     @property
     def log_odds(self) -> Array:
         """What each level adds to the log odds of an average unit's adjusted rate."""
-        effects = self.effects
-        if effects.scale == "odds":
-            return effects.effects[:-1] + (effects.intercept - logit(effects.pooled)) / len(effects.levels)
-        return logit(self._rates) - logit(effects.pooled)
+        return logit(self._rates) - logit(self.effects.pooled)
 
     @property
     def standard_errors(self) -> Array:
@@ -67,11 +66,17 @@ class ContextFit:
                 )
         return found
 
-    @property
+    @cached_property
     def _rates(self) -> Array:
-        effects = self.effects
-        share = (effects.intercept - np.log(effects.pooled)) / len(effects.levels)
-        return average_rates(np.log(effects.pooled) + share + effects.effects[:-1], "rate")
+        """An average unit's rate at each level. Each column takes the intercept that it alone would need."""
+        effects, column = self.effects, self.contexts.column_of_level
+        by_level, shares = effects.effects[:-1], self.contexts.by_level(self.contexts.trials)
+        alone = [
+            _intercept(by_level[own], shares[own] / shares[own].sum(), effects.pooled, effects.scale)
+            for own in (column == place for place in np.unique(column))
+        ]
+        left = effects.intercept - sum(alone) + (len(alone) - 1) * LINKS[effects.scale](effects.pooled)
+        return average_rates(np.take(alone, column) + left / len(alone) + by_level, effects.scale)
 
 
 class ContextSums(Protocol):
@@ -164,7 +169,7 @@ def _require_links(contexts: Contexts, group: Array, arms: int) -> None:
 
 def _intercept(effect: Array, weights: Array, pooled: float, scale: Scale) -> float:
     """Such that one unit, given all the trials, would have the pooled rate."""
-    link = logit if scale == "odds" else np.log
+    link = LINKS[scale]
     intercept = link(pooled)
     for _ in range(100):
         intercept += link(pooled) - link(average_rates(intercept + effect, scale) @ weights)

@@ -18,8 +18,11 @@ from binshrink_spark.learning.memory import MemoryTable, labels_of
 from binshrink_spark.learning.table import Batch, Totals
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CODE, THRESHOLD
+from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, offsets
+from binshrink_spark.rates.contexts.fit import adjusting
 from binshrink_spark.rates.layout import attributes, count_names, divided_unit, shown_columns
 from binshrink_spark.rates.memory.cases import Rows, group_sums, groups
+from binshrink_spark.rates.memory.contexts import MemoryContexts
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import FitOptions, UnitOptions
 from binshrink_spark.rates.roles import OTHER_ARM, roles_of
@@ -64,7 +67,7 @@ class MemoryUnits(Units[MemoryTable]):
     def output(self, table: MemoryTable, rule: Rule, names: list[str]) -> Scored:
         rows, source = table.rows, self.first_rows
         found, winners = rule.apply(rows), None
-        if rivals := getattr(self.options, "best_within", None):
+        if rivals := self.options.best_within:
             found, winners = with_best(found, source.text(rivals))
         own = {
             name: pa.array(words(found[name]), pa.string()) if name == "call" else found[name]
@@ -82,7 +85,9 @@ class MemoryUnits(Units[MemoryTable]):
         )
 
 
-def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) -> MemoryUnits:
+def units_in_memory(
+    source: MemorySource, options: UnitOptions, invalid: str, saved: ContextEffects | None = None
+) -> MemoryUnits:
     roles = roles_of(source, options)
     code = roles.values[CODE].astype(np.intp)
     found = dict(enumerate(np.bincount(code - OTHER_ARM).tolist(), OTHER_ARM))
@@ -116,6 +121,14 @@ def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) ->
         totals = replace(totals, squared_successes=(rows.batch.successes**2).sum(axis=1))
     check_segments(len(totals.units))
     require_data(source, options, totals, True, bool(skipped))
+    adjusted = None
+    if options.adjust_for:
+        gathered = MemoryContexts(rows, options.adjust_for, source.joined_text(options.adjust_for)[sound])
+        adjusted = adjusting(gathered, saved)
+        sums = gathered.unit_sums(adjusted.terms)[..., slice(None) if table.unit is None else table.unit]
+        table = replace(
+            table, rows=replace(table.rows, offset=offsets(sums), extra={**table.rows.extra, SUMS: sums})
+        )
     return MemoryUnits(
         source=source,
         options=options.model_copy(update={"categorical": roles.categories}),
@@ -123,6 +136,7 @@ def units_in_memory(source: MemorySource, options: UnitOptions, invalid: str) ->
         totals=totals,
         folds=rows.folds,
         skipped=dict(skipped),
+        adjusting=adjusted,
         other_arm_rows=other_rows,
         varying=frozenset() if table.unit is None else rows.varying(),
         busiest_visitors=rows.busiest_visitors(),

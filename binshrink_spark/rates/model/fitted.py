@@ -6,6 +6,8 @@ from typing import Any
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.learning.learner import Learner
+from binshrink_spark.rates.adaptive.rule import AdaptiveRule
+from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule
@@ -28,6 +30,11 @@ class Fitted:
     @property
     def method(self) -> str:
         return self.rule.method
+
+    @property
+    def context_effects(self) -> ContextEffects | None:
+        adjustment = self.rule.candidates.adjustment if isinstance(self.rule, AdaptiveRule) else None
+        return adjustment.effects if adjustment else None
 
     def reading(self, options: ScoreOptions) -> ScoreOptions:
         unsaid = {name: value for name, value in self.read_as.items() if name not in options.model_fields_set}

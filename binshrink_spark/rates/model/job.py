@@ -1,6 +1,5 @@
 """`score`, from a saved model and an input to the outcome."""
 
-from dataclasses import replace
 from typing import Any
 
 from binshrink_spark.base.errors import counted
@@ -25,7 +24,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     )
     source = read(data, reading, job.spark)
     source.model_zone = model.time_zone
-    units = prepare_units(source, columns, options.invalid, job)
+    units = prepare_units(source, columns, options.invalid, job, model.context_effects)
     cautions = list(units.warnings)
     if model.learner and model.learner.features.uses_size:
         cautions += model.size_warnings(units.median_size(), units.count)
@@ -38,11 +37,12 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
         units=units.count,
         threshold=units.options.threshold,
         calls=rule.calls,
+        winners=winners,
+        adjusted_for=units.options.adjust_for,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
         warnings=(*cautions, *renamed),
     )
-    summary = replace(summary, winners=winners) if winners else summary
     return Outcome(
         estimates, summary, _review, [source], units.count, units.overall_rate, totals=units.column_totals
     )

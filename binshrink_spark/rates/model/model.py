@@ -158,7 +158,7 @@ class Model:
             parsed = parsed.model_copy(update={"engine": "memory"})
         result = _scored(self._fitted, [frame], parsed)
         for caution in result.summary.warnings:
-            warnings.warn(caution, stacklevel=2)
+            warnings.warn(caution, stacklevel=3)
         return result.estimates
 
     def input_example(self) -> pd.DataFrame:

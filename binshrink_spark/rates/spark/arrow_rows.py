@@ -13,6 +13,7 @@ from binshrink_spark.base.labels import Labels, Level
 from binshrink_spark.engine import batches
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates import columns
+from binshrink_spark.rates.contexts.effects import SUMS, offsets
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
         extra["threshold"] = batches.numbers(batch[columns.THRESHOLD])
     if visitors.size:
         extra["visitors"] = visitors.reshape(-1, arms, len(batch))
+    if (contexts := stacked(columns.contexts)).size:
+        extra[SUMS] = contexts.reshape(-1, arms, len(batch))
     return Batch(
         # Summed fractions may pass their trials by a rounding error.
         successes=successes if whole else np.minimum(successes, trials),
@@ -66,6 +69,7 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
         segment=segment,
         prediction=stacked(columns.prediction) if columns.prediction(0) in names else None,
         whole=whole,
+        offset=offsets(extra[SUMS]) if SUMS in extra else None,
         extra=extra,
         level_folds={
             index: sums_by_fold(lists, schema) for index, lists in found(columns.level_folds).items()

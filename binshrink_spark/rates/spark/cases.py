@@ -22,7 +22,7 @@ FEW_UNITS = 50_000  # so few are sent to every task, and the cases stay where th
 OF_VISITORS = "of_visitors"  # marks a row that is no case, but holds its unit's sums over visitors
 
 
-class Cases(NamedTuple):
+class SummedCases(NamedTuple):
     frame: DataFrame
     varying: frozenset[int] = frozenset()  # the categories that have several values within some unit
 
@@ -34,33 +34,34 @@ class Grouping:
         self.source, self.options, plain = source, options, source.header.plain
         self.key = list(map(plain, options.unit))
         self.attributes = attributes(options)
+        self.contexts = list(map(plain, options.adjust_for))
         shown = [name for name, count in shown_columns(options, source.names) if count is None]
         self.kept = [plain(name) for name in dict.fromkeys([*shown, *self.attributes])]
         self.kept += [THRESHOLD] if options.threshold_column else []
         self.covariates = columns.covariate.first(len(options.covariates))
         self.may_vary = bool(set(options.covariates) - set(options.unit))
 
-    def cases(self, rows: DataFrame, cache: Cache) -> Cases:
+    def cases(self, rows: DataFrame, cache: Cache) -> SummedCases:
         """The one reading of an input that is costly or may change. All else comes from what this keeps."""
         options, cheap = self.options, self.source.cheap_to_rescan
         numbers = [name for name in rows.columns if name == POSITION or not name.startswith("_")]
         rows = rows.select(*dict.fromkeys([*self.kept, *numbers]))
         if not options.unit or options.unique_units:
-            return Cases(rows if cheap else cache.keep(rows))
+            return SummedCases(rows if cheap else cache.keep(rows))
         # Checking that rows need no summing is cheaper than summing them, and leaves nothing to store.
         may_be_summed = cheap and options.trials and not options.arm and not options.cluster
         if may_be_summed and not self._repeats(rows, ()):
-            return Cases(rows)
+            return SummedCases(rows)
         if options.cluster:
             rows = cache.keep(self._with_visitor_sums(rows))
         elif not (may_be_summed and self.may_vary) or self._repeats(rows, self.covariates):
             rows = cache.keep(self.summed(rows))
-        return self._with_unit_sums(rows, cache) if self.may_vary or self.attributes else Cases(rows)
+        return self._with_unit_sums(rows, cache) if self.may_vary or self.attributes else SummedCases(rows)
 
     def summed(self, rows: DataFrame, *also_by: str) -> DataFrame:
         counts = [*columns.counts(self.options.arms), ROWS, *columns.of_a_unit(rows.columns)]
         counts += columns.squares.among(rows.columns).values()
-        return rows.groupBy(CODE, *self.kept, *self.covariates, *also_by).agg(
+        return rows.groupBy(*dict.fromkeys([CODE, *self.kept, *self.covariates, *also_by])).agg(
             *(F.sum(name).alias(name) for name in counts),
             *([F.min(POSITION).alias(POSITION)] if POSITION in rows.columns else []),
             *(mean.alias(name) for name, mean in mean_predictions(rows.columns).items()),
@@ -84,7 +85,7 @@ class Grouping:
         terms = {columns.visitors(i): term for i, term in enumerate(chain(*zip(*by_arm, strict=True)))}
         return self.summed(self.summed(rows, VISITOR, *marks).withColumns(terms), *marks)
 
-    def _with_unit_sums(self, parts: DataFrame, cache: Cache) -> Cases:
+    def _with_unit_sums(self, parts: DataFrame, cache: Cache) -> SummedCases:
         """Give each case its unit's sums. Only the units that have several parts are stored and joined."""
         marked = OF_VISITORS in parts.columns
         is_case = ~F.col(OF_VISITORS) if marked else F.lit(True)
@@ -106,7 +107,7 @@ class Grouping:
         ((count, attribute, *flags),) = units.agg(F.count("*"), *map(F.max, ["divided", *hashes])).collect()
         cases = parts.where(is_case).drop(OF_VISITORS)
         if not count:
-            return Cases(cases)
+            return SummedCases(cases)
         if attribute >= 0:
             (key,) = (
                 units.where(F.col("divided") == attribute)
@@ -116,16 +117,25 @@ class Grouping:
             name, option = list(self.attributes.items())[attribute]
             raise divided_unit(name, option, dict(zip(self.options.unit, key, strict=True)))
 
-        units = units.toDF(*(f"unit_{name}" for name in units.columns))
-        same_unit = [F.col(name).eqNullSafe(F.col(f"unit_{name}")) for name in self.key]
+        units = units.select(*self.key, *(F.col(name).alias(f"unit_{name}") for name in sums))
         alone = {name: F.col(own.get(name, name)) for name in sums} | {CASES: F.lit(1)}
         joined = (
-            cases.join(units.hint("broadcast") if count <= FEW_UNITS else units, same_unit, "left")
+            joined_on(cases, units, self.key, "left", small=count <= FEW_UNITS)
             .withColumns({name: F.coalesce(f"unit_{name}", value) for name, value in alone.items()})
-            .drop(*units.columns)
+            .drop(*(f"unit_{name}" for name in sums))
         )
         varying = frozenset(index for index, varies in zip(categories, flags, strict=True) if varies)
-        return Cases(joined if count <= FEW_UNITS else cache.keep(joined), varying)
+        return SummedCases(joined if count <= FEW_UNITS else cache.keep(joined), varying)
+
+
+def joined_on(
+    left: DataFrame, right: DataFrame, key: Sequence[str], how: str = "inner", small: bool = False
+) -> DataFrame:
+    """A join in which a null is a value like any other. A `small` right side is sent to every task."""
+    renamed = {name: f"right{name}" for name in key}
+    right = right.toDF(*(renamed.get(name, name) for name in right.columns))
+    same = [F.col(name).eqNullSafe(F.col(other)) for name, other in renamed.items()]
+    return left.join(right.hint("broadcast") if small else right, same, how).drop(*renamed.values())
 
 
 def identity(source: SparkSource, name: str) -> Column:

@@ -17,6 +17,7 @@ from binshrink_spark.io import locations
 from binshrink_spark.io.frames import to_spark
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import weight_per_trial
+from binshrink_spark.learning.table import exposure
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import FOLD
 from binshrink_spark.rates.model import level_tables
@@ -59,7 +60,11 @@ def level_sums(cases: DataFrame, covariate: str, correlations: Array, folds: int
     for arm, correlation in enumerate(correlations.tolist()):
         size = columns.whole(cases.columns)[1]
         weight = weight_per_trial(F.greatest(F.col(size(arm)), F.lit(1)), correlation)
-        terms += [F.col(columns.trials(arm)) * weight, F.col(columns.successes(arm)) * weight]
+        successes, trials = F.col(columns.successes(arm)), F.col(columns.trials(arm))
+        if columns.contexts(0) in cases.columns:  # as `Batch.exposure`, with `contexts.effects.offsets`
+            ratio = F.try_divide(columns.contexts(arm), columns.contexts(len(correlations) + arm))
+            trials = exposure(successes, trials, F.coalesce(ratio, F.lit(1.0)))
+        terms += [trials * weight, successes * weight]
     weighted = cases.select(covariate, FOLD, *terms).toDF(LEVEL, FOLD, *names)
     # A sum for each fold takes one shuffle, where grouping by fold too would take two and a sort.
     parts = {name: [f"sum(IF({FOLD} = {fold}, {name}, 0))" for fold in range(folds)] for name in names}

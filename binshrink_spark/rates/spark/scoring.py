@@ -8,15 +8,15 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
-from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark.table import SparkTable
 
 
-def scored(table: SparkTable, rule: Rule, names: list[str], options: UnitOptions) -> DataFrame:
+def scored(table: SparkTable, rule: Rule, names: list[str]) -> DataFrame:
     """The table's frame with these of the rule's columns."""
-    is_plain = table.predictor is None and not options.cluster
-    if is_plain and isinstance(rule, LinearRule) and not rule.centres.segments:
+    if isinstance(rule, LinearRule) and not (
+        table.predictor or rule.design_effect.applies or rule.centres.segments
+    ):
         return _by_expressions(table, rule)
     return table.with_columns(rule.apply, names)
 

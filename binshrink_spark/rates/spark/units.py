@@ -15,14 +15,17 @@ from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.learning.table import Predictor
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import BUCKET, CASES, CODE, FOLD, ROWS, SEGMENT, UNIT_HASH, VISITOR
+from binshrink_spark.rates.contexts.effects import ContextEffects
+from binshrink_spark.rates.contexts.fit import adjusting
 from binshrink_spark.rates.layout import count_names, shown_columns
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
 from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark import levels
-from binshrink_spark.rates.spark.cases import Grouping, identity
+from binshrink_spark.rates.spark.cases import Grouping, identity, joined_on
 from binshrink_spark.rates.spark.census import Census, busiest_visitors, count_columns, take_census
+from binshrink_spark.rates.spark.contexts import SparkContexts
 from binshrink_spark.rates.spark.scoring import scored
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.units import (
@@ -61,8 +64,8 @@ class SparkUnits(Units[SparkTable]):
         return self.table.by_unit().frame.where(size > 0).agg(F.median(F.ceil(size))).collect()[0][0]
 
     def output(self, table: SparkTable, rule: Rule, names: list[str]) -> Scored:
-        frame, winners = scored(table, rule, names, self.options), None
-        if rivals := getattr(self.options, "best_within", None):
+        frame, winners = scored(table, rule, names), None
+        if rivals := self.options.best_within:
             frame, winners = with_best(frame, self.source.text(rivals), table.cache)
         own = {name: words(F.col(name)) if name == "call" else F.col(name) for name in published(names)}
         return Scored(*SparkOutput.of(frame, self.shown, count_names(self.options).values(), own), winners)
@@ -77,7 +80,12 @@ class SparkUnits(Units[SparkTable]):
 
 
 def units_on_spark(
-    source: SparkSource, options: UnitOptions, invalid: str, cache: Cache, keep_visitors: bool = False
+    source: SparkSource,
+    options: UnitOptions,
+    invalid: str,
+    cache: Cache,
+    saved: ContextEffects | None = None,
+    keep_visitors: bool = False,
 ) -> SparkUnits:
     """With `keep_visitors`, units can be formed again from `SparkUnits.rows` without a scan of the input."""
     if not options.unit:
@@ -90,8 +98,8 @@ def units_on_spark(
     if options.cluster:
         added[VISITOR] = identity(source, options.cluster)
     rows = source.frame.withColumns(roles.values | added)
-    if options.cluster and (keep_visitors or not source.cheap_to_rescan):
-        rows = cache.keep(grouping.summed(rows, VISITOR))
+    if options.adjust_for or (options.cluster and (keep_visitors or not source.cheap_to_rescan)):
+        rows = cache.keep(grouping.summed(rows, *[VISITOR] * bool(options.cluster), *grouping.contexts))
     cases, varying = grouping.cases(rows, cache)
 
     # A unit's problem takes a code after those of the rows.
@@ -110,6 +118,15 @@ def units_on_spark(
         skipped.update(of_units.settle(impossible, examples, options.unit, invalid))
     require_data(source, options, census.totals, bool(found), bool(skipped))
 
+    adjusted = None
+    if options.adjust_for:
+        cells = rows.where(F.col(CODE) == 0)
+        if impossible:
+            cells = joined_on(cells, examples.frame.select(*grouping.key), grouping.key, "left_anti")
+        gathered = SparkContexts(cells, grouping, cache)
+        adjusted = adjusting(gathered, saved)
+        cases = cache.keep(joined_on(cases, gathered.unit_sums(adjusted.terms), grouping.key))
+
     table = table_of(cases, census, grouping, cache)
     return SparkUnits(
         source=source,
@@ -120,6 +137,7 @@ def units_on_spark(
         skipped=dict(skipped),
         other_arm_rows=found.get(OTHER_ARM, 0),
         varying=varying,
+        adjusting=adjusted,
         busiest_visitors=busiest_visitors(rows, options.arms) if options.cluster else [],
         max_learner_bytes=CONNECT_LEARNER_BYTES if "connect" in type(rows).__module__ else None,
         grouping=grouping,
