@@ -111,6 +111,7 @@ def test_files_shaped_like_real_exports(spark, inputs, tmp_path, capsys, command
 
 def test_a_job_in_memory_loads_only_what_it_uses(folder, tmp_path):
     bs.datasets.daily(30, 14).to_csv(tmp_path / "daily.csv", index=False)
+    slow = {"pyspark", "py4j", "mlflow", "matplotlib", "sklearn"}
     commands = [
         f"estimate {folder}/export.csv {S} --covariate price --model model.json",
         f"score model.json {folder}/typed",
@@ -118,8 +119,11 @@ def test_a_job_in_memory_loads_only_what_it_uses(folder, tmp_path):
     ]
     code = (
         "import sys; from binshrink_spark.cli import main\n"
-        f"assert not any(main([*words.split(), '--no-tracking']) for words in {commands})\n"
-        "print(*sys.modules)"
+        f"for words in {commands}:\n"
+        "    assert main([*words.split(), '--no-tracking']) == 0\n"
+        f"    print('loaded:', *{slow} & sys.modules.keys())"
     )
-    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).splitlines()[-1]
-    assert not {"pyspark", "py4j", "mlflow", "matplotlib", "sklearn"} & set(loaded.split())
+    lines = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).splitlines()
+    estimate, score, forecast = (line.split()[1:] for line in lines if line.startswith("loaded:"))
+    assert estimate == score == []
+    assert forecast in ([], ["sklearn"])  # for its boosted trees
