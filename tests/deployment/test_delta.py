@@ -41,7 +41,8 @@ def sail(tmp_path, monkeypatch):
     server.start()
     session = RemoteSession(f"sc://127.0.0.1:{server.listening_address[1]}")
     monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
-    monkeypatch.setattr(SparkSession, "active", lambda: session)
+    for kind in (SparkSession, RemoteSession):
+        monkeypatch.setattr(kind, "active", lambda: session)
     session.createDataFrame(ADS).write.format("delta").saveAsTable("ads", path=str(tmp_path / "ads"))
     yield session
     session.client.close()
