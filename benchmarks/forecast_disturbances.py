@@ -102,6 +102,7 @@ DISTURBANCES = {
         lambda c: redrawn(c, last(c, 15) & ~last(c, 5), odds=0)
     ),
     "no clicks on the first two days": Disturbance(lambda c: redrawn(c, c.period < 2, odds=0)),
+    "40% of clicks lost ten days ago": Disturbance(lambda c: redrawn(c, c.period == DAYS - 10, odds=0.6)),
     "odds cut to a third for good, ten days ago": Disturbance(
         lambda c: redrawn(c, last(c, 10), odds=1 / 3, is_real=True)
     ),
@@ -109,13 +110,20 @@ DISTURBANCES = {
     "4 ads, five times the traffic on the last day": Disturbance(
         lambda c: redrawn(c, last(c, 1), traffic=5), units=4
     ),
-    "600 ads, five times the traffic on the last day": Disturbance(lambda c: redrawn(c, last(c, 1), traffic=5)),
+    "600 ads, five times the traffic on the last day": Disturbance(
+        lambda c: redrawn(c, last(c, 1), traffic=5)
+    ),
     "10 ads": Disturbance(lambda c: c, units=10),
     "90% paused for 28 days: the paused": Disturbance(paused, judged="unit % 10 > 0"),
     "90% paused for 28 days: the active, better tenth": Disturbance(
         paused, prepare=with_better_tenth, judged="unit % 10 == 0"
     ),
-    "the same, and all resumed two days ago": Disturbance(
+    "90% paused one after another, over 28 days: the better tenth": Disturbance(
+        lambda c: c[is_tenth(c) | (c.period < DAYS - 1 - c.unit // 10 % 28)],
+        prepare=with_better_tenth,
+        judged="unit % 10 == 0",
+    ),
+    "90% paused for 28 days, and resumed two days ago: the better tenth": Disturbance(
         lambda c: paused(c, DAYS - 2), prepare=with_better_tenth, judged="unit % 10 == 0"
     ),
     "a giant's odds triple: 30 others": Disturbance(giant_triples, 31, with_giant, "unit > 0"),

@@ -48,7 +48,7 @@ class Cases:
     def __len__(self) -> int:
         return len(self.period_index)
 
-    def __getitem__(self, rows: Array) -> "Cases":
+    def __getitem__(self, rows: Array | slice) -> "Cases":
         return Cases(*(getattr(self, item.name)[rows] for item in fields(self)))
 
     @classmethod

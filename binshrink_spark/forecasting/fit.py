@@ -33,16 +33,18 @@ class Panel(Protocol):
 class Sample:
     calendar: Calendar
     common: CommonRate
-    cases: Cases
+    cases: Cases  # in the order of their periods
     level_sums: Sequence[pd.DataFrame]
     delayed: bool = False  # the successes came with their times of arrival
 
     def part(self, first: int, end: int, with_incidents: bool = True) -> tuple[Cases, list[pd.DataFrame]]:
         """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
         index = self.cases.period_index
-        rows = (index >= first) & (index < end)
-        rows &= self.common.counted[self.common.version[end], index] | with_incidents
-        return self.cases[rows].known_at(end, self.common), [sums[rows] for sums in self.level_sums]
+        rows: Array | slice = slice(*np.searchsorted(index, [first, end]))  # a slice copies nothing
+        is_kept = self.common.counted[self.common.version[end], index[rows]]
+        if not (with_incidents or is_kept.all()):
+            rows = np.arange(len(index))[rows][is_kept]
+        return self.cases[rows].known_at(end, self.common), [sums.iloc[rows] for sums in self.level_sums]
 
     def usual_periods(self, origin: int) -> Array:
         """The indexes of the earlier periods that are neither incidents nor nearly empty."""

@@ -100,8 +100,8 @@ class _Training:
     level_sums: Sequence[pd.DataFrame]
     realised: Array  # the common rate in each case's period
 
-    def __getitem__(self, rows: Array) -> "_Training":
-        return _Training(self.cases[rows], [sums[rows] for sums in self.level_sums], self.realised[rows])
+    def __getitem__(self, rows: Array | slice) -> "_Training":
+        return _Training(self.cases[rows], [sums.iloc[rows] for sums in self.level_sums], self.realised[rows])
 
     def advantage(self, first: "Forecaster", second: "Forecaster") -> float:
         """By how many standard errors the first has the smaller deviance."""
@@ -170,7 +170,7 @@ class Forecaster:
         steady, jumping = (
             replace(self, learned=learned, learned_share=1.0, follows_jumps=flag) for flag in (False, True)
         )
-        latest = training[np.arange(len(training.cases)) >= len(training.cases) - CHECKED_CASES]
+        latest = training[-CHECKED_CASES:]
         return steady if latest.advantage(steady, jumping) > 1 else jumping
 
     def features(self, cases: Cases, level_sums: Sequence[pd.DataFrame]) -> CaseFeatures:

@@ -66,4 +66,4 @@ def level_effects(cases: Cases, sums: pd.DataFrame, rates: Array) -> tuple[Array
         np.arcsinh(sums[f"{span}_surplus"] / (sums[f"{span}_information"] + 20))
         for span in ("recent", "latest")
     ]
-    return np.array(standing), np.array(moves)
+    return np.array(standing, np.float32), np.array(moves, np.float32)

@@ -16,7 +16,7 @@ SHARES = np.sin(np.linspace(0, np.pi / 2, 50)[1:-1]) ** 2  # of the cases below 
 LEAF_PRIOR = 100  # the information at which a leaf keeps half of its step
 
 
-def _inputs(features: CaseFeatures, trace: Trace) -> Array:
+def _inputs(features: CaseFeatures, trace: Trace) -> list[Array]:
     links = logit(trace.rates)
     parts = [
         trace.log_odds - logit(features.common),
@@ -30,12 +30,21 @@ def _inputs(features: CaseFeatures, trace: Trace) -> Array:
         features.traffic[[0, 2]],
         features.numbers,
     ]
-    return np.nan_to_num(np.vstack(parts), nan=-1e30)
+    return [row for part in parts for row in np.atleast_2d(part)]
 
 
-def _binned(inputs: Array, edges: tuple[Array, ...]) -> Array:
+def _filled(values: Array) -> Array:
+    return np.nan_to_num(values, nan=-1e30)
+
+
+def _binned(inputs: list[Array], edges: tuple[Array, ...]) -> Array:
     """scikit-learn would do this itself, but with weights takes longer over it than over the trees."""
-    return np.array([np.searchsorted(*pair) for pair in zip(edges, inputs, strict=True)], float).T
+    return np.array(
+        [
+            np.searchsorted(ends, _filled(row)).astype(np.uint8)
+            for ends, row in zip(edges, inputs, strict=True)
+        ]
+    ).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +71,9 @@ class ResidualTrees:
             return cls(), held_out
         residual, information = targets.slopes(trace.log_odds)
         dispersion = residual @ residual / information.sum()
-        inputs = _inputs(features, trace)
-        edges = tuple(np.quantile(inputs[:, :: 1 + len(half) // 20_000], SHARES, axis=1).T)
-        inputs, steps = _binned(inputs, edges), residual / information
+        raw = _inputs(features, trace)
+        edges = tuple(np.quantile(_filled(row[:: 1 + len(half) // 20_000]), SHARES) for row in raw)
+        inputs, steps = _binned(raw, edges), residual / information
         settings = {"max_leaf_nodes": 8, "min_samples_leaf": 40, "early_stopping": False, "random_state": 0}
         # Often nothing is left to find, and a few trees show that sooner.
         for count, needed in ((FIRST_TREES, 2), (MAX_TREES, 3)):
