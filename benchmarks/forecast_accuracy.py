@@ -23,14 +23,24 @@ HALF_LIVES = (1, 2, 4, 8, 16, 32, 64, np.inf)
 WINDOW = 28
 
 
-def real_panels(folder: Path) -> dict[str, tuple[pd.DataFrame, str, list[str]]]:
+def real_panels(folder: Path) -> dict[str, tuple[pd.DataFrame, str | None, list[str]]]:
     ads = pd.read_parquet(folder / "adwords_keyword_day.parquet")
     ads = ads.set_axis(["unit", "period", "successes", "trials"], axis=1)
     ads["period"] = pd.to_datetime(ads.period).to_numpy("datetime64[D]").astype(int)
     seasons = pd.read_parquet(folder / "lahman_player_season.parquet")
     seasons = seasons.rename(columns={"player": "unit", "year": "period", "at_bats": "trials"})
     hits, runs = (seasons.assign(successes=seasons[name]) for name in ("hits", "home_runs"))
+    counts = {"y": "successes", "n": "trials", "clicks": "successes", "impressions": "trials"}
+    display, news, campaigns = (
+        pd.read_parquet(folder / f"{name}.parquet").rename(
+            columns=counts | {"campaign": "unit", "day": "period"}
+        )
+        for name in ("display_ad_day", "news_article_period", "criteo_campaign_day")
+    )
     return {
+        "display ads": (display, "day", []),
+        "news articles": (news, None, []),
+        "campaigns": (campaigns, "day", []),
         "keywords": (ads, "day", []),
         "hits": (hits, "year", []),
         "home runs": (runs, "year", []),

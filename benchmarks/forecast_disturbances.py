@@ -1,6 +1,6 @@
 """`forecast` on steady panels with known rates, before and after something goes wrong in them.
 
-python -m benchmarks.forecast_disturbances [--seeds 20] [WORD ...]
+python -m benchmarks.forecast_disturbances [--seeds 10] [WORD ...]
 
 "Level" is the sum of the forecasts over that of the true rates, with its range over the seeds. "Width" is
 the mean width of the 95% intervals over that on the same panel without the disturbance.
@@ -9,6 +9,7 @@ the mean width of the 95% intervals over that on the same panel without the dist
 import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -68,18 +69,23 @@ class Disturbance:
     prepare: Callable[[pd.DataFrame], pd.DataFrame] = lambda cells: cells
     judged: str = "unit >= 0"
 
-    def panels(self, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        clean = self.prepare(replace(STEADY, units=self.units).draw(seed))
-        return clean, self.disturb(clean)
-
     def measure(self, seed: int) -> dict[str, float]:
-        clean, found = (judge(cells).query(self.judged) for cells in self.panels(seed))
+        cells, clean = undisturbed(self.units, self.prepare, seed)
+        clean, found = clean.query(self.judged), judge(self.disturb(cells)).query(self.judged)
         return {
             "level": found.estimate.sum() / found.truth.sum(),
             "coverage": found.truth.between(found.lower, found.upper).mean(),
             "width": ((found.upper - found.lower) / found.truth).mean()
             / ((clean.upper - clean.lower) / clean.truth).mean(),
         }
+
+
+@cache
+def undisturbed(
+    units: int, prepare: Callable[[pd.DataFrame], pd.DataFrame], seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    cells = prepare(replace(STEADY, units=units).draw(seed))
+    return cells, judge(cells)
 
 
 def judge(cells: pd.DataFrame) -> pd.DataFrame:
@@ -135,7 +141,7 @@ DISTURBANCES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cases whose name holds one of these")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     given = parser.parse_args()
     for name, case in DISTURBANCES.items():
         if given.words and not any(word in name for word in given.words):

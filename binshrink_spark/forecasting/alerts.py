@@ -3,10 +3,11 @@
 from datetime import date
 
 import numpy as np
-from scipy.special import logit, stdtrit
+from scipy.special import expit, logit, stdtrit
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
+from binshrink_spark.forecasting.cases import MONTH
 from binshrink_spark.forecasting.fit import Sample
 from binshrink_spark.forecasting.incidents import FALSE_ALARM
 from binshrink_spark.forecasting.periods import EDGE, MIN_PERIODS, Calendar
@@ -14,7 +15,9 @@ from binshrink_spark.forecasting.periods import EDGE, MIN_PERIODS, Calendar
 NAMED_RUNS = 5
 LEAST_SAG = 0.05  # in log odds
 SAG_PERIODS, BASELINE_PERIODS = 7, 28
-LATE_TAIL = 0.02  # the share of successes in the longest quarter of the delays that could be seen
+COLLAPSE, LEAST_EXPECTED = 0.1, 10  # a unit has lost its successes if it has under this share of so many
+LOST_SHARE = 0.03  # of all the successes that were expected
+LATE_TAIL = 0.02  # the share of successes in the longest third of the delays that could be seen
 # The periods that may be missing before the run date. Hours are counted up to its midnight.
 MAX_MISSING = {"hour": 48, "day": 2, "week": 1, "month": 1, "year": 1}
 LATE_ADVICE = "If successes arrive some time after their trials, name that time with --success-time."
@@ -26,6 +29,7 @@ def warnings(sample: Sample, last_share: float) -> list[str]:
         *_incidents(sample),
         *_new_level(sample),
         *_sag(sample),
+        *_collapses(sample),
         *_delays(sample),
         *sample.calendar.warnings(last_share),
     ]
@@ -106,7 +110,7 @@ def _sag(sample: Sample) -> list[str]:
     baseline = usual[:-recent][-BASELINE_PERIODS:]
     level, spread = log_odds[baseline].mean(), log_odds[baseline].var(ddof=1)
     shocks = max(spread - np.mean(1 / common.information[baseline]), 0)
-    for last in (usual[-1:], usual[-min(3, recent) :]):
+    for last in (usual[-min(3, recent) :], usual[-1:]):
         drop = level - np.average(log_odds[last], weights=common.information[last])
         error = np.sqrt(shocks + spread / len(baseline) + 1 / common.information[last].sum())
         if (
@@ -123,12 +127,32 @@ def _sag(sample: Sample) -> list[str]:
     return []
 
 
+def _collapses(sample: Sample) -> list[str]:
+    """Tracking may fail for some units only, which moves the common rate too little to tell."""
+    cases, _ = sample.latest(BASELINE_PERIODS)
+    successes, failures = cases.decayed_counts[:, MONTH].T + 2
+    rate = expit(logit(sample.common.forecast[cases.period_index]) + np.log(successes / failures))
+    expected, index = cases.trials * rate * (cases.idle > 0), cases.period_index - cases.period_index[0]
+    is_lost = (cases.successes < COLLAPSE * expected) & (expected > LEAST_EXPECTED)
+    shares = divide(*(np.bincount(index, cases.weight * expected * rows) for rows in (is_lost, 1)))
+    if len(shares) <= MIN_PERIODS or shares[-1] < max(
+        LOST_SHARE, 2 * shares[: -min(SAG_PERIODS, len(shares) // 2)].max()
+    ):
+        return []
+    units = round(cases.weight[is_lost & (index == index[-1])].sum())
+    return [
+        f"In {sample.calendar.noun} {sample.calendar.label(cases.period_index[-1])}, at least "
+        f"{counted(units, 'unit')} that should have brought {shares[-1]:.0%} of the successes brought next "
+        "to none. Their forecasts may follow that, so check that their successes are still being recorded."
+    ]
+
+
 def _delays(sample: Sample) -> list[str]:
     delay, calendar = sample.common.delay, sample.calendar
     if delay is None:
         return []
     longest = delay.now - int(calendar.periods[int(calendar.first_is_summed)])
-    tail = 1 - float(delay.shares_by_age(np.array(longest - max(longest // 4, 1))))
+    tail = 1 - float(delay.shares_by_age(np.array(longest - max(longest // 3, 1))))
     beyond = delay.triangle.sum() - delay.known(len(calendar)).sum()
     cautions = [
         (

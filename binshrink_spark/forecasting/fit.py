@@ -79,9 +79,9 @@ def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple
         delay.shape_likelihoods if delay else lambda _: 0,
     )
     delay = delay and delay.with_shapes(likelihoods)
-    rough = follow(Series(rough_totals, pooled, delay, mix), calendar, delay, rejudges=False)
+    rough = follow(Series(rough_totals, pooled, calendar, delay, mix), calendar, delay, rejudges=False)
     [adjusted] = panel.totals(partial(adjusted_sums, rough=rough))
-    common = follow(Series(adjusted, rough.first_seen(rough.rates), delay), calendar, delay)
+    common = follow(Series(adjusted, rough.first_seen(rough.rates), calendar, delay), calendar, delay)
     return common, SamplingTotals(pooled, bool(delay), importance)
 
 

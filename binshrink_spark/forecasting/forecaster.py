@@ -82,7 +82,7 @@ class LearnedModel:
         chain = Chain.fit(features, capped)
         trace = chain.trace(features)
         trees, shift = ResidualTrees.fit(features, trace, capped, cases.unit_hash % 2 == 0)
-        variance = VarianceModel.fit(chain, features, trace, trace.log_odds + shift, late, cases.unit_hash)
+        variance = VarianceModel.fit(chain, features, trace, trace.log_odds + shift, late, cases)
         return cls(ranges, chain, trees, variance)
 
     def __call__(self, features: CaseFeatures) -> Array:

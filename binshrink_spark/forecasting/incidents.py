@@ -18,7 +18,7 @@ LOG_FACTOR = np.log(1.75)  # on the odds; a little under 2, so that the loss of 
 FALSE_ALARM = 1e-4  # on each side, in each period
 MIN_DEVIANCE = 20
 POOLED_PERIODS = 3  # where counts are small, it may take so many periods to show an incident
-EARLY, EARLY_REVIEW = 4, 12  # the first periods have too little past, and are judged by those that follow
+REVIEWS = (6, 12)  # the first third of so many periods had too little past, and is judged by the rest
 ALIKE = 0.6  # of a departure, which the same phase of the cycle before must have shown to explain it
 UNDONE_WITHIN = 4  # times the length that makes a change last
 MATURE, MAX_REJUDGED = 0.9, 48  # a period is judged anew until this share of its successes has arrived
@@ -50,7 +50,7 @@ class _Judge:
         record.score(period, forecasts)
         if record.is_scored[period]:
             self._judge(period)
-        if len(record.kept(period + 1)) == EARLY_REVIEW and record.counted[period]:
+        if len(record.kept(period + 1)) in REVIEWS and record.counted[period]:
             self._review_the_first(period + 1)
         self._rescore(before, period + 1)
 
@@ -71,7 +71,7 @@ class _Judge:
 
     def _continues(self, run: Array, period: int) -> bool:
         """A period after an incident needs only to be more like it than like the forecast."""
-        if not len(run):
+        if not len(run) or abs(self.smoothers.errors[period]) < LOG_FACTOR / 2:
             return False
         record, rate = self.smoothers, self.smoothers.predicted[period]
         odds = np.exp(record.departure(run[0], period, record.predicted[run[0] : period]) + logit(rate))
@@ -81,11 +81,11 @@ class _Judge:
     def _start_of_incident(self, period: int) -> int | None:
         record = self.smoothers
         for start in range(period, max(period - POOLED_PERIODS, 0), -1):
-            if not record.counted[start] or not record.is_scored[start]:
+            is_off = record.errors[start] * np.sign(record.errors[period]) > ALIKE * LOG_FACTOR
+            if not (is_off and record.counted[start] and record.is_scored[start]):
                 break
-            rate, scored = record.predicted[start], record.scored(start)
-            if not record.departure(start, start + 1, rate) / (record.errors[period] or 1) > ALIKE:
-                break
+            rows, scored = slice(start, period + 1), record.scored(start)
+            rate = np.average(record.predicted[rows], weights=(record.successes + record.failures)[rows])
             errors = record.usual_errors(scored)[-LOSS_HALF_LIFE:]
             if self._is_far(
                 start, period + 1, rate, errors, self.calendar.fullness[scored][-LOSS_HALF_LIFE:]
@@ -123,6 +123,7 @@ class _Judge:
             if departure / (record.errors[period] or 1) > ALIKE and (
                 record.counted[twin] or record.counted[same_phase].mean() <= 0.5
             ):
+                record.is_foreseeable[[twin, period]] &= record.counted[twin]
                 record.counted[twin] = True
                 return True
         return False
@@ -143,13 +144,16 @@ class _Judge:
 
     def _adopt_if_lasting(self, run: Array) -> None:
         record, (start, end) = self.smoothers, (run[0], run[-1] + 1)
-        if self.calendar.fullness[run].sum() > self.calendar.lasting - 0.5:
+        length = self.calendar.fullness[run].sum()
+        if length > len(record.kept(start)):  # so it was the first periods that were unusual
+            record.counted[:start], record.counted[run] = False, True
+        elif length > self.calendar.lasting - 0.5:
             record.levels[start:] *= np.exp(record.departure(start, end, record.predicted[start:end]))
             record.counted[run], self.changes = True, (*self.changes, int(start))
 
     def _review_the_first(self, end: int) -> None:
         record = self.smoothers
-        first, rest = np.split(record.kept(end), [EARLY])
+        rest = record.kept(end)[len(record.kept(end)) // 3 :]
         if self.changes:
             return
         rate = np.clip(
@@ -158,9 +162,9 @@ class _Judge:
             1 - EDGE,
         )
         errors = np.array([record.departure(period, period + 1, rate) for period in rest])
-        for period in first:
-            if self._is_far(period, period + 1, rate, errors[1:], self.calendar.fullness[rest[1:]]):
-                record.counted[period] = False
+        for period in range(rest[0]):
+            weights = self.calendar.fullness[rest[1:]]
+            record.counted[period] = not self._is_far(period, period + 1, rate, errors[1:], weights)
 
 
 def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudges: bool = True) -> CommonRate:

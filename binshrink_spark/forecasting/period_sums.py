@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from binshrink_spark.base.arrays import Array, divide
@@ -19,19 +20,21 @@ from binshrink_spark.forecasting.common import (
 )
 from binshrink_spark.forecasting.delays import DelayCurve
 from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.periods import EDGE, MIN_PERIODS
+from binshrink_spark.forecasting.periods import EDGE, MIN_PERIODS, Calendar
 
 ROUGH_INFORMATION = 4  # the most that a cell counts for, before its unit's own level is known
 GROUPS = 128  # units are summed in so many random groups, so that one that stands out can be told
 GROUP_SD = 0.1  # by so much a group's log odds may differ from the others' without being an outlier
 OUTLIER = 2.5  # robust standard deviations
-MIX_STEP, MIX_PERIODS = 0.05, 28  # the least step in log odds, and the periods that show what is usual
+NEW_CELLS = 3
+NEW_SHARE = 0.02  # of a period's weight, for new units, or twice their usual share
+MIX_STEP, USUAL_PERIODS = 0.05, 28  # the least step in log odds, and the periods that show what is usual
 MAX_SHARE = 0.1  # of a period's weight, for one group
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodSums:
-    """Weighted sums over cells, by period and group."""
+    """Weighted sums over cells, by period and group. The first group holds the new units."""
 
     successes: Array  # without the late ones
     trials: Array
@@ -45,10 +48,12 @@ class PeriodSums:
         histories: Histories,
         expected: Array,
         weights: Array,
+        is_new: Array,
         shape: tuple[int, int],
         delay: DelayCurve | None,
     ) -> "PeriodSums":
-        rows = histories.period_index * shape[1] + (histories.unit_hash % shape[1])[histories.units]
+        groups = np.where(is_new, 0, 1 + (histories.unit_hash % (shape[1] - 1))[histories.units])
+        rows = histories.period_index * shape[1] + groups
         mean, size = histories.trials * expected, shape[0] * shape[1]
         terms = histories.successes_without(), histories.trials, mean, weights * mean
         sums = [np.bincount(rows, weights * term, size).reshape(shape) for term in terms]
@@ -68,9 +73,19 @@ class PeriodSums:
         )
 
 
+def _is_new(histories: Histories, cells: int) -> Array:
+    """Whether each cell is among the first few of a unit that was not there from the start."""
+    has_trials = histories.trials > 0
+    seen = np.cumsum(has_trials) - has_trials
+    left_censored = (has_trials & (histories.period_index == 0))[histories.starts]
+    return (seen - seen[histories.starts][histories.units] < cells) & ~left_censored[histories.units]
+
+
 def rough_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> PeriodSums:
     rate = pooled[histories.period_index]
-    return PeriodSums.of(histories, rate, _rough_weights(histories, rate), (len(pooled), 1), delay)
+    return PeriodSums.of(
+        histories, rate, _rough_weights(histories, rate), _is_new(histories, 1), (len(pooled), 2), delay
+    )
 
 
 def _rough_weights(histories: Histories, rate: Array) -> Array:
@@ -79,7 +94,14 @@ def _rough_weights(histories: Histories, rate: Array) -> Array:
 
 def adjusted_sums(histories: Histories, rough: CommonRate) -> PeriodSums:
     expected, weights = rough.expected_rates(histories, rough.past_counts(histories))
-    return PeriodSums.of(histories, expected, weights, (len(rough.realised), GROUPS), rough.delay)
+    return PeriodSums.of(
+        histories,
+        expected,
+        weights,
+        _is_new(histories, NEW_CELLS),
+        (len(rough.realised), 1 + GROUPS),
+        rough.delay,
+    )
 
 
 def mix_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> Array:
@@ -90,7 +112,9 @@ def mix_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> A
     rate, count = pooled[histories.period_index], len(pooled)
     successes = as_they_arrived(histories, delay, np.ones_like(rate)) if delay else histories.successes
     past = histories.previous(histories.running(histories.trials * rate * (1 - rate)))
-    weights = _rough_weights(histories, rate) * histories.trials / (past + PSEUDO_COUNT)
+    weights = (
+        _rough_weights(histories, rate) * histories.trials / (past + PSEUDO_COUNT) * ~_is_new(histories, 1)
+    )
     sums = np.zeros((2, count, count))
     for run, places in dense_blocks(histories, count):
         terms = [
@@ -113,12 +137,18 @@ class Series:
     """The counts that the usual mix of units would have had, scaled to be as noisy as the sums are."""
 
     def __init__(
-        self, sums: PeriodSums, assumed: Array, delay: DelayCurve | None, mix: Array | None = None
+        self,
+        sums: PeriodSums,
+        assumed: Array,
+        calendar: Calendar,
+        delay: DelayCurve | None,
+        mix: Array | None = None,
     ) -> None:
         """`assumed` are the rates behind `sums.expected`, and `mix` is the total of `mix_sums`."""
         self.sums, self.assumed = PeriodSums(*map(_rounded, vars(sums).values())), assumed
         self.delay, self.mix = None, np.ones(len(assumed))
         self.group_weights = self._capped()
+        self.is_fractional = np.cumsum(calendar.successes % 1) > 0
         if delay:
             # The weighted successes have a curve of their own, since large units count for less in them.
             by_period = sparse.kron(sparse.eye(len(assumed)), np.ones((1, sums.trials.shape[1])))
@@ -129,9 +159,14 @@ class Series:
             self._adjust_for(_rounded(mix))
 
     def _capped(self) -> Array:
+        """Each group's weight. A launch of many units says little of the rate that the others share."""
         information = self.sums.expected * (1 - divide(self.sums.expected, self.sums.trials))
-        share = np.maximum(MAX_SHARE, 2 / (information > 0).sum(axis=1, keepdims=True).clip(1))
-        return np.minimum(divide(share * information.sum(axis=1, keepdims=True), information), 1)
+        new, old = divide(information[:, 0], information.sum(axis=1)), information[:, 1:]
+        usual = pd.Series(new[1:]).rolling(USUAL_PERIODS, 1).median().to_numpy()
+        allowed = np.maximum(2 * np.append([1, 1], usual)[: len(new)], NEW_SHARE)
+        share = np.maximum(MAX_SHARE, 2 / (old > 0).sum(axis=1, keepdims=True).clip(1))
+        limits = divide(allowed, new), divide(share * old.sum(axis=1, keepdims=True), old)
+        return np.minimum(np.column_stack(limits), 1)
 
     def _adjust_for(self, mix: Array) -> None:
         """Follow each unusual step in the odds of the units that are present.
@@ -148,7 +183,7 @@ class Series:
             if not self.sums.trials[period].any():
                 continue
             if len(left_over) >= MIN_PERIODS:
-                recent = np.array(left_over[-MIX_PERIODS:])
+                recent = np.array(left_over[-USUAL_PERIODS:])
                 step = np.log(odds / self.mix[period]) - np.median(recent)
                 if abs(step + np.log(self.mix[period])) < abs(step):
                     self.mix[period:], step = 1, step + np.log(self.mix[period])
@@ -186,20 +221,41 @@ class Series:
             values[:end] * arrived for values in (sums.trials, sums.expected, sums.reweighted)
         )
         trials, weights = np.maximum(trials, successes), self.group_weights[:end]
-        if successes.shape[1] > 1:
-            weights = weights * _outlier_weights(successes, trials, expected, reweighted, weights)
+        dispersion = np.ones(end)
+        if successes.shape[1] > 2:
+            old = [values[:, 1:] for values in (successes, trials, expected, reweighted, weights)]
+            outlier_weights, dispersion = _agreement(*old)
+            weights = weights * np.column_stack([np.ones(end), outlier_weights])
+            if self.is_fractional[:end].any():
+                dispersion *= np.where(self.is_fractional[:end], _dispersion(*old[:4]), 1)
         successes, trials, expected, reweighted = (
             np.sum(weights * values, axis=1) for values in (successes, trials, expected, weights * reweighted)
         )
         assumed = self.assumed[:end]
-        mixed, scale = divide(expected, trials, assumed).clip(EDGE, 1 - EDGE), divide(expected, reweighted)
+        mixed, scale = (
+            divide(expected, trials, assumed).clip(EDGE, 1 - EDGE),
+            divide(expected, reweighted * dispersion),
+        )
         return scale * successes * assumed / mixed, scale * (trials - successes) * (1 - assumed) / (1 - mixed)
 
 
-def _outlier_weights(
+def _dispersion(successes: Array, trials: Array, expected: Array, reweighted: Array) -> Array:
+    """For each period, the variance among the groups so far over the binomial one, if that is less than 1."""
+    ratio = divide(successes.sum(axis=1), expected.sum(axis=1))[:, None]
+    variance = ratio * reweighted * (1 - divide(ratio * expected, trials))
+    squares = divide((successes - ratio * expected) ** 2, variance).clip(max=10).sum(axis=1)
+    freedom = ((variance > 0).sum(axis=1) - 1).clip(0)
+    recency = np.arange(len(ratio))  # at first, units differ by their levels too
+    return np.minimum((np.cumsum(recency * squares) + 20) / (np.cumsum(recency * freedom) + 20), 1)
+
+
+def _agreement(
     successes: Array, trials: Array, expected: Array, reweighted: Array, weights: Array
-) -> Array:
-    """Weights that fall quickly where a group lies far from its period's median, against the others."""
+) -> tuple[Array, Array]:
+    """Weights that fall quickly where a group lies far from its period's median, against the others.
+
+    Also each period's overdispersion: where the groups disagree, their mean says little of a common rate.
+    """
     rate = divide(expected, trials, 0.5).clip(EDGE, 1 - EDGE)
     scale = divide(expected, reweighted + (GROUP_SD * expected) ** 2 * (1 - rate))
     successes, trials = scale * successes, scale * trials
@@ -222,7 +278,8 @@ def _outlier_weights(
         usual = np.maximum(_quantiles(distances, trials > 0, 1 / 3) / 0.43, 1)
         found = np.minimum(divide(OUTLIER * usual, distances, 1.0), 1) ** 4
         centre = mean_odds(weights * found)
-    return found
+    squares = divide(np.sum(np.minimum(distances, 3 * OUTLIER) ** 2, axis=1), np.sum(trials > 0, axis=1))
+    return found, np.maximum(squares / 2, 1)
 
 
 def _quantiles(values: Array, is_present: Array, share: float) -> Array:

@@ -78,6 +78,7 @@ class Smoothers:
         self.cycles = np.array([smoother.cycle or 0 for smoother in self.settings])
         self.successes, self.failures = np.zeros((2, count))
         self.counted = np.ones(count, bool)
+        self.is_foreseeable = np.ones(count, bool)  # False where a pattern showed for the first two times
         self.levels = np.ones(count + 1)  # the factor on the odds that lasting changes have brought
         self.losses = np.zeros((count, len(self.settings)))
         self.predicted = np.full(count, 0.5)
@@ -136,7 +137,7 @@ class Smoothers:
         self.predicted[period], self.losses[period] = rate, deviance(successes, successes + failures, rates)
         error = self.errors[period] = self.departure(period, period + 1, rate)
         noise = self.noises[period] = information / (information + 1) ** 2
-        shocks = sum(self.shocks(period + 1))
+        shocks = sum(self.shocks(period + 1)) if self.is_foreseeable[period] else error**2
         realised = expit(logit(rate) + error * divide(shocks, shocks + noise) * self.counted[period])
         self.realised_then[:, period] = realised, successes, failures
 
@@ -156,7 +157,7 @@ class Smoothers:
 
     def usual_errors(self, scored: Array) -> Array:
         """The errors, with a few outliers cut down so that one bad period does not widen all intervals."""
-        errors = self.errors[scored]
+        errors = np.where(self.is_foreseeable, self.errors, 0)[scored]
         if len(scored) <= 2 * RARE_OUTLIERS:
             return errors
         sizes = np.sort(np.abs(errors[-LOSS_HALF_LIFE:]))
@@ -177,7 +178,9 @@ class Smoothers:
         weights = self._recency(scored) * np.arange(1, len(scored) + 1) ** 2
         excess = np.average(errors**2 - noises, weights=weights)
         standard_error = np.sqrt(2 * np.sum((weights * noises) ** 2)) / weights.sum()
-        outlier = (self.errors[scored[-1]] ** 2 - errors[-1] ** 2) * self.calendar.fullness[scored[-1]]
+        outlier = (self.errors[scored[-1]] ** 2 - errors[-1] ** 2) * (
+            self.calendar.fullness * self.is_foreseeable
+        )[scored[-1]]
         return max(excess - standard_error, 0.0), outlier / 3
 
     def variance(self, origin: int, rate: float) -> float:

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from scipy.special import digamma, expit, logit
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.forecasting.cases import RECENT
+from binshrink_spark.forecasting.cases import RECENT, Cases
 from binshrink_spark.forecasting.chain import Chain, Responses, Trace
 from binshrink_spark.forecasting.changepoints import concentration_of
 from binshrink_spark.forecasting.features import CaseFeatures
@@ -35,11 +35,11 @@ def _sources(chain: Chain, features: CaseFeatures, trace: Trace) -> Array:
     )
 
 
-def _limited(values: Array, units: Array) -> Array:
-    """For each case, the factor that cuts the few largest units' totals down to the next one's."""
-    totals = np.bincount(units, values)
-    limit = np.sort(totals)[-1 - max(2, len(totals) // 500) :][0]
-    return np.where(totals > max(limit, 0), divide(max(limit, 0), totals), 1)[units]
+def _limited(values: Array, groups: Array) -> Array:
+    """For each case, the factor that cuts the few largest groups' totals down to the next one's."""
+    totals = np.bincount(groups, values)
+    limit = np.sort(totals)[-1 - max(min(len(totals) // 5, 2), len(totals) // 500)]
+    return np.where(totals > max(limit, 0), divide(max(limit, 0), totals), 1)[groups]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +58,15 @@ class VarianceModel:
         trace: Trace,
         log_odds: Array,
         targets: Responses,
-        unit_hash: Array,
+        cases: Cases,
     ) -> "VarianceModel":
         """By scoring on the beta-binomial likelihood. A source that noise could explain is left out.
 
-        No unit, however large or erratic, may set the width of all intervals.
+        No single unit or period, however large or erratic, may set the width of all intervals.
         """
-        units = np.unique(unit_hash, return_inverse=True)[1]
+        units, periods = (
+            np.unique(keys, return_inverse=True)[1] for keys in (cases.unit_hash, cases.period_index)
+        )
         sources = _sources(chain, features, trace)
         rate = expit(log_odds + targets.shock).clip(EDGE, 1 - EDGE)
         y, n = targets.successes, targets.trials
@@ -80,6 +82,7 @@ class VarianceModel:
             weights = targets.weights * _limited(targets.weights * curvature, units)
             scores, curvature = weights * (both - hit - miss) / variance, weights * curvature
             scores *= _limited(scores, units)
+            scores *= _limited(scores, periods)
             dispersion = (weights @ curvature + EDGE) / (curvature.sum() + EDGE)
             hessian = (sources * curvature) @ sources.T / dispersion + np.diag(prior + 1)
             aim = hessian @ amounts + sources @ scores / dispersion + prior * IMPLIED - (prior + 1) * amounts

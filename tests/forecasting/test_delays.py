@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.forecast_delays import as_it_stood, with_arrivals
+from benchmarks.forecast_disturbances import redrawn
+from benchmarks.forecast_panels import LocalPanel, Scenario
+from binshrink_spark.forecasting import alerts
+from binshrink_spark.forecasting.backtest import Backtest
+from binshrink_spark.forecasting.forecaster import Forecasts
+from binshrink_spark.forecasting.summary import delay_of
+
+CELLS = Scenario(units=120, periods=30, size=150, size_spread=1, campaigns=0.3).draw()
+ROWS = with_arrivals(CELLS, 0)
+
+
+def sample_of(rows, covariates=()):
+    return LocalPanel(rows, "day", covariates).sample()
+
+
+def warnings(sample):
+    return " ".join(alerts.warnings(sample, 1))
+
+
+def test_each_origins_curve_is_the_chain_ladder_of_what_had_arrived():
+    delay = sample_of(ROWS).common.delay
+    for origin in (9, 20):
+        known = as_it_stood(ROWS, origin).assign(delay=lambda rows: rows.arrival - rows.period)
+        share = 1.0
+        for age in reversed(range(origin)):
+            assert delay.arrived[origin, origin - 1 - age] == pytest.approx(share, rel=0.002)
+            old = known[known.period + age < origin]
+            share *= 1 - old.successes[old.delay == age].sum() / old.successes[old.delay <= age].sum()
+
+
+def test_the_level_is_that_of_the_end_for_quick_and_slow_units_alike():
+    cells = Scenario(units=600, periods=30, size=150, size_spread=1, drift=0.05).draw()
+    rows = with_arrivals(cells, 0)
+    panel = LocalPanel(as_it_stood(rows, 29), "day")
+    found = cells.query("period == 29").join(
+        Forecasts(**panel.forecast()).columns(0.95), on="unit", how="inner"
+    )
+    prompt = (
+        rows.query("arrival == period").groupby("unit").successes.sum() / rows.groupby("unit").successes.sum()
+    )
+    sums = found.groupby(found.unit.map(prompt > 0.5))[["estimate", "truth"]].sum()
+    assert (sums.estimate / sums.truth).tolist() == pytest.approx([1, 1], abs=0.03)
+    assert 0.92 <= found.truth.between(found.lower, found.upper).mean() <= 0.98
+    to_come = rows.query("period < 29 <= arrival").successes.sum()
+    assert delay_of(panel.fitted).still_expected == pytest.approx(to_come, rel=0.05)
+    assert warnings(panel.fitted) == ""
+
+
+def test_a_later_arrival_changes_no_earlier_forecast():
+    known = as_it_stood(ROWS, 30)
+    is_later = (known.arrival >= 25) & (known.arrival > known.period)
+    changed = known.assign(successes=known.successes.mask(is_later & (known.unit % 3 == 0), 0))
+    before, after = (Backtest.run(sample_of(rows, ["campaign"])) for rows in (known, changed))
+    for method in before.forecasts:
+        np.testing.assert_allclose(
+            *(run.forecasts[method][run.cases.period_index <= 25] for run in (before, after)), rtol=1e-6
+        )
+    assert not np.allclose(before.forecasts["forecast"], after.forecasts["forecast"], rtol=0.01)
+
+
+def test_without_any_delay_the_forecast_is_the_plain_one():
+    plain, prompt = (LocalPanel(rows, "day") for rows in (CELLS, CELLS.assign(arrival=CELLS.period)))
+    pd.testing.assert_frame_equal(plain.forecast(), prompt.forecast())
+    assert delay_of(prompt.fitted).arrived == (1.0,) and delay_of(plain.fitted) is None
+
+
+@pytest.mark.parametrize("now", [24, 27])
+def test_now_is_where_the_arrivals_end_and_one_wrong_date_does_not_move_it(now):
+    rows = as_it_stood(ROWS, now + 1).query("period < 25")
+    wrong = rows.tail(1).assign(arrival=3_000_000, successes=1)
+    sample = sample_of(pd.concat([rows, wrong]))
+    assert delay_of(sample).as_of == sample.calendar.scale.label(now)
+    assert "1 success dated later" in warnings(sample)
+
+
+def test_late_successes_look_like_a_sag_only_without_their_times():
+    known = as_it_stood(ROWS, 30)
+    assert "--success-time" in warnings(sample_of(known.drop(columns="arrival")))
+    assert warnings(sample_of(known)) == ""
+    assert "shorter than the delays" in warnings(sample_of(as_it_stood(ROWS, 7)))
+
+
+def test_an_outage_is_an_incident_among_late_successes_too():
+    rows = with_arrivals(redrawn(CELLS, CELLS.period >= 28, odds=0.03), 0)
+    assert np.flatnonzero(sample_of(as_it_stood(rows, 30)).common.incidents).tolist() == [28, 29]
