@@ -68,19 +68,26 @@ def claims(rows, truth: np.ndarray, threshold: float, **settings) -> tuple[dict[
         "top over true": estimate[top].mean() / truth[top].mean(),
         "top covered": covered[top].mean(),
         "wrong calls": np.mean(columns["call"][called] != np.sign(truth - threshold)[called]),
+        "wrong above": np.mean(truth[columns["call"] == 1] <= threshold)
+        if (columns["call"] == 1).any()
+        else 0.0,
         "risk error": (fitted.risk - loss) / raw,
         "over raw": loss / raw,
     }
     return figures, estimate
 
 
-def one_arm(shape: str, rate: float, seed: int, units: int = 60_000, **settings) -> dict[str, float]:
+def one_arm(
+    shape: str, rate: float, seed: int, units: int = 60_000, quantile: float = 0.5, **settings
+) -> dict[str, float]:
     random = np.random.default_rng(seed)
     n, x = np.ceil(random.lognormal(4, 1.6, units)), random.normal(size=units)
     score = logit(rate) + 0.4 * x
     truth = expit(score + SHAPES[shape](random, units))
     y = random.binomial(n.astype(int), truth)
-    figures, estimate = claims(as_batch(y, n, random, [x]), truth, float(np.median(truth)), **settings)
+    figures, estimate = claims(
+        as_batch(y, n, random, [x]), truth, float(np.quantile(truth, quantile)), **settings
+    )
     best = oracle(y, n, score, SHAPES[shape](random, 1_000_000))
     return {"over oracle": np.mean((estimate - truth) ** 2) / np.mean((best - truth) ** 2), **figures}
 
@@ -126,6 +133,7 @@ def main() -> None:
     seeds = range(given.repeats)
     if "shapes" in given.parts:
         show({case: [one_arm(*case, seed) for seed in seeds] for case in CASES})
+        show({"normal, 10% above": [one_arm("normal", 0.03, seed, quantile=0.9) for seed in seeds]})
     if "small" in given.parts:
         for units in (200, 500, 2000):
             ratios = [small_table(units, seed) for seed in range(20 * given.repeats)]

@@ -103,16 +103,17 @@ def upworthy(folder: Path, traffic: float, seed: int) -> dict[str, float]:
     )
     tests = arms.groupby("test")
 
-    def lift(by: str) -> float:
+    def lift(by: str, rate: str = "truth") -> float:
         """Tied arms share the pick."""
-        picked = arms["truth"][arms[by] == tests[by].transform("max")].groupby(arms["test"]).mean()
-        return picked.mean() / tests["truth"].mean().mean() - 1
+        picked = arms[rate][arms[by] == tests[by].transform("max")].groupby(arms["test"]).mean()
+        return picked.mean() / tests[rate].mean().mean() - 1
 
     rate = clicks / impressions
     gain = (arms["estimate"] - arms["truth"]) ** 2 - (arms["raw_rate"] - arms["truth"]) ** 2
     return {
         "risk over raw": 1 + gain.sum() / (rate * (1 - rate) * impressions / (impressions - 1) / seen).sum(),
         "lift": lift("estimate"),
+        "lift claimed": lift("estimate", "estimate"),
         "lift of raw": lift("raw_rate"),
         "picks beaten": beaten(arms).sum(),
     }

@@ -59,7 +59,7 @@ class DecisionOptions(Options):
 
 
 class PosteriorOptions(Options):
-    """Decisions."""
+    """The posterior."""
 
     posterior: bool = Field(
         False, description="Adds alpha and beta: a beta distribution of the rate, to sample from."

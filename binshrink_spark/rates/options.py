@@ -50,6 +50,7 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     )
     adjust_for: Columns = Field(
         (),
+        title="COL",
         description="A context that varies within units, such as position. Adds adjusted and its interval.",
     )
 

@@ -164,7 +164,9 @@ def _segments(fit: Fit) -> Listing:
     figures = segment_figures(fit).drop(columns=["successes", "reconciled"]).rename(index=_label)
     rows = list(figures.nlargest(LISTED_SEGMENTS, "trials").itertuples(name=None))
     title = "Segments" if len(rows) == len(figures) else f"The {len(rows)} segments with the most trials"
-    return Listing(title, ("segment", "units", "trials", "pooled rate", "raw risk", "risk"), rows)
+    return Listing(
+        title, ("segment", "units", "trials", "pooled rate", "raw risk", "risk"), rows, shows_units=True
+    )
 
 
 def _label(segment: str) -> str:

@@ -101,10 +101,6 @@ class VisitorModel:
         return replace(rows, successes=successes.clip(0, trials), trials=trials, extra=extra)
 
 
-def discounted(visitors: VisitorModel | None, rows: Batch) -> Batch:
-    return rows if visitors is None else visitors.discounted(rows)
-
-
 def tempered(rows: Batch) -> Batch:
     """Effective counts as the likelihood takes them. SURE needs a design effect that ignores the outcome."""
     if (tempering := rows.extra.get(TEMPERING)) is None:

@@ -24,7 +24,6 @@ from binshrink_spark.rates.contexts.adjustment import COLUMNS as ADJUSTED
 from binshrink_spark.rates.contexts.adjustment import Adjustment, adjusted_columns
 from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.visitors import VisitorModel
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import UnitOptions
@@ -56,10 +55,6 @@ class Candidates:
     prior: Prior
     design_effect: DesignEffect
     adjustment: Adjustment | None = None  # under --adjust-for
-
-    @property
-    def visitors(self) -> VisitorModel | None:
-        return self.design_effect.visitors
 
     def prior_draws(self, rows: Batch, repeats: int) -> Array:
         rows = self.design_effect.effective(rows)
@@ -158,7 +153,7 @@ class AdaptiveRule(Rule):
         estimate, own = estimates.blend(self.blends.weights, self._band(estimates), estimates.posterior.own)
         if len(estimates.rows.trials) == 1:
             # Bots click whatever a unit's rate, so their clicks must not fall mostly on the best units.
-            visitors, bernoulli = self.candidates.visitors, np.maximum(estimate * (1 - estimate), 0.0)
+            visitors, bernoulli = self.design_effect.visitors, np.maximum(estimate * (1 - estimate), 0.0)
             has_bots = visitors is not None and visitors.frequent_correlation is not None
             return estimate, own, own * (np.sqrt(bernoulli) if has_bots else bernoulli)
         return estimate, own, own * estimates.ladder.base * (1 - estimates.ladder.base) * (1 - estimate**2)

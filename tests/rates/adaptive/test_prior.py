@@ -88,6 +88,10 @@ def test_calls_between_two_arms_are_wrong_as_often_as_stated(rate, split):
     assert 0.07 <= found["wrong calls"] <= 0.13 and found["least band"] >= 0.9
 
 
+def test_the_calls_on_the_rarer_side_are_wrong_as_often_as_stated():
+    assert 0.07 <= one_arm("normal", 0.03, seed=0, units=10_000, quantile=0.9)["wrong above"] <= 0.13
+
+
 def test_lucky_tiny_units_do_no_harm_to_small_tables():
     ratios = [small_table(300, seed) for seed in range(15)]
     assert np.mean(ratios) <= 1.2 and max(ratios) < 2
