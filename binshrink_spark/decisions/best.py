@@ -90,14 +90,14 @@ def compare(group: Array, mean: Array, own_variance: Array, shared_sd: Array) ->
     anchor[group[is_anchor]] = np.flatnonzero(is_anchor[contenders])
     chance = np.zeros(len(group))
     chance[contenders], over_anchor = _integrate(
-        *(values[contenders] for values in (group, a, b, lower, upper)), anchor
+        anchor, *(values[contenders] for values in (group, a, b, lower, upper))
     )
     best = mean[contenders[anchor]] + over_anchor
     return chance, np.maximum(np.maximum(best, _greatest(group, mean))[group] - mean, 0.0)
 
 
 def _integrate(
-    group: Array, a: Array, b: Array, lower: Array, upper: Array, anchor: Array
+    anchor: Array, group: Array, a: Array, b: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
     """Each unit's chance, and by how much each group's best rate exceeds its anchor's on average.
 

@@ -22,13 +22,17 @@ PRIOR_UNITS = (0.25, 4.0)
 MAX_CROSSED_LEVELS = 10_000
 
 
+def count_levels(values: Covariate) -> int:
+    return len(np.unique(values.codes)) if isinstance(values, Labels) else 0
+
+
 def has_many_levels(values: Covariate) -> bool:
-    return isinstance(values, Labels) and len(np.unique(values.codes)) > MANY_LEVELS
+    return count_levels(values) > MANY_LEVELS
 
 
 def has_small_levels(values: Covariate, is_only_category: bool) -> bool:
     """Such a level's indicator would differ so much from fold to fold as to put its units out of order."""
-    levels = len(np.unique(values.codes)) if isinstance(values, Labels) else 0
+    levels = count_levels(values)
     if levels >= FEW_LEVELS:
         return len(values) <= SMALL_LEVEL_UNITS * levels
     # The means of few levels are trusted as they are, which would count twice what two categories share.

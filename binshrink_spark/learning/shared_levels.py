@@ -25,7 +25,7 @@ LEVERAGE, RIVALS_LEVERAGE = "leverage", "shared_leverage"  # names in `Batch.ext
 # With the exact leverage, rivals whose true rates barely differ would tie, and rounding would order them.
 MARGIN = 1.2
 MAX_LEVERAGE = 0.95
-LARGE_LEVEL = 100  # units; from here on, too much would be lost by holding whole levels out of training
+LARGE_LEVEL = 100  # units; a model that was trained without so large a level might have seen none like it
 SALTS = 20
 
 
@@ -43,7 +43,7 @@ class LevelFolds:
     ) -> "LevelFolds | None":
         """By the covariate with the most levels, if those are small and nested in all other encoded ones."""
         inner = max(shared, key=lambda index: len(np.unique(_labels(sample, index).codes)))
-        is_small = np.median(sample.level_folds[inner][0, 0].sum(axis=0)) < LARGE_LEVEL * unit_weight
+        is_small = sample.level_folds[inner][0, 0].sum(axis=0).max() < LARGE_LEVEL * unit_weight
         if not is_small or not all(is_nested(sample, inner, outer) for outer in sample.level_folds):
             return None
         # A handful of levels could all fall into one fold, and leave nothing to train on.

@@ -39,7 +39,7 @@ class DesignEffect:
             found = tuple(map(Dispersion.of_events, *sums))
         else:
             # Discounting makes fractions of whole successes too, so the real ones decide.
-            fractional = (rows.successes % 1).any(axis=1)
+            fractional = [(arm % 1).any() for arm in rows.successes]
             effective, leverage = self.effective(rows), rows.extra.get(LEVERAGE, 0.0)
             arms = zip(fractional, effective.successes, effective.trials, prediction, strict=True)
             found = tuple(

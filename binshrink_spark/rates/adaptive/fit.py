@@ -9,8 +9,8 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed, Record, Sums, merge
 from binshrink_spark.decisions.calls import Calls, histogram
-from binshrink_spark.learning.crossfit import LearnerSettings
 from binshrink_spark.learning.table import Batch, Subsample, Table, Totals, total
+from binshrink_spark.learning.training import LearnerSettings
 from binshrink_spark.rates.adaptive.blend import Blends, fit_blends
 from binshrink_spark.rates.adaptive.ladder import CELL_WIDTH, Targets
 from binshrink_spark.rates.adaptive.prior import Prior, PriorSample

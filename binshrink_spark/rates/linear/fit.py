@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.learning.crossfit import LearnerSettings
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.levels import has_many_levels
 from binshrink_spark.learning.table import Batch, Table, Totals, total
+from binshrink_spark.learning.training import LearnerSettings
 from binshrink_spark.rates.closing import ClosingSums
 from binshrink_spark.rates.estimator import Fit, FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import NAMED_TERMS, Centres, LinearRule, Risk, Terms, sure_terms
