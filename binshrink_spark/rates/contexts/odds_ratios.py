@@ -21,7 +21,7 @@ Scale = Literal["odds", "rate"]  # what a context multiplies
 PRIOR_SD = 1.0
 # A rate ratio is the odds ratio of a rare event, so trials are multiplied by this much to fit one.
 DILUTION: dict[Scale, float] = {"odds": 1.0, "rate": 1000.0}
-CLEARLY_BETTER = 4.0  # in deviance, by which the rate must beat the odds
+CLEARLY_BETTER = 2.0  # standard errors, by which the rate's fit must beat that of the odds
 FULL_WEIGHT = 100.0  # a stratum with more information on its own slope gains little more weight
 MAX_STEPS = 50
 
@@ -57,12 +57,13 @@ class CommonRatios(NamedTuple):
     effects: Array  # the logs of the ratios
     covariance: Array
     slope_variance: float  # of the factor by which a unit's own effects differ from the common ones
-    deviance: float  # less a constant
+    log_likelihood: Array  # by stratum
 
 
 def fit_common_ratios(cells: Cells) -> CommonRatios:
     odds, rate = (fit_on_scale(cells, scale) for scale in ("odds", "rate"))
-    return rate if rate.deviance < odds.deviance - CLEARLY_BETTER else odds
+    gain = rate.log_likelihood - odds.log_likelihood  # Vuong's test, as neither model may be right
+    return rate if gain.sum() > CLEARLY_BETTER * np.sqrt(gain @ gain) else odds
 
 
 def fit_on_scale(cells: Cells, scale: Scale) -> CommonRatios:
@@ -78,9 +79,9 @@ def fit_on_scale(cells: Cells, scale: Scale) -> CommonRatios:
     effect = effects[cells.levels].sum(axis=0)
     chance = _fitted_rates(diluted, effect)
     rate = (chance * DILUTION[scale]).clip(1e-15, 1 - 0.01 / cells.trials)
-    deviance = -2 * (xlogy(cells.successes, rate) + xlog1py(cells.trials - cells.successes, -rate)).sum()
+    fit = cells.per_stratum(xlogy(cells.successes, rate) + xlog1py(cells.trials - cells.successes, -rate))
     slope_variance = _slope_variance(cells, effect, rate, diluted.trials * chance * (1 - chance))
-    return CommonRatios(scale, effects, covariance, slope_variance, float(deviance))
+    return CommonRatios(scale, effects, covariance, slope_variance, fit)
 
 
 def _equations(cells: Cells, effects: Array) -> tuple[Any, Array]:
