@@ -100,6 +100,24 @@ class Bench:
 
         self.on_events("Spark's own sum by ad and covariates", summed)
 
+    def rivals(self) -> None:
+        """Here and in `contexts` the floor is the job that it is to be compared with."""
+        source = self.ranked_events()
+        plain = partial(self.seconds_of, **NIGHTLY)
+        self.job("nightly, --best-within", source, floor=plain, **NIGHTLY, best_within="test")
+
+    def contexts(self) -> None:
+        source, covariates = self.ranked_events(), [*NIGHTLY["covariates"], "position"]
+        as_covariate = partial(self.seconds_of, **NIGHTLY | {"covariates": covariates})
+        self.job("nightly, --adjust-for", source, floor=as_covariate, **NIGHTLY, adjust_for="position")
+
+    def ranked_events(self) -> str:
+        self.last_floor, rows = {}, 4 * self.size
+        return warehouse.write(self.folder / f"ranked-{rows}", rows, partial(warehouse.ranked, rows // 80))
+
+    def seconds_of(self, source: str, **options) -> float:
+        return seconds(partial(bs.estimate, source, output=self.target, overwrite=True, **options))
+
     def uncached(self) -> None:
         refused = dict.fromkeys(("persist", "localCheckpoint"), Mock(side_effect=RuntimeError("refused")))
         with patch.multiple(type(self.spark.range(0)), **refused):
@@ -153,7 +171,7 @@ def start_untuned_session() -> None:
 
 
 CASES = (
-    *("linear", "defaults", "transport", "dataframe", "nightly", "uncached", "encoder"),
+    *("linear", "defaults", "transport", "dataframe", "nightly", "rivals", "contexts", "uncached", "encoder"),
     *("skew", "levels", "validate", "scaling", "visitors", "segments", "boosted"),
 )
 

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import pandas as pd
+
 import binshrink_spark as bs
 from binshrink_spark.validation.report import ratio_text
 
@@ -16,7 +18,7 @@ CASES = {
     },
     "Jobs": {
         "file": "krw_jobs.csv",
-        "where": "n_white = 4 AND n_black = 4",
+        "rows": "n_white == 4 and n_black == 4",
         "successes": "cb_white",
         "trials": "n_white",
         "vs_successes": "cb_black",
@@ -57,7 +59,9 @@ def main() -> None:
     found = {}
     for name in given.case or CASES:
         options = dict(CASES[name])
-        result = bs.validate(given.data / str(options.pop("file")), repeats=given.repeats, **options)
+        frame = pd.read_csv(given.data / str(options.pop("file")))
+        frame = frame.query(options.pop("rows")) if "rows" in options else frame
+        result = bs.validate(frame, repeats=given.repeats, **options)
         print(f"{name}\n{result}\n", flush=True)
         found[name] = result.summary.methods
     for weighted in (False, True):

@@ -55,7 +55,7 @@ def units(ads: np.ndarray) -> dict:
 
 
 def events(ads: int, rows: np.ndarray) -> dict:
-    """A row an impression, in no order and skewed toward some ads: 2,000 campaigns and 3 placements."""
+    """One row per impression, in no order and skewed toward some ads: 2,000 campaigns and 3 placements."""
     of_ad, of_campaign = np.split(np.random.default_rng(0).normal(0, 0.4, ads + 2000), [ads])
     random = np.random.default_rng([1, rows[0]])
     ad, placement = (ads * random.random(len(rows)) ** 2).astype(int), random.integers(3, size=len(rows))
@@ -66,6 +66,16 @@ def events(ads: int, rows: np.ndarray) -> dict:
         "placement": labels("placement", placement),
         "click": random.binomial(1, rate).astype(np.int32),
     }
+
+
+def ranked(ads: int, rows: np.ndarray) -> dict:
+    """Events in ten positions, of which the lower ones lose clicks. Four ads of a campaign share a test."""
+    log, random = events(ads, rows), np.random.default_rng([2, rows[0]])
+    keys = _key(np.arange(ads))
+    ad = np.argsort(keys)[np.searchsorted(np.sort(keys), log["ad_id"])]
+    position = (ad % 7 + random.integers(4, size=len(rows))).astype(np.int32)
+    click = log["click"] * (random.random(len(rows)) < 0.85**position)
+    return log | {"click": click, "position": 1 + position, "test": ad % 2000 + ad // 8000 * 2000}
 
 
 def visits(ads: int, has_giant: int, rows: np.ndarray) -> dict:

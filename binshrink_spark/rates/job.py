@@ -80,7 +80,7 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
     used = fitted.learner.features.used if fitted.learner else set()
     cautions = []
     for index, name in enumerate(spelt.covariates):
-        if index not in used:
+        if index not in used and index != spelt.rivals:
             cautions.append(f"Covariate {name!r} is constant, and is left out.")
         elif index in fitted.unseen and (options.group or options.fold_column):
             cautions.append(

@@ -64,7 +64,7 @@ class Grouping:
         return rows.groupBy(*dict.fromkeys([CODE, *self.kept, *self.covariates, *also_by])).agg(
             *(F.sum(name).alias(name) for name in counts),
             *([F.min(POSITION).alias(POSITION)] if POSITION in rows.columns else []),
-            *(mean.alias(name) for name, mean in mean_predictions(rows.columns).items()),
+            *(mean.alias(name) for name, mean in mean_predictions(rows.columns, not also_by).items()),
         )
 
     def _repeats(self, rows: DataFrame, beside_key: Sequence[str]) -> bool:
@@ -148,11 +148,11 @@ def weighted_mean(name: str, trials: Column) -> Column:
     return F.when(F.sum(trials) > 0, F.sum(F.col(name) * trials) / F.sum(trials)).otherwise(F.avg(name))
 
 
-def mean_predictions(names: list[str]) -> dict[str, Column]:
-    """An arm without rows has no prediction of its own, and takes the other's."""
+def mean_predictions(names: list[str], is_last: bool = True) -> dict[str, Column]:
+    """In the last sum, an arm without rows has no prediction of its own, and takes the other's."""
     present = columns.prediction.among(names).items()
     means = {name: weighted_mean(name, F.col(columns.trials(arm))) for arm, name in present}
-    return {name: F.coalesce(mean, *means.values()) for name, mean in means.items()}
+    return {name: F.coalesce(mean, *means.values()) for name, mean in means.items()} if is_last else means
 
 
 def _where(condition: Column, chosen: Column, otherwise: float) -> Column:
