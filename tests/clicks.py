@@ -35,7 +35,7 @@ def ads(units=400, seed=0):
 
 
 def events(frame):
-    """A row an impression, for the ads that have any."""
+    """One row per impression, for the ads that have any."""
     log = frame.loc[frame.index.repeat(frame["views"])]
     return log.assign(clicks=(log.groupby("ad").cumcount() < log["clicks"]).astype(int)).drop(columns="views")
 

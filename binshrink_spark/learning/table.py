@@ -186,7 +186,7 @@ class Subsample(NamedTuple):
 
 
 class Table(Protocol):
-    """All that a fit knows of an engine. It is met by `learning.memory` and by `rates.spark.table`."""
+    """All that a fit knows of an engine. `MemoryTable` and `SparkTable` implement it."""
 
     def sample(self) -> tuple[Batch, Array]:
         """A bounded sample of the cases, in an order that their layout does not change, and its weights."""

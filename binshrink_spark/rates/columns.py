@@ -60,12 +60,12 @@ def of_a_unit(names: list[str]) -> list[str]:
 
 
 def for_learner(names: list[str]) -> list[str]:
-    """Those that are of no use once the prediction is made."""
+    """The columns that are of no use once the prediction is made."""
     return _members(names, covariate, *WHOLE, level_folds, level_rest)
 
 
 def for_batch(names: list[str]) -> list[str]:
-    """Those that make a `Batch`. No key is among them."""
+    """The columns that make a `Batch`. No key is among them."""
     single = [name for name in (FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD) if name in names]
     single += [name for name in names if name.startswith(EXTRA)]
     return [*_members(names, *OWN, prediction), *single, *of_a_unit(names), *for_learner(names)]

@@ -152,8 +152,8 @@ def validate(
         engine: Where the job runs. auto runs small local inputs in memory, without Java.
 
     Returns:
-        The `estimates`, a row a method and the best first; the `summary`; and in `tables["surface"]`, SURE
-        and the holdout error over a grid of λ.
+        The `estimates`, with one row per method and the best first; the `summary`; and in
+        `tables["surface"]`, SURE and the holdout error over a grid of λ.
 
     Example:
         result = bs.validate(bs.datasets.ads(500), successes="clicks", trials="impressions")

@@ -46,7 +46,7 @@ def fit_methods(
     status_quo: tuple[float, float] | None,
     units: int | None = None,
 ) -> FittedMethods:
-    """`linear` and `adaptive` have their own predictions, and so a scan each. The others ride along.
+    """`linear` and `adaptive` have their own predictions, and so a scan each, which the others share.
 
     `units` sets the buckets of a training part's losses. Without it, the sums are `weighted_totals`.
     """

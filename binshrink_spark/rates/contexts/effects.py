@@ -54,10 +54,11 @@ class ContextEffects:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "ContextEffects":
-        arrays = {
+        arrays: dict[str, Any] = {
             name: floats(stored[name]) for name in ("effects", "covariance", "directions", "table_terms")
         }
-        return cls(**stored | arrays | {"levels": tuple(map(tuple, stored["levels"]))})
+        arrays["levels"] = tuple(map(tuple, stored["levels"]))
+        return cls(**stored | arrays)
 
     def terms(self, contexts: Sequence[Labels]) -> Array:
         """What a unit sums over its trials, with one row per term and one column per context."""

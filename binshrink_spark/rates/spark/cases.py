@@ -42,7 +42,7 @@ class Grouping:
         self.may_vary = bool(set(options.covariates) - set(options.unit))
 
     def cases(self, rows: DataFrame, cache: Cache) -> SummedCases:
-        """The one reading of an input that is costly or may change. All else comes from what this keeps."""
+        """An input that is costly or may change is read only here, and its sums are cached."""
         options, cheap = self.options, self.source.cheap_to_rescan
         numbers = [name for name in rows.columns if name == POSITION or not name.startswith("_")]
         rows = rows.select(*dict.fromkeys([*self.kept, *numbers]))

@@ -141,7 +141,8 @@ class SparkTable:
         names = [*columns.prediction.first(self.arms), *(columns.EXTRA + name for name in extras)]
 
         def added(rows: Batch) -> dict[str, Array]:
-            return dict(zip(names, [*rows.prediction, *map(rows.extra.get, extras)], strict=True))  # type: ignore[misc]
+            assert rows.prediction is not None
+            return dict(zip(names, [*rows.prediction, *(rows.extra[name] for name in extras)], strict=True))
 
         frame = self.with_columns(added, names)
         return replace(self, frame=frame, predictor=None).by_unit()

@@ -47,7 +47,7 @@ def fit_baselines(
 
 @dataclass
 class Remembered:
-    """Baselines that work out each outcome once, since units share few. A task has its own copy."""
+    """Baselines that cache their estimate for each outcome, as many units have the same counts."""
 
     baselines: Mapping[str, Baseline]
     places: dict[bytes, int] = field(default_factory=dict)

@@ -85,7 +85,7 @@ class CloseGauss:
 
 @dataclass(frozen=True)
 class CloseNpmle:
-    """Where σ or s is zero, τ's prior has no say, and the estimate is the normal one: x or m."""
+    """Where σ or s is zero, τ's prior has no effect, and the estimate is the normal one: x or m."""
 
     normal: CloseGauss
     prior: GridPrior | None

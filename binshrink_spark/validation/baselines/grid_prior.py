@@ -11,7 +11,7 @@ from binshrink_spark.base.mixture import Mixture, fit_mixture
 GAP = 1e-5
 OUTCOMES_AT_ONCE = 512
 
-# From two columns of outcomes and the grid, to a log-likelihood with a row an outcome.
+# From two columns of outcomes and the grid, to a log-likelihood with one row per outcome.
 LogLikelihood = Callable[[Array, Array, Array], Array]
 
 

@@ -45,7 +45,7 @@ class BetaRegression:
 
 
 def _deviance(coefficients: Array, design: Array, successes: Array, trials: Array) -> tuple[float, Array]:
-    """Half of it, and its slope. Unlike the log-likelihood, it stays small at huge counts."""
+    """Half the deviance, and its gradient. Unlike the log-likelihood, it stays small at huge counts."""
     a, b = _shapes(design, coefficients)
     parts = (a, successes), (b, trials - successes), (a + b, trials)
     hit, miss, both = (xlogy(count, count / trials) - log_rising(shape, count) for shape, count in parts)

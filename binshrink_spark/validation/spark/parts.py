@@ -1,4 +1,4 @@
-"""Thins a table on the executors."""
+"""Thins a table on Spark."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
