@@ -51,8 +51,8 @@ result.plot("histories")
 # MAGIC %md
 # MAGIC ## Decide
 # MAGIC
-# MAGIC `call` is `below` where an ad is very likely under the threshold tomorrow. Of all calls, at most 5%
-# MAGIC are expected to be wrong.
+# MAGIC `call` is `below` where an ad is very likely under the threshold tomorrow. On each side, at most 5% of
+# MAGIC the calls are expected to be wrong.
 
 # COMMAND ----------
 
