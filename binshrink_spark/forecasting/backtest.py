@@ -102,7 +102,7 @@ def beta_window_prior(sample: Sample, origin: int) -> Array:
     )
     if not len(rows):
         return np.array([0.5, 0.5])
-    latest = np.count_nonzero(cases.period_index[rows] == cases.period_index[rows[-1]])
+    latest = int(np.sum(cases.period_index[rows] == cases.period_index[rows[-1]]))
     cases = cases[rows[-max(latest, PRIOR_CASES) :: 1 + latest // (2 * PRIOR_CASES)]].known_at(origin, common)
     counts, weights = (cases.window + cases.outcome).T, cases.weight
 

@@ -1,4 +1,8 @@
-"""A chain of shrinkage, from a start through ever shorter memories, and then a shift."""
+"""Repeated shrinkage of a unit's rate, with parameters fitted to one-step forecasts.
+
+The start is a logistic prediction. Each link of the chain then moves it toward the unit's decayed counts at
+one half-life, the longest first. Last, a linear function of the features shifts the log odds.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +20,7 @@ MAX_STEPS = 25
 FIRST_STEPS = 2  # before any block may be shrunk away
 BLOCK_CASES = 4000  # the design and the Jacobian have hundreds of rows, so they are formed in blocks
 TOLERANCE = 0.2  # in log likelihood
-# log c, before the data: a unit's own past counts for half at 4 successes, a shorter memory at 30.
+# log c, before the data: a unit's whole past counts for half at 4 successes, and its recent past at 30.
 USUAL_LOG_CONSTANTS = np.log([4, *[30] * (LINKS - 1)])
 
 
@@ -41,6 +45,8 @@ class Responses:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
+    """The values along the chain, with the cases on the last axis."""
+
     rates: Array  # the start, then each link
     trials: Array  # each link's, as if they had been made at the unit's present age
     shrinkage_weights: (
@@ -129,7 +135,7 @@ class Chain:
         return Chain(self.design, *np.split(values, np.cumsum([LINKS, LINKS, 1, len(self.start)])))
 
     @classmethod
-    def fit(cls, features: CaseFeatures, targets: Responses) -> "Chain":
+    def fit(cls, features: CaseFeatures, responses: Responses) -> "Chain":
         """By Fisher scoring. The prior's centre is a steady rate: one link, and no feature of any use."""
         design = Design.fit(features)
         start, shift = design.block_sizes
@@ -148,9 +154,9 @@ class Chain:
 
         trace = trace_of(chain)
         for number in range(MAX_STEPS):
-            residual, information = targets.slopes(trace.log_odds)
+            residual, information = responses.slopes(trace.log_odds)
             # Weights are not counts, and cells vary by more than the binomial allows.
-            dispersion = max(residual @ residual, targets.weights @ information) / information.sum()
+            dispersion = max(residual @ residual, responses.weights @ information) / information.sum()
             values, score, hessian = chain.parameters, np.zeros(len(centre)), np.zeros((len(centre),) * 2)
             for rows, columns in blocks:
                 jacobian = chain.jacobian(features[rows], trace[rows], columns)
@@ -160,11 +166,11 @@ class Chain:
             if number >= FIRST_STEPS:
                 ridge = ridge.learned(hessian, score, values - centre)
             step = ridge.step(hessian, score, values - centre, (low - values, high - values))
-            before = targets.loss(trace.log_odds) / dispersion + ridge.penalty(values - centre)
+            before = responses.loss(trace.log_odds) / dispersion + ridge.penalty(values - centre)
             for share in 0.5 ** np.arange(8):
                 moved = chain.with_parameters((values + share * step).clip(low, high))
                 tried = trace_of(moved)
-                after = targets.loss(tried.log_odds) / dispersion + ridge.penalty(moved.parameters - centre)
+                after = responses.loss(tried.log_odds) / dispersion + ridge.penalty(moved.parameters - centre)
                 if after < before:
                     chain, trace = moved, tried
                     break

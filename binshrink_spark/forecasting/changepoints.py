@@ -113,7 +113,9 @@ class ChangepointModel:
         for end in range(len(units), max(len(units) - FIT_CASES, 0), -FIT_STEP):
             rows = slice(max(end - FIT_STEP, 0), end)
             found = model._next(spans[rows], common[rows]).with_jump(model.settings[:, 2:3])
-            fits = found.log_weights + log_likelihood(*outcome[rows].T, found.rates, found.variances)
+            fits = found.log_weights + log_likelihood(
+                outcome[rows, 0], outcome[rows, 1], found.rates, found.variances
+            )
             model.settings[:, 3] += np.logaddexp.reduce(fits).sum(axis=1)
             model = model._without(HOPELESS)
         return model._without(NEGLIGIBLE)
@@ -128,7 +130,7 @@ class ChangepointModel:
         """The units' mean and variance, averaged over what their whole histories allow."""
         offsets = np.linspace(-2, 2, 41)[:, None, None]
         fits = log_likelihood(
-            *counts, expit(logit(common) + offsets).clip(EDGE, 1 - EDGE), SPREADS[:, None] ** 2
+            counts[0], counts[1], expit(logit(common) + offsets).clip(EDGE, 1 - EDGE), SPREADS[:, None] ** 2
         ).sum(axis=2)
         weights = softmax(
             fits
@@ -151,14 +153,14 @@ class ChangepointModel:
         successes, failures = _counts(spans, common)
         began = spans[:, :, 2].astype(float)
         lengths = np.diff(began, prepend=0).clip(0)
-        cells = np.minimum(np.diff(SPAN_ENDS, append=np.inf), lengths).clip(1)
+        cells = np.minimum(np.diff(SPAN_ENDS, append=np.inf)[: spans.shape[1]], lengths).clip(1)
         # A span's cells are taken to lie at its start, for that is so of a unit that has since been idle.
         middles = began - (cells - 1) / 2
         ones = np.ones((1, len(self.settings), len(common)))
         found = BetaMixture(0 * ones, self.prediction(common) * ones, self.spread * ones)
-        for span in reversed(range(len(SPAN_ENDS))):
+        for span in reversed(range(spans.shape[1])):
             counts = successes[:, span], failures[:, span], jitter / cells[:, span]
-            if span + 1 < len(SPAN_ENDS):
+            if span + 1 < spans.shape[1]:
                 found = found.with_jump(-np.expm1(-hazard * lengths[:, span + 1] - EDGE))
             before, found = found, found.updated(*counts)
             if span == 0:  # a jump in the very last period may as well be a spike that passes
@@ -181,11 +183,14 @@ class ChangepointModel:
     def __call__(self, spans: Array, common: Array) -> tuple[Array, Array]:
         """Each case's rate, and the variance of its log odds."""
         results = np.zeros((2, len(common)))
-        for start in range(0, len(common), CASES_AT_ONCE):
-            rows = slice(start, start + CASES_AT_ONCE)
-            found = self._next(spans[rows], common[rows])
-            parts = found.log_weights + self.settings[:, 3:], found.rates, found.variances
-            results[:, rows] = BetaMixture(*(part.reshape(-1, part.shape[-1]) for part in parts)).summary()
+        # Cases with a short past skip the spans before it.
+        used = np.max((np.diff(spans[:, :, 2]) > 0) * np.arange(2, len(SPAN_ENDS) + 1), axis=1, initial=2)
+        for count in np.unique(used):
+            alike = np.flatnonzero(used == count)
+            for rows in np.array_split(alike, 1 + len(alike) // CASES_AT_ONCE):
+                found = self._next(spans[rows, :count], common[rows])
+                parts = found.log_weights + self.settings[:, 3:], found.rates, found.variances
+                results[:, rows] = BetaMixture(*(part.reshape(-1, len(rows)) for part in parts)).summary()
         return results[0], results[1]
 
 

@@ -20,7 +20,7 @@ PSEUDO_COUNT = 2  # added to a unit's relative successes and failures
 DENSE_CELLS = 2_000_000
 
 
-def deviance(successes: Array, trials: Array, rates: Array) -> Array:
+def deviance(successes: Array, trials: Array, rates: Array | float) -> Array:
     failures = trials - successes
     return 2 * (
         xlogy(successes, divide(successes, trials * rates, 1.0))

@@ -107,7 +107,7 @@ class DelayCurve:
             for counts in (self.triangle, self._running)
         )
         # The longest delays are seen in the first period alone, which must not decide if it is a small one.
-        typical = [np.median(self.known(origin)) if origin else 0 for origin in origins]
+        typical = [np.median(self.known(origin)) if origin else 0 for origin in range(len(origins))]
         return exactly, np.maximum(at_most, np.c_[typical]) + 1, 1 - old / np.c_[origins.clip(1)]
 
     @cached_property

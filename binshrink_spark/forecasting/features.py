@@ -27,8 +27,8 @@ class CaseFeatures:
     common: Array  # the forecast of the common rate
     successes: Array  # for each half-life, as if the common rate had always been that
     trials: Array
-    aging: Array  # how much older the unit is than each memory's trials, in log age
-    start: dict[str, Array]  # what may tell the rate of a unit without a past; a row a feature
+    aging: Array  # how much older the unit is than its decayed trials, in log age
+    start: dict[str, Array]  # what may tell the rate of a unit without a past; one row per feature
     shift: dict[str, Array]  # what may tell how a rate departs from its past
     curves: dict[str, Array]  # likewise, but not in a straight line
     traffic: Array  # the log of the trials in a period, for each half-life
@@ -50,22 +50,22 @@ class CaseFeatures:
         rate = common.forecast[cases.period_index]
         successes, failures = np.ascontiguousarray(cases.decayed_counts.T)
         is_new = cases.traffic[:, ALL] == 0
-        # Faded trials grow at first merely because the data do.
+        # Decayed trials grow at first merely because the data do.
         elapsed = cases.elapsed.clip(1)
-        fading = np.log(0.5) / HALF_LIVES[:, None]
-        reach = elapsed * exprel(fading * elapsed) / exprel(fading)
+        log_decay = np.log(0.5) / HALF_LIVES[:, None]
+        reach = elapsed * exprel(log_decay * elapsed) / exprel(log_decay)
         traffic = np.log(cases.traffic.T / reach + 0.1)
         left_censored = cases.age >= elapsed  # there from the first period, and so of unknown age
         long, phase = (cases.decayed_counts[:, MONTH] + 1).T, cases.same_phase.T
         odds = long[0] / long[1]
         log_age = np.log1p(cases.age) * ~left_censored
         start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}
-        wear = np.log1p(cases.age) - cases.past_age.T
+        aging = np.log1p(cases.age) - cases.past_age.T
         quiet = 1 / (
             1 + cases.decayed_counts[:, RECENT].sum(axis=1) / [[2], [20]]
         )  # and so led by its older past
         shift = {
-            "wear": np.vstack([wear[[ALL, RECENT, LATEST]], wear[ALL] * quiet]),
+            "aging": np.vstack([aging[[ALL, RECENT, LATEST]], aging[ALL] * quiet]),
             "phase": np.array([np.log((phase[0] + k) / (phase[1] * odds + k)) for k in (5, 40)]),
             "trend": np.diff(traffic[[MONTH, RECENT, LATEST]], axis=0),
         }
@@ -84,7 +84,7 @@ class CaseFeatures:
             rate,
             successes,
             successes + failures / rate,
-            wear * ~left_censored,
+            aging * ~left_censored,
             start,
             shift,
             curves,

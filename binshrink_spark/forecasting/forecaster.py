@@ -35,8 +35,8 @@ def _caps(cases: Cases, features: CaseFeatures) -> Array:
     trials = expected + cases.trials / SURGE
     bernoulli = features.common * (1 - features.common)
     # A unit with little past surprises by its own level, which tells nothing of the rule.
-    doubt = 1 / (features.trials[ALL] * bernoulli + np.exp(USUAL_LOG_CONSTANTS[0]))
-    return 1 / (1 + trials * bernoulli * (1 / CELL_INFORMATION + doubt))
+    variance = 1 / (features.trials[ALL] * bernoulli + np.exp(USUAL_LOG_CONSTANTS[0]))
+    return 1 / (1 + trials * bernoulli * (1 / CELL_INFORMATION + variance))
 
 
 @dataclass(frozen=True, eq=False)

@@ -179,7 +179,7 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
         saved.append(judge.save())
         start = origin - 1
         if series.delay and rejudges:
-            start -= min(np.sum(series.delay.arrived[origin - 1, :start] < MATURE), MAX_REJUDGED)
+            start -= min(int(np.sum(series.delay.arrived[origin - 1, :start] < MATURE)), MAX_REJUDGED)
             judge.restore(saved[start], start)
         for period in range(start, origin):
             saved[period] = judge.save()
@@ -197,13 +197,16 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
             versions.pop()
         versions.append(latest)
         version[origin] = len(versions) - 1
+    rates, counted, clock = map(np.array, zip(*versions, strict=True))
     best = record.settings[int(np.argmax(record.weights(count)))]
     trials = record.successes + record.failures
     return CommonRate(
         forecast,
         variance + delay.variance if delay else variance,
         version,
-        *map(np.array, zip(*versions, strict=True)),
+        rates,
+        counted,
+        clock,
         observed=(record.successes + record.predicted * EDGE) / (trials + EDGE),
         information=trials * record.predicted * (1 - record.predicted),
         changes=judge.changes,

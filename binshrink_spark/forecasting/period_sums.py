@@ -56,16 +56,18 @@ class PeriodSums:
         rows = histories.period_index * shape[1] + groups
         mean, size = histories.trials * expected, shape[0] * shape[1]
         terms = histories.successes_without(), histories.trials, mean, weights * mean
-        sums = [np.bincount(rows, weights * term, size).reshape(shape) for term in terms]
-        if delay is None:
-            return cls(*sums, sparse.csr_matrix((size, 0)))
-        late = histories.late
-        lags = late.arrivals - delay.calendar.periods[histories.period_index[late.cells]]
-        places = rows[late.cells], np.searchsorted(delay.delays, lags)
-        return cls(
-            *sums,
-            sparse.csr_matrix((late.successes * weights[late.cells], places), (size, len(delay.delays))),
+        successes, trials, mean, reweighted = (
+            np.bincount(rows, weights * term, size).reshape(shape) for term in terms
         )
+        late = sparse.csr_matrix((size, 0))
+        if delay:
+            cells = histories.late.cells
+            lags = histories.late.arrivals - delay.calendar.periods[histories.period_index[cells]]
+            places = rows[cells], np.searchsorted(delay.delays, lags)
+            late = sparse.csr_matrix(
+                (histories.late.successes * weights[cells], places), (size, len(delay.delays))
+            )
+        return cls(successes, trials, mean, reweighted, late)
 
     def __add__(self, other: "PeriodSums") -> "PeriodSums":
         return PeriodSums(
@@ -76,7 +78,7 @@ class PeriodSums:
 def _is_new(histories: Histories, cells: int) -> Array:
     """Whether each cell is among the first few of a unit that was not there from the start."""
     has_trials = histories.trials > 0
-    seen = np.cumsum(has_trials) - has_trials
+    seen: Array = np.cumsum(has_trials) - has_trials
     left_censored = (has_trials & (histories.period_index == 0))[histories.starts]
     return (seen - seen[histories.starts][histories.units] < cells) & ~left_censored[histories.units]
 

@@ -86,7 +86,9 @@ class Calendar:
     @cached_property
     def fullness(self) -> Array:
         """How far each period counts as one: in full, unless it has next to no trials beside earlier ones."""
-        usual = pd.Series(self.trials).where(self.trials > 0).rolling(28, 1).quantile(0.75).to_numpy()
+        usual = (
+            pd.Series(self.trials).where(self.trials > 0).rolling(28, 1).quantile(0.75, "lower").to_numpy()
+        )
         return np.minimum(divide(self.trials, THIN * usual), 1)
 
     @cached_property
@@ -100,7 +102,7 @@ class Calendar:
         """The index of the last period that is more than a few rows."""
         return int(np.flatnonzero(self.fullness == 1)[-1])
 
-    def label(self, index: int) -> str | int:
+    def label(self, index: int | np.integer) -> str | int:
         return self.scale.label(self.times[index])
 
     def bounded(self) -> "Calendar":

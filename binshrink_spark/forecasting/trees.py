@@ -61,7 +61,7 @@ class ResidualTrees:
 
     @classmethod
     def fit(
-        cls, features: CaseFeatures, trace: Trace, targets: Responses, half: Array
+        cls, features: CaseFeatures, trace: Trace, responses: Responses, half: Array
     ) -> tuple["ResidualTrees", Array]:
         """One Newton step, fitted on each half of the units. Also each case's shift by the other half's."""
         from sklearn.ensemble import HistGradientBoostingRegressor
@@ -69,7 +69,7 @@ class ResidualTrees:
         held_out = np.zeros(len(half))
         if min(half.sum(), (~half).sum()) < MIN_CASES / 2:
             return cls(), held_out
-        residual, information = targets.slopes(trace.log_odds)
+        residual, information = responses.slopes(trace.log_odds)
         dispersion = residual @ residual / information.sum()
         raw = _inputs(features, trace)
         edges = tuple(np.quantile(_filled(row[:: 1 + len(half) // 20_000]), SHARES) for row in raw)

@@ -57,7 +57,7 @@ class VarianceModel:
         features: CaseFeatures,
         trace: Trace,
         log_odds: Array,
-        targets: Responses,
+        responses: Responses,
         cases: Cases,
     ) -> "VarianceModel":
         """By scoring on the beta-binomial likelihood. A source that noise could explain is left out.
@@ -68,8 +68,8 @@ class VarianceModel:
             np.unique(keys, return_inverse=True)[1] for keys in (cases.unit_hash, cases.period_index)
         )
         sources = _sources(chain, features, trace)
-        rate = expit(log_odds + targets.shock).clip(EDGE, 1 - EDGE)
-        y, n = targets.successes, targets.trials
+        rate = expit(log_odds + responses.shock).clip(EDGE, 1 - EDGE)
+        y, n = responses.successes, responses.trials
         information = (n - 1).clip(0) * rate * (1 - rate)
         amounts, kept = np.eye(len(sources))[0] + 0.01, np.ones(len(sources), bool)
         prior = np.eye(len(sources))[0] / IMPLIED_SD**2
@@ -79,7 +79,7 @@ class VarianceModel:
             parts = (total * rate, y), (total * (1 - rate), n - y), (total, n)
             hit, miss, both = (shape * (digamma(shape + count) - digamma(shape)) for shape, count in parts)
             curvature = (information / (1 + information * variance)) ** 2 / 2
-            weights = targets.weights * _limited(targets.weights * curvature, units)
+            weights = responses.weights * _limited(responses.weights * curvature, units)
             scores, curvature = weights * (both - hit - miss) / variance, weights * curvature
             scores *= _limited(scores, units)
             scores *= _limited(scores, periods)
