@@ -77,7 +77,7 @@ def rate_features(cells: pd.DataFrame, is_training: pd.Series) -> dict[str, pd.D
     ratios = {f"rate {w}": windows[f"successes {w}"] / windows[f"trials {w}"] for w in WINDOWS}
     # The training rows are joined to the estimate that was current when the model was trained. The later rows
     # get what a nightly `estimate` could serve: the same prior, on all the counts before their period.
-    fitted = bs.estimate(cells[is_training], **ROLES, replicates=10)
+    fitted = bs.estimate(cells[is_training], **ROLES, replicates=10, size_feature=False)
     known = lagged_sums(cells, np.inf).assign(unit=np.arange(len(cells)))
     served = fitted.model.score(known).set_index("unit").estimate.sort_index()
     leaky = cells.unit.map(fitted.estimates.set_index("unit").estimate).where(is_training, served)
@@ -177,7 +177,8 @@ def main() -> None:
     parser.add_argument("--engine", choices=["memory", "spark"], default="memory")
     given = parser.parse_args()
     if given.which == "speed":
-        return speed(given.units, given.engine)
+        speed(given.units, given.engine)
+        return
     for name, cells in real_panels(given.folder).items():
         print(name, ranking(cells) if given.which == "ranking" else skew(cells, given.origins), flush=True)
 
