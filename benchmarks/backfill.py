@@ -133,9 +133,9 @@ def skew(cells: pd.DataFrame, origins: int) -> dict[str, float]:
         served = bs.forecast(cells[cells.period < origin], time="period", **ROLES).estimates
         found.append(cells[cells.period == origin].merge(served[["unit", "estimate"]], on="unit"))
     both = pd.concat(found)
-    gaps = (both.backfill / both.estimate - 1).abs()
+    gaps = (both["backfill"] / both.estimate - 1).abs()
     figures = {
-        "deviance over forecast's": loss(both, both.backfill) / loss(both, both.estimate),
+        "deviance over forecast's": loss(both, both["backfill"]) / loss(both, both.estimate),
         "forecast's over beta prior's": loss(both, both.estimate) / loss(both, both.beta),
         "median gap": gaps.median(),
         "95th percentile": gaps.quantile(0.95),
