@@ -11,7 +11,7 @@ COLUMNS = {"time": "date", "unit": "ad_id", "successes": "clicks", "trials": "im
 
 def test_a_night_scores_the_latest_forecast_whose_period_it_holds(spark):
     days = bs.datasets.daily(60, 12)
-    days = days.assign(ad_id=days.ad_id.astype("Int64").where(days.ad_id > 0))
+    days = days.assign(ad_id=days.ad_id.astype("Int64").where(days.ad_id != 1))
 
     def published(day, run_day):
         known = days[days.date < date(2025, 3, day)]
