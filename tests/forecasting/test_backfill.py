@@ -117,8 +117,8 @@ def test_a_bad_start_is_refused(start, message):
 
 
 def test_the_schedule_does_not_depend_on_its_bounds():
-    assert schedule(0, 365) == [1, 2, 4, 8, 16, 32, 64, 120, 176, 232, 290, 362]
-    assert schedule(100, 177) == [64, 120, 176]
+    assert schedule(0, 60) == [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27, 33, 41, 51]
+    assert schedule(30, 51) == [27, 33, 41]
 
 
 def test_a_long_history_ends_in_the_forecast_and_beats_a_lagged_window(monkeypatch):

@@ -13,18 +13,17 @@ from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.periods import Calendar
 
-USUAL_STEP = 56
 SAMPLE_CASES = 30_000  # fewer than a forecast takes, since the driver holds the samples of all the fits
 
 
 def schedule(first: int, end: int) -> list[int]:
     """The period indexes at which a fit takes over, for those from `first` up to `end`.
 
-    A fit is made at each doubling of the history, then every USUAL_STEP periods, and at last whenever the
-    history has grown by a quarter. The schedule depends on neither bound, so no row does.
+    A fit is made whenever the history has grown by a quarter, since one on a short history soon goes out of
+    date. The schedule depends on neither bound, so no row does.
     """
     origins = [1]
-    while (following := origins[-1] + min(origins[-1], max(USUAL_STEP, origins[-1] // 4))) < end:
+    while (following := origins[-1] + max(origins[-1] // 4, 1)) < end:
         origins.append(following)
     return origins[max(int(np.searchsorted(origins, first, "right")) - 1, 0) :]
 
