@@ -98,8 +98,9 @@ class CandidateEstimates:
         """
         assert isinstance(self.compared, RatePosterior)
         variance, leverage = self.compared.variance, self.rows.extra.get(RIVALS_LEVERAGE, 0.0)
-        of_one_trial = divide(variance, variance + self.compared.mean * (1 - self.compared.mean))
-        weight = np.where(self.rows.size > 0, self.compared.own, of_one_trial)
+        # The weight that this variance implies. Unlike `own`, it counts the moves between components.
+        bernoulli = self.compared.mean * (1 - self.compared.mean) - variance
+        weight = np.minimum(divide(np.maximum(self.rows.size, 1) * variance, bernoulli), 1.0)
         own = variance * divide(weight - leverage, weight * (1 - leverage), 1.0).clip(LEAST_OWN_SHARE, 1)
         return own, np.sqrt(variance - own)
 
