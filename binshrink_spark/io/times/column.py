@@ -11,9 +11,9 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.io.source import Source
-from binshrink_spark.io.text.spelling import PATTERNS, matched_shape
+from binshrink_spark.io.text.spelling import PATTERNS, ShapeCounts, matched_shape
 from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, MONDAY, PLAIN_NUMBER, TimeFormat, plain_numbers
-from binshrink_spark.io.times.guessing import Guess, day_month_orders, thinned
+from binshrink_spark.io.times.guessing import SAMPLE_SIZE, Guess, day_month_orders, thinned
 from binshrink_spark.io.times.layouts import JOINT
 from binshrink_spark.io.times.parts import named_part, pattern_of_parts, question_part
 from binshrink_spark.io.times.scale import Period, TimeScale
@@ -178,6 +178,11 @@ def _spelt(source: Source, names: Sequence[str], guess: Guess, format: TimeForma
         _note_no_zone(source, guess.name)
     in_utc = not format.own_clock and not offsets.any()
     order = format.order if format.order == "ymd" or day_month_orders(guess.sample, format.pattern) else None
+    shapes = ShapeCounts.of(guess.sample)
+    if not format.pattern and len(guess.sample) < SAMPLE_SIZE and shapes.only({"iso date"}):
+        # Tables are often partitioned by such text, which Spark casts far faster than Python reads it.
+        known = replace(source, spelling=replace(source.spelling, columns={names[0]: shapes}))
+        return TimeColumn(source, names, lambda zone: known.as_number(names[0]).value, step)
     return TimeColumn(source, names, partial(days_of, source, names, format), step, in_utc, order)
 
 

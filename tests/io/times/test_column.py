@@ -77,6 +77,7 @@ CASES = {
     "pandas weeks": (WEEKS.to_period("W").asi8, {"period": "week"}, WEEKS, "week", "epoch_weeks"),
     "pandas months": (MONTHS.to_period("M").asi8, {"period": "month"}, MONTHS, "month", "epoch_months"),
     "periods": (MONTHS.to_period("M"), {}, MONTHS, "month", ""),
+    "iso dates": (DAYS.strftime("%F"), {"period": "month"}, DAYS, "month", ""),
     "year first": (DAYS.strftime("%y/%m/%d"), {}, DAYS, "day", "year first"),
     "year first, as told": (MONTHS.strftime("%y/%m/%d"), {"date_order": "ymd"}, MONTHS, "day", ""),
     "year last": (DAYS.strftime("%d/%m/%y"), {}, DAYS, "day", ""),
@@ -121,6 +122,7 @@ CASES = {
     ),
 }
 ON_SPARK = [
+    "iso dates",
     "yyyymm",
     "seconds with a fraction",
     "microseconds",
