@@ -54,7 +54,8 @@ def choose_engine(
         return _spark("it was started on a cluster", is_expected=True)
     size = size_of(inputs, options)
     if _has_spark() and (size.rows > AUTO_LIMIT.rows or size.bytes > AUTO_LIMIT.bytes or not size.fits):
-        return _spark(f"the input is large ({size})", is_expected=False)
+        remedy = " To work without Spark, add --engine memory." if size.fits else ""
+        return EngineChoice("spark", f"The job runs on Spark, because the input has {size}.{remedy}")
     check_fits(size)
     return EngineChoice("memory")
 
