@@ -13,6 +13,10 @@ def test_intervals_cover(credits, size_spread):
     assert 0.92 <= judge(credits, 0, 4000, size_spread)["coverage"] <= 0.98
 
 
+def test_the_skew_of_the_credits_is_not_taken_for_a_second_group_of_units():
+    assert judge((0.1, 0.2, 0.5), 2, 10_000, size_spread=0)["coverage"] >= 0.92
+
+
 @pytest.mark.parametrize("method", ["adaptive", "linear"])
 def test_whole_counts_are_estimated_as_without_the_option(method):
     plain, allowed = (

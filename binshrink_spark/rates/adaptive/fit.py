@@ -102,8 +102,9 @@ def _candidates(data: PredictedUnits, targets: Targets, settings: FitSettings) -
     size_feature = settings.size_feature and not settings.own_prediction
     effective, block = data.design_effect.effective(rows), rows.segment_positions(blocks)
     discount = float(np.median(1 - divide(effective.size, rows.size, 1.0)))
-    least = max(CLUSTERED_OUTCOMES * discount, FRACTIONAL_OUTCOMES * bool(data.design_effect.dispersions))
-    sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, least)
+    fractional = bool(data.design_effect.dispersions)
+    least = max(CLUSTERED_OUTCOMES * discount, FRACTIONAL_OUTCOMES * fractional)
+    sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, least, fractional)
     prediction = targets.prediction(rows)
     adjustment = Adjustment.fit(settings.contexts, sample, prediction) if settings.contexts else None
     return Candidates(targets, blocks, Prior.fit(sample, prediction), data.design_effect, adjustment)

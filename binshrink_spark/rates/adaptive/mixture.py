@@ -98,11 +98,11 @@ class PenalisedLikelihood:
     may_be_outlier: Array  # the units large enough to raise that weight
     level_variance: LevelVariance | None = None
 
-    def solve(self) -> MixtureRegression:
+    def solve(self, components: int = MAX_COMPONENTS) -> MixtureRegression:
         """Add components while each gains more than Schwarz's criterion asks of its three intercepts."""
         best = self._climb(self._point(self.prior_mean[:, None]), MAX_STEPS)
         price = 1.5 * np.log(self.weights.sum() + 1)
-        for _ in range(MAX_COMPONENTS - 1):
+        for _ in range(components - 1):
             tried = (self._climb(self._point(_grown(best, *start)), TRIAL_STEPS) for start in STARTS)
             larger = self._climb(max(tried, key=lambda point: point.value), MAX_STEPS)
             if larger.value < best.value + price:

@@ -11,6 +11,7 @@ from binshrink_spark.learning.shared_levels import LEVERAGE
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.adaptive.mixture import (
     HELD,
+    MAX_COMPONENTS,
     Components,
     LevelVariance,
     Likelihood,
@@ -29,6 +30,7 @@ FITTED_UNITS = 20_000
 OUTLIER_WEIGHT = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)
 TYPICAL_SPREAD = 0.3
 INFORMATIVE_UNITS = 500
+OUTCOMES_FOR_A_SHAPE = 10
 # The prior standard deviation of each coefficient: the intercept, then the slopes in the log size,
 # the prediction, and for a difference the base rate.
 PRIOR_SD = Components(
@@ -48,6 +50,7 @@ class PriorSample:
     blocks: int
     size_feature: bool  # whether size may predict the rate, and not only its spread
     least_outcomes: float  # that a unit must expect in order to be used, if enough units do
+    fractional: bool
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,11 @@ class ConditionalPrior:
 
         # Outliers decide the tails, so they are kept first.
         interest = 1 + np.minimum(residuals**2 * divide(precision, weights), 50.0)
-        mixture = problem(*_thinned(weights * informative, interest)).solve()
+        # In a sum of a few credits, their own skew cannot be told from a second group of units.
+        shows_shape = not sample.fractional or np.median(information[weights > 0]) >= OUTCOMES_FOR_A_SHAPE
+        mixture = problem(*_thinned(weights * informative, interest)).solve(
+            MAX_COMPONENTS if shows_shape else 1
+        )
         widenings = np.zeros(1)
         if sample.blocks > 1:
             widenings = problem(informative, weights[informative] / sample.weights.mean()).widenings(
