@@ -15,17 +15,25 @@ def with_joinable_periods(result: Result, data: Any, options: PanelOptions) -> R
     """Only the frame that the caller gets is changed. What is written keeps its dates."""
     if not isinstance(data, pd.DataFrame) or len(options.time) > 1:
         return result
-    own = [data.iloc[:, at] for at, name in enumerate(data) if folded(str(name)) == folded(options.time[0])]
-    periods = result.estimates["forecast_for"]
-    if len(own) != 1 or pd.api.types.is_integer_dtype(periods):
+    times, periods = _column(data, options.time[0]), result.estimates["forecast_for"]
+    if times is None or pd.api.types.is_integer_dtype(periods):
         return result
-    [times] = own
-    if pd.api.types.is_datetime64_any_dtype(times):
+    if isinstance(times.dtype, pd.PeriodDtype):
+        periods = pd.to_datetime(periods).dt.tz_localize(None).dt.to_period(times.dtype.freq)
+    elif str(times.dtype).startswith(("datetime64", "timestamp")):
         periods = _as_timestamps(pd.to_datetime(periods), times.dt.tz, result.summary.to_dict()["time_zone"])
         periods = periods.astype(times.dtype)
     elif periods.dtype == object and all(map(_is_iso_date, times.dropna().unique())):
         periods = periods.astype(str)
     return replace(result, estimates=result.estimates.assign(forecast_for=periods))
+
+
+def _column(data: pd.DataFrame, name: str) -> pd.Series | None:
+    """The column or the level of the index that a user means by this name."""
+    for place, own in enumerate(data.columns):
+        if folded(str(own)) == folded(name):
+            return data.iloc[:, place]
+    return data.index.get_level_values(name).to_series() if name in data.index.names else None
 
 
 def _as_timestamps(periods: pd.Series, own_zone: Any, zone: str) -> pd.Series:

@@ -117,6 +117,7 @@ def test_a_cell_takes_the_covariates_of_its_last_row():
             "day",
             pd.Timestamp("2025-04-02", tz="Europe/Berlin"),
         ),
+        (pd.period_range("2025-03", periods=6, freq="M"), "month", pd.Period("2025-09")),
         (range(1, 7), "day", 7),
     ],
 )

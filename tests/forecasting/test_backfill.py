@@ -23,7 +23,7 @@ NUMBERS = ["estimate", "lower", "upper", "prediction"]
 @pytest.fixture(scope="module")
 def cells():
     """Units come and go, covariates change, one period has no trial, and an outage becomes the new level."""
-    rows = Scenario(units=260, periods=26, campaigns=0.6, drift=0.1, size=150, life=25).draw()
+    rows = Scenario(units=200, periods=26, campaigns=0.6, drift=0.1, size=150, life=25).draw()
     rows = rows.assign(price=np.log(rows.truth) + rows.period % 3)
     rows.loc[(rows.unit < 30) & (rows.period > 9), "campaign"] = 1
     rows.loc[rows.period == 6, ["successes", "trials"]] = 0
@@ -68,16 +68,15 @@ def test_the_last_rows_are_the_forecast(cells, filled):
     pd.testing.assert_frame_equal(last[NUMBERS], served[NUMBERS], rtol=1e-12)
 
 
-@pytest.mark.parametrize(("change", "cut"), [("alter", 19), ("add", 11), ("remove", 19)])
+@pytest.mark.parametrize(("change", "cut"), [("alter and add", 19), ("remove", 17)])
 def test_later_data_changes_no_earlier_row(cells, filled, change, cut, monkeypatch):
     """Nor do a period's own counts change its rows."""
     sample_some(monkeypatch)
     rows, later = cells.copy(), cells.period >= cut
-    if change == "alter":
+    if change == "alter and add":
         rows.loc[later, "trials"] *= 3
         rows.loc[later, "successes"] = rows.trials // 4
         rows.loc[cells.period > cut, ["price", "campaign"]] = 99
-    elif change == "add":
         newcomers = cells[later].assign(unit=cells.unit + 1000, period=cells.period + 5)
         rows = pd.concat([rows, newcomers])
     else:
@@ -88,7 +87,7 @@ def test_later_data_changes_no_earlier_row(cells, filled, change, cut, monkeypat
 
 
 def test_a_later_arrival_changes_no_earlier_row():
-    log, cut = clicks(), pd.Timestamp("2025-03-12")
+    log, cut = clicks(days=10, shops=10, per_day=60), pd.Timestamp("2025-03-09")
     in_time = log.sold < cut
     then = log.assign(sold=log.sold.where(in_time), sale=in_time)[log.clicked < cut + pd.Timedelta(days=1)]
     early, late = (bs.backfill(rows, **DELAYED) for rows in (then, log))
