@@ -1,10 +1,9 @@
 """`backfill` as the rate feature of a LightGBM model, beside a true forecast of each day, and its speed.
 
-python -m benchmarks.backfill ranking FOLDER
-python -m benchmarks.backfill skew FOLDER [--origins 12]
+python -m benchmarks.backfill accuracy FOLDER [--origins 10]
 python -m benchmarks.backfill speed [--units 500] [--engine memory]
 
-FOLDER holds the public data sets. `ranking` needs lightgbm.
+FOLDER holds the public data sets. `accuracy` needs lightgbm.
 """
 
 import argparse
@@ -83,9 +82,9 @@ def rate_features(cells: pd.DataFrame, is_training: pd.Series) -> dict[str, pd.D
     leaky = cells.unit.map(fitted.estimates.set_index("unit").estimate).where(is_training, served)
     return {
         "window sums": windows.assign(**ratios),
-        "beta prior": pd.DataFrame({"rate": lagged_beta(cells)}),
+        "beta prior": pd.DataFrame({"rate": cells.beta}),
         "leaky estimate": pd.DataFrame({"rate": leaky}),
-        "backfill": pd.DataFrame({"rate": backfilled(cells)}),
+        "backfill": pd.DataFrame({"rate": cells.filled}),
     }
 
 
@@ -126,16 +125,15 @@ def ranking(cells: pd.DataFrame) -> dict[str, float]:
 
 def skew(cells: pd.DataFrame, origins: int) -> dict[str, float]:
     """Beside a forecast from all the periods before each origin, over the units that it had seen."""
-    cells = cells.assign(backfill=backfilled(cells), beta=lagged_beta(cells))
     chosen = np.unique(cells.period)[4:]
     found = []
     for origin in np.unique(chosen[np.linspace(0, len(chosen) - 1, origins).round().astype(int)]):
         served = bs.forecast(cells[cells.period < origin], time="period", **ROLES).estimates
         found.append(cells[cells.period == origin].merge(served[["unit", "estimate"]], on="unit"))
     both = pd.concat(found)
-    gaps = (both["backfill"] / both.estimate - 1).abs()
+    gaps = (both.filled / both.estimate - 1).abs()
     figures = {
-        "deviance over forecast's": loss(both, both["backfill"]) / loss(both, both.estimate),
+        "deviance over forecast's": loss(both, both.filled) / loss(both, both.estimate),
         "forecast's over beta prior's": loss(both, both.estimate) / loss(both, both.beta),
         "median gap": gaps.median(),
         "95th percentile": gaps.quantile(0.95),
@@ -170,9 +168,9 @@ def speed(units: int, engine: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["ranking", "skew", "speed"])
+    parser.add_argument("which", choices=["accuracy", "speed"])
     parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--origins", type=int, default=12)
+    parser.add_argument("--origins", type=int, default=10)
     parser.add_argument("--units", type=int, default=500)
     parser.add_argument("--engine", choices=["memory", "spark"], default="memory")
     given = parser.parse_args()
@@ -180,7 +178,8 @@ def main() -> None:
         speed(given.units, given.engine)
         return
     for name, cells in real_panels(given.folder).items():
-        print(name, ranking(cells) if given.which == "ranking" else skew(cells, given.origins), flush=True)
+        described = cells.assign(filled=backfilled(cells), beta=lagged_beta(cells))
+        print(name, ranking(described), skew(described, given.origins), sep="\n    ", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@
 # MAGIC rate. That must be the rate that was known before the impression. This notebook trains one model
 # MAGIC with four versions of the feature, and scores it on later days.
 # MAGIC
-# MAGIC The counts are generated, so nothing needs downloading. `python -m benchmarks.backfill ranking` makes
+# MAGIC The counts are generated, so nothing needs downloading. `python -m benchmarks.backfill accuracy` makes
 # MAGIC the same comparison on real panels.
 
 # COMMAND ----------

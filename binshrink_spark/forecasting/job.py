@@ -78,7 +78,8 @@ def read_panel(data: Any, options: ForecastOptions, job: Job, whole_history: boo
 
 def sample_of(panel: UnitPanel) -> Sample:
     sample = take_sample(panel, panel.calendar, delayed=panel.rows.arrivals is not None)
-    if len(np.unique(sample.cases.period_index)) < len(panel.calendar):
+    lost_units = panel.size.skipped != panel.census.skipped
+    if lost_units and len(np.unique(sample.cases.period_index)) < len(panel.calendar):
         raise InputError(
             "Some periods hold only units that were skipped. Leave those units out with --where."
         )
@@ -129,15 +130,11 @@ def _examples(panel: UnitPanel, sample: Sample, scorer: UnitScorer) -> list[Exam
     cases, _ = sample.latest(1)
     by_size = cases.unit_hash[np.argsort(cases.window.sum(axis=1), kind="stable")]
     keys, units = panel.units_with([int(by_size[int(share * (len(by_size) - 1))]) for share in EXAMPLE_SIZES])
-    intervals = scorer(units)[["estimate", "lower", "upper"]].to_numpy()
+    names = [", ".join("(null)" if part is None else part for part in key) for key in keys]
+    histories = units.select(list(COUNT_LISTS)).to_pandas().to_dict("records")
+    intervals = scorer(units)[["estimate", "lower", "upper"]].to_dict("records")
     examples = [
-        Example(
-            ", ".join("(null)" if part is None else part for part in key),
-            *(np.array(unit[name]) for name in COUNT_LISTS),
-            *interval,
-        )
-        for key, unit, interval in zip(
-            keys, units.select(list(COUNT_LISTS)).to_pylist(), intervals, strict=True
-        )
+        Example(name, **history, **interval)
+        for name, history, interval in zip(names, histories, intervals, strict=True)
     ]
     return sorted(examples, key=lambda example: (-example.trials.sum(), example.key))

@@ -54,6 +54,6 @@ def _samples(
     """The cases in any origin's sample, and their weights in each. The samples overlap where they can."""
     chances = np.array([sampling_chances(histories, calendar, totals, end, SAMPLE_CASES) for end in origins])
     is_in = histories.uniforms() < chances
-    chosen = is_in.any(axis=0)
+    chosen = is_in.max(axis=0)
     weights = np.divide(1, chances[:, chosen], np.zeros((len(origins), chosen.sum())), where=is_in[:, chosen])
     return [(cases_of_cells(histories, calendar, common, chosen), weights)]

@@ -52,7 +52,7 @@ class PanelRows:
             if self.is_revised
             else self.times.revised(sound.earliest.to_numpy(), sound.moment.to_numpy())
         )
-        return better and replace(self, times=better, is_revised=True)
+        return replace(self, times=better, is_revised=True) if better else None
 
     @cached_property
     def arrivals(self) -> Arrivals | None:

@@ -57,8 +57,8 @@ def memory_panel(rows: PanelRows, whole_history: bool) -> MemoryPanel:
         columns["threshold"] = cells.threshold.to_numpy()[np.append(starts[1:], len(cells)) - 1]
     units = pa.table({"unit_hash": rows.unit_hash(keys), "y": y, "n": n, **columns})
     has_excess = np.logical_or.reduceat(rules.exceeds(cells.y, cells.n).to_numpy(), starts)
-    sums = (values[is_sound].sum().item() for values in (y, n, has_excess))
-    size = PanelSize(int(is_sound.sum()), *sums, census.skipped | skipped)
+    successes, trials, with_excess = (values[is_sound].sum().item() for values in (y, n, has_excess))
+    size = PanelSize(int(is_sound.sum()), successes, trials, with_excess, census.skipped | skipped)
     return MemoryPanel(rows, census, size, calendar, units.filter(is_sound), keys.take(is_sound))
 
 

@@ -68,8 +68,8 @@ def spark_panel(rows: PanelRows, cache: Cache, whole_history: bool) -> SparkPane
     found = units.groupBy(impossible.code.alias("code")).agg(F.count("*").alias("units"), *sums).collect()
     counts = {row.code: row.rows for row in found}
     skipped = impossible.settle(counts, replace(source, frame=units), options.unit, options.invalid)
-    sound = next((row[1:-1] for row in found if row.code == 0), (0, 0, 0, 0))
-    totals = PanelSize(*sound, skipped=census.skipped | skipped)
+    count, y, n, with_excess = next((row[1:-1] for row in found if row.code == 0), (0, 0, 0, 0))
+    totals = PanelSize(count, y, n, with_excess, census.skipped | skipped)
     return SparkPanel(rows, census, totals, calendar, units.where(impossible.code == 0), cache)
 
 
