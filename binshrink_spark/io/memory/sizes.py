@@ -15,8 +15,8 @@ from binshrink_spark.io import locations
 from binshrink_spark.io.files import Files, find_files
 from binshrink_spark.io.options import ReadOptions
 
-# Upper estimates of a job's peak memory. Text may have to be read with each cell as a Python object.
-PEAK_PER_ROW, PEAK_PER_BYTE, PEAK_PER_BYTE_OF_TEXT = 500, 4, 20
+# Upper estimates of a job's peak memory, in bytes. Text may have to be read with each cell as a Python object.
+PEAK_PER_ROW, PEAK_PER_BYTE, PEAK_PER_BYTE_OF_TEXT = 400, 8, 20
 ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
 COMPRESSION = 8  # how much a compressed file is taken to grow, where it does not say
 BYTES_PER_LINE = 40  # where the lines cannot be counted
@@ -31,9 +31,9 @@ class InputSize(NamedTuple):
 
     @property
     def peak_memory(self) -> int:
-        if self.is_text:
-            return max(PEAK_PER_ROW * self.rows, PEAK_PER_BYTE_OF_TEXT * self.bytes)
-        return PEAK_PER_ROW * self.rows + PEAK_PER_BYTE * self.bytes
+        return (
+            PEAK_PER_ROW * self.rows + (PEAK_PER_BYTE_OF_TEXT if self.is_text else PEAK_PER_BYTE) * self.bytes
+        )
 
     @property
     def fits(self) -> bool:
