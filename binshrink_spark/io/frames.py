@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from datetime import UTC
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
@@ -12,7 +11,6 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import TimestampType
 
 from binshrink_spark.base.names import plain_names
-from binshrink_spark.io import arrow
 from binshrink_spark.io.numbering import POSITION
 
 ROWS_PER_TASK = 50_000
@@ -43,8 +41,3 @@ def to_arrow(frame: DataFrame) -> pa.Table:
         # Collected times are in the driver's zone, and do not say so.
         rows = [row | {name: row[name] and row[name].astimezone(UTC)} for row in rows]
     return pa.Table.from_pylist(rows, to_arrow_schema(frame.schema))
-
-
-def to_pandas(frame: DataFrame) -> pd.DataFrame:
-    """`toPandas`, except that whole numbers and booleans beside a null keep their values."""
-    return arrow.to_pandas(to_arrow(frame))

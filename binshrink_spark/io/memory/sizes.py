@@ -15,7 +15,7 @@ from binshrink_spark.io import locations
 from binshrink_spark.io.files import Files, find_files
 from binshrink_spark.io.options import ReadOptions
 
-# Upper estimates of a job's peak memory, in bytes. Text may have to be read with each cell as a Python object.
+# Upper estimates of a job's peak memory, in bytes. Untidy text needs a Python object for each cell.
 PEAK_PER_ROW, PEAK_PER_BYTE, PEAK_PER_BYTE_OF_TEXT = 400, 8, 20
 ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
 COMPRESSION = 8  # how much a compressed file is taken to grow, where it does not say
