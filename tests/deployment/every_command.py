@@ -20,7 +20,7 @@ RUNS = {
     "validate": f"validate ads.parquet {ADS} --folds 2",
     "forecast": "forecast days.parquet --successes clicks --trials views --unit ad --time day",
     "backfill": "backfill days.parquet --successes clicks --trials views --unit ad --time day "
-    "--covariate site --start 6",
+    "--covariate site --categorical site --start 6",
     "population": "population ads.parquet --successes clicks --trials views --unit ad",
     "fuse": "fuse --experiment-data trial.parquet --observed-data log.parquet --stratum site --treated arm "
     "--outcome clicked --covariate size",
