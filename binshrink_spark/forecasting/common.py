@@ -58,9 +58,6 @@ class CommonRate:
     pattern: Array  # its factor on the odds in each phase
     delay: DelayCurve | None = None
 
-    def __len__(self) -> int:
-        return len(self.realised)
-
     @property
     def realised(self) -> Array:
         """Each period's rate as it is known now."""
@@ -73,10 +70,6 @@ class CommonRate:
     def first_seen(self, by_version: Array) -> Array:
         """Each period's entry in the version that held just after it."""
         return by_version[self.version[1:], np.arange(len(self.realised))]
-
-    def arrived_share(self, period_index: Array | int) -> Array:
-        """The share of a period's successes that has arrived by now."""
-        return (self.delay.arrived[-1] if self.delay else np.ones_like(self.realised))[period_index]
 
     @cached_property
     def _exposures(self) -> tuple[Array, Array]:

@@ -15,8 +15,9 @@ from binshrink_spark.forecasting.delays import DelayCurve, DelaySums
 from binshrink_spark.forecasting.forecaster import Forecaster
 from binshrink_spark.forecasting.histories import Histories
 from binshrink_spark.forecasting.incidents import follow
-from binshrink_spark.forecasting.period_sums import Series, adjusted_sums, mix_sums, rough_sums
+from binshrink_spark.forecasting.period_sums import adjusted_sums, mix_sums, rough_sums
 from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.series import Series
 
 
 class Panel(Protocol):

@@ -10,11 +10,11 @@ from scipy.special import logit, stdtrit
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.common import CommonRate, deviance
 from binshrink_spark.forecasting.delays import DelayCurve
-from binshrink_spark.forecasting.period_sums import Series
 from binshrink_spark.forecasting.periods import EDGE, Calendar
+from binshrink_spark.forecasting.series import Series
 from binshrink_spark.forecasting.smoothing import LOSS_HALF_LIFE, Smoothers
 
-LOG_FACTOR = np.log(1.75)  # on the odds; a little under 2, so that the loss of half a day is always caught
+LOG_FACTOR = np.log(1.75)  # on the odds; a little under 2, so that the loss of half a day is caught
 FALSE_ALARM = 1e-4  # on each side, in each period
 MIN_DEVIANCE = 20
 POOLED_PERIODS = 3  # where counts are small, it may take so many periods to show an incident
@@ -121,7 +121,7 @@ class _Judge:
             departure = record.departure(twin, twin + 1, record.predicted[period])
             departure += np.log(record.levels[period] / record.levels[twin])
             if departure / (record.errors[period] or 1) > ALIKE and (
-                record.counted[twin] or record.counted[same_phase].mean() <= 0.5
+                record.counted[twin] or record.counted[same_phase].mean() < 0.5
             ):
                 record.is_foreseeable[[twin, period]] &= record.counted[twin]
                 record.counted[twin] = True
@@ -133,10 +133,8 @@ class _Judge:
         if not self.changes or period - self.changes[-1] > UNDONE_WITHIN * self.calendar.lasting:
             return False
         record, start = self.smoothers, self.changes[-1]
-        if (
-            abs(record.departure(period, period + 1, record.predicted[record.kept(start)[-1]]))
-            > LOG_FACTOR / 2
-        ):
+        old_rate = record.predicted[record.kept(start)[-1]]
+        if abs(record.departure(period, period + 1, old_rate)) > LOG_FACTOR / 2:
             return False
         record.counted[start:period], record.levels[start:] = False, record.levels[start - 1]
         self.changes = self.changes[:-1]
@@ -153,14 +151,11 @@ class _Judge:
 
     def _review_the_first(self, end: int) -> None:
         record = self.smoothers
-        rest = record.kept(end)[len(record.kept(end)) // 3 :]
         if self.changes:
             return
-        rate = np.clip(
-            (record.successes[rest].sum() + 0.5) / ((record.successes + record.failures)[rest].sum() + 1),
-            EDGE,
-            1 - EDGE,
-        )
+        rest = record.kept(end)[len(record.kept(end)) // 3 :]
+        successes, failures = record.successes[rest].sum(), record.failures[rest].sum()
+        rate = np.clip((successes + 0.5) / (successes + failures + 1), EDGE, 1 - EDGE)
         errors = np.array([record.departure(period, period + 1, rate) for period in rest])
         for period in range(rest[0]):
             weights = self.calendar.fullness[rest[1:]]
@@ -187,13 +182,8 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
         forecasts = record.forecasts(origin)
         forecast[origin], variance[origin] = forecasts[0], record.variance(origin, forecasts[0])
         latest = record.realised(), record.counted.copy(), record.clock
-        if (
-            all(
-                np.array_equal(old[: origin - 1], new[: origin - 1])
-                for old, new in zip(versions[-1], latest, strict=True)
-            )
-            and not delay
-        ):
+        pairs = zip(versions[-1], latest, strict=True)
+        if not delay and all(np.array_equal(old[:start], new[:start]) for old, new in pairs):
             versions.pop()
         versions.append(latest)
         version[origin] = len(versions) - 1
