@@ -1,5 +1,8 @@
 """--best-within and --posterior, from an input to its output."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +109,10 @@ def test_what_cannot_be_combined_is_refused(options, message):
     frame = headlines(3).assign(views=2000)
     with pytest.raises(bs.InputError, match=message):
         bs.estimate(frame, **COUNTS, **options)
+
+
+def test_the_programs_of_the_guide():
+    guide, names = (Path(__file__).parents[2] / "docs/creatives.md").read_text(encoding="utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", guide, re.DOTALL)), names)
+    assert len(names["leaders"]) == names["ads"]["campaign"].nunique()
+    assert names["shown"] in set(names["candidates"]["ad_id"])
