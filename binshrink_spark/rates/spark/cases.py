@@ -30,7 +30,7 @@ class SummedCases(NamedTuple):
 class Grouping:
     """The columns that identify and describe a unit, and the sums by them."""
 
-    def __init__(self, source: SparkSource, options: UnitOptions) -> None:
+    def __init__(self, source: SparkSource, options: UnitOptions, categories: Sequence[str]) -> None:
         self.source, self.options, plain = source, options, source.header.plain
         self.key = list(map(plain, options.unit))
         self.attributes = attributes(options)
@@ -39,6 +39,12 @@ class Grouping:
         self.kept = [plain(name) for name in dict.fromkeys([*shown, *self.attributes])]
         self.kept += [THRESHOLD] if options.threshold_column else []
         self.covariates = columns.covariate.first(len(options.covariates))
+        # A category whose own column is kept need not be grouped by twice.
+        self.from_kept = {
+            covariate: source.text(name)
+            for covariate, name in zip(self.covariates, options.covariates, strict=True)
+            if name in categories and plain(name) in self.kept
+        }
         self.may_vary = bool(set(options.covariates) - set(options.unit))
 
     def cases(self, rows: DataFrame, cache: Cache) -> SummedCases:
@@ -61,11 +67,13 @@ class Grouping:
     def summed(self, rows: DataFrame, *also_by: str) -> DataFrame:
         counts = [*columns.counts(self.options.arms), ROWS, *columns.of_a_unit(rows.columns)]
         counts += columns.squares.among(rows.columns).values()
-        return rows.groupBy(*dict.fromkeys([CODE, *self.kept, *self.covariates, *also_by])).agg(
+        covariates = (name for name in self.covariates if name not in self.from_kept)
+        sums = rows.groupBy(*dict.fromkeys([CODE, *self.kept, *covariates, *also_by])).agg(
             *(F.sum(name).alias(name) for name in counts),
             *([F.min(POSITION).alias(POSITION)] if POSITION in rows.columns else []),
             *(mean.alias(name) for name, mean in mean_predictions(rows.columns, not also_by).items()),
         )
+        return sums.withColumns(self.from_kept) if self.from_kept else sums
 
     def _repeats(self, rows: DataFrame, beside_key: Sequence[str]) -> bool:
         key = [identity(self.source, name) for name in self.options.unit]

@@ -90,7 +90,8 @@ def units_on_spark(
     """With `keep_visitors`, units can be formed again from `SparkUnits.rows` without a scan of the input."""
     if not options.unit:
         source = cache.numbered(source)
-    roles, grouping = roles_of(source, options), Grouping(source, options)
+    roles = roles_of(source, options)
+    grouping = Grouping(source, options, roles.categories)
     added = {ROWS: F.lit(1)}
     if needs_squares(source, options):
         successes = columns.successes.among(roles.values).items()
