@@ -191,7 +191,7 @@ def main() -> None:
     with TemporaryDirectory() as scratch:
         bench = Bench(given.keep or Path(scratch), given.units, given.repeats)
         bench.warm_up()
-        print("| Case | Seconds | Floor | Ratio | Driver MB | Worker MB |\n|---|---|---|---|---|---|")
+        print("| Case | Seconds | Baseline | Ratio | Driver MB | Worker MB |\n|---|---|---|---|---|---|")
         for case in given.cases:
             with timed_actions(bench.spark) if given.steps else nullcontext():
                 getattr(bench, case)()
