@@ -139,9 +139,6 @@ class Learner:
         found = {name: np.hstack([part[name] for part in parts]) for name in ("prediction", *self.extras)}
         return replace(rows, prediction=found.pop("prediction"), extra={**rows.extra, **found})
 
-    def predict(self, rows: Batch) -> Array:
-        return self.apply(rows).prediction  # type: ignore[return-value]
-
     def _applied(self, rows: Batch) -> dict[str, Array]:
         rows, encoding = replace(rows, fold=self.features.folds_of(rows)), self.features.levels
         if self.shared:

@@ -9,7 +9,7 @@ from binshrink_spark.base.arrays import Array, divide
 
 MAX_COMPONENTS = 4
 SPREADS = np.log([3e-3, 2.5])  # the least and the greatest
-# A new component starts below, above or round the others: a shift, and a spread.
+# A new component starts below, above or around the others: a shift, and a spread.
 STARTS = ((-3.0, 0.7), (2.0, 0.7), (0.0, 1.2))
 TRIAL_STEPS, MAX_STEPS = 3, 30
 NEGLIGIBLE_GAIN = 0.05  # in the log-likelihood

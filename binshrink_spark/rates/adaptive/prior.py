@@ -1,4 +1,4 @@
-"""The distribution of true rates round their predictions, learned from a sample of units."""
+"""The distribution of true rates around their predictions, learned from a sample of units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

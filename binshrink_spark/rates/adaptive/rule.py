@@ -224,11 +224,8 @@ class AdaptiveRule(Rule):
             # An estimate is 0 or 1 only if no unit has a success, or none a failure. No beta has that mean.
             mean = np.where(estimate * (1 - estimate) > 0, estimate, estimates.posterior.mean)
             if self.rivals:
-                columns |= dict(
-                    zip(
-                        best.INPUTS, (columns.get("adjusted", mean), *estimates.split_variance()), strict=True
-                    )
-                )
+                moments = columns.get("adjusted", mean), *estimates.split_variance()
+                columns |= dict(zip(best.INPUTS, moments, strict=True))
             if self.posterior:
                 columns["alpha"], columns["beta"] = matching_beta(mean, estimates.posterior.variance)
         return columns
