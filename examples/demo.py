@@ -24,7 +24,7 @@ def run(folder: Path) -> int:
     store = f"sqlite:///{folder.resolve() / 'mlflow.db'}"
     words = [
         *("estimate", f"{folder}/clicks.parquet", "--successes", "clicked", "--unit", "ad_id"),
-        *("--covariate", "campaign", "--covariate", "placement"),
+        *("--covariate", "campaign", "--covariate", "placement", "--engine", "spark"),
         *("--output", f"{folder}/rates.csv", "--summary", f"{folder}/summary.json"),
         *(
             "--report",
