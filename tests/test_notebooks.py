@@ -35,9 +35,14 @@ def fuse_experiment(cells):
     assert cells["cautious"].summary.shrinkage < cells["result"].summary.shrinkage
 
 
-FINDINGS = {
-    check.__name__: check for check in (click_through, paper_applications, population_mean, fuse_experiment)
-}
+def ranking_features(cells):
+    training, later = cells["table"]["training days"], cells["table"]["later days"]
+    assert training.idxmin() == later.idxmax() == "leaky estimate"
+    assert later["backfill"] < later["beta prior"]
+
+
+CHECKS = click_through, paper_applications, population_mean, fuse_experiment, ranking_features
+FINDINGS = {check.__name__: check for check in CHECKS}
 
 
 @pytest.mark.filterwarnings("ignore:.*non-(interactive|GUI)")
