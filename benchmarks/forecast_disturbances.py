@@ -1,6 +1,6 @@
 """`forecast` on steady panels with known rates, before and after something goes wrong in them.
 
-python -m benchmarks.forecast_disturbances [--seeds 10] [WORD ...]
+python -m benchmarks.forecast_disturbances [--seeds 8] [WORD ...]
 
 "Level" is the sum of the forecasts over that of the true rates, with its range over the seeds. "Width" is
 the mean width of the 95% intervals over that on the same panel without the disturbance.
@@ -141,7 +141,7 @@ DISTURBANCES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cases whose name holds one of these")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=8)
     given = parser.parse_args()
     for name, case in DISTURBANCES.items():
         if given.words and not any(word in name for word in given.words):
