@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import betainc, betaincinv, expit, logit, ndtr
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.cases import ALL, LATEST, MONTH, RECENT, SAMPLE_HALF_LIFE, Cases
+from binshrink_spark.forecasting.cases import ALL, LATEST, RECENT, SAMPLE_HALF_LIFE, Cases
 from binshrink_spark.forecasting.chain import USUAL_LOG_CONSTANTS, Chain, Responses
 from binshrink_spark.forecasting.changepoints import ChangepointModel, concentration_of
 from binshrink_spark.forecasting.common import CommonRate, deviance
@@ -210,10 +210,14 @@ def _following_jumps(learned: Array, spans: Array, common: Array) -> Array:
 
 
 def _dispersion(cases: Cases, realised: Array) -> Dispersion:
-    """From the cases with the longest past, whose own rates are known best."""
-    successes, failures = cases.decayed_counts[:, MONTH].T + 0.5
-    odds = successes / failures * realised / (1 - realised)
-    rows = cases.age >= np.median(cases.age) if len(cases) else slice(0)
-    return Dispersion.fit(
-        cases.successes[rows], cases.trials[rows], (odds / (1 + odds))[rows], cases.weight[rows]
-    )
+    """From the cases with the longest past, each held against its unit's earlier rate."""
+    past = cases.history.sum(axis=1)
+    rows = (past > cases.trials) & (cases.age >= np.median(cases.age) if len(cases) else False)
+    successes, failures = cases.decayed_counts[rows, ALL].T + 0.5
+    odds = successes / failures * (realised / (1 - realised))[rows]
+    successes, trials, weights = cases.successes[rows], cases.trials[rows], cases.weight[rows]
+    found = Dispersion.fit(successes, trials, odds / (1 + odds), weights)
+    if found.value == 1:
+        return found
+    # The earlier rate is noisy too, which adds to every residual.
+    return replace(found, value=found.value / float(1 + np.average(trials / past[rows], weights=weights)))
