@@ -23,7 +23,7 @@ def test_regions_cover_in_the_interior_and_on_the_boundary(batch_of, spread, kin
     random, regions = np.random.default_rng(1), []
     for seed in range(400):
         rows, best = draw(batch_of, random, spread, units=600)
-        regions.append(fit_rows(rows, method="linear", replicates=199, seed=seed)[0].region)
+        regions.append(fit_rows(rows, method="linear", replicates=199, seed=seed)[0].inference.region)
     assert np.mean([region.kind == kind for region in regions]) > 0.75
     assert np.mean([region.contains(best) for region in regions]) >= 0.93
     assert not any(region.contains((1.0, 0.0)) for region in regions)
@@ -35,7 +35,7 @@ def test_a_lambda_is_rejected_exactly_when_its_p_value_is_small(batch_of, spread
     random = np.random.default_rng(2)
     region = fit_rows(draw(batch_of, random, spread)[0], method="linear", level=level, replicates=replicates)[
         0
-    ].region
+    ].inference.region
     points = np.clip(region.centre + random.normal(size=(1500, 2)) * (0.05, 0.15), (0, -9), (1, 9))
     inside = np.array([region.contains(point) for point in points])
     assert list(~inside) == [region.p_value(point) < 1 - level for point in points]
