@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from binshrink_spark.base.names import Header, caseless_names
 from binshrink_spark.io.arrow import to_pandas
-from binshrink_spark.io.numbering import POSITION
 
 
 class Output(ABC):
@@ -19,7 +18,7 @@ class Output(ABC):
 
     @abstractmethod
     def to_arrow(self, limit: int | None = None) -> pa.Table:
-        """The columns under any names, and then POSITION if each row is one of the input's."""
+        """The columns under any names, and then the rows' places in the input, if they have any."""
 
     @abstractmethod
     def csv_rows(self) -> Iterator[str]:
@@ -45,9 +44,10 @@ class Output(ABC):
     def to_pandas(self, given: pd.DataFrame | None = None, limit: int | None = None) -> pd.DataFrame:
         """The rows in order, with the index and the original cells of the frame that was `given`."""
         result = to_pandas(self.to_arrow(limit))
-        if POSITION in result.columns:
-            result = result.sort_values(POSITION, ignore_index=True)
-            positions = result.pop(POSITION).to_numpy()
+        if len(result.columns) > len(self.names):
+            position = result.columns[-1]
+            result = result.sort_values(position, ignore_index=True)
+            positions = result.pop(position).to_numpy()
             if given is not None:
                 result.index = given.index[positions]
                 given_names = Header([str(name) for name in given.columns]).names

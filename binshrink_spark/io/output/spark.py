@@ -72,7 +72,8 @@ class SparkOutput(Output):
         return self.frame.drop(POSITION).toDF(*self.stored_names)
 
     def to_arrow(self, limit: int | None = None) -> pa.Table:
-        return frames.to_arrow(self.frame if limit is None else self.frame.limit(limit))
+        table = frames.to_arrow(self.frame if limit is None else self.frame.limit(limit))
+        return table.select(sorted(table.column_names, key=lambda name: name == POSITION))
 
     def csv_rows(self) -> Iterator[str]:
         """The executors format the lines, and the driver takes them a partition at a time."""
