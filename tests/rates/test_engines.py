@@ -79,26 +79,24 @@ CASES = {
 }
 
 
-def assert_alike(in_memory, on_spark, tolerance=1e-5):
+def assert_alike(in_memory, on_spark):
     """Nested values of a summary, with numbers equal up to rounding."""
     if isinstance(in_memory, dict):
         assert list(in_memory) == list(on_spark)
         for key in in_memory.keys() - {"engine"}:
-            assert_alike(in_memory[key], on_spark[key], tolerance)
+            assert_alike(in_memory[key], on_spark[key])
     elif isinstance(in_memory, list):
         for pair in zip(in_memory, on_spark, strict=True):
-            assert_alike(*pair, tolerance)
+            assert_alike(*pair)
     else:
-        assert in_memory == (
-            pytest.approx(on_spark, tolerance, 1e-9) if isinstance(on_spark, float) else on_spark
-        )
+        assert in_memory == (pytest.approx(on_spark, 1e-5, 1e-9) if isinstance(on_spark, float) else on_spark)
 
 
-def on_both(command, data, tolerance=1e-5, **options):
+def on_both(command, data, **options):
     in_memory, on_spark = (command(data, **options, engine=engine) for engine in ("memory", "spark"))
     assert (in_memory.summary.engine, on_spark.summary.engine) == ("memory", "spark")
-    assert_frame_equal(in_memory.estimates, on_spark.estimates, rtol=tolerance, atol=1e-9)
-    assert_alike(in_memory.summary.to_dict(), on_spark.summary.to_dict(), tolerance)
+    assert_frame_equal(in_memory.estimates, on_spark.estimates, rtol=1e-5, atol=1e-9)
+    assert_alike(in_memory.summary.to_dict(), on_spark.summary.to_dict())
     assert list(in_memory.tables) == list(on_spark.tables)
     for name, table in in_memory.tables.items():
         assert_frame_equal(table, on_spark.tables[name], rtol=1e-5)
@@ -121,8 +119,7 @@ def test_estimates_and_scores_do_not_depend_on_the_engine(spark, monkeypatch, na
 @pytest.mark.parametrize("cluster", [None, "visitor"])
 def test_validation_holds_out_the_same_trials_on_both_engines(spark, cluster):
     options = {"successes": "clicks", "unit": "ad", "covariates": "slot", "cluster": cluster, "folds": 2}
-    # Rounding moves the point at which beta_regression's search stops. Another split would move far more.
-    on_both(bs.validate, visits(), 2e-3, **options)
+    on_both(bs.validate, visits(), **options)
 
 
 @pytest.mark.parametrize(

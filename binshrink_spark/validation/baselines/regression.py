@@ -49,9 +49,14 @@ def _deviance(coefficients: Array, design: Array, successes: Array, trials: Arra
     a, b = _shapes(design, coefficients)
     parts = (a, successes), (b, trials - successes), (a + b, trials)
     hit, miss, both = (xlogy(count, count / trials) - log_rising(shape, count) for shape, count in parts)
-    by_a, by_b, by_both = (shape * (digamma(shape) - digamma(shape + count)) for shape, count in parts)
+    by_a, by_b, by_both = (-shape * _digamma_rise(shape, count) for shape, count in parts)
     by_mean, by_concentration = (b * by_a - a * by_b) / (a + b), by_a + by_b - by_both
     return (hit + miss - both).sum(), np.r_[by_mean @ design[:, :2], by_concentration @ design]
+
+
+def _digamma_rise(x: Array, count: Array) -> Array:
+    """ψ(x + count) − ψ(x). For a large x that difference is rounding error, which misleads the search."""
+    return np.where(x > 1e4, np.log1p(count / np.maximum(x - 0.5, 1)), digamma(x + count) - digamma(x))
 
 
 def _features(trials: Array, prediction: Array) -> Array:

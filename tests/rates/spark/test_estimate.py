@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from sklearn.linear_model import Ridge
 import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from binshrink_spark.base.labels import Labels
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.reading import read
 from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
 from tests import reference
@@ -83,7 +86,7 @@ def test_the_command_equals_the_fit_of_plain_arrays(settings, arms):
         frame[names].to_numpy(float).T[:arms] for names in (["clicks", "clicks_b"], ["views", "views_b"])
     ]
     rows = Batch(*counts, frame["fold"].to_numpy(), *[frame["ad"].to_numpy()] * 2, covariates, segment)
-    for name, column in fit_rows(rows, folds=3, **settings)[1].items():
+    for name, column in fit_rows(rows, folds=3, grouped=True, **settings)[1].items():
         np.testing.assert_allclose(found[name], column, atol=1e-7, err_msg=name)
 
 
@@ -158,13 +161,18 @@ def test_scans_do_not_grow_with_folds_replicates_or_segments(spark, tmp_path, me
     path, store = stored(spark, frame, tmp_path), spark._jsparkSession.sharedState().statusStore()
 
     def scans(**options):
-        before = store.executionsCount()
+        spark.sparkContext._jsc.sc().listenerBus().waitUntilEmpty()
+        # Spark keeps only its last 1,000 queries, so they are told apart by their ids.
+        before = store.executionsList().last().executionId()
         bs.estimate(
             path, **COUNTS, unit="ad", covariates="price", method=method, **options
         ).estimates.collect()
         spark.sparkContext._jsc.sc().listenerBus().waitUntilEmpty()
-        runs = store.executionsList(before, 1000)
-        return sum("Scan parquet" in runs.apply(i).physicalPlanDescription() for i in range(runs.size()))
+        kept = store.executionsList()
+        runs = (kept.apply(i) for i in range(max(kept.size() - 100, 0), kept.size()))
+        return sum(
+            run.executionId() > before and "Scan parquet" in run.physicalPlanDescription() for run in runs
+        )
 
     assert 4 <= scans(folds=2, replicates=20) == scans(folds=30, replicates=3000, by="site") <= 8
 
@@ -205,10 +213,11 @@ def test_awkward_tables(spark, ansi):
 
 
 @pytest.mark.parametrize("command", [bs.estimate, bs.population_mean])
-def test_names_that_differ_by_case_change_only_in_spark_and_never_for_a_count(spark, tmp_path, command):
+def test_names_that_differ_by_case_change_only_when_stored_and_never_for_a_count(spark, tmp_path, command):
     frame = pd.DataFrame({"N": [50, 60, 70], "n": [5, 6, 7], "yes": [1, 2, 6]})
     as_csv, as_parquet = (
-        command(frame, successes="yes", trials="n", output=tmp_path / name) for name in ("out.csv", "out")
+        command(frame, successes="yes", trials="n", output=tmp_path / name, engine="spark")
+        for name in ("out.csv", "out")
     )
     assert_frame_equal(as_csv.estimates[list(frame)], frame)
     assert_frame_equal(pd.read_csv(tmp_path / "out.csv")[list(frame)], frame)
@@ -246,17 +255,17 @@ def test_skipped_rows_are_counted_and_a_shuffled_index_is_kept():
 
 def test_the_accuracy_benchmark_gives_what_the_command_does(data):
     from benchmarks import accuracy
-    from binshrink_spark.rates.adaptive.prior import FITTED_UNITS
     from binshrink_spark.rates.fit import FitSettings
 
     case = next(case for case in accuracy.CASES if case.name == "Upworthy, test_id")
-    # Of more units the prior takes a sample by their hashes, which the benchmark makes otherwise.
-    frame = accuracy.load(data, case)[:FITTED_UNITS]
+    frame = accuracy.load(data, case)
     training, _ = accuracy.split(accuracy.as_rows(frame, case), np.random.default_rng(0))
-    frame = frame.assign(clicks=training.successes[0], impressions=training.trials[0], fold=training.fold)
-    result = bs.estimate(
-        frame, successes="clicks", trials="impressions", covariates="test_id", fold_column="fold"
-    )
+    frame = frame.assign(clicks=training.successes[0], impressions=training.trials[0])
+    result = bs.estimate(frame, successes="clicks", trials="impressions", covariates="test_id")
+    # The command's own folds, since --fold-column would keep rivals from learning from each other.
+    source = read(frame, ReadOptions.parse({}), None)
+    hashes = source.key_hash([source.position], 0)
+    training = replace(training, fold=hashes % 10, unit_hash=hashes, bucket=hashes)
     np.testing.assert_allclose(
         result.estimates["estimate"], accuracy.estimates(training, FitSettings()), rtol=1e-6
     )

@@ -14,14 +14,14 @@ def figures(result):
     return (*result.summary.linear.lambda_, result.summary.risk["linear"], result.summary.risk["raw"])
 
 
-def test_five_units(spark):
-    result = bs.estimate(FIVE, successes="y", trials="n", method="linear")
+def test_five_units(engine):
+    result = bs.estimate(FIVE, engine=engine, successes="y", trials="n", method="linear")
     assert figures(result) == pytest.approx((0.6269258, 0, 0.019725999, 0.031464646), rel=1e-7)
     assert list(result.estimates["estimate"][:2]) == pytest.approx([0.16957918, 0.32631063], rel=1e-7)
 
 
-def test_five_units_with_a_prediction(spark):
-    result = bs.estimate(FIVE, successes="y", trials="n", prediction="g", method="linear")
+def test_five_units_with_a_prediction(engine):
+    result = bs.estimate(FIVE, engine=engine, successes="y", trials="n", prediction="g", method="linear")
     assert figures(result) == pytest.approx((0, 1.5984161, -0.024149203, 0.031464646), rel=1e-7)
     assert result.summary.linear.lambda_unconstrained == pytest.approx((-3.3011265, 6.8749897), rel=1e-7)
     assert any("below zero" in warning for warning in result.summary.warnings)
