@@ -38,7 +38,7 @@ def large_by_plan(outcomes: OutcomeCounts) -> dict[int, int]:
 @dataclass(frozen=True)
 class Sample:
     sizes: Array
-    values: Array  # a value a respondent, in the order of the strata
+    values: Array  # one value per respondent, in the order of the strata
     means: Array  # the truth
     planned: Array | int = UNPLANNED
     shares: Array | None = None
