@@ -30,7 +30,7 @@ class Mixture:
 def fit_mixture(likelihood: Array, counts: Array, gap: float = 1e-6) -> Mixture:
     """The weights w that maximise Σ counts·log(likelihood @ w), to within `gap` an observation.
 
-    `likelihood` has a row an outcome, on any scale, and a column a grid point. An interior-point
+    `likelihood` has one row per outcome, on any scale, and one column per grid point. An interior-point
     method maximises the mean log-likelihood plus μ·Σ log w, with μ small enough to guarantee the gap.
     That answer is unique: among mixtures that fit equally well it is an even one, as EM's is from
     a uniform start.
