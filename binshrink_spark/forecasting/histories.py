@@ -83,14 +83,29 @@ class Histories:
         left_out = np.bincount(self.late.cells, self.late.successes * is_left_out, len(self.successes))
         return np.round(self.successes - left_out, 6).clip(0)
 
+    @cached_property
+    def _by_step(self) -> tuple[Array, Array, Array]:
+        """The cells as all units' first ones, then all second ones and so on, the longest units first.
+
+        Also each cell's place in that order, and the number of cells in each step.
+        """
+        longest = np.argsort(-self.lengths, kind="stable")
+        counts = len(self.lengths) - np.cumsum(np.bincount(self.lengths))[:-1]
+        steps = np.repeat(np.arange(len(counts)), counts)
+        cells = self.starts[longest][ranges(np.zeros_like(counts), counts)] + steps
+        places = np.empty_like(cells)
+        places[cells] = np.arange(len(cells))
+        return cells, places, counts
+
     def running(self, values: Array, decay: Array | None = None) -> Array:
         """Each cell's values plus its unit's earlier sums, which are first multiplied by its `decay`."""
-        sums = np.array(values, dtype=float, order="C")
-        cells, left = self.starts, self.lengths
-        for step in range(1, int(self.lengths.max(initial=0))):
-            cells, left = cells[left > step] + 1, left[left > step]
-            sums[cells] += sums[cells - 1] if decay is None else sums[cells - 1] * decay[cells]
-        return sums
+        cells, places, counts = self._by_step
+        sums, starts = np.asarray(values, float).take(cells, axis=0), np.cumsum(counts) - counts
+        decay = None if decay is None else decay.take(cells, axis=0)
+        for before, start, count in zip(starts, starts[1:], counts[1:], strict=False):
+            earlier, rows = sums[before : before + count], slice(start, start + count)
+            sums[rows] += earlier if decay is None else earlier * decay[rows]
+        return sums.take(places, axis=0)
 
     def previous(self, values: Array) -> Array:
         """The values of the unit's cell before each one; zero for its first."""
@@ -114,7 +129,7 @@ class Histories:
 
 def at(values: Array, cells: Array) -> Array:
     """The cells' values; zero where the cell is -1."""
-    found = values[cells]
+    found = values.take(cells, axis=0)
     found[cells < 0] = 0
     return found
 

@@ -110,12 +110,13 @@ def mix_sums(histories: Histories, pooled: Array, delay: DelayCurve | None) -> A
     )
     sums = np.zeros((2, count, count))
     for run, places in dense_blocks(histories, count):
-        terms = [
-            sparse.csr_matrix((term[run], places), (places[0][-1] + 1, count))
-            for term in (weights, successes, histories.trials)
-        ]
-        if 20 * terms[0].nnz > np.prod(terms[0].shape):
-            terms = [term.toarray() for term in terms]
+        shape = places[0][-1] + 1, count
+        terms = [term[run] for term in (weights, successes, histories.trials)]
+        if 20 * len(terms[0]) > np.prod(shape):
+            flat = np.ravel_multi_index(places, shape)
+            terms = [np.bincount(flat, term, shape[0] * count).reshape(shape) for term in terms]
+        else:
+            terms = [sparse.csr_matrix((term, places), shape) for term in terms]
         for total, term in zip(sums, terms[1:], strict=True):
             total += terms[0].T @ term
     return np.tril(sums, -1) + np.diag(PSEUDO_COUNT * np.bincount(histories.period_index, weights, count))
