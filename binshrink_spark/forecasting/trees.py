@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import logit
+from threadpoolctl import threadpool_limits
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.chain import Responses, Trace
@@ -14,6 +15,12 @@ MIN_CASES = 2000
 FIRST_TREES, MAX_TREES = 8, 60
 SHARES = np.sin(np.linspace(0, np.pi / 2, 50)[1:-1]) ** 2  # of the cases below each bin's edge
 LEAF_PRIOR = 100  # the information at which a leaf keeps half of its step
+CASES_WORTH_THREADS = 100_000
+
+
+def _threads(cases: int) -> threadpool_limits:
+    """On few cases the threads mostly wait for each other, which is very slow on a busy machine."""
+    return threadpool_limits(1 if cases < CASES_WORTH_THREADS else None, "openmp")
 
 
 def _inputs(features: CaseFeatures, trace: Trace) -> list[Array]:
@@ -57,7 +64,8 @@ class ResidualTrees:
         if not self.models:
             return np.zeros_like(trace.log_odds)
         inputs = _binned(_inputs(features, trace), self.edges)
-        return self.scale * np.mean([model.predict(inputs) for model in self.models], axis=0)
+        with _threads(len(inputs)):
+            return self.scale * np.mean([model.predict(inputs) for model in self.models], axis=0)
 
     @classmethod
     def fit(
@@ -82,8 +90,9 @@ class ResidualTrees:
                 model = HistGradientBoostingRegressor(
                     max_iter=count, l2_regularization=LEAF_PRIOR * dispersion, **settings
                 )
-                models.append(model.fit(inputs[rows], steps[rows], information[rows]))
-                held_out[~rows] = model.predict(inputs[~rows])
+                with _threads(len(half)):
+                    models.append(model.fit(inputs[rows], steps[rows], information[rows]))
+                    held_out[~rows] = model.predict(inputs[~rows])
             support, noise = residual @ held_out, np.sqrt(np.sum((residual * held_out) ** 2))
             if support <= needed * noise:
                 return cls(), 0 * held_out
