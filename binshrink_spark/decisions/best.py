@@ -16,10 +16,12 @@ from binshrink_spark.base.errors import counted
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds, matching_beta
 
-# A unit's posterior mean; the variance that is its own; and the standard deviation that it shares with its
-# rivals, since they depend on one level.
-INPUTS = ("posterior_mean", "own_variance", "shared_sd")
+# A unit's estimate; the mean and variance of its posterior given the level that it shares with its rivals;
+# and the standard deviation that the level's error adds.
+INPUTS = ("compared_rate", "own_mean", "own_variance", "shared_sd")
 OUTPUTS = ("chance_best", "expected_loss")
+# The leader's chance on one row of each group, 0 on the others, and NaN for a unit without rivals.
+LEADER = "leaders_chance"
 CLEAR = 0.95  # the chance at which a group's leader is a clear winner
 CELLS = 36
 TAIL = 1e-4  # of each posterior, left outside the grid
@@ -55,19 +57,27 @@ def published(names: Iterable[str]) -> list[str]:
 
 
 def with_best(columns: Mapping[str, Any], groups: Labels) -> tuple[dict[str, Any], Winners]:
-    """The columns with OUTPUTS in place of INPUTS. Both are NaN for a unit whose group is null."""
-    members = np.flatnonzero(groups.positions({None: 0}) > 0)
-    group = np.unique(groups.codes[members], return_inverse=True)[1]
-    found = np.full((2, len(groups.codes)), np.nan)
-    found[:, members] = compare(group, *(np.asarray(columns[name])[members] for name in INPUTS))
-    contested = np.bincount(group) > 1
-    leaders = _greatest(group, found[0, members])[contested]
-    rivals = int(np.count_nonzero(contested[group]))
-    winners = Winners(
-        len(leaders), int((leaders >= CLEAR).sum()), float(leaders.sum()), found.shape[1] - rivals
-    )
-    values = {**columns, **dict(zip(OUTPUTS, found, strict=True))}
+    """The columns with OUTPUTS in place of INPUTS."""
+    values = {**columns, **compared_in_groups(columns, groups)}
+    leaders = values[LEADER]
+    counts = int((leaders > 0).sum()), int((leaders >= CLEAR).sum())
+    winners = Winners(*counts, float(np.nansum(leaders)), int(np.isnan(leaders).sum()))
     return {name: values[name] for name in published(columns)}, winners
+
+
+def compared_in_groups(columns: Mapping[str, Any], groups: Labels) -> dict[str, Array]:
+    """OUTPUTS and LEADER, from INPUTS. All are NaN for a unit whose group is null."""
+    members = np.flatnonzero(groups.positions({None: 0}) > 0)
+    _, first, group, sizes = np.unique(groups.codes[members], True, True, True)
+    estimate, mean, *spread = (np.asarray(columns[name])[members] for name in INPUTS)
+    chance, loss = compare(group, mean, *spread)
+    # The estimates allow for the level's error, so they set the gaps between the rivals' losses.
+    loss = _greatest(group, estimate)[group] - estimate - _greatest(group, -loss)[group]
+    leader = np.zeros(len(group))
+    leader[first] = np.where(sizes > 1, _greatest(group, chance), np.nan)
+    found = np.full((3, len(groups.codes)), np.nan)
+    found[:, members] = chance, loss, leader
+    return dict(zip((*OUTPUTS, LEADER), found, strict=True))
 
 
 def compare(group: Array, mean: Array, own_variance: Array, shared_sd: Array) -> tuple[Array, Array]:

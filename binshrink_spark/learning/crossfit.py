@@ -7,6 +7,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import sum_by
+from binshrink_spark.learning.correlation import overall_correlations, unit_shares, within_level_correlation
 from binshrink_spark.learning.features import Encoder, Spline, min_informative_size
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
 from binshrink_spark.learning.levels import (
@@ -21,8 +22,8 @@ from binshrink_spark.learning.levels import (
 from binshrink_spark.learning.regression import (
     fit_logistic,
 )
-from binshrink_spark.learning.shared_levels import LevelFolds, SharedLevels, is_nested
-from binshrink_spark.learning.table import Batch, Table, raw_variance
+from binshrink_spark.learning.shared_levels import LevelFolds, SharedLevels, innermost, is_nested
+from binshrink_spark.learning.table import Batch, Table, labels_of
 from binshrink_spark.learning.training import LearnerSettings, by_model, fit_on_sample, least_squares
 
 
@@ -35,20 +36,26 @@ class CrossFit(NamedTuple):
 def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: LearnerSettings) -> CrossFit:
     is_ols = settings.learner == "ols"
     # A correlation of 1 gives every unit the same weight, as in the paper.
-    correlations = np.ones(len(sample.trials)) if is_ols else _correlations(sample, sample_weight)
+    correlations = np.ones(len(sample.trials)) if is_ols else overall_correlations(sample, sample_weight)
     encoded = _encoded(sample, settings)
     encoder = _encoder(sample, sample_weight, encoded, settings)
     if not (encoder.terms or encoded):
         return CrossFit(None, table.with_prediction(None), (sample, sample_weight))
+    shared = tuple(index for index in encoded if index in settings.may_share)
+    inner = None if is_ols else innermost(sample, shared, encoded)
+    # Only for rivals. Elsewhere large units often differ from small ones, and must not speak for them.
+    if inner is not None and inner == settings.rivals:
+        correlations[0] = within_level_correlation(
+            sample, sample_weight, labels_of(sample, inner), correlations[0]
+        )
     if encoded:
         table, with_sums = table.with_level_sums(encoded, correlations, None if is_ols else sample)
         sample = sample if with_sums is None else with_sums
     weights = case_weights(sample, correlations) * sample_weight
-    unit_weights = divide(weights.sum(axis=1), _unit_shares(sample, sample_weight).sum(axis=1))
-    shared = tuple(index for index in encoded if index in settings.may_share)
+    unit_weights = divide(weights.sum(axis=1), unit_shares(sample, sample_weight).sum(axis=1))
     level_folds = None
-    if shared and not is_ols:
-        level_folds = LevelFolds.choose(sample, shared, unit_weights[0], settings.folds, settings.seed)
+    if inner is not None:
+        level_folds = LevelFolds.choose(sample, inner, unit_weights[0], settings.folds, settings.seed)
     fold = sample.fold if level_folds is None else level_folds.of(sample)
     priors = _training_means(sample, weights, fold, settings.folds)
     encoding = TargetEncoding(
@@ -71,21 +78,6 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
     }
     predictable = (replace(sample, level_rest=rest), sample_weight) if len(rest) == len(encoded) else None
     return CrossFit(learner, table.with_prediction(learner), predictable)
-
-
-def _unit_shares(sample: Batch, sample_weight: Array) -> Array:
-    return divide(sample.trials, sample.unit_counts[1]) * sample_weight
-
-
-def _correlations(sample: Batch, sample_weight: Array) -> Array:
-    """Each arm's intraclass correlation 1/(m + 1) in a beta-binomial model, by unweighted moments."""
-    successes, trials = sample.unit_counts
-    share = _unit_shares(sample, sample_weight) * (trials >= 2)
-    share = divide(share, share.sum(axis=1, keepdims=True))
-    rates = divide(successes, trials)
-    mean = (share * rates).sum(axis=1)
-    excess = (rates - mean[:, None]) ** 2 - np.nan_to_num(raw_variance(successes, trials))
-    return np.clip(divide((share * excess).sum(axis=1), mean * (1 - mean)), 0.0, 1.0)
 
 
 def _encoded(sample: Batch, settings: LearnerSettings) -> tuple[int, ...]:
@@ -140,6 +132,8 @@ def _shared_levels(
     features, models = learner.features, learner.models
     if isinstance(models, Regression):
         coefficients = models.coefficients[0, :, features.encoder.width :]
+    elif models.level_slopes is not None:
+        coefficients = models.level_slopes
     else:
         # Trees have no slope, and that of a logistic regression on the same features stands in.
         design = features.for_training(features.design(sample), sample, settings.folds)

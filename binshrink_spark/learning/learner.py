@@ -12,7 +12,13 @@ from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.features import Covariate, Encoder, Indicators
 from binshrink_spark.learning.levels import Crossing, TargetEncoding, outside
 from binshrink_spark.learning.regressors import Trees, as_cases
-from binshrink_spark.learning.shared_levels import LEVERAGE, RIVALS_LEVERAGE, LevelFolds, SharedLevels
+from binshrink_spark.learning.shared_levels import (
+    LEVERAGE,
+    RIVALS_LEVERAGE,
+    RIVALS_PREDICTION,
+    LevelFolds,
+    SharedLevels,
+)
 from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
 
 
@@ -84,12 +90,19 @@ class Regression:
 
 @dataclass(frozen=True)
 class Regressors:
+    """Trees follow a level's mean in steps, which would put the units of a small level out of order.
+
+    Such means therefore have slopes on the log odds, and the regressors predict the rate without them.
+    """
+
     models: Sequence[Sequence[Any]]  # by arm and model: a constant, or anything with `predict`
     boosted: bool = False  # our own trees, which can be saved without code
+    level_slopes: Array | None = None  # by model and level column
 
     def predict(self, features: Features, rows: Batch) -> Array:
-        design = features.design(rows)
-        design[features.encoder.width :] = features.level_columns(rows)
+        design, width = features.design(rows), features.encoder.width
+        design[width:] = features.level_columns(rows)
+        odds_ratio = take_out_means(design[width:], self.level_slopes, rows.fold)
         predicted = np.empty(rows.trials.shape)
         for fold in np.unique(rows.fold):
             cases = rows.fold == fold
@@ -97,11 +110,24 @@ class Regressors:
             for arm, models in enumerate(self.models):
                 model = models[fold]
                 predicted[arm, cases] = model if isinstance(model, float) else np.ravel(model.predict(inputs))
-        return predicted
+        predicted = predicted.clip(0, 1)
+        return predicted * odds_ratio / (1 + predicted * (odds_ratio - 1))
 
     def last(self) -> "Regressors":
         last = [models[-1] for models in self.models]
-        return Regressors([[Trees.of(m) if self.boosted and not isinstance(m, float) else m] for m in last])
+        return Regressors(
+            [[Trees.of(m) if self.boosted and not isinstance(m, float) else m] for m in last],
+            level_slopes=None if self.level_slopes is None else self.level_slopes[-1:],
+        )
+
+
+def take_out_means(level_columns: Array, slopes: Array | None, model: Array) -> Array | float:
+    """Blank the columns that have a slope, and return the odds ratio that they give each case."""
+    if slopes is None:
+        return 1.0
+    odds_ratio = np.exp((slopes[model].T * level_columns).sum(axis=0))
+    level_columns *= slopes[model].T == 0
+    return odds_ratio
 
 
 @dataclass(frozen=True)
@@ -131,7 +157,7 @@ class Learner:
         """What `apply` adds to a batch's `extra`."""
         if self.shared is None:
             return ()
-        return (LEVERAGE, RIVALS_LEVERAGE) if self.shared.rivals else (LEVERAGE,)
+        return (LEVERAGE, RIVALS_LEVERAGE, RIVALS_PREDICTION) if self.shared.rivals else (LEVERAGE,)
 
     def apply(self, rows: Batch) -> Batch:
         """The rows with each case's rate in each arm, from a model that did not see its unit."""
@@ -141,11 +167,16 @@ class Learner:
 
     def _applied(self, rows: Batch) -> dict[str, Array]:
         rows, encoding = replace(rows, fold=self.features.folds_of(rows)), self.features.levels
-        if self.shared:
-            rows = self.shared.without_own(rows, encoding)
-        prediction = self.models.predict(self.features, rows).clip(0, 1)
-        leverages = self.shared.leverages(rows, encoding, prediction[0]) if self.shared else {}
-        return {"prediction": prediction, **leverages}
+        if self.shared is None:
+            return {"prediction": self._predict(rows)}
+        others = self.shared.without_own(rows, encoding)
+        found = {"prediction": self._predict(others)}
+        if rivals := self.shared.rivals:
+            found[RIVALS_PREDICTION] = self._predict(self.shared.without_own(rows, encoding, but=rivals))[0]
+        return found | self.shared.leverages(others, encoding, found["prediction"][0])
+
+    def _predict(self, rows: Batch) -> Array:
+        return self.models.predict(self.features, rows).clip(0, 1)
 
     def for_new_data(self) -> "Learner":
         """Only the model trained on all folds, to be used with every case in fold 0."""

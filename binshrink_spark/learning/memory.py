@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.base.labels import Labels, numbered
+from binshrink_spark.base.labels import numbered
 from binshrink_spark.base.sums import Sums, merge, sum_by
 from binshrink_spark.learning.levels import fold_sums, outside
 from binshrink_spark.learning.sampling import Sampling, outcomes
-from binshrink_spark.learning.table import Batch, Predictor, Subsample, Totals, unchanged
+from binshrink_spark.learning.table import Batch, Predictor, Subsample, Totals, labels_of, unchanged
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +120,3 @@ def weighted_means(by_arm: Array, trials: Array, group: Array) -> Array:
     mean = divide(weighted, weight, divide(plain, count, np.nan))
     # An arm without rows has no value of its own, and takes the other's.
     return np.where(np.isnan(mean), mean[::-1], mean)
-
-
-def labels_of(rows: Batch, covariate: int) -> Labels:
-    labels = rows.covariates[covariate]
-    assert isinstance(labels, Labels)
-    return labels

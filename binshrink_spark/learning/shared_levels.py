@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.base.labels import Labels
-from binshrink_spark.learning.levels import PRIOR_UNITS, TargetEncoding, weight_per_trial
-from binshrink_spark.learning.table import Batch, exposure
+from binshrink_spark.learning.levels import PRIOR_UNITS, TargetEncoding, count_levels, weight_per_trial
+from binshrink_spark.learning.table import Batch, exposure, labels_of
 
-LEVERAGE, RIVALS_LEVERAGE = "leverage", "shared_leverage"  # names in `Batch.extra`
+# Names in `Batch.extra`. The last two are for rivals: the leverage through the levels that they share, and
+# the prediction from all the counts of those levels, the unit's own included.
+LEVERAGE, RIVALS_LEVERAGE, RIVALS_PREDICTION = "leverage", "shared_leverage", "shared_prediction"
 # With the exact leverage, rivals whose true rates barely differ would tie, and rounding would order them.
 MARGIN = 1.2
 MAX_LEVERAGE = 0.95
@@ -39,20 +40,18 @@ class LevelFolds:
 
     @classmethod
     def choose(
-        cls, sample: Batch, shared: tuple[int, ...], unit_weight: float, folds: int, seed: int
+        cls, sample: Batch, inner: int, unit_weight: float, folds: int, seed: int
     ) -> "LevelFolds | None":
-        """By the covariate with the most levels, if those are small and nested in all other encoded ones."""
-        inner = max(shared, key=lambda index: len(np.unique(_labels(sample, index).codes)))
-        is_small = sample.level_folds[inner][0, 0].sum(axis=0).max() < LARGE_LEVEL * unit_weight
-        if not is_small or not all(is_nested(sample, inner, outer) for outer in sample.level_folds):
+        """By the `innermost` covariate, if its levels are small."""
+        if sample.level_folds[inner][0, 0].sum(axis=0).max() >= LARGE_LEVEL * unit_weight:
             return None
         # A handful of levels could all fall into one fold, and leave nothing to train on.
-        some = _labels(sample, inner).present()[: 2 * folds]
+        some = labels_of(sample, inner).present()[: 2 * folds]
         choices = (cls(inner, folds, seed * SALTS + salt) for salt in range(SALTS))
         return max(choices, key=lambda choice: len(set(map(choice._fold, some))))
 
     def of(self, rows: Batch) -> Array:
-        labels = _labels(rows, self.covariate)
+        labels = labels_of(rows, self.covariate)
         present, position = np.unique(labels.codes, return_inverse=True)
         return np.array([self._fold(labels.levels[code]) for code in present], np.intp)[position]
 
@@ -69,11 +68,15 @@ class SharedLevels:
     with_own: tuple[int, ...]  # those whose level sums hold the unit's own counts
     rivals: tuple[int, ...] = ()  # the group of rivals, then the other covariates that rivals share
 
-    def without_own(self, rows: Batch, encoding: TargetEncoding) -> Batch:
+    def without_own(self, rows: Batch, encoding: TargetEncoding, but: tuple[int, ...] = ()) -> Batch:
         successes, trials = rows.unit_counts
         trials = trials if rows.offset is None else exposure(successes, trials, np.exp(rows.offset))
         own = np.stack([trials, successes], axis=1) * _per_trial(rows, encoding)
-        rest = {index: np.maximum(rows.level_rest[index] - own, 0.0) for index in self.with_own}
+        rest = {
+            index: np.maximum(rows.level_rest[index] - own, 0.0)
+            for index in self.with_own
+            if index not in but
+        }
         return replace(rows, level_rest={**rows.level_rest, **rest})
 
     def leverages(self, rows: Batch, encoding: TargetEncoding, prediction: Array) -> dict[str, Array]:
@@ -96,30 +99,34 @@ class SharedLevels:
                 pull += slopes.take(rows.fold) * step
             pulls[index] = pull
         of_rivals = sum((pulls[index] for index in self.rivals), np.zeros(len(rows)))
-        return {LEVERAGE: _leverage(MARGIN * sum(pulls.values())), RIVALS_LEVERAGE: _leverage(of_rivals)}
+        return {LEVERAGE: leverage_of(MARGIN * sum(pulls.values())), RIVALS_LEVERAGE: leverage_of(of_rivals)}
 
     def for_new_data(self) -> "SharedLevels":
         """New units are in no stored sums. Only the sums of their own groups of rivals are formed anew."""
         return replace(self, slopes=self.slopes[-1:], with_own=self.rivals[:1])
 
 
+def innermost(sample: Batch, shared: tuple[int, ...], encoded: tuple[int, ...]) -> int | None:
+    """The shared covariate with the most levels, if it is nested in all the encoded ones."""
+    inner = max(shared, key=lambda index: count_levels(sample.covariates[index]), default=None)
+    return inner if inner is not None and all(is_nested(sample, inner, outer) for outer in encoded) else None
+
+
 def is_nested(sample: Batch, inner: int, outer: int) -> bool:
     """Whether each level of one covariate lies within a single level of the other."""
-    within, around = (_labels(sample, index).codes.astype(np.int64) for index in (inner, outer))
+    within, around = (labels_of(sample, index).codes.astype(np.int64) for index in (inner, outer))
     return len(np.unique(within * (around.max() + 1) + around)) == len(np.unique(within))
 
 
-def _leverage(pull: Any) -> Array:
-    pull = np.maximum(pull, 0.0)
-    return np.minimum(pull / (1 + pull), MAX_LEVERAGE)
+def leverage_of(odds: Any) -> Array:
+    odds = np.maximum(odds, 0.0)
+    return np.minimum(odds / (1 + odds), MAX_LEVERAGE)
+
+
+def odds_of(leverage: Array) -> Array:
+    return leverage / (1 - leverage)
 
 
 def _per_trial(rows: Batch, encoding: TargetEncoding) -> Array:
     assert encoding.correlations is not None
     return weight_per_trial(np.maximum(rows.unit_counts[1][0], 1), encoding.correlations[0])
-
-
-def _labels(rows: Batch, covariate: int) -> Labels:
-    labels = rows.covariates[covariate]
-    assert isinstance(labels, Labels)
-    return labels

@@ -118,6 +118,12 @@ class Batch:
         return self.segment.positions(known)
 
 
+def labels_of(rows: Batch, covariate: int) -> Labels:
+    labels = rows.covariates[covariate]
+    assert isinstance(labels, Labels)
+    return labels
+
+
 def exposure(successes: Any, trials: Any, odds_ratio: Any) -> Any:
     return successes + (trials - successes) * odds_ratio
 

@@ -1,5 +1,6 @@
 """Trains one model for each held-out fold, and one on all folds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.learning.learner import Features, Regression, Regressors
+from binshrink_spark.learning.learner import Features, Regression, Regressors, take_out_means
 from binshrink_spark.learning.levels import (
     FEW_LEVELS,
     case_weights,
@@ -22,7 +23,7 @@ from binshrink_spark.learning.regression import (
     logistic_equations,
 )
 from binshrink_spark.learning.regressors import fit_regressor
-from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, total
+from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, exposure, total
 
 
 @dataclass(frozen=True)
@@ -50,40 +51,71 @@ def by_model(by_fold: Array) -> Array:
 def fit_on_sample(
     sample: Batch, weights: Array, features: Features, settings: LearnerSettings
 ) -> Regression | Regressors:
+    if settings.learner == "logistic":
+        return _fit_logistic(sample, weights, features, settings)
+    return _fit_regressors(sample, weights, features, settings)
+
+
+def _training_sets(
+    sample: Batch, weights: Array, features: Features, folds: int
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each held-out fold, with the design and the weights. The model of all folds comes first."""
     design, fold = features.design(sample), features.folds_of(sample)
+    for held_out in reversed(range(folds + 1)):
+        yield held_out, features.for_training(design, sample, held_out), weights * (fold != held_out)
+
+
+def _fit_logistic(sample: Batch, weights: Array, features: Features, settings: LearnerSettings) -> Regression:
     fixed = _fixed_coefficients(features, sample)
-    fitted: list[list[Any]] = [[] for _ in weights]
+    fitted = np.zeros((len(weights), settings.folds + 1, len(fixed)))
     ridges: list[Any] = [None] * len(weights)
-    # The model of all folds comes first, as the others start from it.
-    for held_out in reversed(range(settings.folds + 1)):
-        features.for_training(design, sample, held_out)
-        for arm, (models, rates, weight) in enumerate(zip(fitted, sample.rates, weights, strict=True)):
-            training = weight * (fold != held_out)
-            if models and not training.any():
-                models.append(_constant(settings.learner, design, rates, weight))
-            elif settings.learner == "logistic":
-                free, offset = _split(design, fixed)
-                offset = offset if sample.offset is None else offset + sample.offset[arm]
-                if models:
-                    start = models[0] * np.isnan(fixed)
-                else:
-                    start = fit_logistic(free, rates, training, offset=offset)
-                if settings.detailed and not models:
+    for held_out, design, by_arm in _training_sets(sample, weights, features, settings.folds):
+        free, of_fixed = _split(design, fixed)
+        for arm, (rates, training) in enumerate(zip(sample.rates, by_arm, strict=True)):
+            offset = of_fixed if sample.offset is None else of_fixed + sample.offset[arm]
+            if held_out == settings.folds:
+                start = fit_logistic(free, rates, training, offset=offset)
+                if settings.detailed:
                     equations = logistic_equations(free, rates, training, start, offset)
                     terms = [span for _, span in features.encoder.spans()]
                     ridges[arm] = likeliest_ridge(equations, start, terms)
-                found = fit_logistic(free, rates, training, start, ridges[arm], offset)
-                models.append(found + np.nan_to_num(fixed))
-            else:
-                # The model that is saved must be like the folds', on which the rule is fitted.
-                share = 1.0 if models else 1 - 1 / settings.folds
+            elif training.any():
+                start = fitted[arm, -1] * np.isnan(fixed)
+            else:  # one fold holds every unit, so the mean rate stands in
+                fitted[arm, held_out, :1] = fit_logistic(design[:1], rates, weights[arm])
+                continue
+            found = fit_logistic(free, rates, training, start, ridges[arm], offset)
+            fitted[arm, held_out] = found + np.nan_to_num(fixed)
+    return Regression(fitted, logistic=True)
+
+
+def _fit_regressors(
+    sample: Batch, weights: Array, features: Features, settings: LearnerSettings
+) -> Regressors:
+    slopes = _level_slopes(sample, weights, features, settings) if features.level_folds else None
+    fitted: list[list[Any]] = [[] for _ in weights]
+    for held_out, design, by_arm in _training_sets(sample, weights, features, settings.folds):
+        odds_ratio = take_out_means(design[features.encoder.width :], slopes, np.array([held_out]))
+        exposures = 1.0 if slopes is None else exposure(sample.rates, 1.0, odds_ratio)
+        arms = zip(fitted, sample.rates / exposures, by_arm * exposures, weights * exposures, strict=True)
+        for models, rates, training, weight in arms:
+            # The model that is saved must be like the folds', on which the rule is fitted.
+            share = 1.0 if models else 1 - 1 / settings.folds
+            if training.any():
                 models.append(fit_regressor(settings.learner, design[1:], rates, training, share))
-                if len(models) == 1 and not isinstance(settings.learner, str):
-                    _check_size(models[0], (settings.folds + 1) * len(weights), settings.max_learner_bytes)
-    ordered = [models[::-1] for models in fitted]
-    if settings.learner == "logistic":
-        return Regression(np.array(ordered), logistic=True)
-    return Regressors(ordered, boosted=settings.learner == "boosted")
+            else:
+                models.append(float(divide(weight @ rates, weight.sum())))
+            if len(models) == 1 and not isinstance(settings.learner, str):
+                _check_size(models[0], (settings.folds + 1) * len(weights), settings.max_learner_bytes)
+    return Regressors([models[::-1] for models in fitted], settings.learner == "boosted", slopes)
+
+
+def _level_slopes(sample: Batch, weights: Array, features: Features, settings: LearnerSettings) -> Array:
+    """Those that a logistic regression gives the level means, and zero for the other level columns."""
+    encoding = features.levels
+    slopes = _fit_logistic(sample, weights, features, settings).coefficients[0, :, features.encoder.width :]
+    means = [column for index in encoding.covariates for column in encoding.mean_columns(index)]
+    return slopes * np.isin(np.arange(slopes.shape[1]), means)
 
 
 def _fixed_coefficients(features: Features, sample: Batch) -> Array:
@@ -111,13 +143,6 @@ def _check_size(model: Any, copies: int, limit: int | None) -> None:
             "would pass the 128 MB that Spark Connect can send to the executors. Use a smaller model, fewer "
             "--folds or --learner boosted, or compute the predictions yourself and give them as --prediction."
         )
-
-
-def _constant(learner: Any, design: Array, rates: Array, weight: Array) -> Any:
-    """When one fold holds every unit there is nothing to learn from, and the mean rate stands in."""
-    if learner == "logistic":
-        return np.pad(fit_logistic(design[:1], rates, weight), (0, len(design) - 1))
-    return float(divide(weight @ rates, weight.sum()))
 
 
 def least_squares(table: Table, features: Features, folds: int) -> Regression:

@@ -58,7 +58,7 @@ COLUMNS = {
     **dict(
         zip(
             INPUTS,
-            [np.array([0.1, 0.2, 0.3, 0.5, 0.2, 0.2, 0.9]), np.full(7, 1e-4), np.zeros(7)],
+            [*[np.array([0.1, 0.2, 0.3, 0.5, 0.2, 0.2, 0.9])] * 2, np.full(7, 1e-4), np.zeros(7)],
             strict=True,
         )
     ),

@@ -9,6 +9,7 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed, Record, Sums, merge
 from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.learning.shared_levels import RIVALS_PREDICTION
 from binshrink_spark.learning.table import Batch, Subsample, Table, Totals, total
 from binshrink_spark.learning.training import LearnerSettings
 from binshrink_spark.rates.adaptive.blend import Blends, fit_blends
@@ -20,6 +21,7 @@ from binshrink_spark.rates.adaptive.reconcile import (
     reconciling_sums,
     standing_alone,
 )
+from binshrink_spark.rates.adaptive.rivals import for_own_deviation
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, CandidateEstimates, Candidates, own_blends
 from binshrink_spark.rates.closing import ClosingSums
 from binshrink_spark.rates.contexts.adjustment import Adjustment
@@ -107,7 +109,16 @@ def _candidates(data: PredictedUnits, targets: Targets, settings: FitSettings) -
     sample = PriorSample(effective, weights, block, len(blocks) + 1, size_feature, least, fractional)
     prediction = targets.prediction(rows)
     adjustment = Adjustment.fit(settings.contexts, sample, prediction) if settings.contexts else None
-    return Candidates(targets, blocks, Prior.fit(sample, prediction), data.design_effect, adjustment)
+    candidates = Candidates(targets, blocks, Prior.fit(sample, prediction), data.design_effect, adjustment)
+    if RIVALS_PREDICTION not in rows.extra:
+        return candidates
+    own = for_own_deviation(sample, prediction)
+    prior = (
+        Adjustment.fit(settings.contexts, own, prediction).prior
+        if settings.contexts
+        else Prior.fit(own, prediction)
+    )
+    return replace(candidates, prior_given_level=prior)
 
 
 def _blends(data: PredictedUnits, candidates: Candidates) -> Blends:

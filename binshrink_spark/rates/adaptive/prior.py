@@ -1,6 +1,6 @@
 """The distribution of true rates around their predictions, learned from a sample of units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,6 +51,7 @@ class PriorSample:
     size_feature: bool  # whether size may predict the rate, and not only its spread
     least_outcomes: float  # that a unit must expect in order to be used, if enough units do
     fractional: bool
+    likelihood: Callable[[Array, Array], RateLikelihood] = RateLikelihood  # of the successes and trials
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ class Prior:
         )
         residuals = divide(counts.successes - counts.trials * predicted, information)
         rate = ConditionalPrior.fit(
-            counts,
+            sample.likelihood(counts.successes, counts.trials),
             inputs,
             information,
             residuals,

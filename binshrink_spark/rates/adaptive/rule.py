@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.decisions import best
 from binshrink_spark.decisions.beta import matching_beta
 from binshrink_spark.decisions.calls import Calls, histogram
-from binshrink_spark.learning.shared_levels import RIVALS_LEVERAGE
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, contrast, total
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
 from binshrink_spark.rates.adaptive.posterior import Posterior, RatePosterior
 from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
+from binshrink_spark.rates.adaptive.rivals import given_level, shared_sd
 from binshrink_spark.rates.contexts.adjustment import COLUMNS as ADJUSTED
 from binshrink_spark.rates.contexts.adjustment import Adjustment, adjusted_columns
 from binshrink_spark.rates.design_effect import DesignEffect
@@ -30,7 +30,6 @@ if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
 
 UNITS_FOR_OWN_BLEND = 5000
 MAX_OWN_BLENDS = 1000
-LEAST_OWN_SHARE = 0.05
 CELLS = SIZE_CLASSES * BLEND_FOLDS
 
 
@@ -55,6 +54,16 @@ class Candidates:
     prior: Prior
     design_effect: DesignEffect
     adjustment: Adjustment | None = None  # under --adjust-for
+    prior_given_level: Prior | None = None  # under --best-within
+
+    def compared(self, rows: Batch, block: Array, prior: Prior | None = None) -> Posterior:
+        """For effective counts, and with this prior in place of the usual one."""
+        prediction = self.targets.prediction(rows)
+        if self.adjustment is None:
+            return (prior or self.prior).posterior(rows, prediction, block)
+        return replace(self.adjustment, prior=prior or self.adjustment.prior).posterior(
+            rows, prediction, block
+        )
 
     def prior_draws(self, rows: Batch, repeats: int) -> Array:
         rows = self.design_effect.effective(rows)
@@ -74,7 +83,7 @@ class CandidateEstimates:
         )
         self.ladder = Ladder.of(rows, candidates.targets, prediction)
         self.posterior = candidates.prior.posterior(rows, prediction, self.block)
-        self._adjustment, self._prediction = candidates.adjustment, prediction
+        self._candidates = candidates
         # Where no unit has a success, or none a failure, the totals leave only one answer.
         is_settled = candidates.targets.pooled.mean() in (0, 1)
         self.mean = self.ladder.targets[1] if is_settled else self.posterior.mean
@@ -86,23 +95,15 @@ class CandidateEstimates:
     @cached_property
     def compared(self) -> Posterior:
         """The posterior that decisions follow from, which under --adjust-for is of the adjusted rate."""
-        if self._adjustment is None:
-            return self.posterior
-        return self._adjustment.posterior(self.rows, self._prediction, self.block)
+        candidates = self._candidates
+        return candidates.compared(self.rows, self.block) if candidates.adjustment else self.posterior
 
-    def split_variance(self) -> tuple[Array, Array]:
-        """The posterior variance that is a unit's own, and the standard deviation that its rivals share.
-
-        Given the level, a unit with the weight w and the leverage h would have the weight (w − h)/(1 − h),
-        and its variance falls in the same proportion.
-        """
-        assert isinstance(self.compared, RatePosterior)
-        variance, leverage = self.compared.variance, self.rows.extra.get(RIVALS_LEVERAGE, 0.0)
-        # The weight that this variance implies. Unlike `own`, it counts the moves between components.
-        bernoulli = self.compared.mean * (1 - self.compared.mean) - variance
-        weight = np.minimum(divide(np.maximum(self.rows.size, 1) * variance, bernoulli), 1.0)
-        own = variance * divide(weight - leverage, weight * (1 - leverage), 1.0).clip(LEAST_OWN_SHARE, 1)
-        return own, np.sqrt(variance - own)
+    def among_rivals(self) -> tuple[Array, Array, Array]:
+        """The mean and variance of `compared` given the rivals' level, and the error that rivals share."""
+        candidates, rows = self._candidates, given_level(self.rows)
+        found = candidates.compared(rows, self.block, candidates.prior_given_level)
+        assert isinstance(found, RatePosterior)
+        return found.mean, found.variance, shared_sd(rows, found)
 
     def ladder_sums(self) -> Sums:
         """Each block's sums by size class and fold, under its number."""
@@ -224,7 +225,7 @@ class AdaptiveRule(Rule):
             # An estimate is 0 or 1 only if no unit has a success, or none a failure. No beta has that mean.
             mean = np.where(estimate * (1 - estimate) > 0, estimate, estimates.posterior.mean)
             if self.rivals:
-                moments = columns.get("adjusted", mean), *estimates.split_variance()
+                moments = columns.get("adjusted", mean), *estimates.among_rivals()
                 columns |= dict(zip(best.INPUTS, moments, strict=True))
             if self.posterior:
                 columns["alpha"], columns["beta"] = matching_beta(mean, estimates.posterior.variance)

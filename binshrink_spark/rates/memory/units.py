@@ -14,8 +14,8 @@ from binshrink_spark.decisions.best import published, with_best
 from binshrink_spark.decisions.calls import words
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.learning.memory import MemoryTable, labels_of
-from binshrink_spark.learning.table import Batch, Totals
+from binshrink_spark.learning.memory import MemoryTable
+from binshrink_spark.learning.table import Batch, Totals, labels_of
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CODE, THRESHOLD
 from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, offsets

@@ -43,6 +43,7 @@ def store_rule(rule: Rule) -> dict[str, Any]:
             "prior": _store_priors(candidates.prior),
             "adjustment": adjustment
             and {"effects": adjustment.effects, "prior": _store_priors(adjustment.prior)},
+            "prior_given_level": candidates.prior_given_level and _store_priors(candidates.prior_given_level),
             **vars(rule.design_effect),
             "calls_by_side": rule.calls_by_side,
         }
@@ -83,10 +84,10 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
     adjustment = (found := stored.get("adjustment")) and Adjustment(
         ContextEffects.restored(found["effects"]), _restore_priors(found["prior"])
     )
-    candidates, by_side = (
-        Candidates(targets, segments, _restore_priors(stored["prior"]), design_effect, adjustment),
-        stored.get("calls_by_side", False),
-    )
+    given_level = (found := stored.get("prior_given_level")) and _restore_priors(found)
+    prior = _restore_priors(stored["prior"])
+    candidates = Candidates(targets, segments, prior, design_effect, adjustment, given_level)
+    by_side = stored.get("calls_by_side", False)
     return AdaptiveRule(candidates, Blends(band, weights), level, calls_by_side=by_side)
 
 
@@ -125,7 +126,8 @@ def store_learner(learner: Learner) -> dict[str, Any]:
     }
     if isinstance(models, Regression):
         return plain(stored | {"coefficients": models.coefficients, "logistic": models.logistic})
-    return plain(stored | {"regressors": [_store_regressor(model) for (model,) in models.models]})
+    regressors = [_store_regressor(model) for (model,) in models.models]
+    return plain(stored | {"regressors": regressors, "level_slopes": models.level_slopes})
 
 
 def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
@@ -149,7 +151,7 @@ def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
     if "coefficients" in stored:
         return Learner(features, Regression(floats(stored["coefficients"]), stored["logistic"]), shared)
     regressors = [[_restore_regressor(arm, allow_code)] for arm in stored["regressors"]]
-    return Learner(features, Regressors(regressors), shared)
+    return Learner(features, Regressors(regressors, level_slopes=floats(stored.get("level_slopes"))), shared)
 
 
 def _store_regressor(model: Any) -> Any:

@@ -18,13 +18,13 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
-from binshrink_spark.learning.memory import labels_of
 from binshrink_spark.learning.table import (
     SAMPLE_BUCKET_SHIFT,
     SAMPLE_BUCKETS,
     Batch,
     Predictor,
     Subsample,
+    labels_of,
     unchanged,
 )
 from binshrink_spark.rates import columns
