@@ -137,12 +137,15 @@ def judge(scenario: Scenario, units: int, seed: int) -> dict[str, float]:
     return errors | {"coverage": covered.mean(), "largest": covered[sizes > np.quantile(sizes, 0.75)].mean()}
 
 
-def held_out_deviances(file: Path, splits: int = 5) -> dict[str, float]:
-    """Half of the units that were seen in several contexts lose one, which is then predicted."""
+def held_out_deviances(file: Path, splits: int) -> pd.DataFrame:
+    """Half of the units that were seen in several contexts lose one, which is then predicted.
+
+    There is a row for each split. All are divided by the mean deviance of the unadjusted estimate.
+    """
     unit, context, *counts = REAL[file.name]
     table = pd.read_parquet(file).groupby([*unit, context])[counts].sum().unstack(fill_value=0)
     clicks, impressions = (table[name].to_numpy() for name in counts)
-    deviances = dict.fromkeys(METHODS, 0.0)
+    deviances = pd.DataFrame(0.0, range(splits), list(METHODS))
     for seed in range(splits):
         random, is_seen = np.random.default_rng(seed), impressions > 0
         losers = np.flatnonzero((is_seen.sum(axis=1) > 1) & (random.random(len(clicks)) < 0.5))
@@ -151,10 +154,10 @@ def held_out_deviances(file: Path, splits: int = 5) -> dict[str, float]:
         rate, weight = clicks[held] / impressions[held], np.minimum(impressions[held], HELD_OUT_TRIALS)
         for name, method in METHODS.items():
             guess = method(clicks * is_seen, impressions * is_seen).by_position[held].clip(1e-3, 1 - 1e-3)
-            deviances[name] += (
+            deviances.loc[seed, name] = (
                 2 * weight @ (xlogy(rate, rate / guess) + xlogy(1 - rate, (1 - rate) / (1 - guess)))
             )
-    return {name: deviance / deviances["unadjusted"] for name, deviance in deviances.items()}
+    return deviances / deviances["unadjusted"].mean()
 
 
 def _shares(impressions: np.ndarray) -> np.ndarray:
@@ -165,6 +168,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=20_000)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--splits", type=int, default=100, help="of the real data")
     parser.add_argument("--data", type=Path, help="the folder of the public data sets")
     given = parser.parse_args()
     rivals = list(METHODS)[1:]
@@ -176,7 +180,10 @@ def main() -> None:
     if given.data:
         _header("Data", *METHODS)
         for name in REAL:
-            _row(f"`{name}`", *(f"{ratio:.3f}" for ratio in held_out_deviances(given.data / name).values()))
+            found = held_out_deviances(given.data / name, given.splits)
+            _row(f"`{name}`", *(f"{ratio:.3f}" for ratio in found.mean()))
+            gaps = found.sub(found["adjusted"], axis=0)
+            _row("its gap to `adjusted`", *(f"{gap.mean():.3f} ± {gap.sem():.3f}" for _, gap in gaps.items()))
 
 
 def _header(*cells: str) -> None:

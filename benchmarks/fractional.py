@@ -5,11 +5,20 @@ import argparse
 import numpy as np
 from scipy.special import expit, logit
 
+from benchmarks.forecast_panels import LocalPanel, Scenario
 from benchmarks.prior import show
 from benchmarks.simulation import as_batch, fit_rows
+from binshrink_spark.forecasting.forecaster import Forecasts
 from binshrink_spark.learning.table import Batch
 
 CREDITS = {"all 0.25": (0.25,), "0.1, 0.2 or 0.5": (0.1, 0.2, 0.5), "1, and a quarter 0.5": (1, 1, 1, 0.5)}
+PANELS = {
+    "steady": Scenario(units=200, periods=29, size=100),
+    "drift": Scenario(units=200, periods=29, size=100, drift=0.07),
+    "jitter": Scenario(units=200, periods=29, size=100, jitter=0.2),
+    "jitter and shocks": Scenario(units=200, periods=29, size=100, jitter=0.2, shocks=0.15),
+}
+FORECASTS = 30  # a shock moves all units at once, so one forecast's coverage says little
 
 
 def simulate(
@@ -39,6 +48,17 @@ def judge(
     }
 
 
+def judge_forecast(scenario: Scenario, credits: tuple[float, ...], seed: int) -> dict[str, float]:
+    """The last period is forecast from the others."""
+    cells = scenario.draw(seed)
+    counts = np.random.default_rng(seed).multinomial(cells.successes, np.ones(len(credits)) / len(credits))
+    cells, is_last = cells.assign(successes=counts @ credits), cells.period == scenario.periods - 1
+    panel = LocalPanel(cells[~is_last], scenario.period)
+    found = Forecasts(**panel.forecast()).columns(0.95).join(cells[is_last].set_index("unit"), how="inner")
+    covered = (found.truth * np.mean(credits)).between(found.lower, found.upper)
+    return {"dispersion": panel.forecaster.dispersion.value, "coverage": covered.mean()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
@@ -49,6 +69,13 @@ def main() -> None:
             (size, name): [judge(credits, seed, size_spread=spread) for seed in seeds]
             for size, spread in sizes.items()
             for name, credits in CREDITS.items()
+        }
+    )
+    show(
+        {
+            (panel, name): [judge_forecast(scenario, credits, seed) for seed in range(FORECASTS)]
+            for panel, scenario in PANELS.items()
+            for name, credits in {"whole": (1,), **CREDITS}.items()
         }
     )
 

@@ -35,6 +35,7 @@ CASES = {
     "40 arms": Experiments(tests=300, arms=40),
     "arms nearly alike": Experiments(within=0.08),
     "arms of unequal size": Experiments(uneven=1.2),
+    "alike and unequal": Experiments(within=0.1, uneven=1.5),
     "heavy tails": Experiments(heavy_tails=True),
     "rates near 40%": Experiments(rate=0.4, trials=60),
     "30 tests": Experiments(tests=30),

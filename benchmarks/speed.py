@@ -104,7 +104,8 @@ class Bench:
         """Here and in `contexts` the floor is the job that it is to be compared with."""
         source = self.ranked_events()
         plain = partial(self.seconds_of, **NIGHTLY)
-        self.job("nightly, --best-within", source, floor=plain, **NIGHTLY, best_within="test")
+        for group in ("campaign", "test"):
+            self.job(f"nightly, --best-within {group}", source, floor=plain, **NIGHTLY, best_within=group)
 
     def contexts(self) -> None:
         source, covariates = self.ranked_events(), [*NIGHTLY["covariates"], "position"]

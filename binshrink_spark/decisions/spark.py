@@ -1,13 +1,15 @@
 """Calls and the best of several rivals, as columns of a Spark DataFrame."""
 
+from collections.abc import Callable, Mapping, Sequence
+
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.decisions.best import CLEAR, INPUTS, LEADER, OUTPUTS, Winners, compared_in_groups
+from binshrink_spark.decisions.best import CLEAR, LEADER, Winners, compared_in_groups, published
 from binshrink_spark.decisions.calls import CALLS, Calls
-from binshrink_spark.engine.batches import labels, numbers
+from binshrink_spark.engine.batches import labels
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 
@@ -26,10 +28,22 @@ def call(calls: Calls, chance_above: Column) -> Column:
     )
 
 
-def with_best(frame: DataFrame, group: Column, cache: Cache) -> tuple[DataFrame, Winners]:
-    """As `best.with_best`, in one shuffle."""
-    compared = with_computed(frame.withColumn(GROUP, group), INPUTS, _compared, (*OUTPUTS, LEADER), GROUP)
-    whole = cache.keep(compared.drop(GROUP, *INPUTS))
+def with_best(
+    frame: DataFrame,
+    sent: Sequence[str],
+    compute: Callable[[pa.Table], Mapping[str, Array]],
+    names: Sequence[str],
+    group: Column,
+    cache: Cache,
+) -> tuple[DataFrame, Winners]:
+    """`with_computed` and then `best.with_best`, in one shuffle and one trip through Python."""
+
+    def compared(batch: pa.Table) -> dict[str, Array]:
+        found = compute(batch)
+        return {**found, **compared_in_groups(found, labels(batch[GROUP]))}
+
+    scored = with_computed(frame.withColumn(GROUP, group), sent, compared, [*published(names), LEADER], GROUP)
+    whole = cache.keep(scored.drop(GROUP))
     (found,) = whole.agg(
         F.count_if(F.col(LEADER) > 0),
         F.count_if(F.col(LEADER) >= CLEAR),
@@ -37,7 +51,3 @@ def with_best(frame: DataFrame, group: Column, cache: Cache) -> tuple[DataFrame,
         F.count_if(F.col(LEADER).isNull()),
     ).collect()
     return whole.drop(LEADER), Winners(*found)
-
-
-def _compared(batch: pa.Table) -> dict[str, Array]:
-    return compared_in_groups({name: numbers(batch[name]) for name in INPUTS}, labels(batch[GROUP]))

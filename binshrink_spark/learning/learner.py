@@ -141,11 +141,13 @@ class Learner:
         return isinstance(self.models, Regressors)
 
     @property
-    def named_levels(self) -> dict[int, tuple[Level, ...] | None]:
-        """None for a covariate all of whose names matter."""
-        terms, folds = (*self.features.encoder.terms, *self.features.crossings), self.features.level_folds
-        named = {term.covariate: term.levels for term in terms if isinstance(term, Indicators | Crossing)}
-        return {**named, **({folds.covariate: None} if folds else {})}
+    def named_levels(self) -> dict[int, tuple[Level, ...]]:
+        terms = (*self.features.encoder.terms, *self.features.crossings)
+        return {term.covariate: term.levels for term in terms if isinstance(term, Indicators | Crossing)}
+
+    @property
+    def level_folds(self) -> LevelFolds | None:
+        return self.features.level_folds
 
     @property
     def whole_levels(self) -> frozenset[int]:

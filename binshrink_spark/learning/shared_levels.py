@@ -23,6 +23,7 @@ from binshrink_spark.learning.table import Batch, exposure, labels_of
 # Names in `Batch.extra`. The last two are for rivals: the leverage through the levels that they share, and
 # the prediction from all the counts of those levels, the unit's own included.
 LEVERAGE, RIVALS_LEVERAGE, RIVALS_PREDICTION = "leverage", "shared_leverage", "shared_prediction"
+LEVEL_FOLD = "level_fold"  # likewise, where the engine has applied `LevelFolds`
 # With the exact leverage, rivals whose true rates barely differ would tie, and rounding would order them.
 MARGIN = 1.2
 MAX_LEVERAGE = 0.95
@@ -51,6 +52,8 @@ class LevelFolds:
         return max(choices, key=lambda choice: len(set(map(choice._fold, some))))
 
     def of(self, rows: Batch) -> Array:
+        if LEVEL_FOLD in rows.extra:
+            return rows.extra[LEVEL_FOLD].astype(np.intp)
         labels = labels_of(rows, self.covariate)
         present, position = np.unique(labels.codes, return_inverse=True)
         return np.array([self._fold(labels.levels[code]) for code in present], np.intp)[position]

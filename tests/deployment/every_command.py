@@ -17,6 +17,8 @@ RUNS = {
     "keyless": "estimate ads.csv --successes clicks --trials views --method linear --replicates 50",
     "arms": "estimate trial.parquet --successes clicked --unit site --unit size --arm arm --first 1 "
     "--second 0 --covariate size --learner boosted --folds 2 --replicates 50",
+    "rivals": "estimate ranked.parquet --successes clicked --unit ad --best-within test --adjust-for size "
+    "--folds 2 --replicates 50",
     "validate": f"validate ads.parquet {ADS} --folds 2",
     "forecast": "forecast days.parquet --successes clicks --trials views --unit ad --time day",
     "backfill": "backfill days.parquet --successes clicks --trials views --unit ad --time day "
@@ -46,6 +48,7 @@ def write_inputs(folder):
         events["arm"] = rng.integers(2, size=3000)
         events["clicked"] = rng.binomial(1, 0.2 + 0.1 * events["arm"] + 0.02 * events["size"])
         events.to_parquet(folder / f"{name}.parquet")
+    events.assign(ad=events.index % 60, test=events.index % 20).to_parquet(folder / "ranked.parquet")
 
 
 def words(name, folder=Path()):

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 
+from binshrink_spark.engine.batches import labels
 from binshrink_spark.engine.new_columns import with_computed
 
 
@@ -34,3 +35,17 @@ def test_small_batches_are_joined_though_only_some_have_nulls(spark):
         spark.conf.set(setting, usual)
     assert (found.again == found.id.where(found.id < 24_990, -1)).all()
     assert set(found.together) == {25_000 + 0.2499}
+
+
+def test_rows_that_belong_together_are_computed_together_whatever_is_done_next(spark):
+    # One group is larger than a batch, the others straddle the batches' ends, and many rows have none.
+    group = "CASE WHEN id < 120000 THEN 'large' WHEN id % 2 = 0 THEN string(id % 9973) END AS group"
+    rows = spark.range(300_000, numPartitions=3).selectExpr("id", group)
+
+    def sizes(batch):
+        codes = labels(batch["group"]).codes
+        return {"size": np.bincount(codes)[codes] * 1.0}
+
+    found = with_computed(rows, ["id"], sizes, ["size"], together="group").where("id % 3 = 0").toPandas()
+    expected = rows.toPandas().group.value_counts()
+    assert len(found) == 100_000 and (found["size"] == found.group.map(expected))[found.group.notna()].all()

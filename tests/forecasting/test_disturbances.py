@@ -18,6 +18,7 @@ from benchmarks.forecast_disturbances import (
     with_giant,
 )
 from benchmarks.forecast_panels import LocalPanel, Scenario
+from benchmarks.fractional import judge_forecast
 from binshrink_spark.forecasting import alerts
 from binshrink_spark.forecasting.cases import next_cases
 
@@ -153,12 +154,11 @@ def test_a_few_drifting_units_are_covered():
     assert np.mean(covered) >= 0.9
 
 
-@pytest.mark.parametrize("credits", [[0.25], [0.1, 0.2, 0.5]])
-def test_fractional_successes_are_covered(credits):
-    cells = Scenario(units=1000, periods=14, size=100).draw()
-    counts = np.random.default_rng(0).multinomial(cells.successes, np.ones(len(credits)) / len(credits))
-    found = judge(cells.assign(successes=counts @ credits, truth=cells.truth * np.mean(credits)))
-    assert 0.92 <= found.truth.between(found.lower, found.upper).mean() <= 0.98
+@pytest.mark.parametrize("jitter", [0, 0.2])
+@pytest.mark.parametrize("credits", [(0.25,), (0.1, 0.2, 0.5)])
+def test_fractional_successes_are_covered(credits, jitter):
+    found = judge_forecast(Scenario(units=1000, periods=15, size=100, jitter=jitter), credits, seed=0)
+    assert 0.92 <= found["coverage"] <= 0.98
 
 
 def test_the_summary_and_the_report_name_an_incident(tmp_path):

@@ -1,9 +1,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.tree import DecisionTreeRegressor
 
-from benchmarks.rivals import Experiments, beaten, judge, scored, simulate, upworthy
+from benchmarks.rivals import CASES, Experiments, beaten, judge, scored, simulate, upworthy
 from binshrink_spark.base.labels import Labels
 from tests.conftest import DATA
 
@@ -21,6 +23,13 @@ from tests.conftest import DATA
 def test_an_ordinary_category_keeps_its_units_in_the_order_of_their_clicks(case):
     seeds = range(max(60 // case.tests, 1))
     assert np.mean([beaten(scored(*simulate(case, seed))).mean() for seed in seeds]) <= 0.005
+
+
+@pytest.mark.parametrize("learner", ["boosted", DecisionTreeRegressor(max_depth=3)], ids=["boosted", "own"])
+def test_trees_keep_the_order_too(learner):
+    arms = scored(*simulate(Experiments(tests=600, trials=300), 0), learner=learner)
+    assert beaten(arms).mean() <= 0.005
+    assert np.corrcoef(arms["prediction"], arms["truth"])[0, 1] > 0.6
 
 
 def test_the_order_holds_beside_other_covariates():
@@ -44,9 +53,13 @@ def test_units_of_one_group_do_not_see_each_other():
     assert scored(rows, grouped=True).groupby("test")["prediction"].std().max() < 1e-12
 
 
-@pytest.mark.parametrize("uneven", [0, 1.2])
-def test_risk_intervals_and_chances_hold(uneven):
-    found = judge(Experiments(tests=8000, uneven=uneven), seed=0)
+# In the last two cases few arms have a high chance, and one table's frequency there is uncertain by 0.02.
+@pytest.mark.parametrize(
+    ("name", "tables"),
+    [("4 arms", 1), ("arms of unequal size", 1), ("4 arms, few clicks", 8), ("alike and unequal", 8)],
+)
+def test_risk_intervals_and_chances_hold(name, tables):
+    found = pd.DataFrame(judge(replace(CASES[name], tests=8000), seed) for seed in range(tables)).mean()
     assert abs(found["risk error"]) <= 0.05 and 0.93 <= found["coverage"] <= 0.97
     assert max(abs(found[f"fifth {fifth}"]) for fifth in range(1, 6)) <= 0.03
     assert found["loss over true"] == pytest.approx(1, abs=0.1)

@@ -36,13 +36,15 @@ class TwoLevelLikelihood(RateLikelihood):
 
     def __call__(self, location: Array, log_spread: Array) -> Components:
         sd = np.sqrt(self.normal_share) * np.exp(log_spread)
-        drift = (0.5 - expit(location)) * sd**2  # by which such an error would raise the mean
+        rate = expit(location)
+        drift = (0.5 - rate) * sd**2  # by which such an error would raise the mean
         steps = NODES[:, None, None] * sd - drift
         fit, by_location, by_spread = super().__call__(
             location + steps, log_spread + np.log1p(-self.normal_share) / 2
         )
         weights, total = shares(fit + np.log(NODE_WEIGHTS)[:, None, None])
         by_spread = by_spread + by_location * (steps - drift)
+        by_location = by_location * (1 + rate * (1 - rate) * sd**2)
         return Components(total, (weights * by_location).sum(axis=0), (weights * by_spread).sum(axis=0))
 
 

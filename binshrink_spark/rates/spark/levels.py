@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
@@ -17,6 +17,7 @@ from binshrink_spark.io import locations
 from binshrink_spark.io.frames import to_spark
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import weight_per_trial
+from binshrink_spark.learning.shared_levels import LevelFolds
 from binshrink_spark.learning.table import exposure
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import FOLD
@@ -72,6 +73,12 @@ def level_sums(cases: DataFrame, covariate: str, correlations: Array, folds: int
         F.expr(f"array({', '.join(part for name in names for part in parts[name])}) AS {BY_FOLD}"),
         *(F.sum(name).alias(name) for name in names),
     )
+
+
+def level_fold(covariate: str, folds: LevelFolds) -> Column:
+    """As `LevelFolds.of`, so that the levels' names need not go to Python."""
+    text = F.concat(F.lit(f"{folds.salt}:"), F.coalesce(covariate, F.lit(str(None))))
+    return F.crc32(text.cast("binary")) % folds.folds
 
 
 def with_fold_sums(cases: DataFrame, covariate: str, levels: DataFrame, index: int) -> DataFrame:

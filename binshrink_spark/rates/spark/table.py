@@ -18,6 +18,7 @@ from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
+from binshrink_spark.learning.shared_levels import LEVEL_FOLD
 from binshrink_spark.learning.table import (
     SAMPLE_BUCKET_SHIFT,
     SAMPLE_BUCKETS,
@@ -82,9 +83,11 @@ class SparkTable:
 
     def predicting(self, predictor: Predictor) -> "SparkTable":
         """The table with one case per unit, whose prediction is made whenever the table is read."""
-        every = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
-        named = {index: known for index, known in every.items() if known is not None}
+        named = {index: predictor.named_levels.get(index, ()) for index in range(self.covariates)}
         cases = self.index_categories({index: named[index] for index in named.keys() - self.levels.keys()})
+        if folds := predictor.level_folds:
+            fold = levels.level_fold(self._name(folds.covariate), folds)
+            cases = replace(cases, frame=cases.frame.withColumn(columns.EXTRA + LEVEL_FOLD, fold))
         for index, table in self.levels.items():
             sums = table.drop(levels.BY_FOLD) if index in predictor.whole_levels else table
             joined = levels.with_other_folds(cases.frame, self._name(index), sums, index, self.arms)
@@ -115,14 +118,14 @@ class SparkTable:
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
         frame = for_python(self.frame if is_predicted else self._for_training())
         if subsample is None:
-            return reduce_to_sums(frame, self._on_arrow(summarise), finish)
+            return reduce_to_sums(frame, self.on_arrow(summarise), finish)
         # Most of the other units need not even be sent to Python.
         bucket = F.shiftright(columns.UNIT_HASH, SAMPLE_BUCKET_SHIFT).bitwiseAND(SAMPLE_BUCKETS - 1)
         frame = frame.where(bucket < float(subsample.shares.max() * SAMPLE_BUCKETS))
         if len(subsample.blocks) > BLOCKS_WORTH_A_SHUFFLE:
             # Each task then has sums for few blocks. The fold spreads out a segment that holds most rows.
             frame = frame.repartition(columns.SEGMENT, columns.FOLD).sortWithinPartitions(columns.SEGMENT)
-        return reduce_to_sums(frame, self._on_arrow(lambda rows: summarise(subsample.of(rows))), finish)
+        return reduce_to_sums(frame, self.on_arrow(lambda rows: summarise(subsample.of(rows))), finish)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return map_in_tasks(self.frame.sparkSession, function, items)
@@ -131,8 +134,12 @@ class SparkTable:
         self, compute: Callable[[Batch], Mapping[str, Array]], names: Sequence[str]
     ) -> DataFrame:
         """The frame with these numbers computed for each row."""
-        sent = for_python(self.frame).drop(columns.UNIT_HASH, columns.BUCKET).columns
-        return with_computed(self.frame, sent, self._on_arrow(compute), names)
+        return with_computed(self.frame, self.sent, self.on_arrow(compute), names)
+
+    @property
+    def sent(self) -> list[str]:
+        """The columns from which a unit's output is computed."""
+        return for_python(self.frame).drop(columns.UNIT_HASH, columns.BUCKET).columns
 
     def _predicted(self) -> "SparkTable":
         if self.predictor is None:
@@ -144,7 +151,7 @@ class SparkTable:
             assert rows.prediction is not None
             return dict(zip(names, [*rows.prediction, *(rows.extra[name] for name in extras)], strict=True))
 
-        frame = self.with_columns(added, names)
+        frame = self.with_columns(added, names).drop(columns.EXTRA + LEVEL_FOLD)
         return replace(self, frame=frame, predictor=None).by_unit()
 
     def index_categories(self, named: Mapping[int, Sequence[Level]]) -> "SparkTable":
@@ -160,7 +167,7 @@ class SparkTable:
     def schema(self) -> BatchSchema:
         return BatchSchema(self.arms, self.folds, self.numbered)
 
-    def _on_arrow(self, function: Callable[[Batch], Any]) -> Callable[[pa.Table], Any]:
+    def on_arrow(self, function: Callable[[Batch], Any]) -> Callable[[pa.Table], Any]:
         # Not a method of this class: executors cannot be sent its DataFrames.
         return partial(_applied, function, self.schema, self.predictor)
 

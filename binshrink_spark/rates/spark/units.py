@@ -64,9 +64,11 @@ class SparkUnits(Units[SparkTable]):
         return self.table.by_unit().frame.where(size > 0).agg(F.median(F.ceil(size))).collect()[0][0]
 
     def output(self, table: SparkTable, rule: Rule, names: list[str]) -> Scored:
-        frame, winners = scored(table, rule, names), None
         if rivals := self.options.best_within:
-            frame, winners = with_best(frame, self.source.text(rivals), table.cache)
+            compute, group = table.on_arrow(rule.apply), self.source.text(rivals)
+            frame, winners = with_best(table.frame, table.sent, compute, names, group, table.cache)
+        else:
+            frame, winners = scored(table, rule, names), None
         own = {name: words(F.col(name)) if name == "call" else F.col(name) for name in published(names)}
         return Scored(*SparkOutput.of(frame, self.shown, count_names(self.options).values(), own), winners)
 

@@ -37,9 +37,9 @@ def test_it_costs_little_where_there_is_nothing_to_gain():
 
 
 def test_a_position_held_out_of_a_real_log_is_predicted(data):
-    found = benchmark.held_out_deviances(data / "yandex_item_position.parquet")
-    assert found["adjusted"] < min(0.68, found["COEC"])
-    assert found["adjusted"] < found["EM"] + 0.01  # the two are level, within the noise of the splits
+    # In one split the gap to EM has a standard deviation of 0.02, against a mean of 0.014.
+    found = benchmark.held_out_deviances(data / "yandex_item_position.parquet", splits=20).mean()
+    assert found["adjusted"] < min(0.68, found["COEC"], found["EM"])
 
 
 def test_the_estimate_keeps_its_meaning_and_decisions_use_the_adjusted_rate():

@@ -19,7 +19,7 @@ def new_units(name):
     frame = earlier_units("visitors" if name == "contexts" else name)
     return (
         frame.assign(campaign=frame["ad"] % 4, position=frame.index % 3)
-        if name in ("rivals", "contexts")
+        if name in ("rivals", "boosted_rivals", "contexts")
         else frame
     )
 
