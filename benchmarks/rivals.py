@@ -41,6 +41,7 @@ CASES = {
     "30 tests": Experiments(tests=30),
     "3 tests": Experiments(tests=3),
 }
+UPWORTHY_SPLITS = 5
 
 
 def simulate(case: Experiments, seed: int) -> tuple[Batch, np.ndarray]:
@@ -71,10 +72,10 @@ def beaten(arms: pd.DataFrame, by: str = "estimate") -> pd.Series:
     )
 
 
-def judge(case: Experiments, seed: int, **settings) -> dict[str, float]:
-    """Small tables are repeated until there are 300 tests."""
-    tables = [simulate(case, seed * 1000 + repeat) for repeat in range(max(300 // case.tests, 1))]
-    parts = [scored(*table, rivals=0, **settings) for table in tables]
+def judge(case: Experiments, repeats: int) -> dict[str, float]:
+    """Over the arms of all the repeats. A repeat has as many small tables as make 300 tests."""
+    seeds = range(repeats * max(300 // case.tests, 1))
+    parts = [scored(*simulate(case, seed), rivals=0) for seed in seeds]
     arms = pd.concat([part.assign(test=part["test"] + case.tests * k) for k, part in enumerate(parts)])
     arms = arms.reset_index(drop=True)
     best = arms.groupby("test")["truth"].transform("max")
@@ -123,10 +124,10 @@ def upworthy(folder: Path, traffic: float, seed: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=20, help="of each simulation")
     given = parser.parse_args()
-    seeds = range(given.repeats)
-    show({name: [judge(case, seed) for seed in seeds] for name, case in CASES.items()})
+    seeds = range(UPWORTHY_SPLITS)
+    show({name: [judge(case, given.repeats)] for name, case in CASES.items()})
     if given.data:
         show({f"Upworthy, {t:.0%}": [upworthy(given.data, t, seed) for seed in seeds] for t in (0.1, 0.7)})
 

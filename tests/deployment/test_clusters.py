@@ -55,7 +55,7 @@ def connect_url(spark):
 
 def test_every_command_in_the_callers_session(classic):
     rows = {name: len(pd.read_parquet(classic / f"{name}.out")) for name in RUNS}
-    fewer = {"arms": 54, "validate": 13, "forecast": 50, "backfill": 150, "fuse": 6}
+    fewer = {"arms": 54, "rivals": 60, "validate": 13, "forecast": 50, "backfill": 150, "fuse": 6}
     assert rows == dict.fromkeys(RUNS, 400) | fewer
     tracked = [name for name in RUNS if json.loads((classic / f"{name}.json").read_text())["run_id"]]
     assert tracked == ["estimate"]

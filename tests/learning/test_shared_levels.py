@@ -1,7 +1,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
@@ -59,7 +58,7 @@ def test_units_of_one_group_do_not_see_each_other():
     [("4 arms", 1), ("arms of unequal size", 1), ("4 arms, few clicks", 8), ("alike and unequal", 8)],
 )
 def test_risk_intervals_and_chances_hold(name, tables):
-    found = pd.DataFrame(judge(replace(CASES[name], tests=8000), seed) for seed in range(tables)).mean()
+    found = judge(replace(CASES[name], tests=8000), tables)
     assert abs(found["risk error"]) <= 0.05 and 0.93 <= found["coverage"] <= 0.97
     assert max(abs(found[f"fifth {fifth}"]) for fifth in range(1, 6)) <= 0.03
     assert found["loss over true"] == pytest.approx(1, abs=0.1)
