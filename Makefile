@@ -10,8 +10,9 @@ export MLFLOW_DISABLE_TELEMETRY := true
 demo: java $(VENV)/installed
 	$(BIN)/python examples/demo.py demo
 
+# One process has the Spark session, and a second takes the other tests.
 test: java $(VENV)/installed
-	$(BIN)/pytest -m "not deployment"
+	$(BIN)/pytest -m "not deployment" --numprocesses 2 --dist loadgroup
 
 # Also separate executors, killed workers, installs outside the checkout, and all tests on the oldest runtime.
 test-all: test test-base test-delta

@@ -71,7 +71,10 @@ def no_spark_by_accident(request, monkeypatch):
         monkeypatch.setattr("binshrink_spark.engine.session.session", refuse)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker("spark")
+        group = "spark" if item.get_closest_marker("spark") else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))

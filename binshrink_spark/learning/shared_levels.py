@@ -91,8 +91,9 @@ class SharedLevels:
             (others, their_successes), pull = rows.level_rest[index][0], np.zeros(len(rows))
             for slopes, units in zip(self.slopes[:, place].T, PRIOR_UNITS, strict=False):
                 strength = units * encoding.unit_weights[0]
-                # How far one rival of the unit's size moves this mean, as its own rate changes.
-                step = weight / (np.maximum(others, weight) + strength)
+                # How far one unit of this size moves the mean, as its rate changes. A unit that outweighs
+                # its level often differs from it, unless they are rivals, and then gets no more leverage.
+                step = weight / ((others if self.rivals else np.maximum(others, weight)) + strength)
                 if encoding.logits:
                     # The logit's slope halfway to one more success, which is finite in a level with none.
                     mean = (their_successes + strength * prior + per_trial / 2) / (
