@@ -23,7 +23,8 @@ class Experiments:
     rate: float = 0.015
     between: float = 0.6  # the spread of the tests' logits
     within: float = 0.3  # and of their arms'
-    uneven: float = 0.0  # the spread of the arms' log sizes within a test
+    size_spread: float = 0.5  # of the tests' log sizes
+    uneven: float = 0.0  # and of the arms' within a test
     heavy_tails: bool = False
 
 
@@ -49,7 +50,7 @@ def simulate(case: Experiments, seed: int) -> tuple[Batch, np.ndarray]:
     test = np.repeat(np.arange(case.tests), case.arms)
     own = random.standard_t(3, len(test)) / np.sqrt(3) if case.heavy_tails else random.normal(size=len(test))
     truth = expit(logit(case.rate) + random.normal(0, case.between, case.tests)[test] + case.within * own)
-    trials = np.ceil(case.trials * random.lognormal(0, 0.5, case.tests)[test])
+    trials = np.ceil(case.trials * random.lognormal(0, case.size_spread, case.tests)[test])
     trials = np.ceil(trials * random.lognormal(0, case.uneven, len(test)))
     labels = Labels(test, [f"test {number}" for number in range(case.tests)])
     return as_batch(random.binomial(trials.astype(int), truth), trials, random, [labels]), truth

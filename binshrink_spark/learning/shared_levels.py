@@ -86,7 +86,7 @@ class SharedLevels:
         """For rows that are `without_own`. A unit without trials counts as one with a single trial."""
         per_trial = _per_trial(rows, encoding)
         weight, prior = np.maximum(rows.unit_counts[1][0], 1) * per_trial, encoding.priors[0].take(rows.fold)
-        pulls = {}
+        information, pulls = np.maximum(rows.unit_counts[1][0], 1) * prediction * (1 - prediction), {}
         for place, index in enumerate(self.covariates):
             (others, their_successes), pull = rows.level_rest[index][0], np.zeros(len(rows))
             for slopes, units in zip(self.slopes[:, place].T, PRIOR_UNITS, strict=False):
@@ -101,6 +101,10 @@ class SharedLevels:
                     )
                     step *= divide(prediction * (1 - prediction), mean * (1 - mean))
                 pull += slopes.take(rows.fold) * step
+            if encoding.logits:
+                # One success raises the odds by the factor exp(pull/information), which a rival's own
+                # success must match. Where successes are few, that is well above its first-order part.
+                pull = information * np.expm1(divide(pull, information))
             pulls[index] = pull
         of_rivals = sum((pulls[index] for index in self.rivals), np.zeros(len(rows)))
         return {LEVERAGE: leverage_of(MARGIN * sum(pulls.values())), RIVALS_LEVERAGE: leverage_of(of_rivals)}

@@ -13,6 +13,7 @@ from tests.conftest import DATA
     "case",
     [
         Experiments(tests=600, trials=300),
+        Experiments(tests=600, trials=300, size_spread=2.2),
         Experiments(tests=600, arms=2),
         Experiments(tests=600, within=0),
         Experiments(tests=30),
