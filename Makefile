@@ -12,11 +12,11 @@ demo: java $(VENV)/installed
 
 # One process has the Spark session, and a second takes the other tests.
 test: java $(VENV)/installed
-	$(BIN)/pytest -m "not deployment" --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest -m "not deployment and not slow" --numprocesses 2 --dist loadgroup
 
-# Also separate executors, killed workers, installs outside the checkout, and all tests on the oldest runtime.
+# Also the slow tests, separate executors, killed workers, installs outside the checkout, and all tests on the oldest runtime.
 test-all: test test-base test-delta
-	$(BIN)/pytest -m deployment
+	$(BIN)/pytest -m "deployment or slow"
 	PYTHON=$(PYTHON) bash .ci/oldest-runtime -m "not deployment"
 
 # Every command through Spark Connect, with the limits of serverless.

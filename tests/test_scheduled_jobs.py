@@ -170,6 +170,7 @@ def impressions_before(events, day):
     return events["event_date"].between(day - timedelta(28), day - timedelta(1)).sum()
 
 
+@pytest.mark.slow
 def test_nights_a_rerun_and_a_night_that_the_guard_stops(run_task, events, serverless, store):
     def history():
         query = "SELECT run_date, run_id, count(*), sum(trials) FROM ads.ad_rates_history GROUP BY 1, 2"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels, Level, numbered
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.learning.features import Covariate
-
-if TYPE_CHECKING:
-    from binshrink_spark.learning.shared_levels import LevelFolds
 
 # Cases at a time. More would take memory, and with fewer numpy's cost per call would matter.
 CHUNK = 65_536
@@ -172,8 +169,8 @@ class Predictor(Protocol):
         """By covariate, the levels whose names matter to it."""
 
     @property
-    def level_folds(self) -> "LevelFolds | None":
-        """Its own folds. These need every name of one covariate, unless the engine finds them itself."""
+    def level_folds(self) -> Any:
+        """Its `LevelFolds`, if any. They need every name of a covariate, unless the engine applies them."""
 
     @property
     def whole_levels(self) -> frozenset[int]:

@@ -143,6 +143,7 @@ def test_a_row_of_neither_arm_keeps_its_place(loaded):
     assert list(scored.index) == [7, 7, 5] and list(scored["estimate"].isna()) == [False, True, False]
 
 
+@pytest.mark.slow
 def test_spark_udf_gives_each_row_its_own_estimate(spark, logged):
     pytest.importorskip("flask", reason="spark_udf needs it, and mlflow-skinny does not bring it")
     model, uri = logged

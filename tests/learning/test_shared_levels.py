@@ -53,13 +53,18 @@ def test_units_of_one_group_do_not_see_each_other():
     assert scored(rows, grouped=True).groupby("test")["prediction"].std().max() < 1e-12
 
 
-# In the last two cases few arms have a high chance, and one table's frequency there is uncertain by 0.02.
+# In the last two cases few arms have a high chance, so they take all the tables of the benchmark.
 @pytest.mark.parametrize(
     ("name", "tables"),
-    [("4 arms", 1), ("arms of unequal size", 1), ("4 arms, few clicks", 8), ("alike and unequal", 8)],
+    [
+        ("4 arms", 3),
+        ("arms of unequal size", 3),
+        pytest.param("4 arms, few clicks", 20, marks=pytest.mark.slow),
+        pytest.param("alike and unequal", 20, marks=pytest.mark.slow),
+    ],
 )
 def test_risk_intervals_and_chances_hold(name, tables):
-    found = judge(replace(CASES[name], tests=8000), tables)
+    found = judge(CASES[name], tables)
     assert abs(found["risk error"]) <= 0.05 and 0.93 <= found["coverage"] <= 0.97
     assert max(abs(found[f"fifth {fifth}"]) for fifth in range(1, 6)) <= 0.03
     assert found["loss over true"] == pytest.approx(1, abs=0.1)

@@ -117,6 +117,7 @@ def test_estimates_and_scores_do_not_depend_on_the_engine(spark, monkeypatch, na
 
 
 @pytest.mark.parametrize("cluster", [None, "visitor"])
+@pytest.mark.slow
 def test_validation_holds_out_the_same_trials_on_both_engines(spark, cluster):
     options = {"successes": "clicks", "unit": "ad", "covariates": "slot", "cluster": cluster, "folds": 2}
     on_both(bs.validate, visits(), **options)
