@@ -90,6 +90,7 @@ def test_the_command_equals_the_fit_of_plain_arrays(settings, arms):
         np.testing.assert_allclose(found[name], column, atol=1e-7, err_msg=name)
 
 
+@pytest.mark.slow
 def test_with_a_key_the_layout_changes_nothing(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "SAMPLE_CASES", 2000)
     frame = ads(5000)

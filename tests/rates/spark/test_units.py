@@ -76,6 +76,7 @@ def test_successes_are_compared_with_trials_on_a_units_sums(spark, tmp_path, cov
 
 
 @pytest.mark.parametrize(("command", "caches"), [(bs.estimate, False), (bs.validate, True)])
+@pytest.mark.slow
 def test_a_view_is_scanned_at_most_twice(spark, log, tmp_path, monkeypatch, command, caches):
     scans = spark.sparkContext.accumulator(0)
 
