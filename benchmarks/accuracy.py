@@ -14,6 +14,7 @@ from binshrink_spark.rates.fit import FitSettings, fit
 
 HOLDOUT = 0.3
 FOLDS = 10
+RECIPES = {"default": {}, "--fixed-trials": {"fixed_trials": True}, "linear": {"method": "linear"}}
 
 
 @dataclass(frozen=True)
@@ -102,14 +103,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--method", default="adaptive")
     parser.add_argument("--learner")
     given = parser.parse_args()
-    settings = FitSettings(method=given.method, learner=given.learner)
-    print("| Data | Risk ratio | Weighted by trials |\n|---|---|---|")
+    names = [f"{name}{weighting}" for weighting in ("", ", weighted by trials") for name in RECIPES]
+    print(f"| Data | {' | '.join(names)} |\n|{'---|' * (1 + len(names))}")
+    recipes = [FitSettings(learner=given.learner, **recipe) for recipe in RECIPES.values()]
     for case in CASES:
         rows = as_rows(load(given.data, case), case)
-        ratios = np.array([risk_ratios(rows, settings, seed) for seed in range(given.repeats)])
+        by_seed = [[risk_ratios(rows, recipe, seed) for recipe in recipes] for seed in range(given.repeats)]
+        ratios = np.swapaxes(by_seed, 1, 2).reshape(given.repeats, -1)
         errors = ratios.std(axis=0, ddof=1) / np.sqrt(given.repeats)
         cells = [f"{mean:.3f} ± {error:.3f}" for mean, error in zip(ratios.mean(axis=0), errors, strict=True)]
         print(f"| {case.name} | {' | '.join(cells)} |", flush=True)

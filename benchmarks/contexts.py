@@ -21,7 +21,7 @@ EM_STEPS = 300
 class Scenario(NamedTuple):
     name: str
     rate: float = 0.03
-    ranking: int = 1  # 1 places better ads higher, -1 lower, and 0 at random
+    ranking: int | None = 1  # 1 places better ads higher, -1 lower, 0 at random, and None by their clicks
     acts_on: str | None = "odds"
 
 
@@ -36,6 +36,7 @@ SCENARIOS = [
     Scenario("Placed at random", ranking=0),
     Scenario("No effect; better ads higher", acts_on=None),
     Scenario("No effect; placed at random", ranking=0, acts_on=None),
+    Scenario("Ranked each day by the clicks so far", ranking=None),
 ]
 REAL = {
     "yandex_item_position.parquet": (["item"], "position", "clicks", "impressions"),
@@ -65,6 +66,25 @@ def simulate(scenario: Scenario, units: int, seed: int) -> tuple[np.ndarray, np.
     return random.binomial(impressions, rates), impressions, rates @ _shares(impressions)
 
 
+def ranked_by_clicks(
+    units: int, seed: int, slots: int = 4, effect: float = 1.2, daily: float = 25, days: int = 16
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `simulate`, where each day a ranker orders a query's ads by their clicks so far.
+
+    The log odds fall by `effect` from the first slot to the last.
+    """
+    random, shape = np.random.default_rng(seed), (units // slots, slots)
+    rates = expit(random.normal(logit(0.03), 0.5, (*shape, 1)) + np.linspace(effect, -effect, slots) / 2)
+    shown = np.ceil(random.lognormal(np.log(daily), 0.9, (shape[0], 1, 1))).astype(int)
+    clicks, impressions = np.zeros((2, *rates.shape), int)
+    for _ in range(days):
+        score = (clicks.sum(axis=2) + 1) / (impressions.sum(axis=2) + 30) + 1e-9 * random.random(shape)
+        today = shown * np.eye(slots, dtype=int)[(-score).argsort(axis=1).argsort(axis=1)]
+        clicks, impressions = clicks + random.binomial(today, rates), impressions + today
+    clicks, impressions, rates = (x.reshape(-1, slots) for x in (clicks, impressions, rates))
+    return clicks, impressions, rates @ _shares(impressions)
+
+
 def as_frame(clicks: np.ndarray, impressions: np.ndarray) -> pd.DataFrame:
     ad, position = cells = np.nonzero(impressions)
     return pd.DataFrame(
@@ -72,14 +92,14 @@ def as_frame(clicks: np.ndarray, impressions: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _estimate(clicks: np.ndarray, impressions: np.ndarray, **options: str) -> bs.EstimateResult:
+def _estimate(clicks: np.ndarray, impressions: np.ndarray, **options) -> bs.EstimateResult:
     counts = {"successes": "clicks", "trials": "views", "unit": "ad", "replicates": 10}
     return bs.estimate(as_frame(clicks, impressions), **counts, **options)
 
 
-def adjusted(clicks: np.ndarray, impressions: np.ndarray) -> Found:
+def adjusted(clicks: np.ndarray, impressions: np.ndarray, **options) -> Found:
     """Positions are predicted from the published columns alone, as a user would."""
-    result = _estimate(clicks, impressions, adjust_for="position")
+    result = _estimate(clicks, impressions, adjust_for="position", **options)
     rates, *interval = result.estimates[["adjusted", "adjusted_lower", "adjusted_upper"]].to_numpy().T
     by_position = expit(logit(rates)[:, None] + result.tables["contexts"]["log_odds"].to_numpy())
     return Found(rates, by_position, np.array(interval))
@@ -120,6 +140,7 @@ def position_based(clicks: np.ndarray, impressions: np.ndarray, strength: float 
 
 METHODS: dict[str, Callable[[np.ndarray, np.ndarray], Found]] = {
     "adjusted": adjusted,
+    "--fixed-trials": partial(adjusted, fixed_trials=True),
     "unadjusted": unadjusted,
     "COEC": coec,
     "EM": partial(position_based, strength=2.0),  # the usual smoothing
@@ -129,12 +150,19 @@ METHODS: dict[str, Callable[[np.ndarray, np.ndarray], Found]] = {
 
 def judge(scenario: Scenario, units: int, seed: int) -> dict[str, float]:
     """Each method's mean squared error, and the coverage of all ads and of the largest quarter."""
-    clicks, impressions, truth = simulate(scenario, units, seed)
+    clicks, impressions, truth = (
+        simulate(scenario, units, seed) if scenario.ranking is not None else ranked_by_clicks(units, seed)
+    )
     found = {name: method(clicks, impressions) for name, method in METHODS.items()}
     lower, upper = found["adjusted"].interval
     covered, sizes = (lower <= truth) & (truth <= upper), impressions.sum(axis=1)
     errors = {name: np.mean((each.adjusted - truth) ** 2) for name, each in found.items()}
-    return errors | {"coverage": covered.mean(), "largest": covered[sizes > np.quantile(sizes, 0.75)].mean()}
+    lower, upper = found["--fixed-trials"].interval
+    return errors | {
+        "coverage": covered.mean(),
+        "largest": covered[sizes > np.quantile(sizes, 0.75)].mean(),
+        "promised": np.mean((lower <= truth) & (truth <= upper)),
+    }
 
 
 def held_out_deviances(file: Path, splits: int) -> pd.DataFrame:
@@ -172,11 +200,17 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of the public data sets")
     given = parser.parse_args()
     rivals = list(METHODS)[1:]
-    _header("Case", *(f"Over {name}" for name in rivals), "Coverage", "In the largest quarter")
+    _header(
+        "Case",
+        *(f"Over {name}" for name in rivals),
+        "Coverage",
+        "In the largest quarter",
+        "With --fixed-trials",
+    )
     for scenario in SCENARIOS if given.seeds else ():
         mean = pd.DataFrame(judge(scenario, given.units, seed) for seed in range(given.seeds)).mean()
         ratios = (f"{mean['adjusted'] / mean[name]:.2f}" for name in rivals)
-        _row(scenario.name, *ratios, f"{mean['coverage']:.1%}", f"{mean['largest']:.1%}")
+        _row(scenario.name, *ratios, *(f"{mean[name]:.1%}" for name in ("coverage", "largest", "promised")))
     if given.data:
         _header("Data", *METHODS)
         for name in REAL:

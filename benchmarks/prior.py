@@ -36,6 +36,7 @@ LIFTS: dict[str, Shape] = {
     "10% winners": lambda random, n: 0.05 * random.normal(size=n) + 0.7 * (random.random(n) < 0.1),
 }
 FALSE_DISCOVERY = 0.1
+PROMISES = {"default": {}, "--fixed-trials": {"fixed_trials": True}}
 
 
 def oracle(y: np.ndarray, n: np.ndarray, score: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -132,7 +133,13 @@ def main() -> None:
     given = parser.parse_args()
     seeds = range(given.repeats)
     if "shapes" in given.parts:
-        show({case: [one_arm(*case, seed) for seed in seeds] for case in CASES})
+        show(
+            {
+                (*case, name): [one_arm(*case, seed, **recipe) for seed in seeds]
+                for case in CASES
+                for name, recipe in PROMISES.items()
+            }
+        )
         show({"normal, 10% above": [one_arm("normal", 0.03, seed, quantile=0.9) for seed in seeds]})
     if "small" in given.parts:
         for units in (200, 500, 2000):

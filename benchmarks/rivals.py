@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from benchmarks.prior import show
+from benchmarks.prior import PROMISES, show
 from benchmarks.simulation import as_batch, fit_rows
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.decisions.best import with_best
@@ -95,14 +95,16 @@ def judge(case: Experiments, repeats: int) -> dict[str, float]:
     }
 
 
-def upworthy(folder: Path, traffic: float, seed: int) -> dict[str, float]:
+def upworthy(folder: Path, traffic: float, seed: int, **settings) -> dict[str, float]:
     """Pick each test's headline on a share of its impressions, and judge the pick on the rest."""
     frame, random = pd.read_csv(folder / "upworthy_exploratory.csv"), np.random.default_rng(seed)
     clicks, impressions = frame["clicks"].to_numpy(), frame["impressions"].to_numpy()
     seen = np.maximum((traffic * impressions).astype(int), 2)
     early = random.hypergeometric(clicks, impressions - clicks, seen)
     arms = scored(
-        as_batch(early, seen, random, [Labels.of(frame["test_id"])]), (clicks - early) / (impressions - seen)
+        as_batch(early, seen, random, [Labels.of(frame["test_id"])]),
+        (clicks - early) / (impressions - seen),
+        **settings,
     )
     tests = arms.groupby("test")
 
@@ -130,7 +132,13 @@ def main() -> None:
     seeds = range(UPWORTHY_SPLITS)
     show({name: [judge(case, given.repeats)] for name, case in CASES.items()})
     if given.data:
-        show({f"Upworthy, {t:.0%}": [upworthy(given.data, t, seed) for seed in seeds] for t in (0.1, 0.7)})
+        cases = [(traffic, name) for traffic in (0.1, 0.7) for name in PROMISES]
+        show(
+            {
+                (t, name): [upworthy(given.data, t, seed, **PROMISES[name]) for seed in seeds]
+                for t, name in cases
+            }
+        )
 
 
 if __name__ == "__main__":

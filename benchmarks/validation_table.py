@@ -63,11 +63,12 @@ def main() -> None:
         frame = frame.query(options.pop("rows")) if "rows" in options else frame
         result = bs.validate(frame, repeats=given.repeats, **options)
         print(f"{name}\n{result}\n", flush=True)
-        found[name] = result.summary.methods
+        promised = bs.validate(frame, repeats=given.repeats, fixed_trials=True, **options).summary.methods
+        found[name] = result.summary.methods | {"adaptive --fixed-trials": promised["adaptive"]}
     for weighted in (False, True):
         print("Weighted by trials" if weighted else "Each unit alike", end="\n\n")
         print(f"| Method | {' | '.join(found)} |\n|{'---|' * (1 + len(found))}")
-        for method in sorted(result.summary.methods):
+        for method in sorted(found[name]):
             print(f"| `{method}` | {' | '.join(cell(case[method], weighted) for case in found.values())} |")
         print()
 

@@ -7,6 +7,8 @@ where: event_date >= DATE '{run_date - 28}' AND event_date < DATE '{run_date}'
 successes: clicked
 unit: [ad_id]
 covariates: [campaign, placement]
+# Each ad's impressions on the first day tell of its rate, even if later ones followed its clicks.
+time: [event_date]
 
 output: table:ads.ad_rates
 overwrite: true

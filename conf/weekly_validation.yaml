@@ -7,8 +7,9 @@ where: event_date >= DATE '{run_date - 28}' AND event_date < DATE '{run_date}'
 successes: clicked
 unit: [ad_id]
 covariates: [campaign, placement]
-holdout: 0.3
-repeats: 3
+# The last days are held out, which stays fair when traffic follows clicks.
+time: [event_date]
+holdout: 0.1
 
 output: table:ads.validation
 overwrite: true

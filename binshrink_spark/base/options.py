@@ -1,11 +1,13 @@
 """How keywords become a validated options object."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from binshrink_spark.base.errors import InputError, did_you_mean
+
+Period = Literal["hour", "day", "week", "month", "year"]
 
 
 def flag(name: str) -> str:

@@ -13,15 +13,19 @@ from scipy.special import betainc, ndtr
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
+from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
+from binshrink_spark.decisions import ties
 from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds, matching_beta
 
 # A unit's estimate; the mean and variance of its posterior given the level that it shares with its rivals;
-# and the standard deviation that the level's error adds.
-INPUTS = ("compared_rate", "own_mean", "own_variance", "shared_sd")
+# the standard deviation that the level's error adds; and the counts behind that posterior.
+INPUTS = ("compared_rate", "own_mean", "own_variance", "shared_sd", "own_successes", "own_trials")
 OUTPUTS = ("chance_best", "expected_loss")
 # The leader's chance on one row of each group, 0 on the others, and NaN for a unit without rivals.
 LEADER = "leaders_chance"
+# What each unit carries of its group until ties are allowed for: an equal share, and the leader's chance.
+OF_GROUP = (LEADER, "even_chance", "greatest_chance", *ties.STATISTICS)
 CLEAR = 0.95  # the chance at which a group's leader is a clear winner
 CELLS = 36
 TAIL = 1e-4  # of each posterior, left outside the grid
@@ -56,28 +60,46 @@ def published(names: Iterable[str]) -> list[str]:
     return [new for name in names for new in replacements.get(name, (name,))]
 
 
-def with_best(columns: Mapping[str, Any], groups: Labels) -> tuple[dict[str, Any], Winners]:
-    """The columns with OUTPUTS in place of INPUTS."""
+def with_best(
+    columns: Mapping[str, Any], groups: Labels, tie_weights: Array | None = None
+) -> tuple[dict[str, Any], Winners, Array]:
+    """The columns with OUTPUTS in place of INPUTS, and the `tie_weights`, which are fitted unless given."""
     values = {**columns, **compared_in_groups(columns, groups)}
+    if tie_weights is None:
+        firsts = np.flatnonzero(values[LEADER] > 0)
+        fitted = firsts[np.argsort(xxhash64(groups[firsts]))[: ties.FITTED_GROUPS]]
+        tie_weights = ties.fit_weights({name: values[name][fitted] for name in ties.STATISTICS})
+    values |= with_ties(values, tie_weights)
     leaders = values[LEADER]
     counts = int((leaders > 0).sum()), int((leaders >= CLEAR).sum())
     winners = Winners(*counts, float(np.nansum(leaders)), int(np.isnan(leaders).sum()))
-    return {name: values[name] for name in published(columns)}, winners
+    return {name: values[name] for name in published(columns)}, winners, tie_weights
+
+
+def with_ties(values: Any, weights: Array, math: ties.Arithmetic = ties.ON_ARRAYS) -> dict[str, Any]:
+    """The chances, drawn toward even ones as far as the rivals may be equal. `values` has OF_GROUP."""
+    leader, even, greatest = (values[name] for name in OF_GROUP[:3])
+    kept = ties.kept_share(values, (greatest - even) / (1 + 1e-12 - even), weights, math)
+    return {
+        OUTPUTS[0]: even + kept * (values[OUTPUTS[0]] - even),
+        LEADER: leader / greatest * (even + kept * (greatest - even)),
+    }
 
 
 def compared_in_groups(columns: Mapping[str, Any], groups: Labels) -> dict[str, Array]:
-    """OUTPUTS and LEADER, from INPUTS. All are NaN for a unit whose group is null."""
+    """OUTPUTS and OF_GROUP, from INPUTS. All are NaN for a unit whose group is null."""
     members = np.flatnonzero(groups.positions({None: 0}) > 0)
     _, first, group, sizes = np.unique(groups.codes[members], True, True, True)
-    estimate, mean, *spread = (np.asarray(columns[name])[members] for name in INPUTS)
+    estimate, mean, *spread, successes, trials = (np.asarray(columns[name])[members] for name in INPUTS)
     chance, loss = compare(group, mean, *spread)
     # The estimates allow for the level's error, so they set the gaps between the rivals' losses.
     loss = _greatest(group, estimate)[group] - estimate - _greatest(group, -loss)[group]
-    leader = np.zeros(len(group))
-    leader[first] = np.where(sizes > 1, _greatest(group, chance), np.nan)
-    found = np.full((3, len(groups.codes)), np.nan)
-    found[:, members] = chance, loss, leader
-    return dict(zip((*OUTPUTS, LEADER), found, strict=True))
+    leader, greatest = np.zeros(len(group)), _greatest(group, chance)
+    leader[first] = np.where(sizes > 1, greatest, np.nan)
+    of_group = np.vstack([1 / sizes, greatest, ties.statistics(group, successes, trials)])
+    found = np.full((len(OUTPUTS + OF_GROUP), len(groups.codes)), np.nan)
+    found[:, members] = chance, loss, leader, *of_group[:, group]
+    return dict(zip(OUTPUTS + OF_GROUP, found, strict=True))
 
 
 def compare(group: Array, mean: Array, own_variance: Array, shared_sd: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from binshrink_spark.base.sums import sum_by
 
 BINS = 8192  # of a call's chance of being wrong, from 0 to ½
 CALLS = {1.0: "above", -1.0: "below"}  # the codes of the column `call`; NaN is undecided
+CHANCES = ("chance_above", "chance_below")
 
 
 def words(codes: Array) -> Array:
@@ -17,18 +18,18 @@ def words(codes: Array) -> Array:
     return np.select([codes == code for code in CALLS], list(CALLS.values()), None)  # type: ignore[call-overload]
 
 
-def _bin(chance_above: Array) -> Array:
-    return (np.minimum(chance_above, 1 - chance_above) * 2 * BINS).astype(np.intp)
+def _bin(chances: Array) -> Array:
+    return (np.minimum(1 - chances.max(axis=0), 0.5) * 2 * BINS).astype(np.intp)
 
 
-def histogram(chance_above: Array) -> Array:
+def histogram(chances: Array) -> Array:
     """In each bin, the units likelier above, those likelier below, and each side's expected wrong calls.
 
+    `chances` are of lying above and below the threshold. A call is wrong for a unit that lies on it.
     Histograms add across partitions, and so give the cut without a sort.
     """
-    above, below = chance_above > 0.5, chance_above < 0.5
-    columns = [above, below, above * (1 - chance_above), below * chance_above]
-    return sum_by(_bin(chance_above), columns, BINS + 1)[:BINS]
+    likelier = chances > 0.5
+    return sum_by(_bin(chances), [*likelier, *likelier * (1 - chances)], BINS + 1)[:BINS]
 
 
 @dataclass(frozen=True)
@@ -46,19 +47,19 @@ class Calls:
     cut_below: float
 
     @classmethod
-    def of(cls, histogram: Array, false_discovery: float, by_side: bool = True) -> "Calls":
-        """Without `by_side` the bound is on all calls together, as models of format 2 have it."""
+    def of(cls, histogram: Array, false_discovery: float) -> "Calls":
         called, wrong = np.split(np.cumsum(np.pad(histogram, ((1, 0), (0, 0))), axis=0).T, 2)
         excess = wrong - false_discovery * called
-        bins = [np.flatnonzero(side <= 0)[-1] for side in (excess if by_side else [excess.sum(axis=0)] * 2)]
+        bins = [np.flatnonzero(side <= 0)[-1] for side in excess]
         (above, below), (wrong_above, wrong_below) = called[[0, 1], bins], wrong[[0, 1], bins].tolist()
         cuts = [float(last / (2 * BINS)) for last in bins]
         counts = int(above), int(below), wrong_above + wrong_below, wrong_above, wrong_below
         return cls(false_discovery, max(cuts), *counts, *cuts)
 
-    def codes(self, chance_above: Array) -> Array:
-        cut = np.where(chance_above > 0.5, self.cut_above, self.cut_below)
-        return np.where(_bin(chance_above) < cut * 2 * BINS, np.sign(chance_above - 0.5), np.nan)
+    def codes(self, chances: Array) -> Array:
+        is_above = chances[0] > 0.5
+        cut = np.where(is_above, self.cut_above, self.cut_below)
+        return np.where(_bin(chances) < cut * 2 * BINS, np.where(is_above, 1.0, -1.0), np.nan)
 
     @property
     def metrics(self) -> dict[str, float]:

@@ -16,7 +16,7 @@ class DecisionOptions(Options):
     threshold: float | str | None = Field(
         None,
         title="X|COL",
-        description="A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.",
+        description="A rate, or a column of rates. Adds chance_above and chance_below.",
     )
     false_discovery: float | None = Field(
         None,

@@ -7,13 +7,23 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.decisions.best import CLEAR, LEADER, Winners, compared_in_groups, published
-from binshrink_spark.decisions.calls import CALLS, Calls
-from binshrink_spark.engine.batches import labels
+from binshrink_spark.decisions import ties
+from binshrink_spark.decisions.best import (
+    CLEAR,
+    LEADER,
+    OF_GROUP,
+    Winners,
+    compared_in_groups,
+    published,
+    with_ties,
+)
+from binshrink_spark.decisions.calls import CALLS, CHANCES, Calls
+from binshrink_spark.engine.batches import collect, labels, numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 
 GROUP = "rivals"
+ON_COLUMNS = ties.Arithmetic(F.exp, F.log1p, lambda column, most: F.least(column, F.lit(most)))
 
 
 def words(codes: Column) -> Column:
@@ -21,11 +31,10 @@ def words(codes: Column) -> Column:
     return F.coalesce(*(F.when(codes == code, word) for code, word in CALLS.items()))
 
 
-def call(calls: Calls, chance_above: Column) -> Column:
+def call(calls: Calls) -> Column:
     """The words for `calls.codes`."""
-    return F.when(1 - chance_above < calls.cut_above, CALLS[1]).when(
-        chance_above < calls.cut_below, CALLS[-1]
-    )
+    above, below = map(F.col, CHANCES)
+    return F.when(1 - above < calls.cut_above, CALLS[1]).when(1 - below < calls.cut_below, CALLS[-1])
 
 
 def with_best(
@@ -35,19 +44,28 @@ def with_best(
     names: Sequence[str],
     group: Column,
     cache: Cache,
-) -> tuple[DataFrame, Winners]:
+    tie_weights: Array | None = None,
+) -> tuple[DataFrame, Winners, Array]:
     """`with_computed` and then `best.with_best`, in one shuffle and one trip through Python."""
 
     def compared(batch: pa.Table) -> dict[str, Array]:
         found = compute(batch)
         return {**found, **compared_in_groups(found, labels(batch[GROUP]))}
 
-    scored = with_computed(frame.withColumn(GROUP, group), sent, compared, [*published(names), LEADER], GROUP)
-    whole = cache.keep(scored.drop(GROUP))
+    scored = with_computed(
+        frame.withColumn(GROUP, group), sent, compared, [*published(names), *OF_GROUP], GROUP
+    )
+    whole = cache.keep(scored.withColumn(GROUP, F.xxhash64(GROUP)))
+    if tie_weights is None:
+        firsts = whole.where(F.col(LEADER) > 0).select(GROUP, *ties.STATISTICS)
+        fitted = collect(firsts.orderBy(GROUP).limit(ties.FITTED_GROUPS))
+        tie_weights = ties.fit_weights({name: numbers(fitted[name]) for name in ties.STATISTICS})
+    values = {name: F.col(name) for name in whole.columns}
+    whole = whole.withColumns(with_ties(values, tie_weights, ON_COLUMNS))
     (found,) = whole.agg(
         F.count_if(F.col(LEADER) > 0),
         F.count_if(F.col(LEADER) >= CLEAR),
         F.coalesce(F.sum(LEADER), F.lit(0.0)),
         F.count_if(F.col(LEADER).isNull()),
     ).collect()
-    return whole.drop(LEADER), Winners(*found)
+    return whole.drop(GROUP, *OF_GROUP), Winners(*found), tie_weights

@@ -83,7 +83,7 @@ def forecast(
         categorical: A covariate whose numbers are labels, such as an id. One name or several.
         level: The confidence level.
         seed: Seeds every random choice.
-        threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
+        threshold: A rate, or a column of rates. Adds chance_above and chance_below.
         false_discovery: Adds call: above or below the threshold. On each side, at most this share is
             expected to be wrong.
         posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.

@@ -56,7 +56,8 @@ class Forecasts:
             "prediction": self.prediction,
         }
         if threshold is not None:
-            columns["chance_above"] = 1 - betainc(*shapes, threshold.to_numpy())
+            below = betainc(*shapes, threshold.to_numpy())
+            columns["chance_above"], columns["chance_below"] = 1 - below, below
         if posterior:
             columns["alpha"], columns["beta"] = shapes
         return pd.DataFrame(columns)

@@ -1,14 +1,13 @@
 """The options of `forecast`."""
 
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
-from binshrink_spark.base.options import Options
+from binshrink_spark.base.options import Options, Period
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 
-Period = Literal["hour", "day", "week", "month", "year"]  # as in io.times, which --help must not wait for
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
 
 

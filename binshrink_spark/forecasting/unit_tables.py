@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.decisions.calls import CHANCES
 from binshrink_spark.forecasting import levels
 from binshrink_spark.forecasting.cases import Cases, next_cases
 from binshrink_spark.forecasting.forecaster import Forecaster
@@ -62,7 +63,7 @@ class UnitScorer:
 
     @property
     def names(self) -> list[str]:
-        return [*ESTIMATES, *["chance_above"] * (self.threshold is not None), *POSTERIOR * self.posterior]
+        return [*ESTIMATES, *CHANCES * (self.threshold is not None), *POSTERIOR * self.posterior]
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
         calendar, common = self.forecaster.calendar, self.forecaster.common

@@ -8,8 +8,8 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.correlation import overall_correlations, unit_shares, within_level_correlation
-from binshrink_spark.learning.features import Encoder, Spline, min_informative_size
-from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors, log_sizes
+from binshrink_spark.learning.features import Encoder, min_informative_size
+from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import (
     Crossing,
     TargetEncoding,
@@ -23,6 +23,7 @@ from binshrink_spark.learning.regression import (
     fit_logistic,
 )
 from binshrink_spark.learning.shared_levels import LevelFolds, SharedLevels, innermost, is_nested
+from binshrink_spark.learning.sizes import log_sizes
 from binshrink_spark.learning.table import Batch, Table, labels_of
 from binshrink_spark.learning.training import LearnerSettings, by_model, fit_on_sample, least_squares
 
@@ -40,7 +41,13 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
     encoded = _encoded(sample, settings)
     encoder = _encoder(sample, sample_weight, encoded, settings)
     if not (encoder.terms or encoded):
-        return CrossFit(None, table.with_prediction(None), (sample, sample_weight))
+        is_kept = settings.always_predicts and np.ptp(sample.trials, axis=1).any()
+        constant = (
+            _constant(sample, case_weights(sample, correlations) * sample_weight, settings)
+            if is_kept
+            else None
+        )
+        return CrossFit(constant, table.with_prediction(constant), (sample, sample_weight))
     shared = tuple(index for index in encoded if index in settings.may_share)
     inner = None if is_ols else innermost(sample, shared, encoded)
     # Only for rivals. Elsewhere large units often differ from small ones, and must not speak for them.
@@ -58,10 +65,12 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
         level_folds = LevelFolds.choose(sample, inner, unit_weights[0], settings.folds, settings.seed)
     fold = sample.fold if level_folds is None else level_folds.of(sample)
     priors = _training_means(sample, weights, fold, settings.folds)
+    detailed = settings.detailed and not is_ols
     encoding = TargetEncoding(
-        encoded, priors, unit_weights, not is_ols, settings.detailed and not is_ols, correlations
+        encoded, priors, unit_weights, not is_ols, detailed, correlations, settings.fixed_trials
     )
-    features = Features(encoder, encoding, len(sample.covariates), level_folds=level_folds)
+    typical = _typical_sizes(sample, sample_weight) if settings.size_feature else None
+    features = Features(encoder, encoding, len(sample.covariates), (), level_folds, typical)
     models: Regression | Regressors
     if is_ols:
         models = least_squares(table, features, settings.folds)
@@ -78,6 +87,14 @@ def cross_fit(table: Table, sample: Batch, sample_weight: Array, settings: Learn
     }
     predictable = (replace(sample, level_rest=rest), sample_weight) if len(rest) == len(encoded) else None
     return CrossFit(learner, table.with_prediction(learner), predictable)
+
+
+def _constant(sample: Batch, weights: Array, settings: LearnerSettings) -> Learner:
+    """One mean for all folds. Means of the other folds would differ only by each unit's own luck."""
+    mean = divide((weights * sample.rates).sum(axis=1), weights.sum(axis=1))
+    priors = np.tile(mean[:, None], settings.folds + 1)
+    features = Features(Encoder(()), TargetEncoding((), priors, mean, False), len(sample.covariates))
+    return Learner(features, Regression(priors[..., None], logistic=False))
 
 
 def _encoded(sample: Batch, settings: LearnerSettings) -> tuple[int, ...]:
@@ -109,15 +126,18 @@ def _encoder(
         ]
         sizes = Encoder.fit([*[None] * len(few), *informative], splines=True)
         encoder = Encoder(encoder.terms + sizes.terms)
-        if not (encoder.terms or encoded) and np.ptp(log_sizes(sample), axis=1).any():
-            # A term that is flat over all sizes, so that a thin night's output keeps its `prediction`.
-            largest = float(log_sizes(sample).max())
-            encoder = Encoder((Spline(len(few), (largest, largest + 1)),))
     if sample.offset is not None:
         # A good context is also a sign of a good unit. A spline would run away at the few extreme offsets.
         lines = Encoder.fit([*[None] * (len(few) + len(sample.offset)), *sample.offset])
         encoder = Encoder(encoder.terms + lines.terms)
     return encoder
+
+
+def _typical_sizes(sample: Batch, sample_weight: Array) -> Array:
+    """The mean log size of each arm, over the units that show one."""
+    sizes = log_sizes(sample)
+    weight = unit_shares(sample, sample_weight) * ~np.isnan(sizes)
+    return divide((weight * np.nan_to_num(sizes)).sum(axis=1), weight.sum(axis=1))
 
 
 def _training_means(sample: Batch, weights: Array, fold: Array, folds: int) -> Array:

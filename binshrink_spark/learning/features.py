@@ -170,6 +170,6 @@ def min_informative_size(sizes: Array, information: Array) -> float:
 
     Smaller units are taken to be of this size. Else a few lucky ones would set the rate of their like.
     """
-    order = np.argsort(sizes, kind="stable")
+    order = np.argsort(sizes, kind="stable")[: max(np.count_nonzero(~np.isnan(sizes)), 1)]
     enough = np.searchsorted(np.cumsum(information[order]), INFORMATIVE_OUTCOMES)
     return float(sizes[order.take(enough, mode="clip")])

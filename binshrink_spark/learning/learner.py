@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
@@ -19,7 +19,10 @@ from binshrink_spark.learning.shared_levels import (
     LevelFolds,
     SharedLevels,
 )
+from binshrink_spark.learning.sizes import log_sizes
 from binshrink_spark.learning.table import CHUNK, DESIGN_CHUNK, Batch
+
+AVERAGED_CASES = 500
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,18 @@ class Features:
     covariates: int  # how many the rows bring; each arm's log size comes after them, then its offset
     crossings: tuple[Crossing, ...] = ()
     level_folds: LevelFolds | None = None  # the learner's folds, where they are not the units' own
+    typical_sizes: Array | None = None  # the log sizes by arm that a unit without trials is given
+    sees_sizes: bool = True  # if not, every unit is given those
 
     def folds_of(self, rows: Batch) -> Array:
         return rows.fold if self.level_folds is None else self.level_folds.of(rows)
 
     def inputs(self, rows: Batch) -> list[Covariate]:
-        return [*rows.covariates, *log_sizes(rows), *(() if rows.offset is None else rows.offset)]
+        sizes = log_sizes(rows)
+        if self.typical_sizes is not None:
+            is_seen = rows.unit_counts[1].any(axis=0) & self.sees_sizes
+            sizes = np.where(is_seen, sizes, self.typical_sizes[:, None])
+        return [*rows.covariates, *sizes, *(() if rows.offset is None else rows.offset)]
 
     def design(self, rows: Batch) -> Array:
         """The design with room for the level means, which depend on the model."""
@@ -65,11 +74,9 @@ class Features:
 
     @property
     def uses_size(self) -> bool:
-        return any(0 <= index - self.covariates < len(self.levels.priors) for index in self.used)
-
-
-def log_sizes(rows: Batch) -> Array:
-    return np.log(np.maximum(rows.unit_counts[1], 1))
+        return self.sees_sizes and any(
+            0 <= index - self.covariates < len(self.levels.priors) for index in self.used
+        )
 
 
 @dataclass(frozen=True)
@@ -180,9 +187,25 @@ class Learner:
     def _predict(self, rows: Batch) -> Array:
         return self.models.predict(self.features, rows).clip(0, 1)
 
+    def at_sizes(self, sizes: Array | None) -> "Learner":
+        """The learner that takes every unit to have these log sizes."""
+        return replace(self, features=replace(self.features, typical_sizes=sizes, sees_sizes=False))
+
+    def mean_log_odds(self, cases: Batch) -> Array:
+        """By arm, of some of these cases, as if their levels were unseen. It gives partial dependences."""
+        cases = cases[:AVERAGED_CASES]
+        unseen = np.zeros((len(cases.trials), 2, len(cases)))
+        rest = dict.fromkeys(self.features.levels.covariates, unseen)
+        return logit(self._predict(replace(cases, level_rest=rest)).mean(axis=1).clip(1e-12, 1 - 1e-12))
+
     def for_new_data(self) -> "Learner":
-        """Only the model trained on all folds, to be used with every case in fold 0."""
+        """Only the model trained on all folds, to be used with every case in fold 0.
+
+        New units may come from another length of window, so their sizes are left to the rule.
+        """
         levels = replace(self.features.levels, priors=self.features.levels.priors[:, -1:])
         crossings = tuple(replace(item, effects=item.effects[:, -1:]) for item in self.features.crossings)
-        features = replace(self.features, levels=levels, crossings=crossings, level_folds=None)
+        features = replace(
+            self.features, levels=levels, crossings=crossings, level_folds=None, sees_sizes=False
+        )
         return Learner(features, self.models.last(), self.shared and self.shared.for_new_data())

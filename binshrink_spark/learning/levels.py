@@ -71,6 +71,7 @@ class TargetEncoding:
     logits: bool
     detailed: bool = False  # with a second mean, and the level's own weight
     correlations: Array | None = None  # by arm, which set the units' weights; older models lack them
+    shows_weights: bool = True  # where traffic follows clicks, the others' weight tells of a unit's own luck
 
     @property
     def width(self) -> int:
@@ -86,7 +87,8 @@ class TargetEncoding:
         columns = [np.zeros((0, len(model)))]
         for level in (sums[index] for index in self.covariates):
             columns += [self.effect(level, model, units) for units in PRIOR_UNITS[: 1 + self.detailed]]
-            columns += [np.log1p(divide(level[:, 0], self.unit_weights[:, None]))] if self.detailed else []
+            if self.detailed:
+                columns.append(np.log1p(divide(level[:, 0], self.unit_weights[:, None])) * self.shows_weights)
         return np.concatenate(columns)
 
     def effect(self, sums: Array, model: Array, prior_units: float) -> Array:

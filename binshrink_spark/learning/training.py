@@ -33,6 +33,8 @@ class LearnerSettings:
     learner: Any  # "ols", "logistic", "boosted" or a scikit-learn regressor
     folds: int
     size_feature: bool
+    fixed_trials: bool = True  # whether no unit's trials depended on any successes
+    always_predicts: bool = False  # a constant, if no feature varies but the units' sizes do
     ignored: frozenset[int] = frozenset()
     detailed: bool = False  # choose a ridge for each term, and give a richer target encoding
     max_learner_bytes: int | None = None  # how much the engine can send to its executors

@@ -4,6 +4,7 @@ from datetime import date
 from functools import partial
 from typing import Literal
 
+from binshrink_spark.base.options import Period
 from binshrink_spark.rates.job import compute
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions
@@ -37,6 +38,8 @@ def estimate(
     categorical: Names = (),
     by: Names = (),
     cluster: str | None = None,
+    time: Names = (),
+    period: Period | None = None,
     arm: str | None = None,
     first: Label | None = None,
     second: Label | None = None,
@@ -50,6 +53,7 @@ def estimate(
     folds: int = 10,
     fold_column: str | None = None,
     group: str | None = None,
+    fixed_trials: bool = False,
     size_feature: bool = True,
     replicates: int = 1000,
     level: float = 0.95,
@@ -104,10 +108,13 @@ def estimate(
         categorical: A covariate whose numbers are labels, such as an id. One name or several.
         by: A segment column; each segment's totals add up. One name or several.
         cluster: The visitor's column. A unit's trials that share it are not independent.
+        time: When each row's trials took place, or each part of that time. The prior then uses each unit's
+            trials in the input's first period.
+        period: The length of that period. Default: a day, or what the times name.
         arm: The column that says which arm a row belongs to.
         first: Its value for the first arm.
         second: Its value for the second arm, which is subtracted.
-        threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
+        threshold: A rate, or a column of rates. Adds chance_above and chance_below.
         false_discovery: Adds call: above or below the threshold. On each side, at most this share is
             expected to be wrong.
         best_within: Units that share it are rivals. Adds chance_best and expected_loss.
@@ -120,7 +127,9 @@ def estimate(
         folds: The number of cross-fitting folds.
         fold_column: A column with your own folds.
         group: Units that share it share a fold and a bootstrap bucket.
-        size_feature: Let the number of trials inform the prediction.
+        fixed_trials: Promise that no unit's trials depended on its successes, so that the prior may use their
+            total.
+        size_feature: Let the number of trials inform the prediction, under `time` or `fixed_trials`.
         replicates: Bootstrap replicates.
         level: The confidence level.
         seed: Seeds every random choice.

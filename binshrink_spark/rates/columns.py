@@ -7,6 +7,7 @@ CODE = "code"  # 0 for a sound row; see `io.checks`
 ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
+PERIOD = "period"  # its number, under --time
 EXTRA = "extra_"  # starts the name of a column that fills an item of `Batch.extra`
 # These are named as the fields or extras of `learning.table.Batch` that they fill.
 FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD = "fold", "unit_hash", "bucket", "segment", "threshold"
@@ -34,6 +35,7 @@ Pair = tuple[Family, Family]  # successes and trials
 successes, trials, prediction, covariate = map(Family, "yngx")
 unit_successes, unit_trials = Family("uy"), Family("un")  # of the whole unit that a case is part of
 held_successes, held_trials = Family("hy"), Family("hn")  # of the unit, in a validation
+first_trials = Family("f")  # of the unit, in the input's first period
 # Numbered through `rates.visitors.VisitorSums`, with each sum's arms side by side.
 visitors = Family("v")
 contexts = Family("c")  # numbered through `ContextEffects.terms`, likewise
@@ -56,7 +58,7 @@ def whole(names: list[str]) -> Pair:
 
 def of_a_unit(names: list[str]) -> list[str]:
     """The further sums, which each case of a unit repeats."""
-    return _members(names, *HELD, visitors, contexts)
+    return _members(names, *HELD, first_trials, visitors, contexts)
 
 
 def for_learner(names: list[str]) -> list[str]:

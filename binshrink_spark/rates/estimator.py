@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
@@ -20,7 +20,11 @@ from binshrink_spark.rates.visitors import VisitorModel
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import FitOptions
 
-COPIED_OPTIONS = ("method", "learner", "size_feature", "replicates", "level", "seed", "false_discovery")
+COPIED_OPTIONS = (
+    *("method", "learner", "size_feature", "fixed_trials", "replicates", "level", "seed"),
+    *("threshold", "false_discovery", "posterior", "rivals"),
+)
+TrialsUsed = Literal["none", "first_period", "all"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class FitSettings:
     learner: Any = None
     folds: int = 10
     size_feature: bool = True
+    fixed_trials: bool = False  # the user's promise that no unit's trials depended on any successes
+    timed: bool = False  # whether the rows bring their trials in the input's first period
     covariates: int = 0  # how many the user named; the segment comes after them
     varying: frozenset[int] = frozenset()  # the categories that have several values within some unit
     rivals: int | None = None  # the covariate that --best-within names
@@ -47,14 +53,20 @@ class FitSettings:
     sampled_units: int = 0  # how many the caller wants in `Fit.sample`
     max_learner_bytes: int | None = None  # how much the engine can send to its executors
 
+    @property
+    def trials_used(self) -> TrialsUsed:
+        """Which of a unit's trials its prediction may use."""
+        if self.method == "linear" or self.own_prediction or not self.size_feature:
+            return "none"
+        return "all" if self.fixed_trials else "first_period" if self.timed else "none"
+
     @classmethod
     def of(cls, options: "FitOptions", **found: Any) -> "FitSettings":
         """`found` holds the settings that only the input can tell, such as the number of folds."""
-        given = {
-            name: getattr(options, name) for name in (*COPIED_OPTIONS, "threshold", "posterior", "rivals")
-        }
+        given = {name: getattr(options, name) for name in COPIED_OPTIONS}
         return cls(
             **(given | found),
+            timed=options.uses_first_period,
             covariates=len(options.covariates),
             own_prediction=bool(options.prediction),
             clustered=bool(options.cluster),
@@ -97,6 +109,8 @@ class Fit:
     rule: Rule
     inference: Inference  # on Chen and Lei's λ, which is reported under either method
     diagnostics: Diagnostics
+    # Whether units' sizes tell of their rates, as where traffic follows clicks. None under --fixed-trials.
+    sizes_are_related: bool | None
 
     @property
     def table(self) -> Table:
@@ -121,6 +135,10 @@ class Fit:
     @property
     def linear_risk(self) -> Risk:
         return self.inference.risk
+
+    def linear_risk_at(self, first: float, second: float) -> float:
+        """On the same footing as `risk`."""
+        return float(self.linear_risk.at(first, second))
 
     @property
     def sample(self) -> Batch | None:

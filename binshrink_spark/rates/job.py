@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import parts_of
 from binshrink_spark.base.names import output_names
 from binshrink_spark.io.options import ReadOptions
@@ -16,11 +17,18 @@ from binshrink_spark.rates.contexts.report import contexts_table, with_contexts
 from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.fit import Fit, FitSettings, fit
 from binshrink_spark.rates.layout import column_names
+from binshrink_spark.rates.lifts import with_lifts
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions, FitOptions, UnitOptions
 from binshrink_spark.rates.report import review
-from binshrink_spark.rates.summary import EstimateSummary, output_columns, segment_figures, summarise
+from binshrink_spark.rates.summary import (
+    EstimateSummary,
+    TrafficSummary,
+    output_columns,
+    segment_figures,
+    summarise,
+)
 from binshrink_spark.rates.units import Units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
@@ -44,11 +52,13 @@ def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     source = read(data, options, job.spark)
     units = prepare_units(source, options, options.invalid, job)
-    fitted = fit(units.table, units.totals, settings_of(units), job.progress)
+    settings = settings_of(units)
+    fitted = fit(units.table, units.totals, settings, job.progress)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
-    estimates, renamed, winners = units.output(fitted.table, fitted.rule, names)
+    estimates, renamed, winners, tie_weights = units.output(fitted.table, fitted.rule, names)
     summary = replace(
         summarise(fitted, options.status_quo),
+        traffic=TrafficSummary.of(fitted, settings),
         winners=winners,
         adjusted_for=units.options.adjust_for,
         rows_skipped=sum(units.skipped.values()),
@@ -60,7 +70,7 @@ def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
         tables["contexts"] = contexts_table(contexts)
 
     def reviewed(final: EstimateSummary) -> Review:
-        found = review(fitted, final, options.status_quo)
+        found = with_lifts(review(fitted, final, options.status_quo), fitted, options.level)
         return with_contexts(found, contexts, options.level) if contexts else found
 
     return Outcome(
@@ -70,7 +80,7 @@ def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
         [source],
         units.count,
         units.overall_rate,
-        Model(_for_scoring(fitted, units)),
+        Model(_for_scoring(fitted, units, tie_weights)),
         tables,
         totals=units.column_totals,
     ).warned([*units.warnings, *_idle_covariates(fitted, options, units.options), *renamed])
@@ -90,15 +100,16 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
     return cautions
 
 
-def _for_scoring(fitted: Fit, units: Units[Any]) -> Fitted:
+def _for_scoring(fitted: Fit, units: Units[Any], tie_weights: Array | None) -> Fitted:
     columns, source = units.options, units.source
     learner = fitted.learner and fitted.learner.for_new_data()
     sizes, shares = fitted.shown["size"], (0.05, 0.25, 0.5, 0.75, 0.95)
     quantiles = np.quantile(sizes[sizes > 0] if sizes.any() else [1.0], shares)
+    unused = {"unique_units", *(() if columns.uses_first_period else ("time", "period"))}
     return Fitted(
-        UnitOptions(**columns.model_dump(include=set(UnitOptions.model_fields) - {"unique_units"})),
+        UnitOptions(**columns.model_dump(include=set(UnitOptions.model_fields) - unused)),
         {name: _kind(source, name, columns) for name in column_names(columns)},
-        fitted.rule.for_new_data(),
+        fitted.rule.for_new_data(tie_weights),
         learner,
         units.level_tables(fitted.table, learner.whole_levels if learner else ()),
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),

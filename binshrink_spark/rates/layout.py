@@ -14,7 +14,7 @@ OUTCOMES = ("successes", "vs_successes")
 # None of these may be an outcome: a unit's own successes would decide its prediction or its fold.
 INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
-    *("cluster", "threshold", "best_within", "adjust_for"),
+    *("cluster", "threshold", "best_within", "adjust_for", "time"),
 )
 ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within")
 COLUMN_OPTIONS = (*OUTCOMES, "trials", "vs_trials", "categorical", *INDEPENDENT)
@@ -45,6 +45,11 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
                     f"Column {name!r} cannot be both --adjust-for and {flag(option)}. A context varies "
                     f"within a unit, and `adjusted` leaves its effect out. Remove it from {flag(option)}."
                 )
+    for name in set(named["time"]).intersection(named["unit"] + named["by"]):
+        raise InputError(
+            f"Column {name!r} (--time) is also in --unit or --by, so each unit has one time, and cannot be "
+            "followed from period to period. Remove it from one of them."
+        )
     for name in set(named["cluster"]).intersection(named["unit"] + named["by"]):
         raise InputError(
             f"Column {name!r} (--cluster) is also in --unit or --by, so each unit has one visitor, whose "
@@ -64,8 +69,8 @@ def _names(options: UnitOptions, option: str) -> tuple[str, ...]:
 
 
 def column_names(options: UnitOptions) -> list[str]:
-    """The columns that scoring reads."""
-    read = [option for option in COLUMN_OPTIONS if option in UnitOptions.model_fields]
+    """The columns that scoring needs. It can do without the times."""
+    read = [option for option in COLUMN_OPTIONS if option in UnitOptions.model_fields and option != "time"]
     return list(dict.fromkeys(name for option in read for name in _names(options, option)))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from binshrink_spark.base.errors import did_you_mean
-from binshrink_spark.base.options import flag
+from binshrink_spark.base.options import Period, flag
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.runs.arms import ArmOptions
 from binshrink_spark.runs.options import (
@@ -45,6 +45,15 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     cluster: str | None = Field(
         None, description="The visitor's column. A unit's trials that share it are not independent."
     )
+    time: Columns = Field(
+        (),
+        title="COL",
+        description="When each row's trials took place, or each part of that time. The prior then uses each "
+        "unit's trials in the input's first period.",
+    )
+    period: Period | None = Field(
+        None, description="The length of that period. Default: a day, or what the times name."
+    )
     best_within: str | None = Field(
         None, title="COL", description="Units that share it are rivals. Adds chance_best and expected_loss."
     )
@@ -61,6 +70,10 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     @property
     def may_be_a_difference(self) -> bool:
         return self.arms == 2
+
+    @property
+    def uses_first_period(self) -> bool:
+        return bool(self.time)
 
     @property
     def rivals(self) -> int | None:
@@ -132,6 +145,12 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
                 self.unique_units and (self.arm or not self.trials or not self.unit),
                 "--unique-units is for one row per unit: it needs --unit and --trials, and no --arm",
             ),
+            (self.time and not self.unit, "--time needs --unit, to follow each unit over time"),
+            (
+                self.time and self.unique_units,
+                "--time needs a row for each period of a unit. Drop --unique-units",
+            ),
+            (self.period and not self.time, "--period needs --time"),
             (self.cluster and not self.unit, "--cluster needs --unit, to gather each unit's visitors"),
             (
                 self.cluster and self.unique_units,
@@ -168,11 +187,23 @@ class FitOptions(UnitOptions):
     folds: int = Field(10, ge=2, le=MAX_FOLDS, description="The number of cross-fitting folds.")
     fold_column: str | None = Field(None, description="A column with your own folds.")
     group: str | None = Field(None, description="Units that share it share a fold and a bootstrap bucket.")
-    size_feature: bool = Field(True, description="Let the number of trials inform the prediction.")
+    fixed_trials: bool = Field(
+        False,
+        description="Promise that no unit's trials depended on its successes, so that the prior may use "
+        "their total.",
+    )
+    size_feature: bool = Field(
+        True, description="Let the number of trials inform the prediction, under --time or --fixed-trials."
+    )
     replicates: Replicates = 1000
     level: ConfidenceLevel = 0.95
     seed: Seed = 0
     status_quo: Pair | None = Field(None, description="One more λ to test, as L1,L2.")
+
+    @property
+    def uses_first_period(self) -> bool:
+        is_learned = self.method == "adaptive" and self.size_feature and not self.prediction
+        return bool(self.time) and is_learned and not self.fixed_trials
 
     @field_validator("learner")
     @classmethod
@@ -242,6 +273,7 @@ class ScoreOptions(JobOptions, DecisionOptions):
     unit: Columns | None = Field(None, description="A key column; rows that share the key are summed.")
     unique_units: bool = Field(False, description="Promise that no key repeats, and save a shuffle.")
     cluster: str | None = Field(None, description="The visitor's column, for a model fitted with one.")
+    time: Columns | None = Field(None, title="COL", description="The times, for a model fitted with them.")
     best_within: str | None = Field(
         None, title="COL", description="The column of groups of rivals, for a model fitted with one."
     )

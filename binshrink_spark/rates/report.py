@@ -9,7 +9,15 @@ from binshrink_spark.runs.review import Listing, Review
 
 LISTED_SEGMENTS = 50
 UNITS_TO_JUDGE = 10  # SURE takes the pooled rate as fixed, and with fewer units that is far from true
-TOTALS = ("successes", "trials", "pooled_rate", "common_difference", "segments", "prior_components")
+TOTALS = (
+    "successes",
+    "trials",
+    "pooled_rate",
+    "common_difference",
+    "segments",
+    "prior_components",
+    "differing_units",
+)
 TESTED = {"raw": "not shrinking", "pooled": "one rate for all", "status_quo": "the status quo"}
 
 
@@ -41,14 +49,54 @@ def _verdict(summary: EstimateSummary) -> list[str]:
     else:
         gain = f"the squared error is estimated at {-removed:.1%} above that of the raw {what}"
     headline = f"Estimated {counted(summary.units, what[:-1])} ({summary.method}): {gain}."
-    findings = [headline, *calls_sentence(summary), *_visitors(summary), *_dispersion(summary)]
+    findings = [headline, *_differing(summary), *calls_sentence(summary), *_traffic(summary)]
+    findings += [*_visitors(summary), *_dispersion(summary)]
     if is_tiny:
         return [*findings, _totals(summary)]
     errors = (
         f"Mean squared error: {summary.risk[summary.method]:.3g}, against {summary.risk['raw']:.3g} raw "
         f"and {summary.risk['pooled']:.3g} pooled."
     )
-    return [*findings, errors, _totals(summary), *_linear(summary)]
+    # The tests of λ rest on SURE.
+    trusts_sure = not (summary.traffic and summary.traffic.risk_by == "posterior")
+    return [*findings, errors, _totals(summary), *_linear(summary) * trusts_sure]
+
+
+def _differing(summary: EstimateSummary) -> list[str]:
+    if summary.differing_units is None:
+        return []
+    if not summary.differing_units:
+        return [
+            "Nothing seems to differ: the gaps between the two arms are no larger than chance would leave."
+        ]
+    units = counted(summary.units, "unit")
+    return [f"The arms seem to differ in roughly {summary.differing_units:,} of {units}."]
+
+
+def _traffic(summary: EstimateSummary) -> list[str]:
+    if (traffic := summary.traffic) is None or summary.method == "linear":
+        return []
+    if traffic.fixed_trials:
+        use = ", and its size as a sign of its rate" * (traffic.trials_used == "all")
+        return [f"As --fixed-trials promises, each unit's trials are taken as fixed in advance{use}."]
+    is_timed = traffic.trials_used == "first_period"
+    used = "The prior uses each unit's trials in the first period (--time). " * is_timed
+    later = "later trials" if is_timed else "sizes"
+    if not traffic.sizes_are_related:
+        return [
+            f"{used}Units' {later} seem unrelated to their rates, so nothing suggests that traffic "
+            "followed successes."
+        ]
+    advice = (
+        " For sharper ones, name the time of each row with --time, or add --fixed-trials if no unit's trials "
+        "depended on its successes."
+    )
+    return [
+        f"{used}Units' {later} are related to their rates, as when traffic follows successes. The estimates "
+        "ignore that sign, and the intervals and chances hold whether or not it can be trusted."
+        + advice
+        * (not is_timed)
+    ]
 
 
 def calls_sentence(summary: EstimateSummary | ScoreSummary) -> list[str]:
@@ -111,6 +159,18 @@ def _p(value: float) -> str:
 
 
 def _totals(summary: EstimateSummary) -> str:
+    discounted = summary.visitors and summary.visitors.discounted_successes
+    if discounted and summary.common_difference is None:
+        return (
+            f"Visitors who behave like bots have lost their weight, so the estimates add up to "
+            f"{summary.successes - discounted:,.0f} successes in {summary.trials:,} trials. That is "
+            f"{abs(discounted):,.0f} {'fewer' if discounted > 0 else 'more'} than were counted."
+        )
+    if discounted:
+        return (
+            "Visitors who behave like bots have lost their weight, so the estimates need not average to the "
+            f"Mantel–Haenszel difference of the real counts, {summary.common_difference:.3g}."
+        )
     if summary.common_difference is None:
         count = summary.successes
         successes = (

@@ -7,6 +7,7 @@ from binshrink_spark.decisions.options import threshold_check
 from binshrink_spark.io.arms import is_in_arm
 from binshrink_spark.io.checks import Checks, count_pair
 from binshrink_spark.io.source import CovariateColumn, Source
+from binshrink_spark.io.times.column import read_times
 from binshrink_spark.io.values import Problem, Value
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.options import FitOptions, UnitOptions
@@ -49,6 +50,10 @@ def roles_of(source: Source, options: UnitOptions) -> Roles:
     for name, checked in rates.items():
         named[name] = checked.value
         problems += checked.problems
+    if options.time:
+        times = read_times(source, options.time, options.period)
+        named[columns.PERIOD] = times.number
+        problems += times.problems
 
     checks = Checks(problems + [problem for covariate in covariates for problem in covariate.problems])
     named[columns.CODE] = checks.code

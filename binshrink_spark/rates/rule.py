@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.decisions.calls import Calls
-from binshrink_spark.learning.table import Batch, Table
+from binshrink_spark.learning.table import Batch, Table, Totals
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import UnitOptions
@@ -18,6 +18,7 @@ class Rule:
     level: float
     threshold: float | str | None = None
     calls: Calls | None = None
+    tie_weights: Array | None = None  # of `decisions.ties`, which a fit learns as it forms the output
 
     def apply(self, rows: Batch) -> dict[str, Array]:
         """The output's columns."""
@@ -27,11 +28,11 @@ class Rule:
         """The names of the columns that not every rule has."""
         return []
 
-    def for_new_data(self) -> "Rule":
+    def for_new_data(self, tie_weights: Array | None = None) -> "Rule":
         """The rule without what holds only for the fitted units."""
         return self
 
-    def deciding(self, options: "UnitOptions", table: Table) -> "Rule":
+    def deciding(self, options: "UnitOptions", table: Table, totals: Totals) -> "Rule":
         """A saved rule with the decisions that `options` asks for on this table."""
         if asked := options.asks_for_posterior:
             raise InputError(

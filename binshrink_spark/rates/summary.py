@@ -13,7 +13,7 @@ from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.table import contrast
 from binshrink_spark.rates.adaptive.fit import AdaptiveFit
-from binshrink_spark.rates.estimator import Fit
+from binshrink_spark.rates.estimator import Fit, FitSettings, TrialsUsed
 from binshrink_spark.rates.rule import Rule
 
 FEW_UNITS = 100
@@ -42,6 +42,25 @@ class VisitorSummary:
     correlation: float  # of two trials of one visitor in one unit; for two arms, their mean
     design_effect: float
     effective_trials: float
+    discounted_successes: float | None  # by how many the estimates fall short of the total, because of bots
+
+
+@dataclass(frozen=True)
+class TrafficSummary:
+    trials_used: TrialsUsed  # as a sign of a unit's rate
+    fixed_trials: bool
+    sizes_are_related: bool | None  # to the rates, beyond what the prior uses; not tested under that promise
+    risk_by: Literal["sure", "posterior"]
+
+    @classmethod
+    def of(cls, fit: Fit, settings: FitSettings) -> "TrafficSummary":
+        by_posterior = isinstance(fit, AdaptiveFit) and fit.sizes_are_related
+        return cls(
+            settings.trials_used,
+            settings.fixed_trials,
+            fit.sizes_are_related,
+            "posterior" if by_posterior else "sure",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +75,9 @@ class EstimateSummary(Summary):
     segments: int | None
     risk: dict[str, float]
     linear: LinearSummary
+    traffic: TrafficSummary | None = None
     prior_components: int | None = None
+    differing_units: int | None = None  # two arms: how many seem to differ at all, erring on the low side
     threshold: float | str | None = None
     calls: Calls | None = None
     winners: Winners | None = None
@@ -84,7 +105,7 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
     totals, quadratic, region = fit.totals, fit.linear_risk, fit.inference.region
     best, unconstrained = (tuple(quadratic.minimum(constrained).tolist()) for constrained in (True, False))
     tested = {"raw": RAW, "pooled": POOLED} | ({"status_quo": status_quo} if status_quo else {})
-    risk = {name: float(quadratic.at(*point)) for name, point in (tested | {"linear": best}).items()}
+    risk = {name: fit.linear_risk_at(*point) for name, point in (tested | {"linear": best}).items()}
     dispersions = fit.data.design_effect.dispersions
     risk.setdefault(fit.rule.method, fit.risk)
     return EstimateSummary(
@@ -105,6 +126,7 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
             fit.data.predictor,
         ),
         prior_components=fit.rule.candidates.prior.components if isinstance(fit, AdaptiveFit) else None,
+        differing_units=fit.differing_units if isinstance(fit, AdaptiveFit) else None,
         threshold=fit.rule.threshold,
         calls=fit.rule.calls,
         visitors=_visitors(fit),
@@ -121,8 +143,9 @@ def _visitors(fit: Fit) -> VisitorSummary | None:
     if fit.visitors is None:
         return None
     design_effect = float(fit.totals.trials.sum() / fit.diagnostics.effective_trials)
+    discounted = fit.discounted_successes if isinstance(fit, AdaptiveFit) else None
     return VisitorSummary(
-        float(fit.visitors.correlation.mean()), design_effect, fit.diagnostics.effective_trials
+        float(fit.visitors.correlation.mean()), design_effect, fit.diagnostics.effective_trials, discounted
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import Level, in_order
 from binshrink_spark.decisions.best import Winners
@@ -21,7 +22,7 @@ from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
 from binshrink_spark.rates.roles import count_pairs
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.visitors import placeholder_warnings
+from binshrink_spark.rates.visitors import BusyVisitor, placeholder_warnings
 from binshrink_spark.runs.arms import other_arms
 
 MAX_SEGMENTS = 200_000
@@ -33,6 +34,7 @@ class Scored(NamedTuple):
     output: Output
     renamed: list[str]  # a warning for each of the input's columns that had to change its name
     winners: Winners | None  # under --best-within
+    tie_weights: Array | None  # likewise
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +52,7 @@ class Units(ABC, Generic[OwnTable]):
     skipped: dict[str, int]  # rows, by reason
     other_arm_rows: int
     varying: frozenset[int]  # the categories that have several values within some unit
-    busiest_visitors: list[tuple[str, float]]  # with their trials; may be empty where none has 1% of them
+    dominant_visitors: list[BusyVisitor]  # the ids with too many trials for one person
     adjusting: Adjusting | None  # under --adjust-for
     max_learner_bytes: int | None = None  # that the engine can send to where the rows are
 
@@ -58,7 +60,7 @@ class Units(ABC, Generic[OwnTable]):
     def warnings(self) -> list[str]:
         return [
             *other_arms(self.options, self.other_arm_rows),
-            *placeholder_warnings(self.busiest_visitors, self.totals.trials.sum(), str(self.options.cluster)),
+            *placeholder_warnings(self.dominant_visitors, str(self.options.cluster)),
             *(self.adjusting.warnings if self.adjusting else ()),
         ]
 
@@ -107,9 +109,11 @@ def unit_checks(options: UnitOptions, successes: Sequence[Value], trials: Sequen
     )
 
 
-def unit_hashes(source: Source, options: FitOptions) -> tuple[Value, Value | None]:
+def unit_hashes(source: Source, options: UnitOptions) -> tuple[Value, Value | None]:
     """Of the unit and of its --group. They come from the key or the position, never from an outcome."""
     key = list(map(source.text, options.unit)) or [source.position]
+    if not isinstance(options, FitOptions):
+        return source.key_hash(key, 0), None
     group = source.key_hash([source.text(options.group)], options.seed) if options.group else None
     return source.key_hash(key, options.seed), group
 

@@ -17,6 +17,8 @@ INFORMATIVE_TRIALS = 30
 TEMPERING = "tempering"  # a name in `Batch.extra`
 PLACEHOLDER_SHARE = 0.01  # an id is named if it has this share of all trials,
 PLACEHOLDER_RATIO = 20  # and this many times the trials of the busiest real visitors
+BOT_ODDS_RATIO = 5  # such an id is a bot if its odds of a success differ from the others' by this factor
+PRIOR_OUTCOMES = 2
 PAIRS_OF_A_FULL_UNIT = 200  # beyond this many pairs within visitors, a unit gains little more weight
 
 
@@ -108,25 +110,56 @@ def tempered(rows: Batch) -> Batch:
     return replace(rows, successes=rows.successes / tempering, trials=rows.trials / tempering)
 
 
-def placeholder_warnings(busiest: Sequence[tuple[str, float]], trials: float, column: str) -> list[str]:
-    """Name the ids that hold too many of the trials to be one visitor. `busiest` is in descending order.
+class BusyVisitor(NamedTuple):
+    name: str
+    share: float  # of all trials
+    is_placeholder: bool  # or else a bot
 
-    A share is implausible only beside the others': among ten visitors, a tenth is ordinary.
+
+def dominant_visitors(
+    busiest: Sequence[tuple[str, float, float]], totals: Sequence[float]
+) -> list[BusyVisitor]:
+    """The ids with too many trials for one person. `busiest` has ids, successes and trials, in order.
+
+    A share is implausible only beside the others': among ten visitors, a tenth is ordinary. An id that stands
+    for many unknown people succeeds about as often as other people, and a bot does not.
     """
-    counts = [count for _, count in busiest]
-    # Several placeholders may lead the list, so an id is compared with the middle of those behind it.
-    named = [
-        f"{visitor!r} ({count / trials:.0%})"
-        for place, (visitor, count) in enumerate(busiest[:-1])
-        if count
-        >= max(PLACEHOLDER_SHARE * trials, FREQUENT, PLACEHOLDER_RATIO * np.median(counts[place + 1 :]))
+    counts = [trials for _, _, trials in busiest]
+    # Several such ids may lead the list, so an id is compared with the middle of those behind it.
+    dominant = [
+        (name, y, n)
+        for place, (name, y, n) in enumerate(busiest[:-1])
+        if n
+        >= max(PLACEHOLDER_SHARE * totals[1], FREQUENT, PLACEHOLDER_RATIO * np.median(counts[place + 1 :]))
     ]
-    text = (
-        f"In column {column!r} (--cluster), too many of the trials belong to {', '.join(named)} for one "
-        "visitor. If that stands for an unknown visitor, replace it with null or an empty cell: counted as "
-        "one person, it can make the estimates worse than the raw rates. If it is a bot, remove its rows."
-    )
-    return [text] if named else []
+    successes, trials = np.array(totals) - sum(np.array(found[1:]) for found in dominant)
+    rate = (successes + 0.5) / (trials + 1)
+
+    def is_like_people(y: float, n: float) -> bool:
+        # A few outcomes at the others' rate keep a short run without any from looking like a bot's.
+        added = PRIOR_OUTCOMES / min(rate, 1 - rate)
+        odds = (y + added * rate) / (max(n - y, 0) + added * (1 - rate))
+        return bool(1 / BOT_ODDS_RATIO < odds * (1 - rate) / rate < BOT_ODDS_RATIO)
+
+    return [BusyVisitor(name, n / totals[1], is_like_people(y, n)) for name, y, n in dominant]
+
+
+def placeholder_warnings(dominant: Sequence[BusyVisitor], column: str) -> list[str]:
+    endings = {
+        True: "That is treated as null, an unknown visitor, so each such trial counts by itself.",
+        False: "Its rate is far from other visitors', so it is taken for a bot and counts as one visitor. If "
+        "it stands for an unknown visitor, replace it with null or an empty cell.",
+    }
+    named = {
+        kind: ", ".join(f"{name!r} ({share:.0%})" for name, share, its in dominant if its == kind)
+        for kind in endings
+    }
+    return [
+        f"In column {column!r} (--cluster), too many of the trials belong to {named[kind]} for one "
+        f"visitor. {end}"
+        for kind, end in endings.items()
+        if named[kind]
+    ]
 
 
 class Stratum(NamedTuple):

@@ -4,6 +4,7 @@ from datetime import date
 from functools import partial
 from typing import Literal
 
+from binshrink_spark.base.options import Period
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Label, Learner, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result
@@ -35,6 +36,8 @@ def validate(
     categorical: Names = (),
     by: Names = (),
     cluster: str | None = None,
+    time: Names = (),
+    period: Period | None = None,
     arm: str | None = None,
     first: Label | None = None,
     second: Label | None = None,
@@ -48,6 +51,7 @@ def validate(
     folds: int = 10,
     fold_column: str | None = None,
     group: str | None = None,
+    fixed_trials: bool = False,
     size_feature: bool = True,
     replicates: int = 1000,
     level: float = 0.95,
@@ -100,13 +104,15 @@ def validate(
         categorical: A covariate whose numbers are labels, such as an id. One name or several.
         by: A segment column; each segment's totals add up. One name or several.
         cluster: The visitor's column. A unit's trials that share it are not independent.
+        time: When each row's trials took place, or each part of that time. The last periods are held out.
+        period: The length of a period. Default: a day, or what the times name.
         arm: The column that says which arm a row belongs to.
         first: Its value for the first arm.
         second: Its value for the second arm, which is subtracted.
-        threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds it.
-        false_discovery: Adds call: above or below the threshold, with at most this share expected wrong.
+        threshold: Not for this command, which scores only the estimates.
+        false_discovery: Not for this command.
         best_within: Units that share it are rivals, and share a level.
-        posterior: As in `estimate`. It changes no score.
+        posterior: Not for this command.
         adjust_for: Not for this command, whose held-out trials cannot judge an adjusted rate.
         method: The estimator. adaptive is this project's; linear is Chen and Lei's.
         learner: "ols", "logistic", "boosted" or a scikit-learn regressor. Default: logistic; ols under
@@ -114,12 +120,14 @@ def validate(
         folds: The number of cross-fitting folds.
         fold_column: A column with your own folds.
         group: Units that share it share a fold and a bootstrap bucket.
-        size_feature: Let the number of trials inform the prediction.
+        fixed_trials: Promise that no unit's trials depended on its successes, so that the prior may use their
+            total.
+        size_feature: Let the number of trials inform the prediction, under `time` or `fixed_trials`.
         replicates: Bootstrap replicates.
         level: The confidence level.
         seed: Seeds every random choice.
         status_quo: One more λ to test, as (λ₁, λ₂).
-        holdout: The share of each unit's trials to hold out.
+        holdout: The share of the trials to hold out: of each unit's, or under `time` the last.
         repeats: How many splits to average over.
         where: A SQL row filter, applied first.
         invalid: What a row with impossible values gets.

@@ -22,7 +22,7 @@ from binshrink_spark.validation.methods import (
     fit_methods,
     informed_methods,
 )
-from binshrink_spark.validation.scores import Losses
+from binshrink_spark.validation.scores import SCORED, HeldOut, Losses
 from binshrink_spark.validation.surface import Surfaces
 
 # Of the rarer outcome's rate. Totals that are closer than this differ only by rounding.
@@ -34,6 +34,11 @@ class ValidationSettings:
     settings: FitSettings  # its method is the one that the user runs
     holdout: float
     status_quo: tuple[float, float] | None = None
+    by_time: bool = False
+
+    @property
+    def held_out(self) -> HeldOut:
+        return "periods" if self.by_time else "visitors" if self.settings.clustered else "trials"
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,9 @@ class ValidationSummary(Summary):
     units_validated: int
     pooled_rate: float
     holdout: float
-    held_out: str  # trials, or whole visitors
+    held_out: HeldOut
+    fixed_trials: bool = False
+    trusted: bool = True  # false where traffic may have followed successes, and the split is at random
     repeats: int
     level: float
     baseline_sample: int | None  # the units that the baselines were fitted on, if not on all
@@ -94,14 +101,20 @@ def compare(
     for table, totals in training_parts:
         taking_part.append(_units_taking_part(totals, plan))
         # The count varies where visitors are held out, and every repeat must have the same buckets.
-        fitted = fit_methods(table, totals, plan.settings, plan.status_quo, units=taking_part[0])
+        fitted = fit_methods(table, totals, plan.settings, plan.status_quo, taking_part[0], plan.held_out)
         sums, refused = merge([sums, fitted.sums]), refused | fitted.refused
         risks.append(fitted.sure)
     progress("Fitting every method on all the trials")
     final = fit_methods(*whole, plan.settings, plan.status_quo)
     refused |= final.refused
 
-    scored, validated = sum(taking_part), round(np.mean(taking_part))
+    count, scored = sums.pop(SCORED).tolist()
+    if not count:
+        raise InputError(
+            "No unit has two trials (in each arm) both before and in the held-out periods. "
+            "Choose a coarser --unit or another --holdout, or leave --time out."
+        )
+    validated = round(count / len(risks))
     corners = (Losses(sums).total(name) / scored for name in ("pooled", "raw", LINEAR_PREDICTION))
     surfaces = Surfaces(Risk(*np.mean([astuple(risk) for risk in risks], axis=0)), *corners)
     losses = Losses({name: sums[name] for name in sums.keys() - {*refused, LINEAR_PREDICTION}})
@@ -114,7 +127,9 @@ def compare(
         units_validated=validated,
         pooled_rate=float(contrast(whole[1].pooled)),
         holdout=plan.holdout,
-        held_out="visitors" if plan.settings.clustered else "trials",
+        held_out=plan.held_out,
+        fixed_trials=plan.settings.fixed_trials,
+        trusted=plan.by_time or not final.sizes_are_related,
         repeats=len(risks),
         level=plan.settings.level,
         baseline_sample=BASELINE_UNITS if units > BASELINE_UNITS else None,
@@ -125,6 +140,8 @@ def compare(
 
 
 def _units_taking_part(training: Totals, plan: ValidationSettings) -> int:
+    if plan.by_time:
+        return max(int(training.units.sum()), 1)
     if not training.units.sum() and plan.settings.clustered:
         raise InputError(
             "No unit has both a held-out visitor and two other trials (in each arm). "
@@ -150,7 +167,7 @@ def critical_value(losses: Losses, level: float) -> float:
 
 
 def _scores(
-    losses: Losses, totals: Sums, scored: int, level: float, informed: set[str]
+    losses: Losses, totals: Sums, scored: float, level: float, informed: set[str]
 ) -> dict[str, MethodScore]:
     # Methods that differ only by rounding stay in the order of their names.
     order = sorted(losses.by_method, key=lambda name: (float(f"{losses.total(name):.12g}"), name))

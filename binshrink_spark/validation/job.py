@@ -33,8 +33,8 @@ def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
         from binshrink_spark.validation.spark.parts import whole_and_parts
 
         units, table, parts = whole_and_parts(source, spelt, splits, job.cache)  # type: ignore[arg-type,assignment]
-    settings = ValidationSettings(settings_of(units), options.holdout, options.status_quo)
-    found = compare((table, units.totals), _announced(parts, options.repeats, job), settings, job.progress)
+    settings = ValidationSettings(settings_of(units), options.holdout, options.status_quo, bool(options.time))
+    found = compare((table, units.totals), _announced(parts, job), settings, job.progress)
     skipped, ranking = units.skipped, ranking_columns(found.summary)
     return Outcome(
         MemoryOutput(pa.table(ranking)),
@@ -47,9 +47,7 @@ def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
     ).warned(units.warnings)
 
 
-def _announced(
-    parts: Iterator[tuple[Table, Totals]], repeats: int, job: Job
-) -> Iterator[tuple[Table, Totals]]:
+def _announced(parts: Iterator[tuple[Table, Totals]], job: Job) -> Iterator[tuple[Table, Totals]]:
     for repeat, part in enumerate(parts, 1):
-        job.progress(f"Fitting and scoring every method, on split {repeat} of {repeats}")
+        job.progress(f"Fitting and scoring every method, on split {repeat}")
         yield part

@@ -13,7 +13,7 @@ from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.rates.linear.rule import LinearRule, Risk
 from binshrink_spark.validation.baselines import Remembered, fit_baselines
 from binshrink_spark.validation.baselines.regression import BetaRegression
-from binshrink_spark.validation.scores import Estimates, holdout_losses, weighted_totals
+from binshrink_spark.validation.scores import Estimates, HeldOut, holdout_losses, weighted_totals
 
 BASELINE_UNITS = 50_000
 REPLICATES = 10  # no confidence region is reported
@@ -37,6 +37,7 @@ class FittedMethods:
     sums: Sums  # what was measured, by method
     refused: dict[str, str]  # why each of the other methods does not apply
     sure: Risk  # of `linear`
+    sizes_are_related: bool
 
 
 def fit_methods(
@@ -45,19 +46,20 @@ def fit_methods(
     settings: FitSettings,
     status_quo: tuple[float, float] | None,
     units: int | None = None,
+    held_out: HeldOut = "trials",
 ) -> FittedMethods:
     """`linear` and `adaptive` have their own predictions, and so a scan each, which the others share.
 
     `units` sets the buckets of a training part's losses. Without it, the sums are `weighted_totals`.
     """
-    settings = replace(
-        settings, replicates=REPLICATES, count_outside=False, threshold=None, false_discovery=None
-    )
-    linear = fit(table, totals, replace(settings, method="linear"))
+    settings = replace(settings, replicates=REPLICATES, count_outside=False)
+    # Its estimates are the same with that promise, which spares it the test for a warning.
+    linear = fit(table, totals, replace(settings, method="linear", fixed_trials=True))
     adaptive = fit(table, totals, replace(settings, method="adaptive", sampled_units=BASELINE_UNITS))
     assert isinstance(linear.rule, LinearRule) and isinstance(adaptive.rule, AdaptiveRule)
-    pooled = float(contrast(totals.pooled)) if settings.clustered else None
-    measure: Measure = partial(holdout_losses, units, pooled=pooled) if units else weighted_totals
+    measure: Measure = (
+        partial(holdout_losses, units, held_out=held_out, pooled=totals.pooled) if units else weighted_totals
+    )
     sums = linear.table.reduce(partial(_with_linear, linear.rule, status_quo, measure))
 
     centres = linear.rule.centres
@@ -72,7 +74,7 @@ def fit_methods(
     )
     if not regressions:
         refused |= dict.fromkeys(["prediction", "beta_regression"], NO_PREDICTION)
-    return FittedMethods(sums, refused, linear.linear_risk)
+    return FittedMethods(sums, refused, linear.linear_risk, bool(adaptive.sizes_are_related))
 
 
 def _with_linear(

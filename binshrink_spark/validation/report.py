@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from math import isfinite
 
+from binshrink_spark.base.errors import counted
 from binshrink_spark.runs.review import Listing, Review
 from binshrink_spark.validation.compare import Comparison, MethodScore, ValidationSummary, told_apart
 from binshrink_spark.validation.plots import plots
@@ -12,7 +13,8 @@ METRICS = ("rank", "holdout_mse", "risk_ratio", "risk_ratio_se", "weighted_risk_
 
 
 def review(found: Comparison, summary: ValidationSummary) -> Review:
-    verdict = [*_outcome(found), *_scope(summary)]
+    outcome, trust = [*_outcome(found)], [*_trust(summary)]
+    verdict = [*(outcome + trust if summary.trusted else trust + outcome), *_scope(summary)]
     listings = [_ranking(summary), _totals(summary)]
     return Review("Methods compared on held-out trials", verdict, _metrics(summary), plots(found), listings)
 
@@ -31,7 +33,7 @@ def _outcome(found: Comparison) -> Iterator[str]:
     tied = [name for name, entry in ranked.items() if entry.tied_with_best and name != best]
     rest = f"cannot be told apart from {_listed(tied)}" if tied else "is clearly ahead of every other method"
     yield f"The leader, {best} ({ranked[best].risk_ratio:.3f}), {rest} at the {100 * summary.level:g}% level."
-    if tied and summary.repeats == 1:
+    if tied and summary.repeats == 1 and summary.held_out != "periods":
         yield "More --repeats would average out the luck of this one split."
 
     if informed := [name for name, entry in ranked.items() if entry.uses_covariates]:
@@ -56,13 +58,32 @@ def _outcome(found: Comparison) -> Iterator[str]:
     yield f"Weighted by trials, {ours} has {ratio} times the raw rate's error, and {standing}."
 
 
+def _trust(summary: ValidationSummary) -> Iterator[str]:
+    """If traffic followed successes, trials that are held out at random have helped to set a unit's size."""
+    remedy = "Name the time of each row with --time, and the last periods are held out instead."
+    if not summary.trusted:
+        yield (
+            "Trust this ranking only if each unit's trials were fixed in advance, since units' sizes are "
+            "related to their rates. If traffic followed successes, a random split rewards the raw rate, "
+            "shrinking too little and using size, as close_gauss and close_npmle do. Only another method's "
+            f"gain over the raw rate then holds, and no loss does. {remedy}"
+        )
+    elif summary.held_out != "periods" and summary.fixed_trials:
+        yield f"A random split takes --fixed-trials as true, and rewards it even if it is false. {remedy}"
+    elif summary.held_out != "periods":
+        yield "Units' sizes seem unrelated to their rates, so every comparison can be trusted."
+
+
 def _scope(summary: ValidationSummary) -> Iterator[str]:
     yield f"The totals add up under {_listed([name for name, s in summary.ranked.items() if s.adds_up])}."
     splits = "once" if summary.repeats == 1 else f"{summary.repeats} times"
-    yield (
-        f"{summary.units_validated:,} units were split {splits}, with {100 * summary.holdout:g}% of their "
-        f"{summary.held_out} held out. Each ± is one standard error, from how the units differ."
-    )
+    how = f"were split {splits}, with {100 * summary.holdout:g}% of their {summary.held_out} held out"
+    if summary.held_out == "periods":
+        how = (
+            f"were scored on each of {counted(summary.repeats, 'split')} in time, by a fit on all earlier "
+            f"periods. The held-out periods have about {100 * summary.holdout:g}% of the trials"
+        )
+    yield f"{summary.units_validated:,} units {how}. Each ± is one standard error, from how the units differ."
     if summary.baseline_sample:
         yield (
             "The binomial rivals, Xie's and CLOSE were fitted on a seeded sample of at most "

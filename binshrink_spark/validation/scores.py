@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -12,29 +13,42 @@ from binshrink_spark.rates.linear.region import bucket_of
 
 # Each method's estimates: one row per arm, or one row for their difference.
 Estimates = Mapping[str, Array]
+HeldOut = Literal["trials", "visitors", "periods"]
+SCORED = "scored"  # among the sums, the number of units and their weight
 
 
-def holdout_losses(units: int, rows: Batch, estimates: Estimates, pooled: float | None = None) -> Sums:
+def holdout_losses(units: int, rows: Batch, estimates: Estimates, held_out: HeldOut, pooled: Array) -> Sums:
     """The loss and the raw rate's risk, plain and then weighted by training trials.
 
     They are summed by bucket, so that methods can be paired across scans and repeats.
-    Give the `pooled` rate where whole visitors are held out.
+    `pooled` is each arm's rate in the training part.
     """
+    if held_out == "periods":
+        scored = rows.usable & (rows.extra["held"][1] >= 2).all(axis=0)
+        rows, estimates = rows[scored], {name: values[:, scored] for name, values in estimates.items()}
     held_successes, held_trials = rows.extra["held"]
     held, weight = contrast(held_successes / held_trials), rows.trials.sum(axis=0)
-    if pooled is not None:
+    share = np.ones(len(rows))
+    if held_out == "periods":
+        # Starved units would drown the rest in noise, so they count by the outcomes that they expect.
+        expected = held_trials.min(axis=0) * (pooled * (1 - pooled)).mean() + 1e-9
+        share = expected / (expected + 1)
+        # The raw rate may be biased, or out of date, so its own variance would understate its error.
+        raw_risk = (contrast(rows.rates) - held) ** 2 - raw_variance(held_successes, held_trials).sum(axis=0)
+    elif held_out == "visitors":
         # Both factors hold the raw rate's error and share no other, whatever visitors and bots do.
-        raw_risk = (contrast(rows.rates) - held) * (contrast(rows.rates) - pooled)
+        raw_risk = (contrast(rows.rates) - held) * (contrast(rows.rates) - contrast(pooled))
     else:
         successes, trials = rows.successes + held_successes, rows.trials + held_trials
         raw_risk = (raw_variance(successes, trials) * trials / rows.trials).sum(axis=0)
     losses = [(contrast(estimate) - held) ** 2 for estimate in estimates.values()]
-    terms = [term for plain in (raw_risk, *losses) for term in (plain, weight * plain)]
+    terms = [term for plain in (raw_risk, *losses) for term in (share * plain, share * weight * plain)]
     summed = Keyed.of(bucket_of(rows.bucket, units), terms)
-    return {
+    by_method = {
         name: Keyed(summed.keys, summed.values[:, [2 * place, 0, 2 * place + 1, 1]])
         for place, name in enumerate(estimates, 1)
     }
+    return {**by_method, SCORED: np.array([len(rows), share.sum()])}
 
 
 def weighted_totals(rows: Batch, estimates: Estimates) -> Sums:

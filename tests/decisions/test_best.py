@@ -53,12 +53,13 @@ def test_what_rivals_share_does_not_blur_their_order():
 
 
 GROUPS = ["a", None, "b", "a", "c", "c", None]
+RATES = np.array([0.1, 0.2, 0.3, 0.5, 0.2, 0.2, 0.9])
 COLUMNS = {
     "odd `name`.x": np.arange(7.0),
     **dict(
         zip(
             INPUTS,
-            [*[np.array([0.1, 0.2, 0.3, 0.5, 0.2, 0.2, 0.9])] * 2, np.full(7, 1e-4), np.zeros(7)],
+            [RATES, RATES, np.full(7, 1e-4), np.zeros(7), 2000 * RATES, np.full(7, 2000.0)],
             strict=True,
         )
     ),
@@ -66,7 +67,7 @@ COLUMNS = {
 
 
 def test_a_unit_without_a_group_has_no_chance_and_clear_winners_are_counted():
-    found, winners = with_best(COLUMNS, Labels.of(GROUPS))
+    found, winners, _ = with_best(COLUMNS, Labels.of(GROUPS))
     assert list(found) == ["odd `name`.x", *OUTPUTS]
     np.testing.assert_allclose(found["chance_best"], [0, np.nan, 1, 1, 0.5, 0.5, np.nan])
     assert winners == Winners(2, 1, pytest.approx(1.5), 3)

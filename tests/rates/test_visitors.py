@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import binshrink_spark as bs
@@ -10,7 +11,7 @@ from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.report import review
 from binshrink_spark.rates.summary import summarise
-from binshrink_spark.rates.visitors import VisitorModel, placeholder_warnings, visitor_sums
+from binshrink_spark.rates.visitors import VisitorModel, dominant_visitors, placeholder_warnings, visitor_sums
 from tests.conftest import DATA, INPUTS
 
 
@@ -46,7 +47,7 @@ def test_independent_trials_cost_nothing():
 
 @pytest.mark.parametrize("method", ["adaptive", "linear"])
 def test_real_counts_add_up_in_each_segment_and_the_verdict_is_plain(method):
-    rows, _ = simulate(Traffic(bots=0.01, units=600), 0)
+    rows, _ = simulate(Traffic(bots=0.01 * (method == "linear"), units=600), 0)
     segment = Labels(np.arange(600) % 2, ["=a", "=b"])
     rows = replace(rows, segment=segment, covariates=[*rows.covariates, segment])
     fitted, columns = fit_rows(rows, method=method, clustered=True, replicates=50)
@@ -61,6 +62,17 @@ def test_real_counts_add_up_in_each_segment_and_the_verdict_is_plain(method):
     summary = summarise(fitted, None)
     assert summary.trials == rows.trials.sum() > 3 * summary.visitors.effective_trials
     assert f"these {summary.trials:,} trials carry the information of" in review(fitted, summary).verdict[1]
+
+
+def test_the_clicks_of_bots_raise_no_estimate_and_are_reported():
+    rows, truth = simulate(Traffic(bots=0.05, units=2000), 0)
+    fitted, columns = fit_rows(rows, clustered=True, replicates=10)
+    assert rows.successes.sum() > 1.5 * rows.trials[0] @ truth
+    assert columns["estimate"].mean() == pytest.approx(truth.mean(), rel=0.06)
+    summary = summarise(fitted, None)
+    missing = rows.successes.sum() - rows.trials[0] @ columns["estimate"]
+    assert summary.visitors.discounted_successes == pytest.approx(missing)
+    assert any(f"{missing:,.0f} fewer than were counted" in line for line in review(fitted, summary).verdict)
 
 
 def test_one_visitor_a_unit_is_refused():
@@ -96,9 +108,32 @@ def test_one_keen_visitor_counts_for_less_than_as_many_clicks_from_several():
     ],
 )
 def test_an_id_is_named_only_if_its_share_is_implausible(leading, others, trials, named):
-    busiest = [(str(place), count) for place, count in enumerate([*leading, *[others] * 18])]
-    found = placeholder_warnings(busiest, trials, "device")
+    busiest = [(str(place), n / 20, n) for place, n in enumerate([*leading, *[others] * 18])]
+    found = placeholder_warnings(dominant_visitors(busiest, [trials / 20, trials]), "device")
     assert [f"belong to {', '.join(named)} for" in text for text in found] == [True] * bool(named)
+
+
+@pytest.mark.parametrize(("rate", "is_placeholder"), [(0.05, True), (0.02, True), (0.0, False), (0.9, False)])
+def test_a_dominant_id_is_a_bot_only_if_its_rate_is_unlike_peoples(rate, is_placeholder):
+    busiest = [("x", 5000 * rate, 5000), *((str(place), 2, 40) for place in range(19))]
+    (found,) = dominant_visitors(busiest, [2500 + 5000 * rate, 55_000])
+    assert found.is_placeholder == is_placeholder
+
+
+def test_a_placeholder_counts_as_null(engine):
+    random = np.random.default_rng(0)
+    ad, visitor = random.integers(60, size=1500), random.integers(3000, size=1500).astype(str)
+    visits = pd.DataFrame({"ad": ad, "who": visitor, "n": random.integers(1, 6, 1500)})
+    visits["y"] = random.binomial(visits["n"], random.beta(1, 6, 1500))
+    options = {"unit": "ad", "successes": "y", "trials": "n", "cluster": "who", "replicates": 10}
+    with_null, with_text = (
+        bs.estimate(
+            visits.assign(who=visits["who"].where(visits.index % 3 > 0, unknown)), engine=on, **options
+        )
+        for unknown, on in ((None, "memory"), ("(not set)", engine))
+    )
+    pd.testing.assert_frame_equal(with_null.estimates, with_text.estimates)
+    assert any("'(not set)' (3" in text and "treated as null" in text for text in with_text.summary.warnings)
 
 
 @pytest.mark.skipif(not INPUTS.exists(), reason="the sample inputs are not here")

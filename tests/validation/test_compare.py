@@ -124,7 +124,9 @@ def test_the_standard_error_is_the_spread_over_fresh_tables(repeats):
         rows = simulated(400, seed=seed)[0]
         parts = [Thinning(0.3, repeat).training(rows) for repeat in range(repeats)]
         sums = [
-            holdout_losses(400, p, {"raw": p.rates, "prior": (p.successes + 2) / (p.trials + 9)})
+            holdout_losses(
+                400, p, {"raw": p.rates, "prior": (p.successes + 2) / (p.trials + 9)}, "trials", None
+            )
             for p in parts
         ]
         return Losses({name: sum((s[name] for s in sums[1:]), sums[0][name]) for name in sums[0]}).excess(
@@ -162,18 +164,19 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
     for name, estimate in estimates.items():
         true_ratio = np.sum((estimate - theta[kept]) ** 2) / np.sum((training.rates - theta[kept]) ** 2)
         assert abs(ranked[name].risk_ratio - true_ratio) < 3 * ranked[name].risk_ratio_se < 0.4 * true_ratio
-    # The true prior is a beta, so a rival that is told of the visitors does as well. With bots it does
-    # better (by 0.036 here): adaptive must add up to a total that includes their clicks, and it need not.
+    # The true prior is a beta, so a rival that is told of the visitors does as well.
     gap = ranked["beta_binomial"].risk_ratio - ranked["adaptive"].risk_ratio
-    assert (-0.05 if bots else -0.03) < gap < 0.02
-    assert ranked["adaptive"].adds_up and "30% of their visitors held out" in verdict(found)
+    assert -0.03 < gap < 0.02
+    assert ranked["adaptive"].adds_up == (not bots) and "30% of their visitors held out" in verdict(found)
 
 
 def test_copies_within_a_group_are_not_new_evidence():
     part = Thinning(0.3, 0).training(simulated(400)[0])
     copies = part[np.tile(np.arange(len(part)), 4)]
     once, fourfold = (
-        Losses(holdout_losses(len(p), p, {"raw": p.rates, "half": p.rates / 2})).excess("half", "raw")
+        Losses(holdout_losses(len(p), p, {"raw": p.rates, "half": p.rates / 2}, "trials", None)).excess(
+            "half", "raw"
+        )
         for p in (part, copies)
     )
     assert fourfold == pytest.approx(once)

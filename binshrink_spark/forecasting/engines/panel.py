@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.decisions.calls import Calls
+from binshrink_spark.decisions.calls import CHANCES, Calls
 from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.engines.census import PeriodCensus
@@ -52,7 +52,7 @@ class UnitPanel(ABC):
         options = self.rows.options
         return {
             **dict.fromkeys(["raw_rate", *ESTIMATES], "double"),
-            **({} if options.threshold is None else {"chance_above": "double"}),
+            **({} if options.threshold is None else dict.fromkeys(CHANCES, "double")),
             **({"call": "string"} if options.false_discovery else {}),
             **dict.fromkeys(POSTERIOR * options.posterior, "double"),
             "forecast_for": {None: "bigint", "hour": "timestamp"}.get(self.calendar.period, "date"),

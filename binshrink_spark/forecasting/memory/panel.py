@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.sums import merge
-from binshrink_spark.decisions.calls import Calls, histogram, words
+from binshrink_spark.decisions.calls import CHANCES, Calls, histogram, words
 from binshrink_spark.forecasting.cases import Cases
 from binshrink_spark.forecasting.common import CommonRate
 from binshrink_spark.forecasting.engines.panel import UnitPanel
@@ -60,8 +60,9 @@ class MemoryPanel(UnitPanel):
             name: numbers[name].to_numpy() for name in numbers
         }
         if options.false_discovery:
-            calls = Calls.of(histogram(own["chance_above"]), options.false_discovery)
-            own["call"] = pa.array(words(calls.codes(own["chance_above"])), pa.string())
+            chances = np.array([own[name] for name in CHANCES])
+            calls = Calls.of(histogram(chances), options.false_discovery)
+            own["call"] = pa.array(words(calls.codes(chances)), pa.string())
         own["forecast_for"] = self.calendar.scale.starts(np.full(len(units), self.calendar.times[-1]))
         shown = [(name, self.keys.column(name)) for name in options.unit]
         shown += [(name, units[count].combine_chunks()) for name, count in self.rows.counts.items()]

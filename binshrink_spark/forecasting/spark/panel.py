@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.sums import Sums, merge
-from binshrink_spark.decisions.calls import Calls, histogram
+from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
 from binshrink_spark.decisions.spark import call
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
@@ -98,12 +98,13 @@ class SparkPanel(UnitPanel):
         frame = self._scored(scorer)
         own = {"raw_rate": F.try_divide("y", "n")} | {name: F.col(name) for name in scorer.names}
         if options.false_discovery:
-            frame, chance = self.cache.keep(frame), F.col("chance_above")
+            frame = self.cache.keep(frame)
             sums = reduce_to_sums(
-                frame.select(chance), lambda table: {0: histogram(batches.numbers(table[0]))}
+                frame.select(*CHANCES),
+                lambda table: {0: histogram(np.array([*map(batches.numbers, table.columns)]))},
             )
             calls = Calls.of(sums[0], options.false_discovery)
-            own["call"] = call(calls, chance)
+            own["call"] = call(calls)
         following = self.calendar.scale.starts(self.calendar.times[-1:])[0].as_py()
         own["forecast_for"] = F.lit(following).cast(self.output_types["forecast_for"])
         return *SparkOutput.of(

@@ -25,6 +25,11 @@ class Blends:
     fold_weights: Array | None = None  # for judging each fold's risk
 
     @classmethod
+    def of_posterior(cls, blocks: int) -> "Blends":
+        """All the weight is on the posterior mean."""
+        return cls(np.zeros((blocks, SIZE_CLASSES), np.intp), POSTERIOR[None])
+
+    @classmethod
     def joined(cls, blocks: Sequence["Blends"]) -> "Blends":
         offsets = np.cumsum([0, *(len(block.weights) for block in blocks[:-1])])
         bands = [block.band + offset for block, offset in zip(blocks, offsets, strict=True)]

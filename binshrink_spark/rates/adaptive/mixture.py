@@ -98,8 +98,11 @@ class PenalisedLikelihood:
     may_be_outlier: Array  # the units large enough to raise that weight
     level_variance: LevelVariance | None = None
 
-    def solve(self, components: int = MAX_COMPONENTS) -> MixtureRegression:
-        """Add components while each gains more than Schwarz's criterion asks of its three intercepts."""
+    def solve(self, components: int = MAX_COMPONENTS) -> tuple["PenalisedLikelihood", Iterate]:
+        """Add components while each gains more than Schwarz's criterion asks of its three intercepts.
+
+        Returned are the problem with its likeliest outlier weight, and the solution.
+        """
         best = self._climb(self._point(self.prior_mean[:, None]), MAX_STEPS)
         price = 1.5 * np.log(self.weights.sum() + 1)
         for _ in range(components - 1):
@@ -111,11 +114,24 @@ class PenalisedLikelihood:
         problem = replace(self, outlier_weight=self._likeliest_outlier_weight(best))
         if problem.outlier_weight > self.outlier_weight:
             best = problem._climb(problem._point(best.coefficients), MAX_STEPS)
+        return problem, best
+
+    def improve(self, nested: Iterate) -> Iterate | None:
+        """From a solution with only the first features. None unless the others clearly add to it."""
+        added = len(self.features) - nested.coefficients.shape[2]
+        start = self._point(np.pad(nested.coefficients, ((0, 0), (0, 0), (0, added))))
+        best = self._climb(start, MAX_STEPS)
+        freed = np.count_nonzero((np.abs(start.coefficients) < 100 * HELD) & (self.prior_sd[:, None] > HELD))
+        # Chance alone gains a half for each coefficient.
+        return best if best.value > nested.value + freed / 2 + np.log(self.weights.sum() + 1) else None
+
+    def mixture(self, solution: Iterate) -> MixtureRegression:
         # A location that rests on few units has a large standard error, which widens its component.
-        information = Components(*best.slopes).location ** 2 @ self.weights + 1e-3
-        spreads = Components(*best.coefficients).log_spread[:, 0]
+        information = Components(*solution.slopes).location ** 2 @ self.weights + 1e-3
+        coefficients = solution.coefficients.copy()
+        spreads = Components(*coefficients).log_spread[:, 0]
         spreads[:] = np.log(np.exp(2 * spreads) + PARAMETERS / information) / 2
-        return MixtureRegression(best.coefficients, problem.outlier_weight)
+        return MixtureRegression(coefficients, self.outlier_weight)
 
     def _likeliest_outlier_weight(self, point: Iterate) -> float:
         """By the EM algorithm. A few wild units cannot pay for a component, but are much of the error."""

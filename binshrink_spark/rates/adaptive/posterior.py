@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, logit, ndtr, ndtri
+from scipy.special import betainc, logit, ndtr, ndtri, xlog1py, xlogy
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds
@@ -13,6 +13,7 @@ from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.adaptive.mixture import Components, shares
 
 MAX_LOGIT = 23.0
+MAX_LIFT = 1e3  # about; it keeps the lift finite where the second arm's rate may be zero
 EXACT_BELOW = 5  # beyond this shape a beta's normal scores give its tails to 0.002
 
 
@@ -95,11 +96,11 @@ class RateLikelihood:
     def posterior(self, prior: Components) -> "RatePosterior":
         before, failures = Betas.of(prior.location, prior.log_spread), self.trials - self.successes
         after = before.after(self.successes, failures)
-        weights, _ = shares(
+        weights, log_evidence = shares(
             prior.log_weight + np.vstack([_log_marginal(before, after), self.outlier_log_likelihood])
         )
         a, b = np.vstack([after.a, self.successes + 0.5]), np.vstack([after.b, failures + 0.5])
-        return RatePosterior(self, weights, a, b)
+        return RatePosterior(self, weights, a, b, log_evidence)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class RatePosterior:
     weights: Array
     a: Array
     b: Array
+    log_evidence: Array  # the log-likelihood, under the prior's weights as they were given
 
     @cached_property
     def _inverse(self) -> Array:
@@ -154,6 +156,11 @@ class RatePosterior:
         above[exact] = 1 - betainc(self.a[exact], self.b[exact], rate[exact])
         return (self.weights * above).sum(axis=0).clip(0, 1)
 
+    def chances(self, threshold: Array | float) -> Array:
+        """Of lying above the threshold, and below it."""
+        above = self.chance_above(threshold)
+        return np.stack([above, 1 - above])
+
     def draw(self, random: np.random.Generator) -> Array:
         units = np.arange(len(self.mean))
         component = (self.weights.cumsum(axis=0)[:-1] < random.random(len(units))).sum(axis=0)
@@ -194,6 +201,10 @@ class EffectLikelihood:
     def outlier_log_likelihood(self) -> Array:
         return RateLikelihood(self.successes, self.trials).outlier_log_likelihood
 
+    @property
+    def null_log_likelihood(self) -> Array:
+        return xlogy(self.successes, self.even) + xlog1py(self.trials - self.successes, -self.even)
+
     def effect_of(self, share: Array) -> Array:
         return (share - self.even) / (self.even * (1 - self.even) * self.factor)
 
@@ -208,9 +219,8 @@ class EffectLikelihood:
         variance = base.variance
         scale = np.maximum(base.mean * (1 - base.mean) - variance, 1e-100)
         share = RateLikelihood(self.successes, self.trials).posterior(of_share)
-        return DifferencePosterior(
-            self, share, scale, variance * ((1 - 2 * base.mean) ** 2 + variance) / scale**2
-        )
+        scale_variance = variance * ((1 - 2 * base.mean) ** 2 + variance) / scale**2
+        return DifferencePosterior(self, share, base, scale, scale_variance)
 
     def _of_share(self, location: Array, log_spread: Array) -> tuple[Array, Array]:
         return logit(self.even) + self.factor * location, log_spread + np.log(np.abs(self.factor))
@@ -222,8 +232,10 @@ class DifferencePosterior:
 
     effects: EffectLikelihood
     share: RatePosterior
+    base: RatePosterior  # of u
     scale: Array  # the mean of u(1 − u)
     scale_variance: Array  # its variance, over the square of that mean
+    null: Array | None = None  # the chance that the arms are equal; all else is given that they are not
 
     @cached_property
     def _effect(self) -> Array:
@@ -238,6 +250,10 @@ class DifferencePosterior:
         return (self.scale * self._effect).clip(-1, 1)
 
     @property
+    def variance(self) -> Array:
+        return self.scale**2 * (self._variance + self.scale_variance * (self._variance + self._effect**2))
+
+    @property
     def own(self) -> Array:
         return self.share.own
 
@@ -246,11 +262,31 @@ class DifferencePosterior:
         return self.share.slope * divide(self.scale, self.effects.bernoulli)
 
     def interval(self, level: float) -> tuple[Array, Array]:
+        below, above = self.scale * self._reaches(level, self.scale_variance)
+        return (self.mean - below).clip(-1, 1), (self.mean + above).clip(-1, 1)
+
+    def lift(self, difference: Array) -> Array:
+        """The first arm's rate over the second's, less one, where they differ by this much."""
+        relative = difference / self.scale * (1 - self.base.mean)  # to u
+        return np.maximum(relative / np.maximum(1 - self.effects.even * relative, 1 / MAX_LIFT), -1.0)
+
+    def lift_interval(self, level: float) -> tuple[Array, Array]:
+        """A lift is nearly the effect times 1 − u, so an uncertain rare base rate hardly widens it."""
+        below, above = self._reaches(level, self.base.variance / np.maximum(1 - self.base.mean, 1e-15) ** 2)
+        return self.lift(self.scale * (self._effect - below)), self.lift(self.scale * (self._effect + above))
+
+    def _reaches(self, level: float, relative_variance: Array) -> Array:
+        """How far below and above its mean the effect may lie, when multiplied by an uncertain factor."""
         reaches = np.sort(self.effects.effect_of(np.array(self.share.interval(level))), axis=0) - self._effect
         # A product has long tails, where the units with high base rates lie, so its variance counts double.
-        added = 2 * self.scale_variance * (ndtri((1 - level) / 2) ** 2 * self._effect**2 + 2 * reaches**2)
-        below, above = self.scale * np.sqrt(reaches**2 + added)
-        return (self.mean - below).clip(-1, 1), (self.mean + above).clip(-1, 1)
+        added = 2 * relative_variance * (ndtri((1 - level) / 2) ** 2 * self._effect**2 + 2 * reaches**2)
+        return np.sqrt(reaches**2 + added)
+
+    def chances(self, threshold: Array | float) -> Array:
+        """Of lying above the threshold, and below it."""
+        above, null = self.chance_above(threshold), 0.0 if self.null is None else self.null
+        sides = (above, threshold < 0), (1 - above, threshold > 0)
+        return np.stack([(1 - null) * side + null * holds_zero for side, holds_zero in sides])
 
     def chance_above(self, threshold: Array | float) -> Array:
         needed, (_, _, even, factor, _) = threshold / self.scale, vars(self.effects).values()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,17 +14,22 @@ from binshrink_spark.rates.adaptive.mixture import (
     HELD,
     MAX_COMPONENTS,
     Components,
+    Iterate,
     LevelVariance,
-    Likelihood,
     MixtureRegression,
     PenalisedLikelihood,
+    shares,
 )
+from binshrink_spark.rates.adaptive.point_mass import PointMassPrior
 from binshrink_spark.rates.adaptive.posterior import (
+    DifferencePosterior,
     EffectLikelihood,
     Posterior,
     RateLikelihood,
     RatePosterior,
 )
+from binshrink_spark.rates.adaptive.posteriors import Posteriors
+from binshrink_spark.rates.adaptive.size_effect import SIZE_SHIFT, SIZE_VARIANCE
 from binshrink_spark.rates.visitors import tempered
 
 FITTED_UNITS = 20_000
@@ -38,6 +44,10 @@ PRIOR_SD = Components(
     location=np.array([3.0, 0.05, 0.5, 0.1]),
     log_spread=np.array([1.2, 0.1, 0.2, 0.2]),
 )
+# The same for a prior that must learn by itself all that size tells.
+SIZE_SD = Components(log_weight=np.array(0.2), location=np.array(0.5), log_spread=np.array(0.2))
+SIZE_KNOTS = (0.1, 0.35, 0.7)  # the quantiles at which its slopes may change
+AnyLikelihood = TypeVar("AnyLikelihood", bound=RateLikelihood | EffectLikelihood)
 
 
 @dataclass(frozen=True)
@@ -48,24 +58,29 @@ class PriorSample:
     weights: Array
     block: Array  # of segments with a spread of their own
     blocks: int
-    size_feature: bool  # whether size may predict the rate, and not only its spread
-    least_outcomes: float  # that a unit must expect in order to be used, if enough units do
-    fractional: bool
+    size_feature: bool = False  # whether size may predict the rate, and not only its spread
+    fixed_trials: bool = False  # without this promise the prior ignores size
+    fractional: bool = False
+    least_outcomes: float = 0.0  # that a unit must expect in order to be used, if enough units do
+    compares: bool = True  # whether a prior that ignores size is compared with one that does not
     likelihood: Callable[[Array, Array], RateLikelihood] = RateLikelihood  # of the successes and trials
 
 
 @dataclass(frozen=True)
 class ConditionalPrior:
-    """The prior of a rate's logit, or of an effect, given the log size and the prediction."""
+    """The prior of a rate's logit, or of an effect, given the prediction and perhaps the log size."""
 
     mixture: MixtureRegression
     centres: Array
-    sizes: Array  # the least and greatest log size on which the fit had information
+    sizes: Array  # the least and greatest log size on which the fit had information, and any knots between
     widenings: Array  # by block
+    given_size: "ConditionalPrior | None" = None  # where this one ignores size, and size would add to it
 
     def at(self, inputs: Sequence[Array], block: Array, level: LevelVariance | None = None) -> Components:
         widening = self.widenings.take(block) if len(self.widenings) > 1 else 0.0
-        components = self.mixture.at(_features(inputs, self.centres, self.sizes), widening)
+        features = _features(inputs, self.sizes)[: len(self.centres) + 1]
+        features[1:] -= self.centres[:, None]
+        components = self.mixture.at(features, widening)
         return components._replace(log_spread=level.widen(components.log_spread)[0]) if level else components
 
     @classmethod
@@ -77,13 +92,9 @@ class ConditionalPrior:
         residuals: Array,
         sample: PriorSample,
         outlier_weight: float,
-        slope: float,
         level: LevelVariance | None = None,
     ) -> "ConditionalPrior":
-        """`information` and `residuals` are on the scale of the location, and need only be rough.
-
-        `slope` is how far the location follows the prediction until the sample says otherwise.
-        """
+        """`information` and `residuals` are on the scale of the location, and need only be rough."""
         least = min(
             sample.least_outcomes,
             float(np.quantile(information, max(0.75, 1 - INFORMATIVE_UNITS / len(information)))),
@@ -91,54 +102,72 @@ class ConditionalPrior:
         weights = sample.weights * (information >= least)
         informative = weights * information > 0
         floor = min_informative_size(inputs[0], weights * information)
-        sizes = np.array([floor, max(np.quantile(inputs[0], 0.995), floor)])
+        knots = np.quantile(inputs[0][informative] if informative.any() else floor, SIZE_KNOTS)
+        sizes = np.maximum([floor, *knots, np.quantile(inputs[0], 0.995)], floor)
         precision = weights * information / (1 + information * TYPICAL_SPREAD**2)
-        centres = np.array([np.clip(inputs[0], *sizes), *inputs[1:]]) @ _normalised(precision)
-        features = _features(inputs, centres, sizes)
+        features = _features(inputs, sizes)
+        centres = features[1:] @ _normalised(precision)
+        features[1:] -= centres[:, None]
 
-        prior_mean, prior_sd = (
-            Components(*np.zeros((3, len(features)))),
-            Components(*np.array(PRIOR_SD)[:, : len(features)]),
-        )
-        prior_mean.location[[0, 2]], prior_mean.log_spread[0] = (
-            (slope * centres[1], slope),
-            np.log(TYPICAL_SPREAD),
-        )
-        if not sample.size_feature:
-            prior_sd.log_weight[1] = prior_sd.location[1] = HELD
+        is_rate = isinstance(likelihood, RateLikelihood)
+        width = 3 if is_rate else 4
+        prior_mean = Components(*np.zeros((3, len(features))))
+        # A rate follows its prediction, and an effect does not, until the sample says otherwise.
+        prior_mean.location[[0, 2]] = centres[1] * is_rate, is_rate
+        prior_mean.log_spread[0] = np.log(TYPICAL_SPREAD)
+        of_first = np.array(PRIOR_SD)[:, :width]
+        of_second = np.tile(np.array(SIZE_SD)[:, None], len(features))
+        of_second[:, [0, *range(2, width)]] = np.delete(of_first, 1, axis=1)
+        of_first[: 0 if sample.size_feature else 2, 1] = HELD
+        of_first[: 0 if sample.fixed_trials else 3, 1] = HELD
 
-        def problem(units: Array, weights: Array) -> PenalisedLikelihood:
-            part: Likelihood = type(likelihood)(*(values[units] for values in vars(likelihood).values()))
+        def problem(units: Array, weights: Array, prior_sd: Array, outliers: float) -> PenalisedLikelihood:
             return PenalisedLikelihood(
-                part,
-                features[:, units],
+                _part(likelihood, units),
+                features[: prior_sd.shape[1], units],
                 weights,
-                np.array(prior_mean),
-                np.array(prior_sd),
-                outlier_weight,
+                np.array(prior_mean)[:, : prior_sd.shape[1]],
+                prior_sd,
+                outliers,
                 inputs[0][units] >= floor,
                 level and LevelVariance(*(values[units] for values in level)),
             )
 
-        # Outliers decide the tails, so they are kept first.
-        interest = 1 + np.minimum(residuals**2 * divide(precision, weights), 50.0)
+        def finished(solved: PenalisedLikelihood, solution: Iterate, sizes: Array) -> "ConditionalPrior":
+            mixture, widenings = solved.mixture(solution), np.zeros(1)
+            if sample.blocks > 1:
+                by_unit = weights[informative] / sample.weights.mean()
+                widenings = problem(informative, by_unit, solved.prior_sd, outlier_weight).widenings(
+                    mixture, sample.block[informative], sample.blocks
+                )
+            return cls(mixture, centres[: len(solved.features) - 1], sizes, widenings)
+
         # In a sum of a few credits, their own skew cannot be told from a second group of units.
         shows_shape = not sample.fractional or np.median(information[weights > 0]) >= OUTCOMES_FOR_A_SHAPE
-        mixture = problem(*_thinned(weights * informative, interest)).solve(
+        thinned = _thinned(weights * informative, _interest(residuals, information))
+        first, solution = problem(*thinned, of_first, outlier_weight).solve(
             MAX_COMPONENTS if shows_shape else 1
         )
-        widenings = np.zeros(1)
-        if sample.blocks > 1:
-            widenings = problem(informative, weights[informative] / sample.weights.mean()).widenings(
-                mixture, sample.block[informative], sample.blocks
-            )
-        return cls(mixture, centres, sizes, widenings)
+        prior = finished(first, solution, sizes[[0, -1]])
+        if sample.fixed_trials or not sample.compares:
+            return prior
+        second = problem(*thinned, of_second, first.outlier_weight)
+        better = second.improve(solution)
+        return replace(prior, given_size=better and finished(second, better, sizes))
 
 
-def _features(inputs: Sequence[Array], centres: Array, sizes: Array) -> Array:
-    features = np.stack([np.ones(len(inputs[0])), inputs[0].clip(*sizes), *inputs[1:]])
-    features[1:] -= centres[:, None]
-    return features
+def _features(inputs: Sequence[Array], sizes: Array) -> Array:
+    size = inputs[0].clip(sizes[0], sizes[-1])
+    return np.stack([np.ones(len(size)), size, *inputs[1:], *np.maximum(size - sizes[1:-1, None], 0.0)])
+
+
+def _part(likelihood: AnyLikelihood, units: Array) -> AnyLikelihood:
+    return type(likelihood)(*(values[units] for values in vars(likelihood).values()))
+
+
+def _interest(residuals: Array, information: Array) -> Array:
+    """Outliers decide the tails, so a sample keeps them first."""
+    return 1 + np.minimum(residuals**2 * information / (1 + information * TYPICAL_SPREAD**2), 50.0)
 
 
 def _normalised(weights: Array) -> Array:
@@ -163,6 +192,7 @@ class Prior:
 
     rate: ConditionalPrior
     effect: ConditionalPrior | None = None
+    point_mass: PointMassPrior | None = None
 
     @classmethod
     def fit(cls, sample: PriorSample, prediction: Array) -> "Prior":
@@ -181,20 +211,42 @@ class Prior:
             residuals,
             sample,
             OUTLIER_WEIGHT * bernoulli if bernoulli else 1e100,
-            slope=1.0,
-            level=_level_variance(rows, prediction),
+            _level_variance(rows, prediction),
         )
         if len(prediction) == 1:
             return cls(rate)
         effects = EffectLikelihood.of(rows)
         inputs = _effect_inputs(rows, prediction, counts.posterior(rate.at(inputs, sample.block)))
         residuals = effects.effect_of(divide(effects.successes, effects.trials)) - inputs[1]
-        return cls(
-            rate,
-            ConditionalPrior.fit(
-                effects, inputs, effects.information, residuals, sample, OUTLIER_WEIGHT / 10, slope=0.0
-            ),
+        effect = ConditionalPrior.fit(
+            effects, inputs, effects.information, residuals, sample, OUTLIER_WEIGHT / 10
         )
+        units, weights = _thinned(
+            sample.weights * (effects.trials > 0), _interest(residuals, effects.information)
+        )
+        share = np.average(effects.trials > 0, weights=sample.weights)
+        continuous = effect.at([values[units] for values in inputs], sample.block[units])
+        return cls(rate, effect, PointMassPrior.fit(_part(effects, units), continuous, weights, share))
+
+    @property
+    def given_size(self) -> "Prior | None":
+        """The prior that knows each unit's trials, if this one does not and they tell something."""
+        if not (self.rate.given_size or (self.effect and self.effect.given_size)):
+            return None
+        return Prior(
+            self.rate.given_size or self.rate, self.effect and (self.effect.given_size or self.effect)
+        )
+
+    def posteriors(
+        self, rows: Batch, prediction: Array, block: Array, main: Posterior | None = None
+    ) -> Posteriors:
+        """`main` is this prior's own, if that is at hand."""
+        main, second = main or self.posterior(rows, prediction, block), self.given_size
+        with_null = None
+        if self.point_mass and self.effect and isinstance(main, DifferencePosterior):
+            continuous = self.effect.at(_effect_inputs(tempered(rows), prediction, main.base), block)
+            with_null = self.point_mass.posterior(main.effects, continuous, main.base)
+        return Posteriors(main, [second.posterior(rows, prediction, block)] if second else [], with_null)
 
     def posterior(self, rows: Batch, prediction: Array, block: Array) -> Posterior:
         rows = tempered(rows)
@@ -218,6 +270,12 @@ class Prior:
         random = np.random.default_rng(0)
         return np.hstack([unseen.draw(random) for _ in range(repeats)])
 
+    def log_likelihood(self, rows: Batch, prediction: Array, block: Array) -> float:
+        """Of both arms' counts together."""
+        counts, inputs = _rate_inputs(rows := tempered(rows), prediction)
+        prior = self.rate.at(inputs, block, _level_variance(rows, prediction))
+        return float((counts.posterior(prior).log_evidence - shares(prior.log_weight)[1]).sum())
+
     @property
     def components(self) -> int:
         return (self.effect or self.rate).mixture.coefficients.shape[1]
@@ -230,16 +288,21 @@ def _logit(rate: Array) -> Array:
 
 def _rate_inputs(rows: Batch, prediction: Array) -> tuple[RateLikelihood, list[Array]]:
     counts = RateLikelihood(rows.successes.sum(axis=0), rows.trials.sum(axis=0))
-    return counts, [np.log(np.maximum(counts.trials, 1)), _logit(prediction.mean(axis=0))]
+    size = np.log(np.maximum(counts.trials, 1)) + rows.extra.get(SIZE_SHIFT, 0.0)
+    return counts, [size, _logit(prediction.mean(axis=0))]
 
 
 def _level_variance(rows: Batch, prediction: Array) -> LevelVariance | None:
-    if LEVERAGE not in rows.extra:
+    if LEVERAGE not in rows.extra and SIZE_VARIANCE not in rows.extra:
         return None
-    return LevelVariance.of(
-        rows.extra[LEVERAGE], np.maximum(rows.size, 1) * prediction[0] * (1 - prediction[0])
+    factor, added = LevelVariance.of(
+        rows.extra.get(LEVERAGE, np.zeros(len(rows))),
+        np.maximum(rows.size, 1) * prediction[0] * (1 - prediction[0]),
     )
+    return LevelVariance(factor, added + rows.extra.get(SIZE_VARIANCE, 0.0))
 
 
 def _effect_inputs(rows: Batch, prediction: Array, base: RatePosterior) -> list[Array]:
-    return [np.log(np.maximum(rows.size, 0.5)), contrast(_logit(prediction)), _logit(base.mean)]
+    """The last is how the trials were divided, which only a prior given size uses."""
+    size = np.log(np.maximum(rows.size, 0.5)) + rows.extra.get(SIZE_SHIFT, 0.0)
+    return [size, contrast(_logit(prediction)), _logit(base.mean), contrast(np.log1p(rows.trials))]

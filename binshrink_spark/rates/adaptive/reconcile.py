@@ -75,6 +75,12 @@ class Reconciliation:
         share = np.minimum(divide(np.abs(left), np.where(left < 0, below + moved, above - moved)), 1.0)
         return cls(alone, step, share, np.where(left < 0, lowest(arms), 1.0))
 
+    def gap_left(self, gaps: Keyed) -> float:
+        """Of the total, given `ReconcilingSums.gaps` on other counts than those that were reconciled."""
+        gap, movable, below, above = gaps.dense(len(self.alone) + 1).T
+        moved = self.step * movable
+        return float((gap - moved - self.share * (np.where(self.end == 1, above, -below) - moved)).sum())
+
     def apply(self, rows: Batch, estimate: Array, move: Array) -> Array:
         group = rows.segment_positions(self.alone) if self.alone else 0
         moved = estimate + self.step[group] * move

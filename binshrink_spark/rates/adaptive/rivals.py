@@ -58,6 +58,7 @@ def for_own_deviation(sample: PriorSample, prediction: Array) -> PriorSample:
     return replace(
         sample,
         rows=replace(rows, extra={**rows.extra, LEVERAGE: leverage}),
+        compares=False,
         likelihood=partial(TwoLevelLikelihood, normal_share=np.minimum(share, MAX_NORMAL_SHARE)),
     )
 

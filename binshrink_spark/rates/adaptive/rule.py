@@ -12,14 +12,16 @@ from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
 from binshrink_spark.decisions import best
 from binshrink_spark.decisions.beta import matching_beta
-from binshrink_spark.decisions.calls import Calls, histogram
-from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, contrast, total
+from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
+from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, UnitSample, contrast, total
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
-from binshrink_spark.rates.adaptive.posterior import Posterior, RatePosterior
+from binshrink_spark.rates.adaptive.posterior import DifferencePosterior, RatePosterior
+from binshrink_spark.rates.adaptive.posteriors import Posteriors
 from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
 from binshrink_spark.rates.adaptive.rivals import given_level, shared_sd
+from binshrink_spark.rates.adaptive.size_effect import UNITS_TO_COMPARE, SizeEffect, likeliest_shift
 from binshrink_spark.rates.contexts.adjustment import COLUMNS as ADJUSTED
 from binshrink_spark.rates.contexts.adjustment import Adjustment, adjusted_columns
 from binshrink_spark.rates.design_effect import DesignEffect
@@ -31,6 +33,8 @@ if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
 UNITS_FOR_OWN_BLEND = 5000
 MAX_OWN_BLENDS = 1000
 CELLS = SIZE_CLASSES * BLEND_FOLDS
+LIFT = ("lift", "lift_lower", "lift_upper")
+WINDOW_UNITS = 3000  # on which the window of new units is compared with the fit's
 
 
 def own_blends(totals: Totals) -> dict[Level, int]:
@@ -55,18 +59,51 @@ class Candidates:
     design_effect: DesignEffect
     adjustment: Adjustment | None = None  # under --adjust-for
     prior_given_level: Prior | None = None  # under --best-within
+    size_effect: SizeEffect | None = None  # older models take each size as it comes
 
-    def compared(self, rows: Batch, block: Array, prior: Prior | None = None) -> Posterior:
+    @property
+    def sizes_are_related(self) -> bool:
+        """Whether traffic may have followed clicks, so that the raw rates are biased and SURE fails."""
+        return self.prior.given_size is not None
+
+    def effective(self, rows: Batch) -> Batch:
+        return self.design_effect.effective(self.size_effect.applied(rows) if self.size_effect else rows)
+
+    def for_window_of(self, rows: Batch) -> "Candidates":
+        """With the sizes of these new units made comparable with the fit's."""
+        assert self.size_effect is not None
+        sizes: SizeEffect = self.size_effect
+        second = self.prior.given_size
+        by_total = bool(sizes.curve and not sizes.curve.of_first_period)
+
+        def shifted(shift: float | None) -> SizeEffect:
+            return replace(sizes, curve_shift=shift, prior_shift=shift if by_total else 0.0)
+
+        def log_likelihood(prior: Prior, effect: SizeEffect) -> float:
+            found = replace(self, size_effect=effect).effective(rows)
+            return prior.log_likelihood(
+                found, self.targets.prediction(found), found.segment_positions(self.blocks)
+            )
+
+        if len(rows) < UNITS_TO_COMPARE:
+            return replace(self, size_effect=shifted(None))
+        if sizes.curve:
+            sizes = shifted(likeliest_shift(lambda shift: log_likelihood(self.prior, shifted(shift))))
+        if second:
+            shift = likeliest_shift(lambda shift: log_likelihood(second, replace(sizes, prior_shift=shift)))
+            sizes = replace(sizes, prior_shift=shift)
+        return replace(self, size_effect=sizes)
+
+    def compared(self, rows: Batch, block: Array, prior: Prior | None = None) -> Posteriors:
         """For effective counts, and with this prior in place of the usual one."""
         prediction = self.targets.prediction(rows)
         if self.adjustment is None:
-            return (prior or self.prior).posterior(rows, prediction, block)
-        return replace(self.adjustment, prior=prior or self.adjustment.prior).posterior(
-            rows, prediction, block
-        )
+            return (prior or self.prior).posteriors(rows, prediction, block)
+        adjustment = Adjustment(self.adjustment.effects, prior) if prior else self.adjustment
+        return adjustment.posteriors(rows, prediction, block)
 
     def prior_draws(self, rows: Batch, repeats: int) -> Array:
-        rows = self.design_effect.effective(rows)
+        rows = self.effective(rows)
         return self.prior.draws(
             rows, self.targets.prediction(rows), rows.segment_positions(self.blocks), repeats
         )
@@ -76,13 +113,11 @@ class CandidateEstimates:
     """The candidates' estimates for one batch. Its `rows` hold the effective counts."""
 
     def __init__(self, candidates: Candidates, rows: Batch) -> None:
-        self.rows = rows = candidates.design_effect.effective(rows)
-        self.block, prediction = (
-            rows.segment_positions(candidates.blocks),
-            candidates.targets.prediction(rows),
-        )
-        self.ladder = Ladder.of(rows, candidates.targets, prediction)
-        self.posterior = candidates.prior.posterior(rows, prediction, self.block)
+        self.rows = rows = candidates.effective(rows)
+        self.block = rows.segment_positions(candidates.blocks)
+        self.prediction = candidates.targets.prediction(rows)
+        self.ladder = Ladder.of(rows, candidates.targets, self.prediction)
+        self.posterior = candidates.prior.posterior(rows, self.prediction, self.block)
         self._candidates = candidates
         # Where no unit has a success, or none a failure, the totals leave only one answer.
         is_settled = candidates.targets.pooled.mean() in (0, 1)
@@ -93,17 +128,26 @@ class CandidateEstimates:
         return self.posterior.slope
 
     @cached_property
-    def compared(self) -> Posterior:
-        """The posterior that decisions follow from, which under --adjust-for is of the adjusted rate."""
-        candidates = self._candidates
-        return candidates.compared(self.rows, self.block) if candidates.adjustment else self.posterior
+    def posteriors(self) -> Posteriors:
+        found = self._candidates.prior.posteriors(self.rows, self.prediction, self.block, self.posterior)
+        if (adjustment := self._candidates.adjustment) is None:
+            return found
+        return replace(
+            found, others=[*found.others, *adjustment.as_shown(self.rows, self.prediction, self.block)]
+        )
 
-    def among_rivals(self) -> tuple[Array, Array, Array]:
-        """The mean and variance of `compared` given the rivals' level, and the error that rivals share."""
+    @cached_property
+    def compared(self) -> Posteriors:
+        """Those that decisions follow from, which under --adjust-for are of the adjusted rate."""
+        candidates = self._candidates
+        return candidates.compared(self.rows, self.block) if candidates.adjustment else self.posteriors
+
+    def among_rivals(self) -> tuple[Array, ...]:
+        """Of `compared` given the rivals' level: its moments, the error that rivals share, and its counts."""
         candidates, rows = self._candidates, given_level(self.rows)
-        found = candidates.compared(rows, self.block, candidates.prior_given_level)
+        found = candidates.compared(rows, self.block, candidates.prior_given_level).main
         assert isinstance(found, RatePosterior)
-        return found.mean, found.variance, shared_sd(rows, found)
+        return found.mean, found.variance, shared_sd(rows, found), found.counts.successes, found.counts.trials
 
     def ladder_sums(self) -> Sums:
         """Each block's sums by size class and fold, under its number."""
@@ -130,9 +174,9 @@ class AdaptiveRule(Rule):
     reconciliation: Reconciliation | None = None
     threshold: float | str | None = None  # a name means that each unit has its own threshold
     calls: Calls | None = None
-    calls_by_side: bool = True  # false in a model of format 2, which bounds all wrong calls together
     posterior: bool = False  # whether to add `alpha` and `beta`
     rivals: bool = False  # whether to add what `decisions.best` needs
+    tie_weights: Array | None = None
     method: ClassVar[str] = "adaptive"
 
     @property
@@ -154,13 +198,13 @@ class AdaptiveRule(Rule):
         """The estimate before reconciling, its weight, and the uncertainty by which reconciling moves it."""
         estimate, own = estimates.blend(self.blends.weights, self._band(estimates), estimates.posterior.own)
         if len(estimates.rows.trials) == 1:
-            # Bots click whatever a unit's rate, so their clicks must not fall mostly on the best units.
-            visitors, bernoulli = self.design_effect.visitors, np.maximum(estimate * (1 - estimate), 0.0)
-            has_bots = visitors is not None and visitors.frequent_correlation is not None
-            return estimate, own, own * (np.sqrt(bernoulli) if has_bots else bernoulli)
+            return estimate, own, own * np.maximum(estimate * (1 - estimate), 0.0)
         return estimate, own, own * estimates.ladder.base * (1 - estimates.ladder.base) * (1 - estimate**2)
 
-    def sure(self, estimates: CandidateEstimates) -> Array:
+    def risks(self, estimates: CandidateEstimates) -> Array:
+        """Each unit's term in the estimated risk: its SURE if that holds, or else its posterior variance."""
+        if self.candidates.sizes_are_related:
+            return estimates.posterior.variance
         rows, weights, band = estimates.rows, self.blends.weights, self._band(estimates)
         if self.blends.fold_weights is not None:
             weights = self.blends.fold_weights.reshape(-1, CANDIDATES)
@@ -168,43 +212,48 @@ class AdaptiveRule(Rule):
         estimate, slope = estimates.blend(weights, band, estimates.slope)
         return (estimate - contrast(rows.rates)) ** 2 + (2 * slope - 1) * rows.variances.sum(axis=0)
 
-    def chance_above(self, estimates: CandidateEstimates) -> Array:
+    def chances(self, estimates: CandidateEstimates) -> Array:
         threshold = estimates.rows.extra["threshold"] if isinstance(self.threshold, str) else self.threshold
         assert threshold is not None
-        return estimates.compared.chance_above(threshold)
+        return estimates.compared.chances(threshold)
 
-    def deciding(self, options: "UnitOptions", table: Table) -> "AdaptiveRule":
+    def deciding(self, options: "UnitOptions", table: Table, totals: Totals) -> "AdaptiveRule":
         rule = replace(
             self, threshold=options.threshold, posterior=options.posterior, rivals=bool(options.best_within)
         )
+        sizes = self.candidates.size_effect
+        if sizes and (sizes.curve or self.candidates.sizes_are_related):
+            sample = total(table, lambda rows: UnitSample.of(WINDOW_UNITS, rows, totals, rows.size > 0))
+            rule = replace(rule, candidates=self.candidates.for_window_of(sample.rows(totals)))
         return rule.with_calls(table, options.false_discovery) if options.false_discovery else rule
 
     def with_calls(self, table: Table, false_discovery: float) -> "AdaptiveRule":
         """For new units, at the cost of a scan."""
 
         def chances(rows: Batch) -> Array:
-            return histogram(
-                np.hstack(
-                    [self.chance_above(CandidateEstimates(self.candidates, part)) for part in rows.chunks()]
-                )
-            )
+            parts = (CandidateEstimates(self.candidates, part) for part in rows.chunks())
+            return histogram(np.hstack(list(map(self.chances, parts))))
 
-        return replace(self, calls=Calls.of(total(table, chances), false_discovery, self.calls_by_side))
+        return replace(self, calls=Calls.of(total(table, chances), false_discovery))
 
     def added_columns(self) -> list[str]:
-        decisions = ["chance_above"] * (self.threshold is not None) + ["call"] * (self.calls is not None)
+        decisions = [*CHANCES * (self.threshold is not None), *["call"] * (self.calls is not None)]
         adjusted = ADJUSTED if self.candidates.adjustment else ()
-        return [*adjusted, *decisions, *best.INPUTS * self.rivals, *["alpha", "beta"] * self.posterior]
+        lift = LIFT if self.candidates.prior.effect else ()
+        return [*adjusted, *lift, *decisions, *best.INPUTS * self.rivals, *["alpha", "beta"] * self.posterior]
 
-    def for_new_data(self) -> "AdaptiveRule":
+    def for_new_data(self, tie_weights: Array | None = None) -> "AdaptiveRule":
         blends = Blends(self.blends.band, self.blends.weights)
-        return AdaptiveRule(self.candidates, blends, self.level, calls_by_side=self.calls_by_side)
+        sizes = self.candidates.size_effect and replace(self.candidates.size_effect, is_predicted=False)
+        return AdaptiveRule(
+            replace(self.candidates, size_effect=sizes), blends, self.level, tie_weights=tie_weights
+        )
 
     def _columns(self, rows: Batch) -> dict[str, Array]:
         estimates = CandidateEstimates(self.candidates, rows)
         estimate, own = self._reconciled(estimates)
         # Blending and reconciling move the estimate, and the end on that side goes with it.
-        (lower, upper), moved = estimates.posterior.interval(self.level), estimate - estimates.mean
+        (lower, upper), moved = estimates.posteriors.interval(self.level), estimate - estimates.mean
         columns = {
             "raw_rate": np.where(rows.size > 0, contrast(rows.rates), np.nan),
             "estimate": estimate,
@@ -213,13 +262,17 @@ class AdaptiveRule(Rule):
         }
         if rows.prediction is not None:
             columns["prediction"] = estimates.ladder.targets[0]
-        columns |= {"weight": own, "sure": np.where(estimates.rows.usable, self.sure(estimates), np.nan)}
+        columns |= {"weight": own, "sure": np.where(estimates.rows.usable, self.risks(estimates), np.nan)}
         if self.candidates.adjustment:
             columns |= adjusted_columns(estimates.compared, self.level)
+        if isinstance(estimates.compared.main, DifferencePosterior):
+            lift = estimates.compared.main.lift(columns.get("adjusted", estimate))
+            lower, upper = estimates.compared.interval(self.level, of_lift=True)
+            columns |= zip(LIFT, (lift, np.minimum(lower, lift), np.maximum(upper, lift)), strict=True)
         if self.threshold is not None:
-            columns["chance_above"] = self.chance_above(estimates)
-        if self.calls is not None:
-            columns["call"] = self.calls.codes(columns["chance_above"])
+            columns |= zip(CHANCES, chances := self.chances(estimates), strict=True)
+            if self.calls is not None:
+                columns["call"] = self.calls.codes(chances)
         if self.rivals or self.posterior:
             assert isinstance(estimates.posterior, RatePosterior)
             # An estimate is 0 or 1 only if no unit has a success, or none a failure. No beta has that mean.

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, logit
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.adaptive.posterior import Posterior, RatePosterior
+from binshrink_spark.rates.adaptive.posteriors import Posteriors
 from binshrink_spark.rates.adaptive.prior import Prior, PriorSample
-from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, Mix
+from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, Mix, alternative_sums, offsets
 
 COLUMNS = ("adjusted", "adjusted_lower", "adjusted_upper")
 # Multiplying a rate toward 1 stretches its log odds. Beyond this factor, the counts are discounted for it.
@@ -25,37 +27,78 @@ class Adjustment:
 
     effects: ContextEffects
     prior: Prior
+    alternative_prior: Prior | None = None  # under the alternative effects
+    offset_slope: float = 1.0  # of the prediction's log odds
 
     @classmethod
-    def fit(cls, effects: ContextEffects, sample: PriorSample, prediction: Array) -> "Adjustment":
+    def fit(
+        cls, effects: ContextEffects, sample: PriorSample, prediction: Array, offset_slope: float = 1.0
+    ) -> "Adjustment":
+        def prior(effects: ContextEffects, mix: Mix, prediction: Array, compares: bool) -> Prior:
+            equivalent = equivalent_counts(effects, sample.rows, mix)[0]
+            return Prior.fit(replace(sample, rows=equivalent, compares=compares), prediction)
+
         mix = effects.mix(sample.rows.extra[SUMS])
-        equivalent = replace(sample, rows=equivalent_counts(effects, sample.rows, mix)[0])
-        return cls(effects, Prior.fit(equivalent, effects.standardised(prediction, mix)))
+        found = cls(effects, prior(effects, mix, effects.standardised(prediction, mix), sample.compares))
+        if effects.alternative is None or not sample.compares:
+            return found
+        found = replace(found, offset_slope=offset_slope)
+        return replace(found, alternative_prior=prior(*found._alternative(sample.rows, prediction), False))
 
-    def posterior(self, rows: Batch, prediction: Array, block: Array) -> Posterior:
-        """Widened by the error of the effects, and by how far a unit's own effects may differ from them."""
-        effects = self.effects
-        mix = effects.mix(rows.extra[SUMS])
-        equivalent, stretch = equivalent_counts(effects, rows, mix)
-        found = self.prior.posterior(equivalent, effects.standardised(prediction, mix), block)
-        # Errors that both arms share cancel in their difference.
-        errors = np.array([*mix.errors, np.sqrt(effects.slope_variance) * effects.shift(mix)]).swapaxes(0, 1)
-        other = mix.other_error.sum(axis=0)
-        variance = (contrast(errors) ** 2).sum(axis=0) + other**2
-        if isinstance(found, RatePosterior):
+    def posteriors(self, rows: Batch, prediction: Array, block: Array) -> Posteriors:
+        mix = self.effects.mix(rows.extra[SUMS])
+        standardised = self.effects.standardised(prediction, mix)
+        found = _posteriors(self.effects, mix, standardised, self.prior, rows, block)
+        if self.alternative_prior is None:
+            return found
+        other = _posteriors(*self._alternative(rows, prediction), self.alternative_prior, rows, block)
+        return replace(found, others=[*found.others, other.main])
+
+    def as_shown(self, rows: Batch, prediction: Array, block: Array) -> list[Posterior]:
+        """The alternative's posterior of one rate, moved back to the unit's own mix of contexts."""
+        if self.alternative_prior is None or len(prediction) == 2:
+            return []
+        effects, mix, prediction = self._alternative(rows, prediction)
+        found = self.alternative_prior.posterior(equivalent_counts(effects, rows, mix)[0], prediction, block)
+        assert isinstance(found, RatePosterior)
+        # One step of Newton's method inverts `standardised` at the posterior's mean.
+        rate = found.mean.clip(1e-12, 1 - 1e-12)
+        guess = logit(rate) + np.log(mix.relative_rate / mix.relative_complement)
+        shown = expit(guess + logit(rate) - logit(effects.standardised(expit(guess), mix)))[0]
+        return [replace(found, a=found.a * (1 - rate) / (1 - shown), b=found.b * rate / shown)]
+
+    def _alternative(self, rows: Batch, prediction: Array) -> tuple[ContextEffects, Mix, Array]:
+        """Its prediction takes no sign from the unit's contexts, which the unit's own luck has earned."""
+        effects, sums = self.effects.alternative, rows.extra[SUMS]
+        assert effects is not None
+        unplaced = expit(logit(prediction.clip(1e-12, 1 - 1e-12)) - self.offset_slope * offsets(sums))
+        return effects, effects.mix(alternative_sums(sums)), unplaced
+
+
+def _posteriors(
+    effects: ContextEffects, mix: Mix, prediction: Array, prior: Prior, rows: Batch, block: Array
+) -> Posteriors:
+    """Widened by the error of the effects, and by how far a unit's own effects may differ from them."""
+    equivalent, stretch = equivalent_counts(effects, rows, mix)
+    # Errors that both arms share cancel in their difference.
+    errors = np.array([*mix.errors, np.sqrt(effects.slope_variance) * effects.shift(mix)]).swapaxes(0, 1)
+    other = mix.other_error.sum(axis=0)
+    variance = (contrast(errors) ** 2).sum(axis=0) + other**2
+    shared = (errors.mean(axis=0) ** 2).sum(axis=0) + (other / 2) ** 2
+
+    def widened(posterior: Posterior) -> Posterior:
+        if isinstance(posterior, RatePosterior):
             # On the log odds, a relative error of the rate is 1/(1 − rate) times as large.
-            gain = 1 / np.maximum(1 - found.mean, 0.1) if effects.scale == "rate" else 1.0
-            return _widened(found, variance * gain**2, stretch)
-        shared = (errors.mean(axis=0) ** 2).sum(axis=0) + (other / 2) ** 2
-        return replace(
-            found,
-            share=_widened(found.share, variance, stretch),
-            scale_variance=found.scale_variance + shared,
-        )
+            gain = 1 / np.maximum(1 - posterior.mean, 0.1) if effects.scale == "rate" else 1.0
+            return _widened(posterior, variance * gain**2, stretch)
+        share = _widened(posterior.share, variance, stretch)
+        return replace(posterior, share=share, scale_variance=posterior.scale_variance + shared)
+
+    return prior.posteriors(equivalent, prediction, block).map(widened)
 
 
-def adjusted_columns(posterior: Posterior, level: float) -> dict[str, Array]:
-    mean, (lower, upper) = posterior.mean, posterior.interval(level)
+def adjusted_columns(posteriors: Posteriors, level: float) -> dict[str, Array]:
+    mean, (lower, upper) = posteriors.main.mean, posteriors.interval(level)
     return dict(zip(COLUMNS, (mean, np.minimum(lower, mean), np.maximum(upper, mean)), strict=True))
 
 

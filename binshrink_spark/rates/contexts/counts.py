@@ -71,8 +71,8 @@ class SampledCounts(NamedTuple):
     successes: Array
     trials: Array
 
-    def cells(self, contexts: Contexts) -> Cells:
-        """Of the strata that have a success, a failure and two contexts. The others tell nothing."""
+    def cells(self, contexts: Contexts, comparable: bool = True) -> Cells:
+        """A stratum is `comparable` with itself if it has a success, a failure and two contexts."""
         order = np.lexsort((self.context, self.unit_hash))
         unit, arms = np.unique(self.unit_hash[order], return_inverse=True)[1], len(self.trials)
         stratum = (unit * arms + np.arange(arms)[:, None]).ravel()
@@ -80,7 +80,7 @@ class SampledCounts(NamedTuple):
         # A success may be reported in another context than its trial, and then implies a trial there.
         trials = np.maximum(trials, successes)
         y, n, seen = (np.bincount(stratum, values)[stratum] for values in (successes, trials, trials > 0))
-        kept = (trials > 0) & (y > 0) & (y < n) & (seen > 1)
+        kept = (trials > 0) & ((y > 0) & (y < n) & (seen > 1) | (not comparable))
         levels = contexts.numbers[:, np.tile(self.context[order], arms)[kept]]
         numbers = np.unique(stratum[kept], return_inverse=True)[1]
         return Cells(numbers, levels, successes[kept], trials[kept], len(contexts.column_of_level))
@@ -98,6 +98,12 @@ def units_that_fit(trials: Array, contexts: Contexts) -> int:
     """How many of the first units by rank are sampled, given their trials."""
     most_cells = np.cumsum(np.minimum(trials[:SAMPLED_UNITS], len(contexts.labels)))
     return int(np.searchsorted(most_cells, SAMPLED_CELLS, side="right"))
+
+
+def sampled_share(units: int, contexts: Contexts) -> float:
+    """Of all units, for a sample that ignores their outcomes and is no larger than the other."""
+    cells = min(len(contexts.labels), max(contexts.trials.sum() / units, 1.0))
+    return min(SAMPLED_UNITS, SAMPLED_CELLS / cells) / units
 
 
 def _natural_order(level: Level) -> tuple[int, float, str]:

@@ -15,6 +15,7 @@ from binshrink_spark.rates.contexts.odds_ratios import Scale
 Levels = tuple[tuple[Level, ...], ...]  # of each column
 
 SUMS = "contexts"  # the name in `Batch.extra` of each unit's sums of `ContextEffects.terms`
+OWN_TERMS = 4  # those before the errors
 NEARLY_ALL = 0.98  # a multiplied rate cannot pass 1, so beyond this it only nears it
 LOG_ODDS_GRID = np.linspace(-30, 30, 6001)
 
@@ -51,6 +52,7 @@ class ContextEffects:
     slope_variance: float
     pooled: float  # an average unit's rate in the table's mix
     table_terms: Array  # the whole table's mean of `terms`
+    alternative: "ContextEffects | None" = None  # the effects if placement followed successes
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "ContextEffects":
@@ -58,6 +60,7 @@ class ContextEffects:
             name: floats(stored[name]) for name in ("effects", "covariance", "directions", "table_terms")
         }
         arrays["levels"] = tuple(map(tuple, stored["levels"]))
+        arrays["alternative"] = (found := stored.get("alternative")) and cls.restored(found)
         return cls(**stored | arrays)
 
     def terms(self, contexts: Sequence[Labels]) -> Array:
@@ -68,12 +71,13 @@ class ContextEffects:
         variance = self.covariance[levels[:, None], levels].sum(axis=(0, 1))
         other = np.sqrt(np.maximum(variance * (1 - 1e-9) - (errors**2).sum(axis=0), 0.0))
         relative = q / self.pooled, (1 - q) / (1 - self.pooled)
-        return np.vstack([*relative, q / (1 - q), (1 - q) / q, other, errors])
+        own = np.vstack([*relative, q / (1 - q), (1 - q) / q, other, errors])
+        return np.vstack([own, self.alternative.terms(contexts)[:OWN_TERMS]]) if self.alternative else own
 
     def mix(self, sums: Array) -> Mix:
         """From units' sums of `terms`, by term, arm and unit. Without trials, a unit has the table's mix."""
         trials = sums[0] * self.pooled + sums[1] * (1 - self.pooled)
-        means = divide(sums, trials, self.table_terms[:, None, None])
+        means = divide(sums[: len(self.table_terms)], trials, self.table_terms[:, None, None])
         return Mix._make([*means[:5], means[5:]])
 
     def shift(self, mix: Mix) -> Array:
@@ -100,6 +104,11 @@ class ContextEffects:
     @cached_property
     def _table_quality(self) -> Array:
         return self._quality(expit(LOG_ODDS_GRID), Mix._make([*self.table_terms[:5], self.table_terms[5:]]))
+
+
+def alternative_sums(sums: Array) -> Array:
+    """The sums of the alternative's terms, which share the errors of the first."""
+    return np.concatenate([sums[-OWN_TERMS:], sums[OWN_TERMS:-OWN_TERMS]])
 
 
 def average_rates(predictor: Array, scale: Scale) -> Array:

@@ -3,22 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logit
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import Level
-from binshrink_spark.rates.contexts.counts import Contexts, SampledCounts
+from binshrink_spark.learning.table import Totals
+from binshrink_spark.rates.contexts.counts import Contexts, SampledCounts, sampled_share
 from binshrink_spark.rates.contexts.effects import ContextEffects, average_rates
 from binshrink_spark.rates.contexts.odds_ratios import PRIOR_SD, Cells, Scale, fit_common_ratios
+from binshrink_spark.rates.contexts.random_effects import fit_random_effects
+
+if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
+    from binshrink_spark.rates.options import UnitOptions
 
 # A unit's sums follow the effects' error exactly along this many directions, and bound the rest.
 ERROR_DIRECTIONS = 6
 ROUGH_ERROR = 0.25  # a level whose log odds have a larger standard error is named in a warning
 NAMED_LEVELS = 8
+DISAGREEMENT = 3.0  # standard errors, by which the two fits must differ at some level
 LINKS = {"odds": logit, "rate": np.log}
 
 
@@ -38,12 +44,19 @@ class ContextFit:
 
     @property
     def standard_errors(self) -> Array:
+        """Wide enough for a 95% interval to hold that of the alternative effects too."""
+        if (other := self.effects.alternative) is None:
+            return self._sampling_errors
+        return self._sampling_errors + np.abs(replace(self, effects=other).log_odds - self.log_odds) / 1.96
+
+    @property
+    def _sampling_errors(self) -> Array:
         errors = np.sqrt(np.maximum(np.diag(self.effects.covariance)[:-1], 0.0))
         return errors if self.effects.scale == "odds" else errors / (1 - self._rates)
 
     @property
     def is_measured(self) -> Array:
-        return self.linked & (self.standard_errors <= ROUGH_ERROR)
+        return self.linked & (self._sampling_errors <= ROUGH_ERROR)
 
     @property
     def warnings(self) -> list[str]:
@@ -84,7 +97,10 @@ class ContextSums(Protocol):
 
     contexts: Contexts
 
-    def sample(self) -> SampledCounts: ...
+    def sample(self) -> SampledCounts:
+        """Of the units that tell the most when compared with themselves."""
+
+    def random_sample(self, share: float) -> SampledCounts: ...
 
 
 class Adjusting(NamedTuple):
@@ -93,12 +109,16 @@ class Adjusting(NamedTuple):
     fit: ContextFit | None  # None where a saved model has brought the effects
 
 
-def adjusting(gathered: ContextSums, saved: ContextEffects | None) -> Adjusting:
+def adjusting(
+    gathered: ContextSums, saved: ContextEffects | None, totals: Totals, options: "UnitOptions"
+) -> Adjusting:
     contexts = gathered.contexts
     contexts.check_limits(each_column=saved is None)
     if saved is not None:
         return Adjusting(saved.terms(contexts.columns), _unseen_warnings(saved, contexts), None)
     fit = fit_contexts(contexts, gathered.sample())
+    if not getattr(options, "fixed_trials", False):
+        fit = with_alternative(fit, gathered.random_sample(sampled_share(totals.units.sum(), contexts)))
     return Adjusting(fit.effects.terms(contexts.columns), fit.warnings, fit)
 
 
@@ -112,27 +132,49 @@ def fit_contexts(contexts: Contexts, sample: SampledCounts) -> ContextFit:
     centring = np.eye(len(column)) - (column[:, None] == column) * shares
     # Levels that are linked only to each other may all be far from the rest, and in the same direction.
     covariance = centring @ (ratios.covariance + PRIOR_SD**2 * (group[:, None] == group)) @ centring.T
-    effects, trials = centring @ ratios.effects, contexts.trials.sum()
-    pooled = float(np.clip(contexts.successes.sum() / trials, 0.1 / trials, 1 - 0.1 / trials))
-    effect = effects[contexts.numbers].sum(axis=0)
-    intercept = _intercept(effect, weights, pooled, ratios.scale)
     with_unseen = np.pad(covariance, (0, 1))
     with_unseen[-1, -1] = PRIOR_SD**2
     draft = ContextEffects(
         contexts.levels,
         ratios.scale,
-        np.r_[effects, 0.0],
-        intercept,
+        np.zeros(0),
+        0.0,
         with_unseen,
         np.pad(_leading_directions(covariance, contexts, weights), ((0, 0), (0, 1))),
         ratios.slope_variance,
-        float(average_rates(intercept + effect, ratios.scale) @ weights),
+        0.0,
         np.zeros(0),
     )
     group_shares = np.bincount(group, shares)[group]
     main = [group[np.argmax(np.where(column == place, group_shares, -1))] for place in np.unique(column)]
-    fitted = replace(draft, table_terms=draft.terms(contexts.columns) @ weights)
+    fitted = _with_effects(draft, ratios.effects, contexts)
     return ContextFit(fitted, contexts, int(cells.stratum.max()) + 1, np.isin(group, main) | (shares == 0))
+
+
+def with_alternative(fit: ContextFit, sample: SampledCounts) -> ContextFit:
+    """With the effects that hold if placement followed successes, where those clearly differ."""
+    own, contexts = fit.effects, fit.contexts
+    if not len((cells := sample.cells(contexts, comparable=False)).trials):
+        return fit
+    other = _with_effects(own, fit_random_effects(cells, own.scale, own.effects[:-1]), contexts)
+    # A rare level may be missing from a random sample, which then says nothing of it.
+    seen = cells.design.T @ np.minimum(cells.successes, cells.trials - cells.successes)
+    errors = np.sqrt(np.diag(own.covariance)[:-1] + divide(1.0, seen, np.inf))
+    disagrees = (np.abs(other.effects - own.effects)[:-1] > DISAGREEMENT * errors).any()
+    return replace(fit, effects=replace(own, alternative=other)) if disagrees else fit
+
+
+def _with_effects(draft: ContextEffects, effects: Array, contexts: Contexts) -> ContextEffects:
+    """Centred in each column, and with all that follows from them."""
+    trials, column = contexts.trials.sum(), contexts.column_of_level
+    weights = contexts.trials / trials
+    effects = effects - np.bincount(column, effects * contexts.by_level(weights))[column]
+    pooled = float(np.clip(contexts.successes.sum() / trials, 0.1 / trials, 1 - 0.1 / trials))
+    effect = effects[contexts.numbers].sum(axis=0)
+    intercept = _intercept(effect, weights, pooled, draft.scale)
+    pooled = float(average_rates(intercept + effect, draft.scale) @ weights)
+    draft = replace(draft, effects=np.r_[effects, 0.0], intercept=intercept, pooled=pooled)
+    return replace(draft, table_terms=draft.terms(contexts.columns) @ weights)
 
 
 def _unseen_warnings(effects: ContextEffects, contexts: Contexts) -> list[str]:

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 PLOTTED_LEVELS = 20  # of a column: those with the most trials
 LABEL_LENGTH = 24
+DISPUTED = (
+    "Units' contexts are related to their rates. If a ranker moved units after their successes, these "
+    "effects are too small, and the intervals and chances allow for that. If none did, add --fixed-trials."
+)
 
 
 def contexts_table(fit: ContextFit) -> pd.DataFrame:
@@ -47,9 +51,10 @@ def with_contexts(review: Review, fit: ContextFit, level: float) -> Review:
     header = ("column", "level", "trials", "log odds", "standard error", "raw rate")
     listing = Listing("The effect of each context", header, list(table.itertuples(index=False, name=None)))
     metrics = {"contexts.units": fit.units, "contexts.largest_standard_error": table["standard_error"].max()}
+    disputed = [DISPUTED] if fit.effects.alternative else []
     return replace(
         review,
-        verdict=[review.verdict[0], _sentence(fit, table), *review.verdict[1:]],
+        verdict=[review.verdict[0], _sentence(fit, table), *disputed, *review.verdict[1:]],
         metrics={**review.metrics, **metrics},
         plots=[*review.plots[:1], plot, *review.plots[1:]],
         listings=[listing, *review.listings],

@@ -33,7 +33,12 @@ class LinearFit(Fit):
             f"{self.outside:,} units have a rate estimated outside [0, 1]. Clipping would break the totals, "
             "so they stand; --method adaptive stays within bounds."
         )
-        return [text] if self.outside else []
+        related = (
+            "Units' sizes are related to their rates. If traffic followed the successes, as under most ad "
+            "servers, linear shrinks too little and its risk is too low; --method adaptive allows for that. "
+            "If the trials were fixed in advance, say so with --fixed-trials."
+        )
+        return [text] * bool(self.outside) + [related] * bool(self.sizes_are_related)
 
 
 def fit_linear(table: Table, totals: Totals, settings: FitSettings, progress: Progress) -> LinearFit:
@@ -65,7 +70,7 @@ def fit_linear(table: Table, totals: Totals, settings: FitSettings, progress: Pr
 
     # Without a prediction an estimate lies between two rates, and cannot leave [0, 1].
     outside = total(data.table, partial(_outside, rule)) if data.predictor and settings.count_outside else 0
-    return LinearFit(data, rule, inference, sums.diagnostics(totals, risks), outside)
+    return LinearFit(data, rule, inference, sums.diagnostics(totals, risks), None, outside)
 
 
 def _predicted(table: Table, totals: Totals, settings: FitSettings, progress: Progress) -> PredictedUnits:

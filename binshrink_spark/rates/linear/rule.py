@@ -229,5 +229,5 @@ class LinearRule(Rule):
     def added_columns(self) -> list[str]:
         return ["estimate_first", "estimate_second"] * (len(self.centres.rate) - 1)
 
-    def for_new_data(self) -> "LinearRule":
+    def for_new_data(self, tie_weights: Array | None = None) -> "LinearRule":
         return replace(self, centres=replace(self.centres, trials=np.full(self.centres.trials.shape, np.inf)))

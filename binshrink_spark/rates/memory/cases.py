@@ -14,9 +14,10 @@ from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import sum_by
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.memory import MemoryTable, weighted_means
+from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.units import BUSIEST_VISITORS
-from binshrink_spark.rates.visitors import visitor_sums
+from binshrink_spark.rates.visitors import BusyVisitor, dominant_visitors, visitor_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Rows:
     unit: Array  # numbered from 0, in the order of the units' first rows
     visitor: Labels | None
     folds: int
+    period: Array | None = None
+    first_period: float | None = None  # of the input, if the fit uses it
 
     @property
     def covariates(self) -> list[Covariate]:
@@ -44,21 +47,14 @@ class Rows:
         )
         return frozenset(index for index, codes in categories if (codes != codes[first]).any())
 
-    def busiest_visitors(self) -> list[tuple[str, float]]:
-        if self.visitor is None:
-            return []
-        ids, trials = self.visitor.levels, np.bincount(self.visitor.codes, self.batch.trials.sum(axis=0))
-        counted = (
-            (-n, name) for name, n in zip(ids, trials.tolist(), strict=False) if n and name is not None
-        )
-        return [(name, -n) for n, name in nsmallest(BUSIEST_VISITORS, counted)]
-
     def table(self, **of_units: Array) -> MemoryTable:
         """`of_units` are arrays over the units, which each of their cases is to carry in its `extra`."""
         if self.visitor is not None:
             known = self.visitor.positions({None: 0}) > 0
             counts = self.batch.successes, self.batch.trials
             of_units["visitors"] = visitor_sums(*counts, self.unit, self.visitor.codes, known)
+        if self.first_period is not None:
+            of_units[FIRST_TRIALS] = self.unit_sums(self.batch.trials * (self.period == self.first_period))
         units, cases, unit = self.unit.max() + 1, self.batch, self.unit
         if units < len(cases):
             case, first = groups([unit, *map(codes_of, self.covariates)])
@@ -75,6 +71,21 @@ class Rows:
         successes, trials = (group_sums(counts, unit)[:, unit] for counts in (cases.successes, cases.trials))
         case_hash = xxhash64(cases.unit_hash, *map(hashable, cases.covariates[: len(self.covariates)]))
         return MemoryTable(replace(cases, whole=(successes, trials)), self.folds, unit, case_hash)
+
+
+def without_placeholders(
+    visitor: Labels, successes: Array, trials: Array
+) -> tuple[Labels, list[BusyVisitor]]:
+    sums = sum_by(visitor.codes, [successes.sum(axis=0), trials.sum(axis=0)], len(visitor.levels))
+    by_id = zip(visitor.levels, *sums.T.tolist(), strict=True)
+    counted = ((name, y, n) for name, y, n in by_id if n and name is not None)
+    dominant = dominant_visitors(
+        nsmallest(BUSIEST_VISITORS, counted, key=lambda found: (-found[2], found[0])),
+        sums.sum(axis=0).tolist(),
+    )
+    if unknown := {found.name for found in dominant if found.is_placeholder}:
+        visitor = Labels.of(None if name in unknown else name for name in visitor.levels)[visitor.codes]
+    return visitor, dominant
 
 
 def summed(rows: Batch, group: Array, first: Array) -> Batch:

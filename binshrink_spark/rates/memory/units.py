@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.labels import numbered
+from binshrink_spark.base.labels import Labels, numbered
 from binshrink_spark.decisions.best import published, with_best
 from binshrink_spark.decisions.calls import words
 from binshrink_spark.io.memory.source import MemorySource
@@ -17,11 +17,11 @@ from binshrink_spark.io.output.memory import MemoryOutput
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch, Totals, labels_of
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CODE, THRESHOLD
+from binshrink_spark.rates.columns import CODE, PERIOD, THRESHOLD
 from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, offsets
 from binshrink_spark.rates.contexts.fit import adjusting
 from binshrink_spark.rates.layout import attributes, count_names, divided_unit, shown_columns
-from binshrink_spark.rates.memory.cases import Rows, group_sums, groups
+from binshrink_spark.rates.memory.cases import Rows, group_sums, groups, without_placeholders
 from binshrink_spark.rates.memory.contexts import MemoryContexts
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import FitOptions, UnitOptions
@@ -37,6 +37,7 @@ from binshrink_spark.rates.units import (
     unit_checks,
     unit_hashes,
 )
+from binshrink_spark.rates.visitors import BusyVisitor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,9 +67,9 @@ class MemoryUnits(Units[MemoryTable]):
 
     def output(self, table: MemoryTable, rule: Rule, names: list[str]) -> Scored:
         rows, source = table.rows, self.first_rows
-        found, winners = rule.apply(rows), None
+        found, winners, ties = rule.apply(rows), None, None
         if rivals := self.options.best_within:
-            found, winners = with_best(found, source.text(rivals))
+            found, winners, ties = with_best(found, source.text(rivals), rule.tie_weights)
         own = {
             name: pa.array(words(found[name]), pa.string()) if name == "call" else found[name]
             for name in published(names)
@@ -81,7 +82,7 @@ class MemoryUnits(Units[MemoryTable]):
             for name, count in shown_columns(self.options, source.names)
         ]
         return Scored(
-            *MemoryOutput.of(shown, count_names(self.options).values(), own, source.position), winners
+            *MemoryOutput.of(shown, count_names(self.options).values(), own, source.position), winners, ties
         )
 
 
@@ -99,9 +100,17 @@ def units_in_memory(
         _check_attributes(source, options, sound, sound[first][unit])
     skipped = Counter(roles.checks.settle(found, source, options.unit, invalid))
 
+    visitor, first_period = source.text(options.cluster) if options.cluster else None, None
+    dominant: list[BusyVisitor] = []
     if len(sound):
-        counts = (group_sums(_stacked(roles.values, family, sound), unit) for family in columns.OWN)
-        checks = unit_checks(options, *map(list, counts))
+        successes, trials = (_stacked(roles.values, family, sound) for family in columns.OWN)
+        if visitor is not None:
+            known, dominant = without_placeholders(visitor[sound], successes, trials)
+            visitor = Labels(np.zeros(len(source), np.intp), known.levels)
+            visitor.codes[sound] = known.codes
+        if options.uses_first_period:
+            first_period = roles.values[PERIOD][sound][trials.any(axis=0)].min(initial=np.inf)
+        checks = unit_checks(options, *(list(group_sums(counts, unit)) for counts in (successes, trials)))
         if np.any(checks.code):
             impossible = dict(enumerate(np.bincount(checks.code[unit]).tolist()))
             skipped.update(checks.settle(impossible, source.take(sound[first]), options.unit, invalid))
@@ -114,7 +123,9 @@ def units_in_memory(
 
     unit, first = groups([unit])
     first_rows = source if len(first) == len(source) else source.take(sound[first])
-    rows = _rows(source, first_rows, options, roles.values, sound, unit)
+    batch, folds = _batch(first_rows, options, roles.values, sound, unit)
+    period = roles.values[PERIOD][sound] if options.time else None
+    rows = Rows(batch, unit, None if visitor is None else visitor[sound], folds, period, first_period)
     table = rows.table()
     totals = table.totals()
     if needs_squares(source, options):
@@ -124,7 +135,7 @@ def units_in_memory(
     adjusted = None
     if options.adjust_for:
         gathered = MemoryContexts(rows, options.adjust_for, source.joined_text(options.adjust_for)[sound])
-        adjusted = adjusting(gathered, saved)
+        adjusted = adjusting(gathered, saved, totals, options)
         sums = gathered.unit_sums(adjusted.terms)[..., slice(None) if table.unit is None else table.unit]
         table = replace(
             table, rows=replace(table.rows, offset=offsets(sums), extra={**table.rows.extra, SUMS: sums})
@@ -139,7 +150,7 @@ def units_in_memory(
         adjusting=adjusted,
         other_arm_rows=other_rows,
         varying=frozenset() if table.unit is None else rows.varying(),
-        busiest_visitors=rows.busiest_visitors(),
+        dominant_visitors=dominant,
         first_rows=first_rows,
         rows=rows,
     )
@@ -157,14 +168,10 @@ def _stacked(values: Mapping[str, Any], family: columns.Family, rows: Array) -> 
     return np.array([values[name][rows] for name in family.among(values).values()], float)
 
 
-def _rows(
-    source: MemorySource,
-    first_rows: MemorySource,
-    options: UnitOptions,
-    values: Mapping[str, Any],
-    sound: Array,
-    unit: Array,
-) -> Rows:
+def _batch(
+    first_rows: MemorySource, options: UnitOptions, values: Mapping[str, Any], sound: Array, unit: Array
+) -> tuple[Batch, int]:
+    """With the number of folds."""
     unit_hash, bucket, fold, folds = _hashes_and_folds(first_rows, options)
     segment = first_rows.joined_text(options.by)[unit] if options.by else None
     covariates = [values[name][sound] for name in columns.covariate.among(values).values()]
@@ -179,14 +186,14 @@ def _rows(
         prediction=_stacked(values, columns.prediction, sound) if options.prediction else None,
         extra={THRESHOLD: values[THRESHOLD][sound]} if THRESHOLD in values else {},
     )
-    return Rows(batch, unit, source.text(options.cluster)[sound] if options.cluster else None, folds)
+    return batch, folds
 
 
 def _hashes_and_folds(units: MemorySource, options: UnitOptions) -> tuple[Array, Array, Array, int]:
-    if not isinstance(options, FitOptions):
-        return np.arange(len(units)), np.arange(len(units)), np.zeros(len(units), np.intp), 1
     unit_hash, bucket = unit_hashes(units, options)
     bucket = unit_hash if bucket is None else bucket
+    if not isinstance(options, FitOptions):
+        return unit_hash, bucket, np.zeros(len(units), np.intp), 1
     if not options.fold_column:
         return unit_hash, bucket, bucket % options.folds, options.folds
     labels = units.joined_text([options.fold_column])

@@ -43,6 +43,8 @@ class Fitted:
     def columns_for(self, options: ScoreOptions) -> UnitOptions:
         if options.cluster and not self.columns.cluster:
             raise InputError("This model was fitted without --cluster. Fit it again with that option.")
+        if options.time and not self.columns.time:
+            raise InputError("This model does not use --time. Leave it out, or fit the model again with it.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
         stored = self.columns.model_dump()
         if new := renamed.get("best_within"):

@@ -24,14 +24,16 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     )
     source = read(data, reading, job.spark)
     source.model_zone = model.time_zone
+    if not (options.time or (columns.unit and all(map(source.header.candidates, columns.time)))):
+        columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
     units = prepare_units(source, columns, options.invalid, job, model.context_effects)
     cautions = list(units.warnings)
-    if model.learner and model.learner.features.uses_size:
+    if model.learner and model.learner.features.uses_size:  # as only older models do
         cautions += model.size_warnings(units.median_size(), units.count)
     table = _predicted(model, units)
-    rule = model.rule.deciding(units.options, table)
+    rule = model.rule.deciding(units.options, table, units.totals)
     names = output_columns(rule, predicted=bool(model.learner or columns.prediction))
-    estimates, renamed, winners = units.output(table, rule, names)
+    estimates, renamed, winners, _ = units.output(table, rule, names)
     summary = ScoreSummary(
         method=model.method,
         units=units.count,

@@ -23,7 +23,7 @@ from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result
 
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 EXAMPLES = {
     "text": "a",
     "integer": 1,
@@ -65,6 +65,7 @@ class Model:
         unit: Names | None = None,
         unique_units: bool = False,
         cluster: str | None = None,
+        time: Names | None = None,
         best_within: str | None = None,
         posterior: bool | None = None,
         allow_code: bool = False,
@@ -103,8 +104,7 @@ class Model:
 
         Args:
             frame: The new units: a Spark or pandas DataFrame, a file, folder or glob, or "table:NAME".
-            threshold: A rate, or a column of rates. Adds chance_above: the chance that the truth exceeds
-                it.
+            threshold: A rate, or a column of rates. Adds chance_above and chance_below.
             false_discovery: Adds call: above or below the threshold, with at most this share expected
                 wrong.
             successes: The column of successes.
@@ -112,6 +112,7 @@ class Model:
             unit: A key column; rows that share the key are summed. One name or several.
             unique_units: Promise that no key repeats, and save a shuffle.
             cluster: The visitor's column, for a model fitted with one.
+            time: The times, for a model fitted with them. One name or several.
             best_within: The column of groups of rivals, for a model fitted with one.
             posterior: Adds alpha and beta: a beta distribution of the rate, to sample from.
             allow_code: Open a model that holds code. Only for files that you trust.

@@ -12,6 +12,7 @@ from binshrink_spark.base.arrays import floats
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import numbered
 from binshrink_spark.base.summary import plain
+from binshrink_spark.decisions.ties import NEVER_TIED
 from binshrink_spark.learning.dispersion import Dispersion
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
@@ -21,8 +22,10 @@ from binshrink_spark.learning.shared_levels import SharedLevels
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import Targets
 from binshrink_spark.rates.adaptive.mixture import MixtureRegression
+from binshrink_spark.rates.adaptive.point_mass import PointMassPrior
 from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
+from binshrink_spark.rates.adaptive.size_effect import SizeCurve, SizeEffect
 from binshrink_spark.rates.contexts.adjustment import Adjustment
 from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.design_effect import DesignEffect
@@ -42,10 +45,12 @@ def store_rule(rule: Rule) -> dict[str, Any]:
             "weights": blends.weights,
             "prior": _store_priors(candidates.prior),
             "adjustment": adjustment
-            and {"effects": adjustment.effects, "prior": _store_priors(adjustment.prior)},
-            "prior_given_level": candidates.prior_given_level and _store_priors(candidates.prior_given_level),
+            and vars(adjustment)
+            | {name: _store_priors(getattr(adjustment, name)) for name in ("prior", "alternative_prior")},
+            "prior_given_level": _store_priors(candidates.prior_given_level),
             **vars(rule.design_effect),
-            "calls_by_side": rule.calls_by_side,
+            "size_effect": candidates.size_effect,
+            "tie_weights": rule.tie_weights,
         }
     elif isinstance(rule, LinearRule):
         own = {
@@ -82,31 +87,52 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
     if "prior" not in stored:
         return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
     adjustment = (found := stored.get("adjustment")) and Adjustment(
-        ContextEffects.restored(found["effects"]), _restore_priors(found["prior"])
+        ContextEffects.restored(found["effects"]),
+        _restore_priors(found["prior"]),
+        found.get("alternative_prior") and _restore_priors(found["alternative_prior"]),
+        found.get("offset_slope", 1.0),
     )
     given_level = (found := stored.get("prior_given_level")) and _restore_priors(found)
     prior = _restore_priors(stored["prior"])
-    candidates = Candidates(targets, segments, prior, design_effect, adjustment, given_level)
-    by_side = stored.get("calls_by_side", False)
-    return AdaptiveRule(candidates, Blends(band, weights), level, calls_by_side=by_side)
+    sizes = (found := stored.get("size_effect")) and _restore_size_effect(found)
+    candidates = Candidates(targets, segments, prior, design_effect, adjustment, given_level, sizes)
+    ties = floats(stored.get("tie_weights", NEVER_TIED))
+    return AdaptiveRule(candidates, Blends(band, weights), level, tie_weights=ties)
 
 
-def _store_priors(prior: Prior) -> dict[str, Any]:
-    return {name: part and _store_prior(part) for name, part in vars(prior).items()}
+def _restore_size_effect(stored: dict[str, Any]) -> SizeEffect:
+    curve = (found := stored["curve"]) and SizeCurve(
+        **{name: floats(value) if isinstance(value, list) else value for name, value in found.items()}
+    )
+    return SizeEffect(stored["typical"], curve, stored["is_predicted"])
+
+
+def _store_priors(prior: Prior | None) -> dict[str, Any] | None:
+    if prior is None:
+        return None
+    effect = prior.effect and _store_prior(prior.effect)
+    return {"rate": _store_prior(prior.rate), "effect": effect, "point_mass": prior.point_mass}
 
 
 def _restore_priors(stored: dict[str, Any]) -> Prior:
-    return Prior(_restore_prior(stored["rate"]), stored["effect"] and _restore_prior(stored["effect"]))
+    effect = stored["effect"] and _restore_prior(stored["effect"])
+    point_mass = (found := stored.get("point_mass")) and PointMassPrior(
+        floats(found["weights"]), found["differing"]
+    )
+    return Prior(_restore_prior(stored["rate"]), effect, point_mass)
 
 
 def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:
     mixture = {"coefficients": prior.mixture.coefficients, "unusual": prior.mixture.outlier_weight}
-    return {"mixture": mixture, "centres": prior.centres, "sizes": prior.sizes, "widenings": prior.widenings}
+    given_size = prior.given_size and _store_prior(prior.given_size)
+    return vars(prior) | {"mixture": mixture, "given_size": given_size}
 
 
 def _restore_prior(stored: dict[str, Any]) -> ConditionalPrior:
     mixture = MixtureRegression(floats(stored["mixture"]["coefficients"]), stored["mixture"]["unusual"])
-    return ConditionalPrior(mixture, *(floats(stored[name]) for name in ("centres", "sizes", "widenings")))
+    centres, sizes, widenings = (floats(stored[name]) for name in ("centres", "sizes", "widenings"))
+    given_size = (found := stored.get("given_size")) and _restore_prior(found)
+    return ConditionalPrior(mixture, centres, sizes, widenings, given_size)
 
 
 def holds_code(learner: Learner | None) -> bool:
@@ -123,6 +149,8 @@ def store_learner(learner: Learner) -> dict[str, Any]:
         "level_means": features.levels,
         "crossings": features.crossings,
         "shared_levels": learner.shared,
+        "typical_sizes": features.typical_sizes,
+        "sees_sizes": features.sees_sizes,
     }
     if isinstance(models, Regression):
         return plain(stored | {"coefficients": models.coefficients, "logistic": models.logistic})
@@ -139,12 +167,16 @@ def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
         means["logits"],
         means.get("detailed", False),
         floats(means.get("correlations")),
+        means.get("shows_weights", True),
     )
     crossings = tuple(
         Crossing(item["covariate"], tuple(item["levels"]), floats(item["effects"]))
         for item in stored.get("crossings", ())
     )
-    features = Features(TypeAdapter(Encoder).validate_python(stored), levels, stored["covariates"], crossings)
+    encoder, typical = TypeAdapter(Encoder).validate_python(stored), floats(stored.get("typical_sizes"))
+    features = Features(
+        encoder, levels, stored["covariates"], crossings, None, typical, stored.get("sees_sizes", True)
+    )
     shared = (found := stored.get("shared_levels")) and SharedLevels(
         tuple(found["covariates"]), floats(found["slopes"]), tuple(found["with_own"]), tuple(found["rivals"])
     )

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, Level
 from binshrink_spark.engine import batches
+from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.contexts.effects import SUMS, offsets
@@ -54,6 +55,8 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
         extra["held"] = np.array(held)
     if columns.THRESHOLD in names:
         extra["threshold"] = batches.numbers(batch[columns.THRESHOLD])
+    if (first_trials := stacked(columns.first_trials)).size:
+        extra[FIRST_TRIALS] = first_trials
     if visitors.size:
         extra["visitors"] = visitors.reshape(-1, arms, len(batch))
     if (contexts := stacked(columns.contexts)).size:

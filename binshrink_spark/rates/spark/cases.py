@@ -13,7 +13,7 @@ from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.io.spark.values import key_hash
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CASES, CODE, ROWS, THRESHOLD, VISITOR
+from binshrink_spark.rates.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, VISITOR
 from binshrink_spark.rates.layout import attributes, divided_unit, shown_columns
 from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.visitors import visitor_terms
@@ -51,7 +51,7 @@ class Grouping:
         """An input that is costly or may change is read only here, and its sums are cached."""
         options, cheap = self.options, self.source.cheap_to_rescan
         numbers = [name for name in rows.columns if name == POSITION or not name.startswith("_")]
-        rows = rows.select(*dict.fromkeys([*self.kept, *numbers]))
+        rows = rows.select(*dict.fromkeys([*self.kept, *numbers])).drop(PERIOD)
         if not options.unit or options.unique_units:
             return SummedCases(rows if cheap else cache.keep(rows))
         # Checking that rows need no summing is cheaper than summing them, and leaves nothing to store.

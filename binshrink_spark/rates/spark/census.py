@@ -11,11 +11,11 @@ from binshrink_spark.engine import batches
 from binshrink_spark.learning.sampling import Sampling, outcomes
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CASES, CODE, ROWS, SEGMENT, VISITOR
+from binshrink_spark.rates.columns import CASES, CODE, PERIOD, ROWS, SEGMENT, VISITOR
 from binshrink_spark.rates.units import BUSIEST_VISITORS, MAX_SEGMENTS, check_segments
+from binshrink_spark.rates.visitors import PLACEHOLDER_SHARE, BusyVisitor, dominant_visitors
 
 VISITOR_BUCKETS = 4096
-NOTABLE_SHARE = 0.01  # of the trials; no visitor with fewer is ever named
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,26 @@ def take_census(frame: DataFrame, arms: int, segment: Column | None) -> Census:
     )
 
 
-def busiest_visitors(rows: DataFrame, arms: int) -> list[tuple[str, float]]:
+def with_first_trials(rows: DataFrame, arms: int) -> DataFrame:
+    """The rows with the trials that lie in the input's first period."""
+    trials = count_columns(arms)[1]
+    tried = rows.where((F.col(CODE) == 0) & (F.greatest(F.lit(0), *trials) > 0))
+    ((first,),) = tried.agg(F.min(PERIOD)).collect()
+    in_first = [F.when(F.col(PERIOD) == F.lit(first), n).otherwise(0) for n in trials]
+    return rows.withColumns(dict(zip(columns.first_trials.first(arms), in_first, strict=True)))
+
+
+def find_dominant_visitors(rows: DataFrame, arms: int) -> list[BusyVisitor]:
     """Summing by buckets of visitors needs no large shuffle, and mostly shows that none is notable."""
-    trials = sum((F.col(name).cast("double") for name in columns.trials.first(arms)), F.lit(0.0))
-    rows = rows.where(F.col(CODE) == 0).select(VISITOR, trials.alias("trials"))
+    y, n = (sum((count.cast("double") for count in by_arm), F.lit(0.0)) for by_arm in count_columns(arms))
+    rows = rows.where(F.col(CODE) == 0).select(VISITOR, y.alias("y"), n.alias("n"))
     bucket = F.when(F.col(VISITOR).isNotNull(), F.pmod(F.xxhash64(VISITOR), F.lit(VISITOR_BUCKETS)))
-    by_bucket: dict[int | None, float] = dict(rows.groupBy(bucket).sum("trials").collect())  # type: ignore[arg-type]
-    least = NOTABLE_SHARE * sum(by_bucket.values())
-    if not any(total >= least for key, total in by_bucket.items() if key is not None):
+    by_bucket = rows.groupBy(bucket).sum("y", "n").collect()
+    totals = [sum(row[place] for row in by_bucket) for place in (1, 2)]
+    if not any(trials >= PLACEHOLDER_SHARE * totals[1] for key, _, trials in by_bucket if key is not None):
         return []
-    visitors = rows.dropna().groupBy(VISITOR).agg(F.sum("trials").alias("trials")).where("trials > 0")
+    visitors = rows.dropna().groupBy(VISITOR).agg(F.sum("y"), F.sum("n").alias("n")).where("n > 0")
     named = visitors.withColumn(VISITOR, F.col(VISITOR).cast("string"))
-    return list(map(tuple, named.orderBy(F.desc("trials"), VISITOR).take(BUSIEST_VISITORS)))
+    return dominant_visitors(
+        list(map(tuple, named.orderBy(F.desc("n"), VISITOR).take(BUSIEST_VISITORS))), totals
+    )

@@ -12,6 +12,7 @@ from binshrink_spark.engine.batches import collect, numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.io.frames import to_spark
 from binshrink_spark.io.numbering import POSITION
+from binshrink_spark.learning.sampling import hash_quantile
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import UNIT_HASH
 from binshrink_spark.rates.contexts import counts
@@ -41,23 +42,30 @@ class SparkContexts:
         labels, *totals = collect(by_label).sort_by(LABEL).columns
         self.contexts = Contexts(options.adjust_for, labels.to_pylist(), *map(numbers, totals))
 
+    def random_sample(self, share: float) -> SampledCounts:
+        cells = self._with_numbers([np.arange(len(self.contexts.labels))], [CONTEXT])
+        hashed = cells.withColumn(UNIT_HASH, unit_hashes(self.grouping.source, self.grouping.options)[0])
+        return self._collected(hashed.where(F.col(UNIT_HASH) <= hash_quantile(share)))
+
     def sample(self) -> SampledCounts:
-        grouping, arms, (y, n) = self.grouping, self.grouping.options.arms, map(F.col, "yn")
+        grouping, (y, n) = self.grouping, map(F.col, "yn")
         cells = self._with_numbers([np.arange(len(self.contexts.labels))], [CONTEXT])
         units = cells.groupBy(*grouping.key).agg(
             *self.totals, (F.min(CONTEXT) < F.max(CONTEXT)).alias("moved")
         )
         informative = units.where(F.col("moved") & (y > 0) & (y < n))
-        hashed = informative.withColumn(UNIT_HASH, unit_hashes(grouping.source, grouping.options)[0])  # type: ignore[arg-type]
+        hashed = informative.withColumn(UNIT_HASH, unit_hashes(grouping.source, grouping.options)[0])
         ranked = hashed.withColumn(RANK, sampling_rank(F.col(UNIT_HASH), y, n))
         first = self.cache.keep(ranked.orderBy(RANK).limit(counts.SAMPLED_UNITS))
         ranks, trials = map(numbers, collect(first.select(RANK, "n")).sort_by(RANK).columns)
         last = ranks[: units_that_fit(trials, self.contexts)].max(initial=-1.0)
         chosen = first.where(F.col(RANK) <= float(last)).select(*grouping.key, UNIT_HASH)
+        return self._collected(joined_on(cells, chosen, grouping.key, small=True))
+
+    def _collected(self, cells: DataFrame) -> SampledCounts:
+        arms = self.grouping.options.arms
         sums = [F.sum(name).alias(name) for name in columns.counts(arms)]
-        found = collect(
-            joined_on(cells, chosen, grouping.key, small=True).groupBy(UNIT_HASH, CONTEXT).agg(*sums)
-        )
+        found = collect(cells.groupBy(UNIT_HASH, CONTEXT).agg(*sums))
         by_arm = (np.array([numbers(found[name]) for name in family.first(arms)]) for family in columns.OWN)
         return SampledCounts(found[UNIT_HASH].to_numpy(), found[CONTEXT].to_numpy(), *by_arm)
 

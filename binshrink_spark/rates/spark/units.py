@@ -14,7 +14,7 @@ from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.spark.source import SparkSource
 from binshrink_spark.learning.table import Predictor
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import BUCKET, CASES, CODE, FOLD, ROWS, SEGMENT, UNIT_HASH, VISITOR
+from binshrink_spark.rates.columns import BUCKET, CASES, CODE, FOLD, PERIOD, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.contexts.fit import adjusting
 from binshrink_spark.rates.layout import count_names, shown_columns
@@ -24,7 +24,13 @@ from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.cases import Grouping, identity, joined_on
-from binshrink_spark.rates.spark.census import Census, busiest_visitors, count_columns, take_census
+from binshrink_spark.rates.spark.census import (
+    Census,
+    count_columns,
+    find_dominant_visitors,
+    take_census,
+    with_first_trials,
+)
 from binshrink_spark.rates.spark.contexts import SparkContexts
 from binshrink_spark.rates.spark.scoring import scored
 from binshrink_spark.rates.spark.table import SparkTable
@@ -66,11 +72,15 @@ class SparkUnits(Units[SparkTable]):
     def output(self, table: SparkTable, rule: Rule, names: list[str]) -> Scored:
         if rivals := self.options.best_within:
             compute, group = table.on_arrow(rule.apply), self.source.text(rivals)
-            frame, winners = with_best(table.frame, table.sent, compute, names, group, table.cache)
+            frame, winners, ties = with_best(
+                table.frame, table.sent, compute, names, group, table.cache, rule.tie_weights
+            )
         else:
-            frame, winners = scored(table, rule, names), None
+            frame, winners, ties = scored(table, rule, names), None, None
         own = {name: words(F.col(name)) if name == "call" else F.col(name) for name in published(names)}
-        return Scored(*SparkOutput.of(frame, self.shown, count_names(self.options).values(), own), winners)
+        return Scored(
+            *SparkOutput.of(frame, self.shown, count_names(self.options).values(), own), winners, ties
+        )
 
     @property
     def shown(self) -> list[tuple[str, Column]]:
@@ -87,9 +97,9 @@ def units_on_spark(
     invalid: str,
     cache: Cache,
     saved: ContextEffects | None = None,
-    keep_visitors: bool = False,
+    keep_rows: bool = False,
 ) -> SparkUnits:
-    """With `keep_visitors`, units can be formed again from `SparkUnits.rows` without a scan of the input."""
+    """With `keep_rows`, units can be formed again from `SparkUnits.rows` without a scan of the input."""
     if not options.unit:
         source = cache.numbered(source)
     roles = roles_of(source, options)
@@ -101,8 +111,15 @@ def units_on_spark(
     if options.cluster:
         added[VISITOR] = identity(source, options.cluster)
     rows = source.frame.withColumns(roles.values | added)
-    if options.adjust_for or (options.cluster and (keep_visitors or not source.cheap_to_rescan)):
-        rows = cache.keep(grouping.summed(rows, *[VISITOR] * bool(options.cluster), *grouping.contexts))
+    within = [*[VISITOR] * bool(options.cluster), *[PERIOD] * bool(options.time), *grouping.contexts]
+    if is_kept := options.adjust_for or (within and (keep_rows or not source.cheap_to_rescan)):
+        rows = cache.keep(grouping.summed(rows, *within))
+    dominant = find_dominant_visitors(rows, options.arms) if options.cluster else []
+    if unknown := [found.name for found in dominant if found.is_placeholder]:
+        rows = rows.withColumn(VISITOR, F.when(~F.col(VISITOR).cast("string").isin(unknown), F.col(VISITOR)))
+        rows = grouping.summed(rows, *within) if is_kept else rows
+    if options.uses_first_period:
+        rows = with_first_trials(rows, options.arms)
     cases, varying = grouping.cases(rows, cache)
 
     # A unit's problem takes a code after those of the rows.
@@ -127,7 +144,7 @@ def units_on_spark(
         if impossible:
             cells = joined_on(cells, examples.frame.select(*grouping.key), grouping.key, "left_anti")
         gathered = SparkContexts(cells, grouping, cache)
-        adjusted = adjusting(gathered, saved)
+        adjusted = adjusting(gathered, saved, census.totals, options)
         cases = cache.keep(joined_on(cases, gathered.unit_sums(adjusted.terms), grouping.key))
 
     table = table_of(cases, census, grouping, cache)
@@ -141,7 +158,7 @@ def units_on_spark(
         other_arm_rows=found.get(OTHER_ARM, 0),
         varying=varying,
         adjusting=adjusted,
-        busiest_visitors=busiest_visitors(rows, options.arms) if options.cluster else [],
+        dominant_visitors=dominant,
         max_learner_bytes=CONNECT_LEARNER_BYTES if "connect" in type(rows).__module__ else None,
         grouping=grouping,
         rows=rows,
@@ -165,8 +182,8 @@ def table_of(cases: DataFrame, census: Census, grouping: Grouping, cache: Cache)
     )
     added = {SEGMENT: source.joined_text(options.by)} if options.by else {}
     fold, folds = F.lit(0), 1
+    added[UNIT_HASH], bucket = unit_hashes(source, options)
     if isinstance(options, FitOptions):
-        added[UNIT_HASH], bucket = unit_hashes(source, options)
         added |= {} if bucket is None else {BUCKET: bucket}
         fold, folds = F.pmod(added.get(BUCKET, added[UNIT_HASH]), F.lit(options.folds)), options.folds
         if options.fold_column:

@@ -12,7 +12,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.engine.batches import numbers
+from binshrink_spark.engine.batches import collect, numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.io.spark.source import SparkSource
@@ -21,12 +21,14 @@ from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.sampling import SAMPLE_CASES
 from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CODE, ROWS, SEGMENT, UNIT_HASH, VISITOR
+from binshrink_spark.rates.columns import CODE, PERIOD, ROWS, SEGMENT, UNIT_HASH, VISITOR
+from binshrink_spark.rates.spark.cases import Grouping
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import SparkUnits, census_of, table_of, units_on_spark
 from binshrink_spark.validation import memory
 from binshrink_spark.validation.options import ValidateOptions
+from binshrink_spark.validation.periods import MAX_PERIODS, held_out_spans
 from binshrink_spark.validation.thinning import TRAINING_TRIALS, Thinning, dealt, held_visitors
 
 
@@ -39,8 +41,10 @@ def whole_and_parts(
     source: SparkSource, options: ValidateOptions, splits: Sequence[Thinning], cache: Cache
 ) -> tuple[SparkUnits, Table, Iterator[tuple[Table, Totals]]]:
     """The units, their table, and the training part of each split, which lasts until the next."""
-    units = units_on_spark(source, options, options.invalid, cache, keep_visitors=True)
+    units = units_on_spark(source, options, options.invalid, cache, keep_rows=True)
     table = without_keys(units.table)
+    if options.time:
+        return units, _nearest(table), training_periods(units, options, cache)
     if _is_small(table) and not options.cluster:
         on_driver = MemoryTable(table.sample()[0], table.folds)
         return units, on_driver, (memory.training_part(on_driver, thinning) for thinning in splits)
@@ -109,11 +113,35 @@ def training_visitors(
     rows = with_computed(rows, sent, partial(_held_visitors, thinning.share, arms), held).drop(
         "known", *uniforms
     )
-    cases = grouping.cases(_less(rows, counts, held), cache).frame
+    return _without(rows, grouping, cache, TRAINING_TRIALS, 1)
 
+
+def training_periods(
+    units: SparkUnits, options: ValidateOptions, cache: Cache
+) -> Iterator[tuple[Table, Totals]]:
+    """As `memory.training_periods`."""
+    rows, arms = units.rows.where(F.col(CODE) == 0), units.table.arms
+    trials = sum((F.col(name).cast("double") for name in columns.trials.first(arms)), F.lit(0.0))
+    found = collect(rows.groupBy(PERIOD).agg(F.sum(trials).alias("n")).where("n > 0").limit(MAX_PERIODS + 1))
+    periods, trials_of_period = map(numbers, found.sort_by(PERIOD).columns)
+    for start, end in held_out_spans(periods, trials_of_period, options.holdout, options.time_splits):
+        known = {name: F.when(F.col(PERIOD) < end, F.col(name)).otherwise(0) for name in columns.counts(arms)}
+        pairs = zip(columns.counts(arms, columns.HELD), known.values(), strict=True)
+        held = {name: F.when(F.col(PERIOD) >= start, count).otherwise(0) for name, count in pairs}
+        with cache.nested() as nested:
+            part, totals = _without(rows.withColumns(known | held), units.grouping, nested, 1, 0)
+            yield _nearest(part), totals
+
+
+def _without(
+    rows: DataFrame, grouping: Grouping, cache: Cache, least_left: int, least_held: int
+) -> tuple[SparkTable, Totals]:
+    """The units formed again without each row's held-out counts, if both parts have so many trials."""
+    arms = grouping.options.arms
+    cases = grouping.cases(_less(rows, columns.counts(arms), columns.counts(arms, columns.HELD)), cache).frame
     enough = [
         (F.col(n(arm)) >= least) & (F.col(y(arm)) <= F.col(n(arm)))
-        for (y, n), least in ((columns.whole(cases.columns), TRAINING_TRIALS), (columns.HELD, 1))
+        for (y, n), least in ((columns.whole(cases.columns), least_left), (columns.HELD, least_held))
         for arm in range(arms)
     ]
     cases = cases.where(reduce(and_, enough))

@@ -83,9 +83,10 @@ def test_the_fit_nears_the_oracle_and_its_claims_hold(shape):
 
 
 @pytest.mark.parametrize(("rate", "split"), [(0.03, 0.1), (0.9, 0.5)])
-def test_calls_between_two_arms_are_wrong_as_often_as_stated(rate, split):
+def test_calls_between_two_arms_are_wrong_at_most_as_often_as_stated(rate, split):
     found = two_arms("normal", rate, split, seed=0, units=8000)
-    assert 0.07 <= found["wrong calls"] <= 0.13 and found["least band"] >= 0.9
+    # No arms are equal here, but the prior must allow for as many as the counts cannot rule out.
+    assert 0.03 <= found["wrong calls"] <= 0.1 and found["least band"] >= 0.9
 
 
 def test_the_calls_on_the_rarer_side_are_wrong_as_often_as_stated():

@@ -9,6 +9,8 @@ from scipy.special import expit, logit
 import binshrink_spark as bs
 from benchmarks import contexts as benchmark
 from binshrink_spark.cli import main
+from binshrink_spark.rates.contexts.odds_ratios import Cells
+from binshrink_spark.rates.contexts.random_effects import fit_random_effects
 
 OPTIONS = {"successes": "clicks", "trials": "views", "unit": "ad", "adjust_for": "position", "replicates": 10}
 ADJUSTED = ["adjusted", "adjusted_lower", "adjusted_upper"]
@@ -117,7 +119,7 @@ def test_a_rare_level_is_named_and_widens_only_its_own_units():
     frame = simulated()[0]
     rare = pd.DataFrame({"ad": [0, 900], "position": 9, "clicks": [1, 300], "views": [20, 10_000]})
     rare.loc[0, "ad"] = frame.loc[frame["clicks"].idxmax(), "ad"]
-    result = bs.estimate(pd.concat([frame, rare]), **OPTIONS)
+    result = bs.estimate(pd.concat([frame, rare]), **OPTIONS, fixed_trials=True)
     found = result.estimates.set_index("ad")
     widening = np.log(found["adjusted_upper"] / found["adjusted_lower"]) / np.log(
         found["upper"] / found["lower"]
@@ -185,3 +187,25 @@ def test_what_cannot_be_adjusted_is_refused(change, options, message):
 def test_validate_refuses_it():
     with pytest.raises(bs.InputError, match="validate cannot take --adjust-for"):
         bs.validate(simulated(10)[0], **OPTIONS)
+
+
+def test_intervals_hold_under_a_ranker_that_follows_clicks(tmp_path):
+    clicks, impressions, truth = benchmark.ranked_by_clicks(2000, seed=0)
+    frame = benchmark.as_frame(clicks, impressions)
+    result, promised = (bs.estimate(frame, **OPTIONS, fixed_trials=flag) for flag in (False, True))
+    assert covers(promised.estimates, truth).mean() < 0.8 and covers(result.estimates, truth).mean() >= 0.93
+    effects = result.tables["contexts"]
+    reach = 1.96 * effects["standard_error"].iloc[[0, -1]].sum()
+    assert np.ptp(effects["log_odds"]) < 0.7 and np.ptp(effects["log_odds"]) + reach > 1.15
+    result.model.save(tmp_path / "model.json")
+    assert covers(bs.load_model(tmp_path / "model.json").score(frame), truth).mean() >= 0.93
+
+
+@pytest.mark.parametrize("scale", ["odds", "rate"])
+def test_random_effects_find_the_true_effect_under_that_ranker(scale):
+    clicks, impressions, _ = benchmark.ranked_by_clicks(4000, seed=1)
+    unit, position = cells = np.nonzero(impressions)
+    found = fit_random_effects(
+        Cells(unit, position[None], clicks[cells], impressions[cells], 4), scale, np.zeros(4)
+    )
+    assert found[0] - found[-1] == pytest.approx(1.2 if scale == "odds" else 1.16, abs=0.07)

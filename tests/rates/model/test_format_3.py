@@ -36,11 +36,12 @@ def test_a_saved_model_scores_as_it_did_and_survives_saving_again(name, tmp_path
     assert_frame_equal(bs.load_model(tmp_path / "again.json").score(new_units(name)), scored)
 
 
-def test_only_a_model_of_format_2_bounds_the_calls_of_both_sides_together():
+def test_a_model_of_any_format_bounds_the_calls_of_each_side():
     frame = pd.concat([earlier_units("levels")] * 2, ignore_index=True)
     frame = frame.assign(ad=frame.index, views=400, clicks=np.where(frame.index < 3, 126, 4))
     earlier, later = (
         bs.load_model(file).score(frame, threshold=0.3, false_discovery=0.05)["call"]
         for file in (FORMAT_1.with_name("format_2") / "no_learner.json", FORMAT_3 / "no_learner.json")
     )
-    assert (earlier[:3] == "above").all() and later[:3].isna().all()
+    for calls in (earlier, later):
+        assert calls[:3].isna().all() and (calls[3:] == "below").all()

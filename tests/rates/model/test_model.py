@@ -119,7 +119,7 @@ def test_bad_pandas_rows_are_refused(change, message):
     [
         ("", "not a binshrink model"),
         ("[]", "not a binshrink model"),
-        ('{"kind": "binshrink model", "format": 4}', "Upgrade"),
+        ('{"kind": "binshrink model", "format": 5}', "Upgrade"),
         (None, "cannot be read"),
     ],
 )
