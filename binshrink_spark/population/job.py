@@ -1,5 +1,6 @@
 """`population`, from its input to its outcome."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import pandas as pd
 from pyspark.sql import functions as F
 
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.io.reading import read
 from binshrink_spark.population.mean import ArmFit, CutFits
 from binshrink_spark.population.options import PopulationOptions
@@ -25,6 +27,9 @@ def compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
     job.progress("Reading the strata")
     assert job.spark, "this command runs only on Spark"
     sample = read(data, options, job.spark)
+    if options.tracks and options.log_rows and not options.unit:
+        with suppress(InputError):  # only the run's copy of the estimates needs the rows' numbers
+            sample = job.cache.numbered(sample)
     # The filter speaks of the sample's columns, and a stratum that it empties is still in the population.
     unfiltered = options.model_copy(update={"where": None})
     listing = None if options.strata is None else read(options.strata, unfiltered, job.spark)

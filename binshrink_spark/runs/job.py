@@ -15,6 +15,7 @@ from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.io.options import is_table
 from binshrink_spark.runs.guard import check_guard
+from binshrink_spark.runs.mlflow.autologging import without_autologging
 from binshrink_spark.runs.mlflow.run import tracked
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.mlflow.worker import current_worker
@@ -80,7 +81,8 @@ def run_job(
             cache = cleanup.enter_context(holding.cache_for(options, spark, after_caller.get()))
             job = Job(job.progress, spark, cache, history and history.removeprefix("table:").strip())
 
-        outcome = compute(job)
+        with without_autologging():
+            outcome = compute(job)
         notes = [note for source in outcome.sources for note in source.notes]
         outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
         outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from binshrink_spark.base.options import Options
 from binshrink_spark.base.redact import redact
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.runs.mlflow.model import Saveable
@@ -74,6 +75,7 @@ class Outcome:
     rows: int | None = None  # of the estimates, where that is not one for each of the `units`
     # Sentences that say why the estimates should not be used. They stop a guarded job, and warn any other.
     objections: Sequence[str] = ()
+    column_options: Options | None = None  # that name the input's columns, where the job's own do not
 
     @property
     def row_count(self) -> int:

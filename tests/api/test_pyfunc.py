@@ -19,9 +19,9 @@ sys.modules.update(dict.fromkeys(["pyspark", "sklearn", "matplotlib", "rich", "p
 mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.read_pickle("new.pickle")).to_pickle("scored.pickle")
 assert "/code/binshrink_spark/" in sys.modules["binshrink_spark"].__file__
 """
-# Whole numbers where the fit had doubles, a missing and an unseen category, and no trials.
+# A missing and an unseen category, and no trials.
 NEW = pd.DataFrame(
-    {"ad": [2**53 + 1, 7, 8], "site": ["a", None, "new"], "bid": [1, 0, 2], "n": [10, 0, 3], "y": [3, 0, 0]}
+    {"ad": [2**53 + 1, 7, 8], "site": ["a", None, "new"], "bid": [1.0, 0, 2], "n": [10, 0, 3], "y": [3, 0, 0]}
 )
 _rng = np.random.default_rng(0)
 ADS = pd.DataFrame({"ad": range(200), "site": _rng.choice(["a", "b"], 200), "bid": _rng.normal(size=200)})
@@ -54,8 +54,7 @@ def test_a_logged_model_predicts_with_its_own_code_and_without_spark(logged):
     model, uri = logged
     signature = mlflow.models.get_model_info(uri).signature
     assert set(signature.inputs.input_names()) == set(NEW)
-    # MLflow 2.11 has no type that takes any number.
-    (NEW if mlflow.__version__ > "2.19" else NEW.astype({"bid": float})).to_pickle("new.pickle")
+    NEW.to_pickle("new.pickle")
     subprocess.run(
         [sys.executable, "-c", FRESH_PROCESS, uri], env=os.environ | {"JAVA_HOME": "none"}, check=True
     )
@@ -139,7 +138,9 @@ def test_the_signature_takes_the_dates_that_were_fitted(unusual, loaded):
 
 def test_a_row_of_neither_arm_keeps_its_place(loaded):
     with pytest.warns(UserWarning, match="neither"):
-        scored = loaded.predict(DATED[:3].assign(arm=["new", "other", "old"]).set_axis([7, 7, 5]))
+        rows = DATED[:3].assign(arm=["new", "other", "old"], ad=[2**53 + 1, 1, 2])
+        scored = loaded.predict(rows.set_axis([7, 7, 5]))
+    assert scored["ad"].tolist()[0] == 2**53 + 1
     assert list(scored.index) == [7, 7, 5] and list(scored["estimate"].isna()) == [False, True, False]
 
 
@@ -147,7 +148,7 @@ def test_a_row_of_neither_arm_keeps_its_place(loaded):
 def test_spark_udf_gives_each_row_its_own_estimate(spark, logged):
     pytest.importorskip("flask", reason="spark_udf needs it, and mlflow-skinny does not bring it")
     model, uri = logged
-    rows = pd.concat([NEW, NEW.assign(y=0)], ignore_index=True).astype({"bid": float})
+    rows = pd.concat([NEW, NEW.assign(y=0)], ignore_index=True)
     score = mlflow.pyfunc.spark_udf(spark, uri, result_type="double")
     scored = spark.createDataFrame(rows).coalesce(1).select(score(F.struct(*rows)))
     alone = [model.score(rows[row : row + 1])["estimate"].item() for row in rows.index]

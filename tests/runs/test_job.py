@@ -142,7 +142,7 @@ def test_many_estimates_are_logged_as_a_sample(output, client, tracking, engine,
     result = copy(output=output, engine=engine, **tracking)
     files = artifacts(client, result.summary.run_id)
     sample = pd.read_csv(files["estimates_sample.csv"])
-    assert len(sample) == 2 and set(sample["id"]) < set(ROWS["id"])
+    assert sample["id"].tolist() == ROWS["id"].tolist()[:2]
     assert files["estimates_location.txt"].read_text() == (output or "The estimates were not written.")
     assert "estimates.csv" not in files
 

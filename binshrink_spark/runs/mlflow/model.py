@@ -22,8 +22,10 @@ BY_ROW_FILE = "scores_by_row.json"
 BY_UNIT = "by_unit"  # the parameter of `predict` that sums the rows of a key
 PACKAGE = "binshrink_spark"
 # What scoring imports, besides MLflow. Inferring it would take MLflow longer than a small job.
-LIBRARIES = ("babel", "jinja2", "numpy", "pandas", "pyarrow", "pydantic", "scipy")
-LIBRARIES_OF_CODE = ("cloudpickle", "scikit-learn")
+LIBRARIES = ("babel", "jinja2", "pydantic")
+# With the oldest version that works. The full MLflow, unlike mlflow-skinny, may not yet allow the one in use.
+CAPPED_LIBRARIES = {"numpy": "1.23.5", "pandas": "1.5.3", "pyarrow": "14.0.1", "scipy": "1.11.1"}
+LIBRARIES_OF_CODE = ("cloudpickle", "numpy", "scikit-learn", "scipy")  # a pickle needs the very same
 
 
 class Saveable(Protocol):
@@ -49,14 +51,13 @@ class PackagedModel:
 
 
 @contextmanager
-def packaged(model: Saveable) -> Iterator[PackagedModel]:
+def packaged(model: Saveable, example: pd.DataFrame) -> Iterator[PackagedModel]:
     # Warnings here would be about the made-up example, not about the user's data.
     with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         data = Path(folder, "binshrink")
         data.mkdir()
         model.save(data / MODEL_FILE, allow_code=True)  # loading it is what needs consent
         (data / BY_ROW_FILE).write_text('{"format": 1}\n')
-        example = model.input_example()
         scored = estimate_first(Context().run(model.score, example))  # apart from this job and its progress
         yield PackagedModel(data, _copy_of_package(Path(folder)), _requirements(model), example, scored)
 
@@ -68,7 +69,7 @@ def log_model(model: PackagedModel, name: str) -> str:
     from mlflow.types import ParamSchema, ParamSpec
 
     keywords = inspect.signature(pyfunc.log_model).parameters
-    with warnings.catch_warnings(action="ignore"), _without_version_check():
+    with warnings.catch_warnings(action="ignore"):
         settings: dict[str, Any] = {
             "name" if "name" in keywords else "artifact_path": name,
             "code_paths" if "code_paths" in keywords else "code_path": [str(model.code)],
@@ -76,7 +77,7 @@ def log_model(model: PackagedModel, name: str) -> str:
             "data_path": str(model.data),
             "pip_requirements": model.requirements,
             "signature": ModelSignature(
-                _schema(model.example, lenient=True),
+                _schema(model.example, is_input=True),
                 _schema(model.scored_example),
                 ParamSchema([ParamSpec(BY_UNIT, "boolean", False)]),
             ),
@@ -84,24 +85,16 @@ def log_model(model: PackagedModel, name: str) -> str:
         return pyfunc.log_model(**settings).model_uri
 
 
-@contextmanager
-def _without_version_check() -> Iterator[None]:
-    """MLflow lists every installed file to compare the requirements with the versions they were read from."""
-    from mlflow.utils import environment
-
-    name = "warn_dependency_requirement_mismatches"
-    check = getattr(environment, name, None)
-    setattr(environment, name, lambda *_, **__: None)
-    try:
-        yield
-    finally:
-        setattr(environment, name, check)
-
-
 def _requirements(model: Saveable) -> list[str]:
-    """The versions in use. MLflow adds its own. No index has a version's `+local` part."""
-    names = (*LIBRARIES, *(LIBRARIES_OF_CODE if model.needs_code else ()))
-    return [f"{name}=={metadata.version(name).partition('+')[0]}" for name in names]
+    """The versions in use, to which MLflow adds its full package. No index has a version's `+local` part."""
+
+    def version(name: str) -> str:
+        return metadata.version(name).partition("+")[0]
+
+    capped = {name: f">={least},<={version(name)}" for name, least in CAPPED_LIBRARIES.items()}
+    exact = (*LIBRARIES, *(LIBRARIES_OF_CODE if model.needs_code else ()))
+    wanted = capped | {name: f"=={version(name)}" for name in exact}
+    return [name + wanted[name] for name in sorted(wanted)]
 
 
 def _copy_of_package(folder: Path) -> Path:
@@ -124,15 +117,12 @@ def estimate_first(scored: pd.DataFrame) -> pd.DataFrame:
     return scored[["estimate", *scored.columns.drop("estimate")]]
 
 
-def _schema(frame: pd.DataFrame, lenient: bool = False) -> Any:
-    """MLflow refuses whole numbers for a column of doubles or of text, which the model itself accepts."""
-    from mlflow.types import ColSpec, Schema, schema
+def _schema(frame: pd.DataFrame, is_input: bool = False) -> Any:
+    from mlflow.types import ColSpec, Schema
 
     kinds = {"i": "long", "u": "long", "f": "double", "b": "boolean", "M": "datetime"}
-    anything = schema.AnyType() if lenient and hasattr(schema, "AnyType") else None
+    types = {str(name): kinds.get(dtype.kind, "string") for name, dtype in frame.dtypes.items()}
+    # MLflow lets a null among whole numbers pass only in an optional column. The model still needs it.
     return Schema(
-        [
-            ColSpec(anything or kinds.get(dtype.kind, "string"), str(name))
-            for name, dtype in frame.dtypes.items()
-        ]
+        [ColSpec(kind, name, required=not (is_input and kind == "long")) for name, kind in types.items()]
     )

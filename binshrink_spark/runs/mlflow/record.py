@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.options import is_csv
 from binshrink_spark.io.output.memory import MemoryOutput
 from binshrink_spark.io.text.cells import csv_line, csv_text
-from binshrink_spark.io.writing import read_back
+from binshrink_spark.runs.mlflow.estimates import first_rows
 from binshrink_spark.runs.mlflow.model import packaged
 from binshrink_spark.runs.mlflow.run import Run
+from binshrink_spark.runs.mlflow.signature import typed_example
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 from binshrink_spark.runs.page import Page
@@ -42,12 +41,13 @@ def log_results(
     run.log_figures(metrics, [*review.verdict, *(f"Warning: {text}" for text in summary.warnings)])
     # Large categories put a rate for each of their levels in the model, and a level may be a single unit.
     if outcome.model and (options.log_rows or options.registered_name):
-        with packaged(outcome.model) as model:
+        example = typed_example(outcome.model.input_example(), outcome.sources[0])
+        with packaged(outcome.model, example) as model:
             model_uri = run.log_model(model)
     files: dict[str, str | bytes] = {"summary.json": summary.to_json()}
     if options.log_rows:
         files |= {f"{name}.csv": csv_text(table) for name, table in outcome.tables.items()}
-        files |= _estimates(outcome, options, spark)
+        files |= _estimates(outcome, options)
     else:
         page = page.without_units()
         files |= _location(options)
@@ -58,27 +58,17 @@ def log_results(
         run.register(model_uri, options.registered_name)
 
 
-def _estimates(
-    outcome: Outcome, options: JobOptions, spark: SparkSession | None
-) -> Mapping[str, str | bytes]:
-    """Read back what Spark has written, which is cheaper than computing it again."""
-    is_small = outcome.row_count <= MAX_LOGGED_UNITS
-    estimates, written = outcome.estimates, options.output or ""
-    if isinstance(estimates, MemoryOutput):
-        is_small = len(estimates.table) <= MAX_LOGGED_UNITS
-    if is_small and is_csv(written) and Path(written).is_file():
-        return {"estimates.csv": Path(written).read_bytes()}
-    if is_small and isinstance(estimates, MemoryOutput):
-        return {"estimates.csv": "".join([csv_line(estimates.names), "\n", *estimates.csv_rows()])}
-    if spark and written and not is_csv(written):
-        from binshrink_spark.io.output.spark import SparkOutput
+def _estimates(outcome: Outcome, options: JobOptions) -> dict[str, str]:
+    limit = MAX_LOGGED_UNITS if outcome.row_count <= MAX_LOGGED_UNITS else SAMPLE_ROWS
+    rows = first_rows(outcome, options, limit + 1)
+    if len(rows.table) <= limit:
+        return {"estimates.csv": _as_csv(rows)}
+    sample = replace(rows, table=rows.table[:SAMPLE_ROWS])
+    return {"estimates_sample.csv": _as_csv(sample), **_location(options)}
 
-        estimates = SparkOutput.of_stored(read_back(written, spark))
-    limit = MAX_LOGGED_UNITS if is_small else SAMPLE_ROWS
-    rows = estimates.to_pandas(limit=limit + 1)
-    if len(rows) <= limit:
-        return {"estimates.csv": csv_text(rows)}
-    return {"estimates_sample.csv": csv_text(rows[:SAMPLE_ROWS]), **_location(options)}
+
+def _as_csv(rows: MemoryOutput) -> str:
+    return "".join([csv_line(rows.names), "\n", *rows.csv_rows()])
 
 
 def _location(options: JobOptions) -> dict[str, str]:

@@ -33,6 +33,8 @@ SETTINGS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 DEFAULT_EXPERIMENT = "binshrink-runs"
+# A message quotes rows in brackets or after a colon, and may do so with columns that the job does not use.
+_QUOTED_ROWS = re.compile(r""" \([^)]*[='].*\)|: ['"\[{].*""")
 LAST_TRY = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "5",
@@ -169,8 +171,9 @@ class Run:
         """The store may be what failed, and must not hide the error or hold it up."""
         with _environment(LAST_TRY):
             with suppress(Exception):
-                # A message may quote rows.
-                self._log(tags={"error": reason if self._options.log_rows else reason.partition(":")[0]})
+                kind, colon, message = reason.partition(": ")
+                details = colon + _QUOTED_ROWS.sub("", message) if self._options.log_rows else ""
+                self._log(tags={"error": kind + details})
             with suppress(Exception):
                 self.end("FAILED")
 

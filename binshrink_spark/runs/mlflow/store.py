@@ -5,7 +5,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
+from binshrink_spark.runs.mlflow.new_store import create_folder, create_tables
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -66,10 +67,12 @@ class Store:
                     answer.raise_for_status()
 
     def open(self) -> None:
-        """Load MLflow, and create a database's tables. This takes seconds, and may run in any thread."""
+        """Load MLflow, and create the store if it is new. This takes seconds, and may run in any thread."""
         with self.explained():
             if self.uri.startswith(DATABASES):
-                self._connect_once()
+                self._prepare_database()
+            elif self.uri.startswith("file:"):
+                create_folder(self.uri)
             self.client()
 
     def client(self, registry_uri: str | None = None) -> "MlflowClient":
@@ -134,14 +137,18 @@ class Store:
                 redact(f"{problem} Check --tracking-uri and --experiment, or pass --no-tracking.")
             ) from None
 
-    def _connect_once(self) -> None:
+    def _prepare_database(self) -> None:
+        """One attempt to connect. MLflow itself would retry for minutes."""
         from sqlalchemy import create_engine, inspect
         from sqlalchemy.pool import NullPool
 
         if self.file:
             self.file.parent.mkdir(parents=True, exist_ok=True)
         patience = {"connect_timeout": PATIENCE_SECONDS} if self.uri.startswith(("postgres", "mysql")) else {}
-        inspect(create_engine(self.uri, poolclass=NullPool, connect_args=patience)).get_table_names()
+        engine = create_engine(self.uri, poolclass=NullPool, connect_args=patience)
+        if not inspect(engine).get_table_names() and self.file:
+            with closing(engine.raw_connection()) as connection:
+                create_tables(connection.cursor())
 
 
 @dataclass(frozen=True)
