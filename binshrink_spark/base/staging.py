@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from binshrink_spark.base import leftovers
+from binshrink_spark.base.access import keep_access
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 # Puts something that has been staged in its place.
@@ -23,35 +24,74 @@ class WriteError(RuntimeError):
         self.replaced = tuple(replaced)  # the names of their options
 
 
+class TargetTakenError(FileExistsError):
+    """A target that was free when the job began is no longer, and the job may replace nothing."""
+
+    def __init__(self) -> None:
+        super().__init__("another job has written it meanwhile, and --overwrite was not given")
+
+
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
+def staged(path: Path, like: Sequence[Path] = ()) -> Iterator[Path]:
     """A hidden path to write to, which takes the place of `path` if the block ends without an error."""
     with staging_folder(path) as folder:
         yield folder / "new"
-        move_into_place(folder / "new", path)
+        move_into_place(folder / "new", path, like=like)
 
 
 @contextmanager
 def staging_folder(path: Path) -> Iterator[Path]:
-    """An empty, hidden folder beside `path`, which is removed afterwards."""
+    """An empty, hidden folder beside `path`, which no other user can read. It is removed afterwards."""
     _remove_abandoned(path.parent)
     folder = path.with_name(f".{path.name[:50]}.{leftovers.new_tag()}.unfinished")
-    folder.mkdir(parents=True)
+    folder.mkdir(0o700, parents=True)
     try:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def move_into_place(new: Path, path: Path) -> None:
-    """Replace `path` with a file or folder of its staging folder."""
-    with suppress(OSError):  # there is no old one, or this is a mounted store
-        if path.is_dir() == new.is_dir():
-            new.chmod(path.stat().st_mode)
-    if new.is_dir() and path.exists():
+def move_into_place(new: Path, path: Path, overwrite: bool = True, like: Sequence[Path] = ()) -> None:
+    """Put a staged file or folder at `path`, with the access of what was there, or of those it is `like`."""
+    keep_access(new, [path, *like])
+    if not overwrite:
+        _create(new, path)
+    elif new.is_dir() and path.exists():
         _exchange(new, path)
     else:
         _replace(new, path)
+
+
+def is_taken(path: Path) -> bool:
+    """An empty folder is not."""
+    return any(path.iterdir()) if path.is_dir() else path.exists()
+
+
+def _create(new: Path, path: Path) -> None:
+    """Each of these calls fails if the path is taken, so that only one of two jobs succeeds."""
+    try:
+        if new.is_dir():
+            with suppress(OSError):  # Windows renames onto no folder, even an empty one
+                path.rmdir()
+            new.rename(path)
+        else:
+            _link(new, path)
+    except OSError as error:
+        if error.errno in (errno.EEXIST, errno.ENOTEMPTY, errno.ENOTDIR):
+            raise TargetTakenError from None
+        raise
+
+
+def _link(new: Path, path: Path) -> None:
+    try:
+        path.hardlink_to(new)
+    except OSError:  # if the file system has no links, the name is claimed first
+        path.touch(exist_ok=False)
+        try:
+            _replace(new, path)
+        except BaseException:
+            path.unlink()
+            raise
 
 
 def _remove_abandoned(parent: Path) -> None:

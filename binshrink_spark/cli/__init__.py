@@ -37,6 +37,9 @@ def main(words: Sequence[str] | None = None, *, may_fork: bool = False) -> int:
     except (InputError, SetupError, WriteError) as error:
         say(f"Error: {redact(str(error))}", sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        say("Error: The job ran out of memory. Give it more, or use --engine spark.", sys.stderr)
+        return 1
     except KeyboardInterrupt as interrupt:
         say(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), sys.stderr)
         return 1

@@ -11,6 +11,7 @@ import yaml
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.base.options import flag
 from binshrink_spark.cli.commands import COMMANDS, Call, command_named
+from binshrink_spark.io.options import local_path
 from binshrink_spark.runs.options import ScheduleOptions
 
 CONFIG_VERSION = "1"
@@ -66,7 +67,11 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
         dated["run_date"] = schedule.run_date
     if not any(_option(key) == _option("run_name") for key in values):
         dated["run_name"] = Path(path).stem
-    return Call.of(name, dated)
+    call = Call.of(name, dated)
+    for option, place in call.options.destinations().items():
+        if (target := local_path(place)) and target.exists() and target.samefile(path):
+            raise InputError(f"{flag(option)} names {path}, which is this job's config. Write elsewhere.")
+    return call
 
 
 def _read(path: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Which engine runs a job: Spark, or numpy and Arrow in this process."""
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
@@ -52,7 +53,7 @@ def choose_engine(
         return _spark(hint, is_expected=True)
     if _has_spark() and (paths or places) and _is_on_a_cluster():
         return _spark("it was started on a cluster", is_expected=True)
-    size = size_of(inputs, options)
+    size = size_of(inputs, options, AUTO_LIMIT.rows if _has_spark() else math.inf)
     if _has_spark() and (size.rows > AUTO_LIMIT.rows or size.bytes > AUTO_LIMIT.bytes or not size.fits):
         remedy = " To work without Spark, add --engine memory." if size.fits else ""
         return EngineChoice("spark", f"The job runs on Spark, because the input has {size}.{remedy}")

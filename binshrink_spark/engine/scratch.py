@@ -48,7 +48,7 @@ class Folder:
     def write(self, frame: DataFrame, name: str) -> DataFrame:
         rows = f"{self.uri}/.{name}/rows"
         if self.uri.startswith("file:") and (path := locations.local_path(rows)):
-            path.parent.mkdir(parents=True)
+            path.parent.mkdir(0o700, parents=True)
             if locations.store_listing(locations.literal(self.uri + f"/.{name}"), self.spark) is None:
                 raise InputError(f"Spark does not share {self.uri} with the driver")
         frame.write.parquet(rows)

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
+from binshrink_spark.io.nested import FieldPath, field_paths
 
 _NULLABLE = {
     pa.int8(): pd.Int8Dtype(),
@@ -42,16 +43,22 @@ def pandas_columns(frame: pd.DataFrame) -> tuple[Header, list[pd.Series]]:
     return Header(names, list(extra)), [*columns, *extra.values()]
 
 
-def _fields(name: str, cells: Iterable[Any]) -> dict[str, pd.Series]:
-    """A column for each field of the objects in a column, at any depth, named as in ad.id."""
-    if not isinstance(next((cell for cell in cells if cell_text(cell) is not None), None), dict):
+def _fields(name: str, cells: pd.Series) -> dict[str, pd.Series]:
+    """A column for each field of the objects in a column, named as in ad.id."""
+    if not isinstance(_first_value(cells), dict):
         return {}
-    objects = [cell if isinstance(cell, dict) else {} for cell in cells]
-    fields: dict[str, pd.Series] = {}
-    for key in dict.fromkeys(key for each in objects for key in each):
-        inner = pd.Series([each.get(key) for each in objects], dtype=object)
-        fields |= {f"{name}.{key}": inner, **_fields(f"{name}.{key}", inner)}
-    return fields
+    values: dict[FieldPath, list[Any]] = {(): list(cells)}
+    for path in field_paths(values[()]):
+        values[path] = [each.get(path[-1]) if isinstance(each, dict) else None for each in values[path[:-1]]]
+    return {
+        ".".join([name, *map(str, path)]): pd.Series(values[path], dtype=object) for path in values if path
+    }
+
+
+def _first_value(cells: Iterable[Any]) -> Any:
+    return next(
+        (cell for cell in cells if isinstance(cell, list | dict) or cell_text(cell) is not None), None
+    )
 
 
 def encoded(cells: pa.Array | pa.ChunkedArray) -> tuple[Array, pa.Array]:
@@ -69,6 +76,9 @@ def arrow_pattern(pattern: str) -> str:
 def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> pa.Array:
     """The values in a type that Spark has. Those of mixed or other types become text."""
     is_arrow = isinstance(values, pa.ChunkedArray)
+    may_nest = isinstance(values, list) or (not is_arrow and values.dtype == object)
+    if may_nest and isinstance(_first_value(values), list | dict):  # Arrow would give every row every key
+        return pa.array(map(cell_text, values), pa.string())
     try:
         array: pa.Array = values if is_arrow else pa.array(values, from_pandas=True)
         array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array

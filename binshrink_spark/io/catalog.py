@@ -26,6 +26,7 @@ class TableDescription:
     location: str | None
     partitions: list[str]
     file_format: str | None  # parquet or orc, for a table that is a plain folder of such files
+    maps_columns: bool  # whether Delta's column mapping is on
 
     @property
     def is_transactional(self) -> bool:
@@ -39,7 +40,26 @@ def checked_name(name: str) -> str:
             f"{name!r} is not a table's name. Write table:catalog.schema.name, "
             "with backticks around a part that has other characters than letters, digits and _."
         )
+    return without_variables(name)
+
+
+def without_variables(name: str) -> str:
+    if "${" in name:  # Spark would expand it in every call that takes a name
+        raise InputError(
+            f"Spark takes ${{...}} in the table name {name!r} for a variable. Spell the name out."
+        )
     return name
+
+
+def verbatim(sql: str, spark: SparkSession) -> str:
+    """SQL that holds users' text, in a form in which Spark expands no ${...}, as it would even in quotes.
+
+    Spark expands in one pass, and an unset variable to nothing. So one can stand between each $ and its {.
+    """
+    nothing = "${binshrink.unset}"
+    if "${" not in sql or spark.sql(f"SELECT '{nothing}'").collect()[0][0]:  # this session expands none
+        return sql
+    return sql.replace("${", f"${nothing}{{")
 
 
 def schema_of(name: str) -> str:
@@ -82,6 +102,9 @@ def describe(name: str, spark: SparkSession) -> TableDescription | None:
         location=details.get("Location"),
         partitions=[column for column in _section(lines, "# Partition Information") if column[0] != "#"],
         file_format=files[0] if files and "Num Buckets" not in details else None,
+        maps_columns=bool(
+            re.search(r"delta\.columnMapping\.mode=(name|id)", details.get("Table Properties", ""))
+        ),
     )
 
 
@@ -113,7 +136,13 @@ def local_folder(location: str | None, spark: SparkSession) -> Path | None:
     return found[0] if found else spellings[0] if locations.shares_disk(spark) else None
 
 
-def default_provider(spark: SparkSession) -> str:
+def plain_local_format(name: str, spark: SparkSession) -> str | None:
+    """Parquet or ORC, if a new table of this name would be a folder of such files on the driver's disk."""
+    provider = _default_provider(spark)
+    return provider if provider in ("parquet", "orc") and schema_folder(schema_of(name), spark) else None
+
+
+def _default_provider(spark: SparkSession) -> str:
     """The format of a new table."""
     with suppress(Exception):  # serverless hides this setting
         if provider := spark.conf.get("spark.sql.sources.default"):
@@ -122,7 +151,7 @@ def default_provider(spark: SparkSession) -> str:
 
 
 def _described(what: str, spark: SparkSession) -> list[tuple[str, str]]:
-    return [(row[0], row[1]) for row in spark.sql(f"DESCRIBE {what}").collect()]
+    return [(row[0], row[1]) for row in spark.sql(verbatim(f"DESCRIBE {what}", spark)).collect()]
 
 
 def _section(lines: list[tuple[str, str]], title: str) -> dict[str, str]:

@@ -14,7 +14,14 @@ from binshrink_spark.io.files import File, Files, find_files
 from binshrink_spark.io.locations import refusing
 from binshrink_spark.io.memory.overlap import overlap_warnings
 from binshrink_spark.io.memory.parquet import read_parquet, stored_zones
-from binshrink_spark.io.memory.sizes import PEAK_PER_BYTE_OF_TEXT, available_memory, size_of_files
+from binshrink_spark.io.memory.sizes import (
+    PEAK_PER_BYTE_OF_TEXT,
+    available_memory,
+    check_fits,
+    size_of_files,
+    size_of_parquet,
+    size_of_text,
+)
 from binshrink_spark.io.memory.source import MemorySource
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import Source
@@ -47,7 +54,7 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
             )
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{redact(location)} cannot be read: {str(error).rstrip('.')}.") from None
-    source.notes[:] = [*_abridged(source.notes), *_overlaps(source, files, kind, options)]
+    source.notes[:] = [*files.notes, *_abridged(source.notes), *_overlaps(source, files, kind, options)]
     if kind == "parquet":
         source.stored_zones = stored_zones(files.members[0])
     sizes = {"files": str(len(files.members)), "bytes": str(files.size)}
@@ -62,7 +69,7 @@ def _overlaps(source: Source, files: Files, kind: str, options: ReadOptions) -> 
     is_local = isinstance(files.members[0].path, Path)
     if not isinstance(source, MemorySource) and len(files.members) > 1 and is_local:
         with suppress(InputError, OSError, pa.ArrowException):
-            if size_of_files(files, options).bytes <= MAX_DRIVER_BYTES:
+            if size_of_files(files, options, max_rows=MAX_DRIVER_BYTES // 8).bytes <= MAX_DRIVER_BYTES:
                 source = _read_in_memory(files, kind, options)
     return overlap_warnings(source) if isinstance(source, MemorySource) else []
 
@@ -84,11 +91,14 @@ def _abridged(notes: list[str]) -> list[str]:
 def _read_contents(
     files: Files, contents: dict[File, bytes], kind: str, options: ReadOptions
 ) -> MemorySource:
-    return (
-        read_parquet(files, options, contents)
-        if kind == "parquet"
-        else read_contents(contents, kind, options)
-    )
+    """Sizes were only estimated so far, or limited as the files are stored."""
+    remedy = "Give it as regular CSV, JSON Lines or Parquet, outside any zip, with --engine spark."
+    if kind == "parquet":
+        check_fits(size_of_parquet([*map(pa.BufferReader, contents.values())]), remedy)
+        return read_parquet(files, options, contents)
+    if kind != "xlsx":
+        check_fits(size_of_text(contents.values()), remedy)
+    return read_contents(contents, kind, options)
 
 
 def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Source:

@@ -12,9 +12,9 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from binshrink_spark.base.errors import InputError, did_you_mean
+from binshrink_spark.base.errors import InputError, counted, did_you_mean
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io import locations
+from binshrink_spark.io import commits, locations, table_roots
 from binshrink_spark.io.options import Format
 from binshrink_spark.io.text.decoding import archived, is_archive, unpacked
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 HEAD_BYTES = 2**20
-HEAD_LINES = 500
+HEAD_LINES = 2000
 SUFFIXES: dict[str, Format] = {
     **dict.fromkeys([".csv", ".tsv", ".tab"], "csv"),
     **dict.fromkeys([".json", ".jsonl", ".ndjson"], "json"),
@@ -51,6 +51,12 @@ class File:
     @property
     def named_format(self) -> Format | None:
         return SUFFIXES.get(PurePosixPath(re.sub(r"\.(gz|bz2)$", "", str(self.path).lower())).suffix)
+
+    @property
+    def spark_path(self) -> str:
+        return locations.literal(
+            locations.spark_path(self.path) if isinstance(self.path, Path) else self.path
+        )
 
     @cached_property
     def partitions(self) -> dict[str, str]:
@@ -84,6 +90,7 @@ class Files:
     label: str
     paths: list[str]
     members: list[File]
+    notes: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -117,8 +124,7 @@ class Files:
             return read(self.paths, {"recursiveFileLookup": "true"})
         trees: dict[str, list[str]] = {}
         for file in self.members:
-            path = locations.spark_path(file.path) if isinstance(file.path, Path) else file.path
-            trees.setdefault(file.base, []).append(locations.literal(path))
+            trees.setdefault(file.base, []).append(file.spark_path)
         # Spark reads one tree of partitions at a time.
         frames = [
             read(paths if len(trees) > 1 else self.paths, {"basePath": base}) for base, paths in trees.items()
@@ -180,10 +186,51 @@ def find_files(location: str, spark: SparkSession | None) -> Files:
         ]
     else:
         found = _in_store(location, spark)
-    members = sorted({str(file.path): file for file in found if file.size}.items())
+    _refuse_files_of_a_table(location, [file for file in found if file.named_format == "parquet"], spark)
+    dead = _uncommitted(location, found, spark)
+    by_name = {str(file.path): file for file in found if file.size and file.path not in dead}
+    members = [by_name[name] for name in sorted(by_name)]
     if not members:
-        raise InputError(f"{redact(location)} is empty. It needs a row of column names, and data below it.")
-    return Files(redact(location), locations.spark_paths(location), [file for _, file in members])
+        raise InputError(
+            f"{redact(location)} holds no file of a committed write. Run the job that writes it again."
+            if dead
+            else f"{redact(location)} is empty. It needs a row of column names, and data below it."
+        )
+    if not dead:
+        return Files(redact(location), locations.spark_paths(location), members)
+    note = (
+        f"{counted(len(dead), 'file was', 'files were')} left out, such as {redact(min(map(str, dead)))}, "
+        "since the write was not committed or has been replaced."
+    )
+    return Files(redact(location), [file.spark_path for file in members], members, (note,))
+
+
+def _refuse_files_of_a_table(location: str, files: list[File], spark: SparkSession | None) -> None:
+    if local := [file.path for file in files if isinstance(file.path, Path)]:
+        root = table_roots.local_root(
+            (path.resolve() if path.is_symlink() else path).parent for path in local
+        )
+    elif files and spark:
+        root = table_roots.store_root(_above_glob(location), [file.below for file in files], spark)
+    else:
+        return
+    if root:
+        raise InputError(
+            f"{redact(location)} names files of {root}. Read as plain Parquet, rows that were deleted or "
+            f"rewritten would count too. Instead {root.how_to_read}."
+        )
+
+
+def _uncommitted(location: str, files: list[File], spark: SparkSession | None) -> set[Path] | set[str]:
+    if local := [file.path for file in files if isinstance(file.path, Path)]:
+        return commits.uncommitted(local)
+    # Spark shows no markers. Databricks follows them when it lists a folder, but not for a glob's files.
+    written = {str(file.path) for file in files if commits.WRITE_ID.search(file.below)}
+    if not (spark and written and locations.GLOB.search(location)):
+        return set()
+    folders = sorted({locations.literal(uri.rpartition("/")[0]) for uri in written})
+    listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(folders)
+    return written - {uri for (uri,) in listing.select("path").collect()}
 
 
 def _above_glob(location: str) -> str:

@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.io.catalog import verbatim
 from binshrink_spark.io.filter_syntax import Mention, mentions
 from binshrink_spark.io.locations import refusing
 from binshrink_spark.io.source import PEEK_ROWS
@@ -30,6 +31,7 @@ def filtered(source: SparkSource, where: str, retype: bool) -> DataFrame:
     sql = where
     for (start, end), text in sorted(rewriting.edits.items(), reverse=True):
         sql = sql[:start] + text + sql[end:]
+    sql = verbatim(sql, source.frame.sparkSession)
     named = source.frame.select("*", *(value.alias(name) for name, value in rewriting.columns.items()))
     try:
         with refusing(f"--where {where!r} cannot be applied"):

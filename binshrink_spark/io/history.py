@@ -14,7 +14,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import output_names
 from binshrink_spark.base.staging import Commit, WriteError, move_into_place, staging_folder
 from binshrink_spark.io import catalog, locations, tables
-from binshrink_spark.io.catalog import TableDescription
+from binshrink_spark.io.catalog import TableDescription, verbatim
 from binshrink_spark.io.locations import quoted
 from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.table_folders import check_can_create, check_writable, clear_folder_of_new
@@ -136,7 +136,21 @@ def _fitted(rows: DataFrame, name: str) -> tuple[DataFrame, list[T.StructField]]
             f"History table {name!r} cannot hold this run's output: {'; '.join(conflicts)}. Nothing was "
             "published. Give the input and options of the earlier runs, or name a new table with --history."
         )
+    _check_mapping(list(given.values()), name, rows.sparkSession)
     return rows.select(*columns, *(quoted(field.name) for field in given.values())), list(given.values())
+
+
+def _check_mapping(new: list[T.StructField], name: str, spark: SparkSession) -> None:
+    """Turning column mapping on is left to the table's owner, since it shuts out older readers."""
+    unusual = [repr(field.name) for field in new if tables.needs_mapping(field)]
+    table = catalog.describe(name, spark) if unusual else None
+    if table and table.provider == "delta" and not table.maps_columns:
+        raise InputError(
+            f"History table {name!r} cannot gain {', '.join(unusual)}: Delta takes a name with a space or "
+            "one of ,;{}()= only with column mapping, which this table lacks. Nothing was published. Rename "
+            "the input's column, name a new table with --history, or run: "
+            f"ALTER TABLE {name} SET TBLPROPERTIES ('delta.columnMapping.mode' = 'name')"
+        )
 
 
 def _holds(stored: str, given: str) -> bool:
@@ -153,16 +167,16 @@ def _add_columns(new: list[T.StructField], name: str, table: TableDescription, s
         empty = stored.limit(0).withColumns({field.name: F.lit(None).cast(field.dataType) for field in new})
         empty.write.format("delta").option("mergeSchema", True).saveAsTable(name, mode="append")
     else:
-        spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({', '.join(map(_declared, new))})")
+        spark.sql(verbatim(f"ALTER TABLE {name} ADD COLUMNS ({', '.join(map(_declared, new))})", spark))
 
 
 def _create_if_plain(rows: DataFrame, name: str) -> None:
     """An empty table is made in one step, so that two first runs do not write into one folder."""
     spark = rows.sparkSession
-    provider = catalog.default_provider(spark)
-    if provider in ("parquet", "orc") and catalog.schema_folder(catalog.schema_of(name), spark):
+    if provider := catalog.plain_local_format(name, spark):
         columns = ", ".join(map(_declared, rows.schema))
-        spark.sql(f"CREATE TABLE IF NOT EXISTS {name} ({columns}) USING {provider} PARTITIONED BY (run_date)")
+        sql = f"CREATE TABLE IF NOT EXISTS {name} ({columns}) USING {provider} PARTITIONED BY (run_date)"
+        spark.sql(verbatim(sql, spark))
 
 
 @contextmanager
@@ -199,7 +213,8 @@ def _staged_partition(
     def point() -> None:
         obsolete.clear()  # if the catalog's answer is lost, either folder may be in use
         location = "LOCATION '" + uri.replace("\\", "\\\\").replace("'", "\\'") + "'"
-        spark.sql(f"ALTER TABLE {name} {f'{partition} SET' if listed else f'ADD {partition}'} {location}")
+        change = f"{partition} SET" if listed else f"ADD {partition}"
+        spark.sql(verbatim(f"ALTER TABLE {name} {change} {location}", spark))
         if listed and listed.startswith(f"{table.location}/run_date={run_date}"):
             obsolete.append(listed)
 

@@ -10,16 +10,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
+from binshrink_spark.io.options import local_path
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 GLOB = re.compile(r"[*?\[\]{}]")
-_SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
 
 
 def is_spark_frame(value: Any) -> bool:
@@ -33,17 +32,6 @@ def table_name(location: str) -> str | None:
 
 def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
-
-
-def local_path(location: str) -> Path | None:
-    """The location on the driver's file system; None for a table or for another store's URI."""
-    if location.startswith("file:"):
-        return Path(re.sub(r"^file:(//(localhost)?)?", "", unquote(location)))
-    if location.startswith("dbfs:/Volumes/"):
-        return Path(location.removeprefix("dbfs:"))
-    if _SCHEME.match(location) or table_name(location) is not None:
-        return None
-    return Path(location).expanduser()
 
 
 def on_databricks() -> bool:

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from pathlib import Path
 from typing import Literal
+from urllib.parse import unquote
 
 from pydantic import Field, field_validator
 
@@ -10,6 +12,7 @@ from binshrink_spark.base.options import Options
 
 Format = Literal["csv", "parquet", "delta", "json", "xlsx"]
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+_SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
 
 
 def is_table(place: str) -> bool:
@@ -18,6 +21,15 @@ def is_table(place: str) -> bool:
 
 def is_csv(place: str) -> bool:
     return place.lower().endswith(".csv") and not is_table(place)
+
+
+def local_path(location: str) -> Path | None:
+    """The location on the driver's file system; None for a table or for another store's URI."""
+    if location.startswith("file:"):
+        return Path(re.sub(r"^file:(//(localhost)?)?", "", unquote(location)))
+    if location.startswith("dbfs:/Volumes/"):
+        return Path(location.removeprefix("dbfs:"))
+    return None if _SCHEME.match(location) or is_table(location) else Path(location).expanduser()
 
 
 class ReadOptions(Options):

@@ -36,6 +36,16 @@ def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) ->
     elif not (isinstance(input, pd.DataFrame) or is_spark_frame(input)):
         kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
         raise InputError(f"A {type(input).__name__} cannot be read. Give {kinds}.")
+    try:
+        return _opened(input, options, spark)
+    except RecursionError:
+        raise InputError(
+            "The input nests lists or objects hundreds of levels deep, which cannot be read. "
+            "Export only the fields that the job needs."
+        ) from None
+
+
+def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Source:
     if spark:
         from binshrink_spark.io.spark.reading import read_on_spark
 

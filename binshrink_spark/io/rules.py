@@ -8,6 +8,8 @@ from binshrink_spark.base.errors import InputError, counted
 Role = Literal["count", "number", "covariate"]
 # Doubles hold every whole number up to here, and sums are taken in doubles.
 MAX_COUNT = 2**53
+# Sums of counts are written as 64-bit integers. The margin covers the rounding of a sum in doubles.
+MAX_TOTAL = 9e18
 # A sum of fractions, such as ten times 0.1, may exceed its trials by this much through rounding.
 ROUNDING = 1e-9
 
@@ -70,6 +72,14 @@ def not_a_rate(role: str, least: int) -> Fault:
 
 def dates_as_counts(name: str) -> InputError:
     return InputError(f"Column {name!r} holds dates, not counts. Name another column.")
+
+
+def total_too_large(name: str | None = None) -> InputError:
+    counts = f"The counts in column {name!r}" if name else "The input's counts"
+    return InputError(
+        f"{counts} add up to more than 9 × 10^18, the limit for a total. "
+        "Check that they are counts, and not identifiers, times or placeholders."
+    )
 
 
 def excess(trials: str, summed: bool) -> Fault:

@@ -98,6 +98,7 @@ class Source(ABC):
         with np.errstate(invalid="ignore"):  # the remainder of infinity
             faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
         value = self.when(~reduce(or_, (fault.condition for fault in faults)), number)
+        self._check_sums(name, value)
         return Checked(self.as_count(value, fractional), read.problems + blanks + faults)
 
     def number(self, name: str, successes: bool = False) -> Checked:
@@ -301,6 +302,10 @@ class Source(ABC):
 
     @abstractmethod
     def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]: ...
+
+    @abstractmethod
+    def _check_sums(self, name: str, counts: Value) -> None:
+        """Refuse counts whose sums the engine cannot hold."""
 
     @abstractmethod
     def _whole_number(self, name: str) -> Value:

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io import catalog, locations, table_folders
+from binshrink_spark.io import catalog, locations, table_folders, table_roots
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -56,6 +56,8 @@ def _check_replaceable(target: str, overwrite: bool, spark: SparkSession | None)
     if not target.strip():
         raise InputError("An output's name is empty. Give a path or table:NAME.")
     name = locations.table_name(target)
+    if name is None:
+        _check_outside_tables(target, spark)
     if name is None and (path := driver_path(target, spark)):
         exists = _check_path(path)
     else:
@@ -63,6 +65,18 @@ def _check_replaceable(target: str, overwrite: bool, spark: SparkSession | None)
         exists = _check_store(target, spark) if name is None else _check_table(name, spark)
     if exists and not overwrite:
         raise InputError(f"{redact(target)} exists. Add --overwrite to replace it, or write elsewhere.")
+
+
+def _check_outside_tables(target: str, spark: SparkSession | None) -> None:
+    path = locations.local_path(target)
+    root = table_roots.local_root([path]) if path else None
+    if spark and not (root or driver_path(target, spark) or (path and locations.is_mounted(path))):
+        root = table_roots.store_root(target, [], spark)
+    if root:
+        raise InputError(
+            f"{redact(target)} belongs to {root}, which writing there would damage. Write elsewhere, or to "
+            f"table:NAME. To read a part of that table, {root.how_to_read}."
+        )
 
 
 def driver_path(target: str, spark: SparkSession | None) -> Path | None:
@@ -139,8 +153,6 @@ def _check_store(target: str, spark: SparkSession) -> bool:
     if listing is None:
         return False
     names = [locations.below(target, unquote(uri)) for uri in listing.inputFiles()]
-    log = locations.store_listing(f"{target.rstrip('/')}/_delta_log", spark)
-    names += ["_delta_log/"] if log and log.inputFiles() else []
     _check_is_output(target, names)
     return bool(names)
 

@@ -11,6 +11,7 @@ from binshrink_spark.io.locations import matches, quoted
 
 def pinned_table(name: str, spark: SparkSession) -> tuple[DataFrame, int | None]:
     """The table, and the version that it is held to. Other formats and views have none."""
+    catalog.without_variables(name)
     # Some Delta tables refuse time travel, such as those with a row filter, each in its own way.
     with suppress(Exception):
         if (table := catalog.describe(name, spark)) and table.provider == "delta":
@@ -31,7 +32,7 @@ def pinned_path(path: str, spark: SparkSession) -> tuple[DataFrame, int | None]:
 
 def _latest(table: str, location: str, spark: SparkSession) -> int:
     with suppress(Exception):
-        return spark.sql(f"DESCRIBE HISTORY {table} LIMIT 1").collect()[0].version
+        return spark.sql(catalog.verbatim(f"DESCRIBE HISTORY {table} LIMIT 1", spark)).collect()[0].version
     # Not every server has that statement. Each commit is a file, named by its version.
     folder = f"{location.rstrip('/')}/_delta_log"
     log = [*map(str, matches(f"{folder}/*"))] or spark.read.format("binaryFile").load(folder).inputFiles()

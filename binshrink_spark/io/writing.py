@@ -10,7 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from binshrink_spark.base.staging import Commit, move_into_place, staging_folder
+from binshrink_spark.base import leftovers
+from binshrink_spark.base.staging import Commit, TargetTakenError, WriteError, move_into_place, staging_folder
 from binshrink_spark.io import locations
 from binshrink_spark.io.options import is_csv
 from binshrink_spark.io.output.base import Output
@@ -26,31 +27,29 @@ if TYPE_CHECKING:
 Staging = AbstractContextManager[Commit]
 
 
-def stage(output: Output, target: str, spark: SparkSession | None) -> Staging:
+def stage(output: Output, target: str, spark: SparkSession | None, overwrite: bool) -> Staging:
     """One CSV file, a table or a Parquet folder, as the target's name says.
 
     Files are checked against the summary as they are staged. Delta has no such moment.
     """
     if is_csv(target):
-        return stage_text(target, chain([csv_line(output.names) + "\n"], output.csv_rows()))
+        return stage_text(target, chain([csv_line(output.names) + "\n"], output.csv_rows()), overwrite)
     name = locations.table_name(target)
     if name is None and (path := driver_path(target, spark)):
-        return _stage_folder(output, path, spark)
+        return _stage_folder(output, path, spark, overwrite)
 
     from binshrink_spark.io.output.spark import on_spark
     from binshrink_spark.io.tables import stage_table
 
     assert spark, "a job with such a target runs on Spark"
     rows = on_spark(output, spark)
-    return (
-        _stage_in_store(rows, spark_uri(target, spark))
-        if name is None
-        else stage_table(rows.to_spark(), name)
-    )
+    if name is not None:
+        return stage_table(rows.to_spark(), name, overwrite)
+    return _stage_in_store(rows, spark_uri(target, spark), overwrite)
 
 
 @contextmanager
-def stage_text(target: str, pieces: Iterable[str]) -> Iterator[Commit]:
+def stage_text(target: str, pieces: Iterable[str], overwrite: bool) -> Iterator[Commit]:
     path = file_path(target)
     with staging_folder(path) as folder:
         with (folder / "new").open("w", encoding="utf-8", newline="") as stream:
@@ -58,7 +57,7 @@ def stage_text(target: str, pieces: Iterable[str]) -> Iterator[Commit]:
             stream.flush()
             if not locations.is_mounted(path):
                 os.fsync(stream.fileno())
-        yield partial(move_into_place, folder / "new", path)
+        yield partial(move_into_place, folder / "new", path, overwrite)
 
 
 def read_back(target: str, spark: SparkSession) -> DataFrame:
@@ -71,9 +70,11 @@ def read_back(target: str, spark: SparkSession) -> DataFrame:
 
 
 @contextmanager
-def _stage_folder(output: Output, path: Path, spark: SparkSession | None) -> Iterator[Commit]:
+def _stage_folder(
+    output: Output, path: Path, spark: SparkSession | None, overwrite: bool
+) -> Iterator[Commit]:
     def commit() -> None:
-        move_into_place(folder / "new", path)
+        move_into_place(folder / "new", path, overwrite)
         # Frames cached from the old files must be read again. Serverless has no cache, and refuses this.
         if spark:
             with suppress(Exception):
@@ -85,14 +86,27 @@ def _stage_folder(output: Output, path: Path, spark: SparkSession | None) -> Ite
 
 
 @contextmanager
-def _stage_in_store(output: SparkOutput, target: str) -> Iterator[Commit]:
+def _stage_in_store(output: SparkOutput, target: str, overwrite: bool) -> Iterator[Commit]:
     """A store cannot swap folders, so the old rows go only once the new ones are stored beside them."""
-    staging, is_needed = f"{target}.binshrink-staging", False
+    spark, staging, is_needed = output.frame.sparkSession, f"{target}.binshrink-staging", False
+    # Spark cannot delete a folder, so only a target's first write, which may have a rival, names a new one.
+    if not overwrite:
+        names = {uri.split("/")[-2] for uri in _stored_files(f"{locations.literal(staging)}-*", spark) or ()}
+        for name in leftovers.abandoned(names, rf".*-{leftovers.TAG}"):
+            locations.remove_folder(f"{staging}-{name.rpartition('-')[2]}", spark)
+        staging += f"-{leftovers.new_tag()}"
 
     def commit() -> None:
         nonlocal is_needed
+        found = None if overwrite else _stored_files(locations.literal(target), spark)
+        if found:
+            raise TargetTakenError
         is_needed = True  # if the copy fails, these are the only whole rows
-        rows.write.parquet(target, mode="overwrite")
+        mode = "overwrite" if overwrite else "error" if found is None else "append"
+        rows.write.parquet(target, mode=mode)
+        # Nor can a store claim a name in one step. Counting Parquet rows reads only the footers.
+        if spark.read.schema(rows.schema).parquet(locations.literal(target)).count() != rows.count():
+            raise WriteError(f"another job wrote there at the same time. This job's rows are in {staging}")
         is_needed = False
 
     try:
@@ -100,4 +114,9 @@ def _stage_in_store(output: SparkOutput, target: str) -> Iterator[Commit]:
         yield commit
     finally:
         if not is_needed:
-            locations.remove_folder(staging, output.frame.sparkSession)
+            locations.remove_folder(staging, spark)
+
+
+def _stored_files(pattern: str, spark: SparkSession) -> list[str] | None:
+    listing = locations.store_listing(pattern, spark)
+    return None if listing is None else listing.inputFiles()

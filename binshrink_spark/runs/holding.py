@@ -1,5 +1,6 @@
 """One version of the input: summary, output, history and the caller's frame show the same rows."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,6 +12,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import WriteError
 from binshrink_spark.engine.cache import Cache, Defer, job_cache
 from binshrink_spark.engine.scratch import scratch_at, scratch_beside
+from binshrink_spark.io import rules
 from binshrink_spark.io.history import history_names
 from binshrink_spark.io.locations import quoted
 from binshrink_spark.io.numbering import FILE_CHANGED, POSITION
@@ -24,6 +26,7 @@ from binshrink_spark.runs.outcome import Outcome
 _REPLACED_FILES = ("FILE_NOT_EXIST", "underlying files have been updated", FILE_CHANGED)
 
 _EXPIRED_VERSION = "TIME_TRAVEL_BEYOND_DELETED_FILE_RETENTION"
+_OVERFLOWED_SUM = re.compile(r"\[ARITHMETIC_OVERFLOW\] (long )?overflow")
 
 
 @contextmanager
@@ -41,6 +44,8 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
         said = f"{error} {error.__cause__ or ''}"
         if any(sign in said for sign in _REPLACED_FILES):
             raise input_changed("some of its files were replaced") from error
+        if _OVERFLOWED_SUM.search(said):
+            raise rules.total_too_large() from error
         if _EXPIRED_VERSION in said:
             raise InputError(
                 "The input table got a new version while the job ran, and Delta no longer serves the one "
@@ -52,6 +57,9 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
 
 def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: Cache) -> Outcome:
     """The outcome with estimates that are checked against the summary, or will be as they are written."""
+    for name, total in (outcome.totals or {}).items():
+        if total > rules.MAX_TOTAL:
+            raise rules.total_too_large(name)
     estimates = on_spark(outcome.estimates, spark)
     can_change = any(POSITION not in source.frame.columns for source in _sources(outcome))
     if outcome.totals is not None:

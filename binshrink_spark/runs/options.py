@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
 from binshrink_spark.base.options import Options, flag
+from binshrink_spark.io.file_targets import check_file_target
 from binshrink_spark.io.options import ReadOptions, is_table
 
 MAX_COVARIATES = 100
@@ -171,6 +172,7 @@ class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions
         for name, place in self.destinations().items():
             if name in ("model", "summary", "report") and is_table(place):
                 raise ValueError(f"{flag(name)} is a file, not a table. Give a path")
+            check_file_target(name, place)
         return self
 
 

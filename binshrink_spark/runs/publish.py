@@ -12,8 +12,16 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.base.staging import Commit, WriteError, move_into_place, staging_folder
+from binshrink_spark.base.staging import (
+    Commit,
+    TargetTakenError,
+    WriteError,
+    is_taken,
+    move_into_place,
+    staging_folder,
+)
 from binshrink_spark.io import locations
 from binshrink_spark.io.arrow import arrow_column
 from binshrink_spark.io.options import is_csv
@@ -51,8 +59,8 @@ def publish(
             }
         if options.destinations():
             job.progress("Writing the results")
-        stagings = _results(outcome, options, job) | _record(outcome, page, options)
-        _replace_all(stagings, options.destinations())
+        stagings = _results(outcome, options, job) | _record(outcome, page, options, options.overwrite)
+        _replace_all(stagings, options)
     if returns_pandas:
         estimates = outcome.estimates.to_pandas(given)
     else:
@@ -76,7 +84,7 @@ def publish(
             outcome = outcome.warned(
                 [f"The results are complete, but their MLflow run is not: {first_cause(error)}."]
             )
-            _replace_all(_record(outcome, page, options), options.destinations(), after_results=True)
+            _replace_all(_record(outcome, page, options, overwrite=True), options, after_results=True)
     return Result(
         estimates, outcome.summary, outcome.model, outcome.tables, page.review, run.address if run else None
     )
@@ -94,26 +102,25 @@ def _results(outcome: Outcome, options: JobOptions, job: Job) -> dict[str, Stagi
         rows, name = on_spark(outcome.estimates, job.spark), str(locations.table_name(options.history))
         stagings["history"] = stage_history(rows, name, options.run_date, outcome.summary.run_id)
     if options.output:
-        stagings["output"] = stage(outcome.estimates, options.output, job.spark)
+        stagings["output"] = stage(outcome.estimates, options.output, job.spark, options.overwrite)
     for name in outcome.tables.keys() & places.keys():
-        stagings[name] = stage(_as_output(outcome.tables[name]), places[name], job.spark)
+        stagings[name] = stage(_as_output(outcome.tables[name]), places[name], job.spark, options.overwrite)
     if outcome.model and "model" in places:
-        stagings["model"] = _stage_model(outcome.model, file_path(places["model"]))
+        stagings["model"] = _stage_model(outcome.model, file_path(places["model"]), options.overwrite)
     return stagings
 
 
-def _record(outcome: Outcome, page: Page, options: JobOptions) -> dict[str, Staging]:
+def _record(outcome: Outcome, page: Page, options: JobOptions, overwrite: bool) -> dict[str, Staging]:
     def report() -> Iterator[str]:  # not before it is staged, when the plots have had time
         yield page.html(outcome.summary.warnings)
 
     texts: dict[str, Any] = {"report": report(), "summary": [outcome.summary.to_json()]}
     places = options.destinations()
-    return {name: stage_text(places[name], text) for name, text in texts.items() if name in places}
+    return {name: stage_text(places[name], text, overwrite) for name, text in texts.items() if name in places}
 
 
-def _replace_all(
-    stagings: Mapping[str, Staging], places: Mapping[str, str], after_results: bool = False
-) -> None:
+def _replace_all(stagings: Mapping[str, Staging], options: JobOptions, after_results: bool = False) -> None:
+    places = options.destinations()
     replaced = [name for name in places if name not in stagings] if after_results else []
 
     def listed(names: Iterable[str]) -> str:
@@ -133,6 +140,11 @@ def _replace_all(
                 interrupt.add_note(f"The job was replacing {listed([name])}. {state(name)}")
             raise
         except Exception as error:
+            if isinstance(error, TargetTakenError) and not replaced:
+                raise InputError(
+                    f"{redact(places[name])} exists: another job wrote it while this one ran. Nothing was "
+                    "published. Add --overwrite to replace it, or write elsewhere."
+                ) from None
             if not (is_commit or _is_storage_fault(error)):
                 raise
             raise WriteError(
@@ -147,6 +159,11 @@ def _replace_all(
         for name, staging in stagings.items():
             with explained(name, is_commit=False):
                 commits[name] = cleanup.enter_context(staging)
+        # Each commit checks this too, but by then the earlier ones have been made.
+        for name in [] if options.overwrite or after_results else commits:
+            with explained(name, is_commit=False):
+                if (path := locations.local_path(places[name])) and is_taken(path):
+                    raise TargetTakenError
         for name, commit in commits.items():
             with explained(name, is_commit=True):
                 commit()
@@ -169,13 +186,20 @@ def _as_output(table: pd.DataFrame) -> MemoryOutput:
 
 
 @contextmanager
-def _stage_model(model: Saveable, path: Path) -> Iterator[Commit]:
+def _stage_model(model: Saveable, path: Path, overwrite: bool) -> Iterator[Commit]:
     """A model's file names the files of levels beside it, which therefore come before it and go after it."""
 
     def commit() -> None:
         obsolete = list(path.parent.glob(f"{glob.escape(path.name)}.levels-{'[0-9a-f]' * 8}.parquet"))
-        for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
-            move_into_place(file, path.with_name(file.name))
+        levels = {file: path.with_name(file.name) for file in folder.iterdir() if file.name != path.name}
+        try:
+            for file, place in levels.items():
+                move_into_place(file, place, like=[*obsolete, path])
+            move_into_place(folder / path.name, path, overwrite)
+        except OSError:
+            for place in levels.values():
+                place.unlink(missing_ok=True)
+            raise
         for file in obsolete:
             file.unlink(missing_ok=True)
 

@@ -134,3 +134,17 @@ def test_a_new_table_maps_its_columns_where_a_nested_name_needs_it(sail, tmp_pat
         Schema("", sail).write(sail.range(1).selectExpr(f"array(named_struct('{field}', id)) AS ads"), name)
         log = "".join(path.read_text() for path in (tmp_path / name).glob("_delta_log/*.json"))
         assert ('"delta.columnMapping.mode":"name"' in log) == (name == "mapped")
+
+
+def test_a_history_gains_a_name_that_needs_column_mapping_only_if_it_has_that(sail, tmp_path):
+    for name, mode in [("plain", "none"), ("mapped", "name")]:
+        sail.sql(
+            f"CREATE TABLE {name} (run_date date) USING delta LOCATION '{tmp_path}/{name}' "
+            f"TBLPROPERTIES ('delta.columnMapping.mode' = '{mode}')"
+        )
+    ads, stages = sail.table("ads").withColumnRenamed("ad", "ad id"), []
+    with pytest.raises(bs.InputError, match=r"cannot gain 'ad id'.*ALTER TABLE plain SET TBLPROPERTIES"):
+        estimate(ads, stages.append, unit="ad id", history="table:plain")
+    assert stages == ["Checking the input"]
+    estimate(ads, unit="ad id", history="table:mapped")
+    assert sail.table("mapped").select("`ad id`").dropna().count() == 200

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
 from binshrink_spark.base import leftovers
+from binshrink_spark.base.staging import TargetTakenError
 from binshrink_spark.io import catalog, history, tables
 from binshrink_spark.io.output.spark import SparkOutput
 from binshrink_spark.io.targets import check_targets
@@ -129,7 +130,7 @@ def test_a_table_comes_back_after_a_kill_between_two_renames(spark, folder):
 
 
 def test_a_new_table_that_is_not_committed_is_dropped(spark, folder):
-    with tables.stage_table(spark.range(1), "kept.rates"):
+    with tables.stage_table(spark.range(1), "kept.rates", overwrite=False):
         pass
     assert not spark.catalog.tableExists("kept.rates") and not list(folder.iterdir())
 
@@ -149,3 +150,45 @@ def test_a_new_table_takes_no_default_from_the_input(spark, folder):
     assert "CURRENT_DEFAULT" in spark.table("kept.ads").schema["ad"].metadata
     tables.create(spark.table("kept.ads"), "kept.rates")
     assert spark.table("kept.rates").schema["ad"].metadata == {"comment": "The ad"}
+
+
+VARIABLE = "${env:HOME}"
+
+
+@pytest.mark.parametrize("expands", ["true", "false"])
+def test_what_spark_takes_for_a_variable_stays_text(spark, folder, opened, texts, expands):
+    frame = spark.createDataFrame([(VARIABLE, "b"), ("other", "b")], [f"a{VARIABLE}", "${b}"])
+    spark.conf.set("spark.sql.variable.substitute", expands)
+    try:
+        kept = opened(frame, where=f"`a{VARIABLE}` = '{VARIABLE}'")
+        write_history(SparkOutput.of_stored(frame.drop("${b}")), "kept.history", FIRST)
+        write_history(SparkOutput.of_stored(frame), "kept.history", SECOND)
+    finally:
+        spark.conf.unset("spark.sql.variable.substitute")
+    assert texts(kept) == [(VARIABLE, "b")]
+    assert spark.table("kept.history").columns == [f"a{VARIABLE}", "run_id", "${b}", "run_date"]
+    for use in (opened, lambda name: check_targets([], [name], True, spark)):
+        with pytest.raises(InputError, match="for a variable"):
+            use(f"table:kept.`{VARIABLE}`")
+
+
+def test_of_two_jobs_that_create_a_table_only_the_first_succeeds(spark, folder):
+    with (
+        tables.stage_table(spark.range(1), "kept.rates", overwrite=False) as first,
+        tables.stage_table(spark.range(2), "kept.rates", overwrite=False) as second,
+    ):
+        first()
+        with pytest.raises(TargetTakenError):
+            second()
+    with pytest.raises(TargetTakenError), tables.stage_table(spark.range(3), "kept.rates", overwrite=False):
+        pass
+    assert spark.table("kept.rates").count() == 1 and [path.name for path in folder.iterdir()] == ["rates"]
+
+
+@pytest.mark.parametrize("is_external", [False, True])
+def test_a_replaced_table_stays_private(spark, folder, rows, is_external):
+    place = folder / ("elsewhere" if is_external else "rates")
+    spark.range(1).write.saveAsTable("kept.rates", **{"path": str(place)} if is_external else {})
+    place.chmod(0o700)
+    write(rows(2), "table:kept.rates", True)
+    assert spark.table("kept.rates").count() == 2 and place.stat().st_mode & 0o777 == 0o700

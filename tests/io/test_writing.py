@@ -14,11 +14,14 @@ import pyarrow as pa
 import pytest
 
 from binshrink_spark import InputError
+from binshrink_spark.base.staging import TargetTakenError, WriteError
+from binshrink_spark.io import writing
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.output.memory import MemoryOutput
 from binshrink_spark.io.output.spark import SparkOutput, on_spark
 from binshrink_spark.io.targets import check_targets
 from binshrink_spark.io.text.cells import csv_text
+from binshrink_spark.io.writing import stage
 from tests.io.writers import write
 
 
@@ -194,8 +197,16 @@ def test_unfit_targets_are_refused_before_any_work(spark, saved):
             write(SparkOutput(spark.range(1), ["x"]), target, True)
 
 
-def test_a_delta_folder_in_a_store_is_not_taken_for_an_earlier_output(spark, saved, as_object_store):
-    saved("{}", "delta/_delta_log/0.json")
-    part = saved(pd.DataFrame({"a": [1]}).to_parquet(), "delta/part-0.parquet")
-    with pytest.raises(InputError, match="_delta_log"):
-        check_targets([], [part.parent], True, spark)
+def test_of_two_first_writes_to_a_store_neither_loses_its_rows(
+    spark, numbers, tmp_path, as_object_store, monkeypatch
+):
+    target = str(tmp_path / "out")
+    with stage(numbers(1), target, spark, False) as first, stage(numbers(2), target, spark, False) as second:
+        first()
+        with pytest.raises(TargetTakenError):
+            second()
+        assert spark.read.parquet(target).count() == 1
+        monkeypatch.setattr(writing, "_stored_files", lambda *arguments: [])  # both found the folder empty
+        with pytest.raises(WriteError, match="at the same time") as caught:
+            second()
+    assert spark.read.parquet(str(caught.value).rpartition(" ")[2]).count() == 2

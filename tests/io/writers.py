@@ -9,7 +9,7 @@ from binshrink_spark.io.writing import stage
 def write(output, target, overwrite):
     spark = output.frame.sparkSession if isinstance(output, SparkOutput) else None
     check_targets([], [target], overwrite, spark)
-    with stage(output, str(target), spark) as commit:
+    with stage(output, str(target), spark, overwrite) as commit:
         commit()
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels, in_order, joined
 from binshrink_spark.base.names import Header, plain_names
@@ -152,6 +153,21 @@ class MemorySource(Source):
 
     def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
         return {name: ShapeCounts.of(self.column(name)) for name in names}
+
+    def _check_sums(self, name: str, counts: Array) -> None:
+        if (total := np.nansum(counts)) > rules.MAX_TOTAL:
+            raise rules.total_too_large(name)
+        keys = [self.header.known[place] for place in self.header.places(self.spelling.options.key_columns)]
+        if total >= rules.MAX_COUNT and keys:
+            unit, first_rows = self.groups(keys)
+            np.add.at(
+                sums := np.zeros(len(first_rows), np.int64), unit, np.nan_to_num(counts).astype(np.int64)
+            )
+            if sums.max() > rules.MAX_COUNT:
+                raise InputError(
+                    f"The counts of one unit in column {name!r} add up to more than 2^53, which would be "
+                    "rounded in memory. Check that they are counts, and if so use --engine spark."
+                )
 
     def _whole_number(self, name: str) -> Array:
         # As a double, the first integer above the limit would be rounded down to it.

@@ -173,6 +173,9 @@ class SparkSource(Source):
             found[names[place]].append((shape, rows, example))
         return {name: ShapeCounts.of_groups(own) for name, own in found.items()}
 
+    def _check_sums(self, name: str, counts: Column) -> None:
+        """That would take a scan. `runs.holding` judges the sums that the job takes anyway."""
+
     def _whole_number(self, name: str) -> Column:
         return self.column(name).cast("long")
 

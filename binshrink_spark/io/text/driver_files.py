@@ -16,6 +16,7 @@ from binshrink_spark.base.names import Header
 from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns
 from binshrink_spark.io.files import File
 from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.nested import check_keys, count_paths
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.source import PEEK_ROWS, are_words
 from binshrink_spark.io.text.decoding import decode
@@ -54,9 +55,10 @@ def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySo
         for file, data in contents.items()
     }
     records = [record for own in by_file.values() for record in own]
+    label = next(iter(contents)).label
     if not any(records):
-        label = next(iter(contents)).label
         raise InputError(f"{label} holds no records. It needs one JSON object on each line.")
+    check_keys(count_paths(records, depth=1), len(records), label)
     header, columns = pandas_columns(pd.DataFrame(records, dtype=object))
     source = from_columns(header, columns, Spelling(options, notes=notes))
     return replace(source, rows_by_file={label: len(own) for label, own in by_file.items()})
@@ -73,6 +75,11 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
             # A record that is cut short fails only on the next line.
             line = text.count("\n", 0, start) + 1 if text[start] == "{" else error.lineno
             raise InputError(f"Line {line} of {label} is not JSON ({error.msg}). Correct it.") from None
+        except ValueError:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(
+                f"Line {line} of {label} has a number of thousands of digits. Correct it."
+            ) from None
         for record in value if isinstance(value, list) else [value]:
             if not isinstance(record, dict):
                 line = text.count("\n", 0, start) + 1

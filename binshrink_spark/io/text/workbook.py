@@ -3,7 +3,6 @@
 import re
 import zipfile
 from datetime import date
-from functools import reduce
 from io import BytesIO
 from typing import Any
 from xml.etree import ElementTree
@@ -14,10 +13,11 @@ from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.text.grid import Row
+from binshrink_spark.io.text.sheet_sizes import XlsxParts, check_sheet, column_number
 from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.zones import DAY
 
-MAX_UNZIPPED_BYTES = 500 * 2**20
+WIDEST_GAP = 100  # of empty columns
 _NUMERIC_DATE = re.compile(r"\s*\d\d?[/.-]\d\d?[/.-]\d\d")
 _ORDINAL_1970 = date(1970, 1, 1).toordinal()
 _FORMULA = rb"(?:<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</[^>]*>))"
@@ -32,15 +32,22 @@ def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) 
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        _check_size(data, label)
+        parts = XlsxParts.of(data, label)
         book = CalamineWorkbook.from_filelike(BytesIO(data))
         names = [_named(options.sheet, book.sheet_names, label)] if options.sheet else book.sheet_names
+        sizes = {name: parts.size(name) for name in names} if parts else {}
+        # Cells need not state their places, and then only the reader can count them.
+        heights = {
+            name: (parts and sizes[name].rows) or book.get_sheet_by_name(name).height for name in names
+        }
         # Notes and charts often come first, so the sheet with the most rows is the best guess.
-        name = max(names, key=lambda name: book.get_sheet_by_name(name).height)
+        name = max(names, key=heights.__getitem__)
+        if parts:
+            check_sheet(sizes[name], name, label)
         cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        others = [other for other in names if other != name and book.get_sheet_by_name(other).height]
-        errors = _error_cells(data, name)
-    except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
+        others = [other for other in names if other != name and heights[other]]
+        errors = _error_cells(parts.xml(name)) if parts else None
+    except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError, LookupError) as error:
         raise InputError(f"{label} is no whole workbook or zip ({error}). Save or export it again.") from None
     if others:
         notes.append(f"Only the longest sheet of {label}, {name!r}, was read, not {others}. See --sheet.")
@@ -49,11 +56,23 @@ def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) 
             f"An error cell in {label} would look blank, so --blank zero is unsafe. Save it as .xlsx or CSV."
         )
     _restore_swapped_dates(cells, label, notes)
-    rows = [[(cell_text(cell) or "").strip() for cell in row] for row in cells]
+    rows = [["" if cell == "" else (cell_text(cell) or "").strip() for cell in row] for row in cells]
     for (line, column), text in (errors or {}).items():
         if line < len(rows) and column < len(rows[line]):
             rows[line][column] = text
-    return list(enumerate(rows, 1))
+    return _without_voids(rows)
+
+
+def _without_voids(rows: list[list[str]]) -> list[Row]:
+    """The numbered rows, less most of the empty rows and columns that lie before a stray cell."""
+    numbered = [(n + 1, row) for n, row in enumerate(rows) if any(row) or any(rows[n - 1])]
+    filled = [
+        place for place, cells in enumerate(zip(*(row for _, row in numbered), strict=True)) if any(cells)
+    ]
+    kept = sorted({near for place in filled for near in range(max(place - WIDEST_GAP, 0), place + 1)})
+    if not kept or len(kept) > kept[-1]:
+        return numbered
+    return [(line, [row[place] for place in kept]) for line, row in numbered]
 
 
 def _restore_swapped_dates(rows: list[list[Any]], label: str, notes: list[str]) -> None:
@@ -87,39 +106,13 @@ def _restore_swapped_dates(rows: list[list[Any]], label: str, notes: list[str]) 
                 rows[line][column] = cell
 
 
-def _error_cells(data: bytes, sheet: str) -> dict[tuple[int, int], str] | None:
-    """By row and column, the formulas that failed or were never computed, which calamine gives as empty.
-
-    None for a workbook of another kind than .xlsx.
-    """
-    if (
-        not data.startswith(b"PK")
-        or "xl/workbook.xml" not in (book := zipfile.ZipFile(BytesIO(data))).namelist()
-    ):
-        return None
-    sheets, links = (
-        ElementTree.fromstring(book.read(f"xl/{part}")).iter()
-        for part in ("workbook.xml", "_rels/workbook.xml.rels")
-    )
-    own = next(item for item in sheets if item.tag.endswith("}sheet") and item.get("name") == sheet)
-    link = next(value for key, value in own.items() if key.endswith("}id"))
-    part = next(item.attrib["Target"] for item in links if item.get("Id") == link)
-    errors = {}
-    xml = book.read(part[1:] if part.startswith("/") else f"xl/{part}")
-    for cell in _EMPTIED.finditer(xml) if re.search(rb't="e"|[<:]f[ >]', xml) else ():
-        column = reduce(lambda place, letter: 26 * place + letter - ord("@"), cell["column"], 0)
-        errors[int(cell["row"]) - 1, column - 1] = (cell["error"] or b"#CALC!").decode()
-    return errors
-
-
-def _check_size(data: bytes, label: str) -> None:
-    if data.startswith(b"PK"):
-        size = sum(part.file_size for part in zipfile.ZipFile(BytesIO(data)).infolist())
-        if size > MAX_UNZIPPED_BYTES:
-            raise InputError(
-                f"{label} unzips to {size >> 20} MiB, and the limit for a workbook is "
-                f"{MAX_UNZIPPED_BYTES >> 20} MiB. Save the sheet as CSV."
-            )
+def _error_cells(xml: bytes) -> dict[tuple[int, int], str]:
+    """By row and column, the formulas that failed or were never computed, which calamine gives as empty."""
+    cells = _EMPTIED.finditer(xml) if re.search(rb't="e"|[<:]f[ >]', xml) else ()
+    return {
+        (int(cell["row"]) - 1, column_number(cell["column"]) - 1): (cell["error"] or b"#CALC!").decode()
+        for cell in cells
+    }
 
 
 def _named(sheet: str, names: list[str], label: str) -> str:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import glob
+import mmap
+import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,10 +37,33 @@ class Batches(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class LevelFile:
+    """A file of levels, with a private copy. A refit removes the file while loaded models still need it."""
+
+    path: Path
+    content: pa.Buffer  # mapped from disk, so that it need not fit into memory
+
+    @classmethod
+    def of(cls, path: Path) -> LevelFile:
+        with path.open("rb") as file, TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            return cls(path, pa.py_buffer(mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ)))
+
+    def to_batches(self) -> Iterable[pa.RecordBatch]:
+        return pq.ParquetFile(pa.BufferReader(self.content)).iter_batches()
+
+
+@dataclass(frozen=True, eq=False)
 class LevelTable:
     """Rows of `level`, then each arm's weight and weighted rate, wherever they are kept."""
 
-    place: Batches | Path
+    rows: Batches
+
+    @property
+    def place(self) -> Batches | Path:
+        """The file as long as it lasts, since executors can read that for themselves."""
+        return self.rows.path if isinstance(self.rows, LevelFile) and self.rows.path.exists() else self.rows
 
     @classmethod
     def of(cls, levels: Sequence[Level], sums: Array) -> LevelTable:
@@ -52,16 +78,17 @@ class LevelTable:
         file = model_file.resolve().with_name(stored["file"])
         if not file.is_file():
             raise InputError(f"{model_file} needs {file.name} beside it. Copy the two together.")
-        return cls(file)
+        return cls(LevelFile.of(file))
 
     def store(self, model_file: Path) -> dict[str, Any]:
-        if isinstance(self.place, pa.Table) and len(self.place) <= MAX_INLINE_LEVELS:
-            return {"columns": self.place.to_pydict()}
+        if isinstance(self.rows, pa.Table) and len(self.rows) <= MAX_INLINE_LEVELS:
+            return {"columns": self.rows.to_pydict()}
         # A new name each time, so that the model being replaced stays whole until the last step.
         file = model_file.with_name(f"{model_file.name}.levels-{uuid.uuid4().hex[:8]}.parquet")
-        parts = self._parts()
+        parts = iter(self.rows.to_batches())
         first = next(parts)
-        with staged(file) as staging, pq.ParquetWriter(staging, first.schema) as writer:
+        earlier = [*_level_files(model_file), model_file]
+        with staged(file, like=earlier) as staging, pq.ParquetWriter(staging, first.schema) as writer:
             writer.write_batch(first)
             for part in parts:
                 writer.write_batch(part)
@@ -71,7 +98,7 @@ class LevelTable:
         """The sums by arm, sum and level. They are zero for a level that the fit did not see."""
         wanted, position = pa.array(levels, pa.string()), numbered(levels)
         sums = None
-        for part in self._parts():
+        for part in self.rows.to_batches():
             found = part.filter(pc.is_in(part[LEVEL], wanted))
             if sums is None:
                 sums = np.zeros((part.num_columns - 1, len(position)))
@@ -79,15 +106,14 @@ class LevelTable:
         assert sums is not None
         return sums.reshape(-1, 2, len(position))
 
-    def _parts(self) -> Iterator[pa.RecordBatch]:
-        if isinstance(self.place, Path):
-            return pq.ParquetFile(self.place).iter_batches()
-        return iter(self.place.to_batches())
-
 
 def remove_unused(model_file: Path, stored: Iterable[dict[str, Any]]) -> None:
     """Remove the level files of the model that this one replaced."""
     used = {table.get("file") for table in stored}
-    for file in model_file.parent.glob(f"{glob.escape(model_file.name)}.levels-{'[0-9a-f]' * 8}.parquet"):
+    for file in _level_files(model_file):
         if file.name not in used:
             file.unlink()
+
+
+def _level_files(model_file: Path) -> list[Path]:
+    return list(model_file.parent.glob(f"{glob.escape(model_file.name)}.levels-{'[0-9a-f]' * 8}.parquet"))
