@@ -36,13 +36,13 @@ variables:
     description: With false, no unit's key or counts are logged to the experiments.
     default: "true"
   maintainers:
-    description: The group that deploys and manages production.
+    description: The group that may run and manage the production jobs.
     default: ad-rates-maintainers
   service_principal:
-    description: The application id of the service principal that runs production.
+    description: The application id of the service principal that deploys, owns and runs production.
     default: YOUR-APPLICATION-ID
   notify:
-    description: Who is emailed when a job fails, or the guard stops it. A service principal has no mailbox.
+    description: Who is emailed when a job fails, or the guard stops it.
     default: ${workspace.current_user.userName}
 
 # A run holds units' keys and counts, and the guard relies on past runs, so these are not open to everyone.
@@ -69,7 +69,8 @@ targets:
       experiments: /Users/${workspace.current_user.userName}
   production:
     mode: production
-    # One host and one path, so that there is one production job, whoever deploys it.
+    # One host and one path, so that there is one production job. Always deploy it as the service principal:
+    # the jobs belong to whoever deployed them first, and another maintainer could not deploy over them.
     workspace:
       host: https://YOUR-WORKSPACE.cloud.databricks.com
       root_path: /Workspace/Production/binshrink
@@ -83,3 +84,4 @@ targets:
     variables:
       schema: main.ads
       experiments: /Production/binshrink
+      notify: YOUR-TEAM@example.com # the deployer is a service principal, which has no mailbox

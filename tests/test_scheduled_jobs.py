@@ -90,6 +90,7 @@ def test_production_is_one_deployment_and_its_runs_are_not_shared():
     production = BUNDLE["targets"]["production"]
     assert production["workspace"]["host"] and production["run_as"]["service_principal_name"]
     assert "$" not in production["workspace"]["root_path"]
+    assert "@" in production["variables"]["notify"]  # and not the deployer, who has no mailbox
     assert all(experiment["permissions"] for experiment in BUNDLE["resources"]["experiments"].values())
     given = {"scratch": "table:main.private", "log_rows": "false"}
     for job in JOBS.values():

@@ -149,7 +149,7 @@ def test_a_date_that_is_sent_as_a_number_is_refused_by_name(unit, fitted_on, ser
 
 
 def test_a_missing_covariate_is_scored_as_missing(models, servers):
-    blank = ["site", "launched", "bid", *(["slot"] if mlflow.__version__ > "3.18" else [])]
+    blank = ["site", "launched", "bid", *(["slot"] if mlflow.__version__ > "3" else [])]
     rows = [RECORDS[0] | dict.fromkeys(blank), RECORDS[1]]
     expected = models["csv"][0].score(pd.DataFrame(rows))["estimate"].tolist()
     assert [row["estimate"] for row in predictions(servers["csv"], {"dataframe_records": rows})] == expected
