@@ -35,7 +35,7 @@ class Strata:
 
     @property
     def sound(self) -> DataFrame:
-        return self.source.frame.where((F.col("code") == 0) & (self.checks.code == 0))
+        return self.source.frame.where((F.col("code") == 0) & (F.lit(self.checks.code) == 0))
 
 
 def strata_of(rows: StratumRows, options: PopulationOptions, cache: Cache) -> Strata:
