@@ -56,9 +56,8 @@ def _fields(name: str, cells: pd.Series) -> dict[str, pd.Series]:
 
 
 def _first_value(cells: Iterable[Any]) -> Any:
-    return next(
-        (cell for cell in cells if isinstance(cell, list | dict) or cell_text(cell) is not None), None
-    )
+    values = (cell for cell in cells if isinstance(cell, list | dict) or cell_text(cell) is not None)
+    return next(values, None)
 
 
 def encoded(cells: pa.Array | pa.ChunkedArray) -> tuple[Array, pa.Array]:

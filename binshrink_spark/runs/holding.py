@@ -26,7 +26,7 @@ from binshrink_spark.runs.outcome import Outcome
 _REPLACED_FILES = ("FILE_NOT_EXIST", "underlying files have been updated", FILE_CHANGED)
 
 _EXPIRED_VERSION = "TIME_TRAVEL_BEYOND_DELETED_FILE_RETENTION"
-_OVERFLOWED_SUM = re.compile(r"\[ARITHMETIC_OVERFLOW\] (long )?overflow")
+_OVERFLOWED_SUM = re.compile(r"\[ARITHMETIC_OVERFLOW\] (long )?overflow(?!.*try_(multiply|subtract))")
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
         said = f"{error} {error.__cause__ or ''}"
         if any(sign in said for sign in _REPLACED_FILES):
             raise input_changed("some of its files were replaced") from error
-        if _OVERFLOWED_SUM.search(said):
+        if _OVERFLOWED_SUM.search(said) and not isinstance(error, InputError):
             raise rules.total_too_large() from error
         if _EXPIRED_VERSION in said:
             raise InputError(

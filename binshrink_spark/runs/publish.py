@@ -162,7 +162,9 @@ def _replace_all(stagings: Mapping[str, Staging], options: JobOptions, after_res
         # Each commit checks this too, but by then the earlier ones have been made.
         for name in [] if options.overwrite or after_results else commits:
             with explained(name, is_commit=False):
-                if (path := locations.local_path(places[name])) and is_taken(path):
+                path = locations.local_path(places[name])
+                # A volume's folder may hold only the markers of a failed write, which Spark's listing judges.
+                if path and (path.is_file() if locations.is_mounted(path) else is_taken(path)):
                     raise TargetTakenError
         for name, commit in commits.items():
             with explained(name, is_commit=True):
