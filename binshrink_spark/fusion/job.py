@@ -9,7 +9,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.fusion.combine import SourceEffects, combine, fusible
 from binshrink_spark.fusion.options import FuseOptions
 from binshrink_spark.fusion.report import review_fusion
-from binshrink_spark.fusion.spark.output import fusion_output
+from binshrink_spark.fusion.spark.output import fusion_output, key_columns
 from binshrink_spark.fusion.spark.sources import read_effects, read_rows, stratum_names
 from binshrink_spark.fusion.spark.weighting import fit_propensity, placed, weigh
 from binshrink_spark.fusion.strata import strata_of, treated_values
@@ -21,6 +21,9 @@ from binshrink_spark.runs.outcome import Job, Outcome
 def compute(options: FuseOptions, job: Job) -> Outcome:
     assert job.spark, "this command runs only on Spark"
     sources = [read(given, options, job.spark) for given in options.inputs]
+    if options.history:
+        keys = key_columns(sources, [stratum_names(source, options) for source in sources])
+        job.check_columns(sources[0].frame, keys, {"estimate": "double"})
     source_effects = (
         _from_rows(sources, options, job) if options.treated else read_effects(sources[0], options)
     )

@@ -1,6 +1,7 @@
 """Files that lie among a folder's data but are none, since their write failed or was superseded."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ from binshrink_spark.base.errors import InputError
 
 # Databricks puts the number of a write into the names of its files.
 WRITE_ID = re.compile(r"-tid-(\d+)-")
+COPYING_SECONDS = 60  # files that are this close in age may have been copied together
 
 
 def uncommitted(files: Iterable[Path]) -> set[Path]:
@@ -36,7 +38,7 @@ def _up_to_table(folder: Path) -> list[Path]:
 
 
 def _uncommitted_on_databricks(folder: Path, names: set[str]) -> set[str]:
-    """VACUUM removes the markers of old writes, so a file whose write has no marker at all is data."""
+    """VACUUM removes the markers of old writes, so an unmarked file that is older than any marker is data."""
     writes = {name: found[1] for name in names if (found := WRITE_ID.search(name))}
     if not writes:
         return set()
@@ -47,7 +49,16 @@ def _uncommitted_on_databricks(folder: Path, names: set[str]) -> set[str]:
             marked.add(marker.name.removeprefix("_committed_"))
             added.update(commit.get("added", ()))
             removed.update(commit.get("removed", ()))
-    return ({name for name, write in writes.items() if write in marked} - added) | (names & removed)
+    times = [
+        marker.stat().st_mtime for kind in ("started", "committed") for marker in folder.glob(f"_{kind}_*")
+    ]
+    vacuumed_before = min(times, default=math.inf) - COPYING_SECONDS
+    failed = {
+        name
+        for name in writes.keys() - added
+        if writes[name] in marked or (folder / name).stat().st_mtime >= vacuumed_before
+    }
+    return failed | (names & removed)
 
 
 def _streamed(log: Path) -> set[str]:

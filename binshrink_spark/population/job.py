@@ -16,7 +16,7 @@ from binshrink_spark.population.report import review_population
 from binshrink_spark.population.spark.columns import ARMS, Cut
 from binshrink_spark.population.spark.reduction import StrataTotals, count_outcomes, cut_counts, total_strata
 from binshrink_spark.population.spark.rows import checked_rows
-from binshrink_spark.population.spark.scoring import count_columns, population_output, scored
+from binshrink_spark.population.spark.scoring import count_columns, population_output, scored, shown_columns
 from binshrink_spark.population.spark.strata import Strata, strata_of
 from binshrink_spark.population.summary import Population, summarise
 from binshrink_spark.runs.arms import other_arms
@@ -37,6 +37,8 @@ def compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
     strata = strata_of(rows, options, job.cache)
     found = total_strata(rows, strata, options)
     counted = count_outcomes(strata)
+
+    job.check_columns(strata.source.frame, shown_columns(rows, strata, options), {"estimate": "double"})
 
     job.progress("Fitting the mixture and its bounds")
     arms = [_fit_arm(arm, strata, found, counted) for arm in strata.arms]

@@ -55,7 +55,7 @@ def _sentence(lifts: Array, level: float) -> str:
 
 def _draw(lifts: Array, figure: "Figure") -> None:
     (lift, lower, upper), places = lifts, np.arange(lifts.shape[1])
-    colours = np.where((lower > 0) | (upper < 0), ORANGE, BLUE)
+    colours = np.where((lower > 0) | (upper < 0), ORANGE, BLUE).tolist()
     figure.set_figheight(3.6)
     axes = figure.subplots()
     axes.axhline(0, color=GREY, linewidth=1)

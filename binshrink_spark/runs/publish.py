@@ -71,7 +71,7 @@ def publish(
     if run:
         job.progress("Logging to MLflow")
         try:
-            log_results(run, outcome, page, options, job.spark)
+            log_results(run, outcome, page, options)
         except Exception as error:
             run.fail(failure(error))
             if options.registered_name:

@@ -1,6 +1,8 @@
 """Folders in which not every file is data: transactional tables, and the remains of failed writes."""
 
 import json
+import os
+import time
 
 import pandas as pd
 import pytest
@@ -71,9 +73,11 @@ def test_only_what_databricks_committed_is_data(on_each_engine, texts, saved, tm
         part(3, 1): "of a failed task",
         part(4): "of a failed job",
         part(5): "still committing",
+        part(6): "new, and in no marker",
         "by-hand.parquet": "added by hand",
     }.items():
         saved(parquet(ad), f"{folder}/{name}")
+    os.utime(tmp_path / folder / part(1), (0, time.time() - 3 * 86_400))
     for write in range(2, 6):
         saved("", f"{folder}/_started_{write}")
     saved(json.dumps({"added": [part(2)], "removed": []}), f"{folder}/_committed_2")
@@ -82,7 +86,7 @@ def test_only_what_databricks_committed_is_data(on_each_engine, texts, saved, tm
     for given in ["in", f"{folder}/*.parquet"]:
         source = on_each_engine(tmp_path / given)
         assert {row[0] for row in texts(source)} == {"older than its markers", "committed", "added by hand"}
-        assert source.notes[0].startswith("4 files were left out")
+        assert source.notes[0].startswith("5 files were left out")
 
 
 def test_a_folder_without_a_readable_commit_is_refused(in_memory, saved):

@@ -149,3 +149,12 @@ def test_a_units_sum_is_never_rounded_in_memory():
         bs.estimate(huge_counts(30, 10), **COUNTS)
     result = bs.estimate(huge_counts(30, 30), **COUNTS, method="linear", replicates=10)
     assert set(result.estimates["views"]) == {2**53 - 1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["estimate", "forecast", "population_mean"])
+def test_no_sum_wraps_round_on_spark(either_ansi_mode, command):
+    rows = huge_counts(2 * 2049, 2).assign(day=lambda rows: rows.index % 7)
+    more = {"time": "day"} if command == "forecast" else {}
+    with pytest.raises(bs.InputError, match=r"add up to more than 9 × 10\^18"):
+        getattr(bs, command)(rows, **COUNTS, **more, engine="spark")

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
 from binshrink_spark.base import leftovers
+from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.staging import TargetTakenError
 from binshrink_spark.io import catalog, history, tables
 from binshrink_spark.io.output.spark import SparkOutput
@@ -17,6 +18,10 @@ from tests.io.writers import write, write_history
 
 FIRST, SECOND = date(2024, 1, 1), date(2024, 1, 2)
 DEAD = "0000abcd_1_0_12345678"  # the tag of a process on another machine, long ago
+
+
+def as_output(frame):
+    return SparkOutput(frame.toDF(*plain_names(len(frame.columns))), frame.columns)
 
 
 @pytest.fixture
@@ -29,7 +34,7 @@ def folder(spark, tmp_path):
 @pytest.fixture
 def rows(spark):
     def output(count, *columns):
-        return SparkOutput.of_stored(spark.range(count, numPartitions=1).selectExpr("id", *columns))
+        return as_output(spark.range(count, numPartitions=1).selectExpr("id", *columns))
 
     return output
 
@@ -161,8 +166,8 @@ def test_what_spark_takes_for_a_variable_stays_text(spark, folder, opened, texts
     spark.conf.set("spark.sql.variable.substitute", expands)
     try:
         kept = opened(frame, where=f"`a{VARIABLE}` = '{VARIABLE}'")
-        write_history(SparkOutput.of_stored(frame.drop("${b}")), "kept.history", FIRST)
-        write_history(SparkOutput.of_stored(frame), "kept.history", SECOND)
+        write_history(as_output(frame.drop("${b}")), "kept.history", FIRST)
+        write_history(as_output(frame), "kept.history", SECOND)
     finally:
         spark.conf.unset("spark.sql.variable.substitute")
     assert texts(kept) == [(VARIABLE, "b")]

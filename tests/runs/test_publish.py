@@ -138,3 +138,10 @@ def test_replaced_results_keep_their_owner_and_permissions():
     Path("model.json").chmod(0o600)
     model.save("model.json")
     assert [path.stat().st_mode & 0o777 for path in Path().glob("model.json*")] == [0o600] * 2
+
+
+def test_scores_that_spark_has_yet_to_compute_outlive_a_refit(spark):
+    fit(model="model.json")
+    scores = bs.load_model("model.json").score(spark.createDataFrame(ads(50)))
+    fit(1, model="model.json", overwrite=True)
+    assert len(scores.collect()) == 50

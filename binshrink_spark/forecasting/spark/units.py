@@ -18,6 +18,7 @@ from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, LATE_LISTS
 from binshrink_spark.io import rules
 from binshrink_spark.io.checks import Checks, excess
 from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.spark.values import checked_sum
 
 SUMS = ("y", "n", "rows", "undated")
 ROWS_PER_CELL = 16  # with fewer, summing before the shuffle by unit costs more than it saves
@@ -64,7 +65,7 @@ def spark_panel(rows: PanelRows, cache: Cache, whole_history: bool) -> SparkPane
     units = cache.keep(units.withColumn("unit_hash", rows.unit_hash(source)))
 
     impossible = Checks([excess(options.successes, options.trials or "trials", F.col("y"), F.col("n"))])
-    sums = (F.sum(name).alias(name) for name in ("y", "n", "has_excess", "rows"))
+    sums = (checked_sum(name).alias(name) for name in ("y", "n", "has_excess", "rows"))
     found = units.groupBy(impossible.code.alias("code")).agg(F.count("*").alias("units"), *sums).collect()
     counts = {row.code: row.rows for row in found}
     skipped = impossible.settle(counts, replace(source, frame=units), options.unit, options.invalid)
@@ -74,7 +75,7 @@ def spark_panel(rows: PanelRows, cache: Cache, whole_history: bool) -> SparkPane
 
 
 def _summed(rows: DataFrame, by: list[str]) -> DataFrame:
-    sums = (F.sum(name).alias(name) for name in SUMS if name in rows.columns)
+    sums = (checked_sum(name).alias(name) for name in SUMS if name in rows.columns)
     return rows.groupBy(*by).agg(*sums, *_moments())
 
 
@@ -106,7 +107,7 @@ def _histories(rows: DataFrame, keys: list[str], latest: list[str], partitions: 
     is_large = partitions > 4 * PARTITIONS_PER_TASK
     rows = rows.repartition(partitions, *keys) if is_large else rows.repartition(*keys)
     cells = _summed(rows, [*keys, "period", *latest])
-    sums = [F.sum(name).alias(name) for name in ("y", "n", "rows")]
+    sums = [checked_sum(name).alias(name) for name in ("y", "n", "rows")]
     if latest:
         last = F.max(F.struct("moment", "n", *latest)).alias("last")
         cells = cells.groupBy(*keys, "period").agg(*sums, last)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import pyarrow as pa
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -30,6 +31,11 @@ def fusion_output(
     ]
     own = dict(zip(fusion.columns, map(F.col, frame.columns[len(inputs) :]), strict=True))
     return SparkOutput.of(frame, inputs, (), own)
+
+
+def key_columns(sources: list[SparkSource], names: list[list[str]]) -> list[tuple[str, Column]]:
+    """The output's leading columns, with their types but no values."""
+    return [(each[0], F.lit(None).cast(_shared_type(sources, each))) for each in zip(*names, strict=True)]
 
 
 def _shared_type(sources: list[SparkSource], names: Sequence[str]) -> T.DataType:

@@ -61,10 +61,6 @@ class SparkOutput(Output):
         order = [POSITION] if POSITION in frame.columns else []
         return cls(frame.select(*plain, *order), [*names, *own], counts, given), warnings
 
-    @classmethod
-    def of_stored(cls, frame: DataFrame) -> "SparkOutput":
-        return cls(frame.toDF(*plain_names(len(frame.columns))), frame.columns)
-
     def row_count(self) -> int:
         return self.expected.rows if self.expected else self.frame.count()
 

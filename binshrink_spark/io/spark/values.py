@@ -48,6 +48,13 @@ def double_sql(column: str, kind: T.DataType, zone: str) -> str:
     return f"CAST({column} AS DOUBLE)"
 
 
+def checked_sum(column: Column | str) -> Column:
+    """`F.sum`, which with ANSI mode off would let a sum of counts wrap round. This fails in either mode."""
+    total = F.try_sum(column)
+    overflow = F.raise_error("[ARITHMETIC_OVERFLOW] long overflow")
+    return F.when(total.isNull() & (F.count(column) > 0), overflow).otherwise(total)
+
+
 def key_hash(texts: Sequence[Column], seed: int) -> Column:
     """A seeded hash of a key. xxhash64 skips nulls, so flags keep (null, a) apart from (a, null)."""
     return F.xxhash64(F.lit(seed).cast("long"), *(part for text in texts for part in (text.isNull(), text)))

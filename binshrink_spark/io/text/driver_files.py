@@ -111,7 +111,7 @@ def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOpti
     is_seen |= place >= len(frame) - 2 * EDGE
     between = (frame.iloc[~is_seen, i] for i in summaries.counts)
     sums = [
-        cells.sum() if cells.dtype.kind in "biuf" else cells.astype(str).map(amount).sum()
+        cells.sum() if cells.dtype.kind in "biuf" else cells.astype(str).map(amount).astype(float).sum()
         for cells in between
     ]
     rows = [[cell_text(cell) or "" for cell in row] for row in frame[is_seen].itertuples(index=False)]

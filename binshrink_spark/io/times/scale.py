@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.options import Period
 from binshrink_spark.io.times.formats import MONDAY, TimeFormat, plain_numbers
 from binshrink_spark.io.times.zones import DAY, HOUR, offset_of_clock
-
-Period = Literal["hour", "day", "week", "month", "year"]
 
 ROUNDING = 1e-9  # of a period: days are doubles, and 01:00 must not fall in the hour before
 _NUMPY_UNITS = {"hour": "h", "day": "D", "week": "D", "month": "M", "year": "Y"}

@@ -50,19 +50,25 @@ def population_output(
 ) -> tuple[SparkOutput, list[str]]:
     """The result, and a warning for each input column that had to be renamed."""
     source = strata.source
-    counts = {name: F.col(column) for name, column in count_columns(rows, options).items()}
-    if options.unit:
-        inputs = [(name, source.column(name)) for name in (rows.listing or rows.sample).keys]
-        inputs += [*counts.items(), *([(options.share, F.col("share"))] if options.share else [])]
-    else:
-        inputs = [(name, counts.get(name, source.column(name))) for name in source.names]
     if strata.is_grouped and count <= SORTED_STRATA:
         frame = frame.coalesce(1).sortWithinPartitions(*map(source.column, source.names))
     own = {"raw_mean" if options.value else "raw_rate": reduce(sub, map(_raw, strata.arms))}
     own["estimate"] = F.col("estimate")
     if options.arm:
         own |= {f"estimate_{name}": F.col(of.estimate) for of, name in zip(ARMS, ARM_NAMES, strict=True)}
-    return SparkOutput.of(frame, inputs, list(counts), own)
+    return SparkOutput.of(
+        frame, shown_columns(rows, strata, options), list(count_columns(rows, options)), own
+    )
+
+
+def shown_columns(rows: StratumRows, strata: Strata, options: PopulationOptions) -> list[tuple[str, Column]]:
+    """The output's leading columns."""
+    source = strata.source
+    counts = {name: F.col(column) for name, column in count_columns(rows, options).items()}
+    if not options.unit:
+        return [(name, counts.get(name, source.column(name))) for name in source.names]
+    keys = [(name, source.column(name)) for name in (rows.listing or rows.sample).keys]
+    return [*keys, *counts.items(), *([(options.share, F.col("share"))] if options.share else [])]
 
 
 def count_columns(rows: StratumRows, options: PopulationOptions) -> dict[str, str]:

@@ -12,6 +12,7 @@ from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
 from binshrink_spark.io.checks import Checks, excess
 from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.spark.values import checked_sum
 from binshrink_spark.io.values import Problem
 from binshrink_spark.population.mean import edges_for
 from binshrink_spark.population.options import PopulationOptions
@@ -109,7 +110,7 @@ def _attributes(options: PopulationOptions, arms: range) -> dict[str, Column]:
 
 
 def _grouped(rows: StratumRows, sums: dict[str, Column], attributes: dict[str, Column]) -> DataFrame:
-    columns = {name: F.sum(term) for name, term in sums.items()}
+    columns = {name: checked_sum(term) for name, term in sums.items()}
     for name, value in attributes.items():
         columns |= {name: F.max(value), f"{name}_varies": F.max(value) != F.min(value)}
     columns["rows"] = F.count("*")

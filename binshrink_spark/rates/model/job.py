@@ -4,10 +4,12 @@ from typing import Any
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.io.reading import read
+from binshrink_spark.io.source import Source
+from binshrink_spark.io.times.scoring import refuse_times, require_times
 from binshrink_spark.learning.table import Table
 from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.model.fitted import Fitted
-from binshrink_spark.rates.options import ScoreOptions
+from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.report import calls_sentence
 from binshrink_spark.rates.summary import ScoreSummary, output_columns
 from binshrink_spark.rates.units import Units
@@ -26,6 +28,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     source.model_zone = model.time_zone
     if not (options.time or (columns.unit and all(map(source.header.candidates, columns.time)))):
         columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
+    _check_times(model, columns, source)
     units = prepare_units(source, columns, options.invalid, job, model.context_effects)
     cautions = list(units.warnings)
     if model.learner and model.learner.features.uses_size:  # as only older models do
@@ -46,8 +49,25 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
         warnings=(*cautions, *renamed),
     )
     return Outcome(
-        estimates, summary, _review, [source], units.count, units.overall_rate, totals=units.column_totals
+        estimates,
+        summary,
+        _review,
+        [source],
+        units.count,
+        units.overall_rate,
+        totals=units.column_totals,
+        column_options=columns,
     )
+
+
+def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:
+    for name in (*columns.covariates, *columns.by, *columns.adjust_for):
+        kind = model.types.get(name)
+        for spelt in source.header.candidates(name)[:1]:
+            if kind in ("time", "date text"):
+                require_times(source, spelt)
+            elif kind == "integer" and name in columns.covariates and name not in columns.categorical:
+                refuse_times(source, spelt)  # older models say "number" of dates too
 
 
 def _predicted(model: Fitted, units: Units[Any]) -> Table:

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,6 @@ import pandas as pd
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import staged
-from binshrink_spark.io.times.scoring import refuse_times, require_times
 from binshrink_spark.rates.model import stored
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.job import compute
@@ -22,7 +21,6 @@ from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Names, Place, given, keywords_of
-from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.result import Result
 
 MODEL_FORMAT = 4
@@ -251,19 +249,7 @@ def score(path: str | os.PathLike[str], data: Any, /, **options: Any) -> Result:
 
 def _scored(model: Fitted, inputs: list[Any], options: ScoreOptions) -> Result:
     """`inputs` are the data, and then the model's file if it has one."""
-    return run_job("score", options, inputs, partial(_outcome, model, inputs[0], options), in_memory=True)
-
-
-def _outcome(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcome:
-    outcome = compute(model, data, options, job)
-    columns, (source,) = model.columns_for(options), outcome.sources
-    for name in (*columns.covariates, *columns.by, *columns.adjust_for):
-        kind, spelt = model.types.get(name), source.resolve(name, "The model")
-        if kind in ("time", "date text"):
-            require_times(source, spelt)
-        elif kind == "integer" and name in columns.covariates and name not in columns.categorical:
-            refuse_times(source, spelt)  # older models say "number" of dates too
-    return replace(outcome, column_options=columns)
+    return run_job("score", options, inputs, partial(compute, model, inputs[0], options), in_memory=True)
 
 
 def _local(path: str | os.PathLike[str]) -> Path:

@@ -11,7 +11,7 @@ from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
 from binshrink_spark.io.numbering import POSITION
 from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import key_hash
+from binshrink_spark.io.spark.values import checked_sum, key_hash
 from binshrink_spark.rates import columns
 from binshrink_spark.rates.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, VISITOR
 from binshrink_spark.rates.layout import attributes, divided_unit, shown_columns
@@ -68,8 +68,9 @@ class Grouping:
         counts = [*columns.counts(self.options.arms), ROWS, *columns.of_a_unit(rows.columns)]
         counts += columns.squares.among(rows.columns).values()
         covariates = (name for name in self.covariates if name not in self.from_kept)
+        total = checked_sum if self.options.trials else F.sum  # single events cannot overflow
         sums = rows.groupBy(*dict.fromkeys([CODE, *self.kept, *covariates, *also_by])).agg(
-            *(F.sum(name).alias(name) for name in counts),
+            *(total(name).alias(name) for name in counts),
             *([F.min(POSITION).alias(POSITION)] if POSITION in rows.columns else []),
             *(mean.alias(name) for name, mean in mean_predictions(rows.columns, not also_by).items()),
         )
@@ -99,7 +100,7 @@ class Grouping:
         is_case = ~F.col(OF_VISITORS) if marked else F.lit(True)
         arms, shared = self.options.arms, columns.of_a_unit(parts.columns)
         own = dict(zip(columns.counts(arms, columns.WHOLE), columns.counts(arms), strict=True))
-        sums = {whole: F.sum(F.when(is_case, F.col(name))) for whole, name in own.items()}
+        sums = {whole: checked_sum(F.when(is_case, F.col(name))) for whole, name in own.items()}
         sums |= {name: F.sum(F.when(~is_case, F.col(name)) if marked else name) for name in shared}
         sums[CASES] = F.count_if(is_case)
         values = [key_hash([identity(self.source, name)], 0) for name in self.attributes]

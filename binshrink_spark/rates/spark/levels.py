@@ -45,12 +45,12 @@ def for_model(levels: DataFrame, cache: Cache) -> LevelTable:
     return LevelTable(head.sort_by(LEVEL) if is_whole else HeldLevels(cache.for_caller(frame)))
 
 
-def on_spark(table: LevelTable, spark: SparkSession) -> DataFrame:
+def on_spark(table: LevelTable, spark: SparkSession, cache: Cache) -> DataFrame:
     if isinstance(table.place, HeldLevels):
         return table.place.frame
-    if isinstance(table.place, Path):
-        return spark.read.parquet(locations.literal(locations.spark_path(table.place)))
-    sums = pa.Table.from_batches(table.place.to_batches())
+    if isinstance(file := table.place, Path):  # a refit may remove it before the scores are computed
+        return cache.for_caller(spark.read.parquet(locations.literal(locations.spark_path(file))))
+    sums = pa.Table.from_batches(table.rows.to_batches())
     frame = to_spark([column.combine_chunks() for column in sums.columns], spark)
     return frame.drop(POSITION).toDF(*sums.column_names)
 

@@ -57,7 +57,8 @@ class SparkUnits(Units[SparkTable]):
 
     def with_stored_levels(self, stored: Mapping[int, LevelTable]) -> SparkTable:
         spark = self.table.frame.sparkSession
-        return replace(self.table, levels={i: levels.on_spark(table, spark) for i, table in stored.items()})
+        held = {i: levels.on_spark(table, spark, self.table.cache) for i, table in stored.items()}
+        return replace(self.table, levels=held)
 
     def level_tables(self, table: SparkTable, omitted: Collection[int]) -> dict[int, LevelTable]:
         return {

@@ -1,9 +1,6 @@
 """What a finished job logs to its MLflow run."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.output.memory import MemoryOutput
@@ -16,17 +13,12 @@ from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 from binshrink_spark.runs.page import Page
 
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
-
 # MLflow gets all the estimates of this many units. Of more, it gets a sample and their location.
 MAX_LOGGED_UNITS = 100_000
 SAMPLE_ROWS = 10_000
 
 
-def log_results(
-    run: Run, outcome: Outcome, page: Page, options: JobOptions, spark: SparkSession | None
-) -> None:
+def log_results(run: Run, outcome: Outcome, page: Page, options: JobOptions) -> None:
     summary, review = outcome.summary, page.review
     run.store.ping()
     run.log_inputs([source.identity for source in outcome.sources])
