@@ -62,11 +62,12 @@ class Dispersion:
             noise = 2 * (value + slope * design[1]) ** 2 + CREDIT_VARIANCE * value**3 / x
             scaled = instruments * weights / noise
             capped = np.minimum(squares, np.array([value, slope]) @ design + OUTLYING * np.sqrt(noise))
-            influence = np.linalg.solve(scaled @ design.T + 1e-9 * np.eye(2), scaled)
+            ridge = (1e-9 + 1e-12 * scaled[0].sum()) * np.eye(2)
+            influence = np.linalg.solve(scaled @ design.T + ridge, scaled)
             fitted = influence @ capped
             spread = float(np.linalg.norm(influence[0] * (capped - fitted @ design)))
             # Where all units have one size, only chance tells the two columns apart.
-            by_size = np.linalg.inv(scaled @ instruments.T + 1e-9 * np.eye(2))[0, 0] ** 0.5
+            by_size = np.linalg.inv(scaled @ instruments.T + ridge)[0, 0] ** 0.5
             value, error = _truncated_moments(fitted[0], max(spread, by_size), most)
             slope = max(float(divide(scaled[1] @ (capped - value * observed), scaled[1] @ design[1])), 0.0)
         return cls(min(value, 1.0), error)
