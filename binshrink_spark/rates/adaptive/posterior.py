@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, logit, ndtr, ndtri, xlog1py, xlogy
+from scipy.special import betainc, logit, ndtr, ndtri
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds
@@ -201,9 +201,10 @@ class EffectLikelihood:
     def outlier_log_likelihood(self) -> Array:
         return RateLikelihood(self.successes, self.trials).outlier_log_likelihood
 
-    @property
-    def null_log_likelihood(self) -> Array:
-        return xlogy(self.successes, self.even) + xlog1py(self.trials - self.successes, -self.even)
+    def at_points(self, effects: Array) -> Array:
+        """The log-likelihood of each of these effects, with one row for each."""
+        log_odds = logit(self.even) + self.factor * effects[:, None]
+        return self.successes * log_odds - self.trials * np.log1p(np.exp(log_odds))
 
     def effect_of(self, share: Array) -> Array:
         return (share - self.even) / (self.even * (1 - self.even) * self.factor)
@@ -226,6 +227,13 @@ class EffectLikelihood:
         return logit(self.even) + self.factor * location, log_spread + np.log(np.abs(self.factor))
 
 
+class Points(NamedTuple):
+    """Effects that have a chance of their own."""
+
+    effects: Array
+    chances: Array  # by effect and unit
+
+
 @dataclass(frozen=True)
 class DifferencePosterior:
     """The difference is the effect times u(1 − u), whose own variance is added to the effect's."""
@@ -235,7 +243,7 @@ class DifferencePosterior:
     base: RatePosterior  # of u
     scale: Array  # the mean of u(1 − u)
     scale_variance: Array  # its variance, over the square of that mean
-    null: Array | None = None  # the chance that the arms are equal; all else is given that they are not
+    points: Points | None = None  # only `chances` allows for them
 
     @cached_property
     def _effect(self) -> Array:
@@ -284,9 +292,12 @@ class DifferencePosterior:
 
     def chances(self, threshold: Array | float) -> Array:
         """Of lying above the threshold, and below it."""
-        above, null = self.chance_above(threshold), 0.0 if self.null is None else self.null
-        sides = (above, threshold < 0), (1 - above, threshold > 0)
-        return np.stack([(1 - null) * side + null * holds_zero for side, holds_zero in sides])
+        above = self.chance_above(threshold)
+        if self.points is None:
+            return np.stack([above, 1 - above])
+        (effects, chances), needed = self.points, threshold / self.scale
+        of_points = [(chances * side(effects[:, None], needed)).sum(axis=0) for side in (np.greater, np.less)]
+        return (of_points + (1 - chances.sum(axis=0)) * np.stack([above, 1 - above])).clip(0, 1)
 
     def chance_above(self, threshold: Array | float) -> Array:
         needed, (_, _, even, factor, _) = threshold / self.scale, vars(self.effects).values()

@@ -245,7 +245,7 @@ class Prior:
         with_null = None
         if self.point_mass and self.effect and isinstance(main, DifferencePosterior):
             continuous = self.effect.at(_effect_inputs(tempered(rows), prediction, main.base), block)
-            with_null = self.point_mass.posterior(main.effects, continuous, main.base)
+            with_null = self.point_mass.posterior(main, continuous)
         return Posteriors(main, [second.posterior(rows, prediction, block)] if second else [], with_null)
 
     def posterior(self, rows: Batch, prediction: Array, block: Array) -> Posterior:
