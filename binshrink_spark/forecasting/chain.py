@@ -94,12 +94,14 @@ class Chain:
         return Trace(np.array(rates), trials, np.array(shrinkage_weights), logit(rates[-1]) + shift)
 
     def variance(self, features: CaseFeatures, trace: Trace) -> Array:
-        """What the chain implies of the log odds' posterior variance: how far one more success moves them."""
-        slope = np.zeros_like(trace.log_odds)
-        for cap, constant, weight in zip(
-            self.caps, np.exp(self.log_constants), trace.shrinkage_weights, strict=True
-        ):
-            slope = slope * (1 - cap * weight) + cap * (1 - weight) / constant
+        """What the chain implies of the log odds' posterior variance: how far one more success moves them.
+
+        Trials tell less of a low rate, so their information is taken at the unit's rate, not at the start.
+        """
+        slope, spread = np.zeros_like(trace.log_odds), trace.rates[-1] * (1 - trace.rates[-1])
+        for cap, constant, trials in zip(self.caps, np.exp(self.log_constants), trace.trials, strict=True):
+            precision = trials * spread + constant
+            slope = slope * (1 - cap * trials * spread / precision) + cap / precision
         return slope
 
     def jacobian(self, features: CaseFeatures, trace: Trace, columns: Array) -> Array:
