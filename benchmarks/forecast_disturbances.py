@@ -62,6 +62,13 @@ def paused(cells: pd.DataFrame, until: int = DAYS) -> pd.DataFrame:
     return cells[is_tenth(cells) | ~cells.period.between(until - 28, until - 1)]
 
 
+def only_the_luckiest(cells: pd.DataFrame) -> pd.DataFrame:
+    """For the last three days, the eighth of the ads with the best raw rates has all the traffic."""
+    sums = cells[~last(cells, 3)].groupby("unit")[["successes", "trials"]].sum()
+    is_lucky = cells.unit.map((sums.successes / sums.trials).rank(pct=True)) > 7 / 8
+    return redrawn(cells, is_lucky & last(cells, 3), traffic=8)[is_lucky | ~last(cells, 3)]
+
+
 @dataclass(frozen=True)
 class Disturbance:
     disturb: Callable[[pd.DataFrame], pd.DataFrame]
@@ -132,6 +139,7 @@ DISTURBANCES = {
     "90% paused for 28 days, and resumed two days ago: the better tenth": Disturbance(
         lambda c: paused(c, DAYS - 2), prepare=with_better_tenth, judged="unit % 10 == 0"
     ),
+    "only the luckiest eighth runs, for three days": Disturbance(only_the_luckiest),
     "a giant's odds triple: 30 others": Disturbance(giant_triples, 31, with_giant, "unit > 0"),
     "a giant's odds triple: 500 others": Disturbance(giant_triples, 501, with_giant, "unit > 0"),
     "a giant's odds triple: the giant": Disturbance(giant_triples, 501, with_giant, "unit == 0"),

@@ -13,12 +13,13 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 import binshrink_spark as bs
-from benchmarks.ad_server import PRIOR_MEAN, PRIOR_SD, REGIMES, ad_log
+from benchmarks import ad_server
+from benchmarks.ad_server import PRIOR_MEAN, REGIMES, ad_log
 
 COUNTS = ["clicks", "impressions"]
 ROLES = {"time": "day", "unit": "ad", "successes": "clicks", "trials": "impressions", "engine": "memory"}
 THRESHOLD, FALSE_DISCOVERY = float(expit(PRIOR_MEAN)), 0.1
-LOG_ODDS = PRIOR_MEAN + np.linspace(-4, 4, 321)
+LOG_ODDS = PRIOR_MEAN + np.linspace(-5, 5, 501)
 FIRST_JUDGED = 4  # `forecast` needs so many days too
 
 
@@ -27,7 +28,7 @@ def true_posterior_mean(ads: pd.DataFrame, campaign_sd: float, by_campaign: bool
     clicks, impressions = ads[COUNTS].to_numpy(float).T[:, :, None]
     likelihood = softmax(clicks * LOG_ODDS - impressions * np.logaddexp(0, LOG_ODDS), axis=1)
     scores = np.linspace(-4, 4, 41) if by_campaign else np.zeros(1)
-    spread = PRIOR_SD if by_campaign else np.hypot(PRIOR_SD, campaign_sd)
+    spread = np.hypot(ad_server.PRIOR_SD, 0 if by_campaign else campaign_sd)
     priors = softmax(-(((LOG_ODDS[:, None] - PRIOR_MEAN - campaign_sd * scores) / spread) ** 2) / 2, axis=0)
     evidence = likelihood @ priors
     of_campaign = pd.DataFrame(np.log(evidence)).groupby(ads.campaign.to_numpy()).transform("sum")
@@ -68,8 +69,10 @@ def judge_forecast(log: pd.DataFrame, campaign_sd: float = 0, covariate: bool = 
     return judged(ads) | {
         "idle level": idle.estimate.mean() / idle.true_rate.mean(),
         "idle coverage": idle.true_rate.between(idle.lower, idle.upper).mean(),
-        "wrong above": (ads.true_rate[ads.call == "above"] <= THRESHOLD).mean(),
-        "wrong below": (ads.true_rate[ads.call == "below"] >= THRESHOLD).mean(),
+        "above": np.sum(ads.call == "above"),
+        "wrong above": np.sum((ads.call == "above") & (ads.true_rate <= THRESHOLD)),
+        "below": np.sum(ads.call == "below"),
+        "wrong below": np.sum((ads.call == "below") & (ads.true_rate >= THRESHOLD)),
         "warnings": len(result.summary.warnings),
         "incidents": len(result.summary.incidents),
     }
@@ -91,9 +94,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--campaigns", type=int, default=400)
     parser.add_argument("--days", type=int, default=16)
+    parser.add_argument("--ad-sd", type=float, default=ad_server.PRIOR_SD)
     parser.add_argument("--campaign-sd", type=float, default=0.0)
     parser.add_argument("--covariate", action="store_true", help="name the campaign as a covariate")
     given = parser.parse_args()
+    ad_server.PRIOR_SD = given.ad_sd
     judge = judge_forecast if given.command == "forecast" else judge_backfill
     found = {}
     for regime in given.regimes or REGIMES:
@@ -102,7 +107,10 @@ def main() -> None:
             for seed in range(given.seeds)
         )
         found[regime] = pd.DataFrame(judge(log, given.campaign_sd, given.covariate) for log in logs).mean()
-    print(pd.DataFrame(found).T.round(3).to_string())
+    table = pd.DataFrame(found).T
+    for side in table.columns.intersection(["above", "below"]):
+        table[f"wrong {side}"] /= table[side]
+    print(table.round(3).to_string())
 
 
 if __name__ == "__main__":

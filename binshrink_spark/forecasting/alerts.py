@@ -98,7 +98,10 @@ def _new_level(sample: Sample) -> list[str]:
 
 
 def _sag(sample: Sample) -> list[str]:
-    """A drop in the last periods that is too small for an incident, but well beyond the usual surprises."""
+    """A drop in the last periods that is too small for an incident, but well beyond the usual surprises.
+
+    The pooled rate must show it too, since units that won traffic by luck fall short of their past as well.
+    """
     calendar, common = sample.calendar, sample.common
     usual = sample.usual_periods(len(calendar))
     usual = usual[(usual >= max(common.changes, default=0)) & (common.information[usual] > 1)]
@@ -106,7 +109,8 @@ def _sag(sample: Sample) -> list[str]:
     if len(usual) - recent < MIN_PERIODS:
         return []
     log_odds = logit(common.observed.clip(EDGE, 1 - EDGE)).clip(logit(common.realised) - 2)
-    log_odds = log_odds - np.log(common.pattern[calendar.periods % len(common.pattern)])
+    pattern = np.log(common.pattern[calendar.periods % len(common.pattern)])
+    log_odds, pooled = log_odds - pattern, logit(calendar.pooled) - pattern
     baseline = usual[:-recent][-BASELINE_PERIODS:]
     level, spread = log_odds[baseline].mean(), log_odds[baseline].var(ddof=1)
     shocks = max(spread - np.mean(1 / common.information[baseline]), 0)
@@ -116,6 +120,7 @@ def _sag(sample: Sample) -> list[str]:
         if (
             drop > max(LEAST_SAG, error * stdtrit(len(baseline) + 1, 1 - FALSE_ALARM))
             and level - log_odds[last[-1]] > drop / 2
+            and pooled[baseline[-recent:]].mean() - pooled[last].mean() > drop / 2
         ):
             span = calendar.noun if len(last) == 1 else f"{len(last)} {calendar.noun}s"
             return [

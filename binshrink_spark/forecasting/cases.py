@@ -31,6 +31,7 @@ class Cases:
     spans: Array  # for ever longer spans, the latest first: the pair, likewise, and how long ago it began
     level_part: Array  # the pair by which the unit stands in its categories' sums
     traffic: Array  # decayed trials, for each half-life
+    first_trials: Array  # in the unit's first cell, which none of its outcomes can have moved
     age: Array  # periods since the unit's first cell
     elapsed: Array  # periods since the first of the data
     past_age: Array  # the mean log age at which the decayed trials were made
@@ -225,6 +226,9 @@ def _described(
     last = np.maximum.accumulate(np.where(traffic > 0, np.arange(len(index)), -1))[latest]
     last[(latest < 0) | (last < first)] = -1
     born = np.minimum.reduceat(np.where(traffic > 0, clock, np.inf), histories.starts)
+    first_served = np.minimum.reduceat(
+        np.where(traffic > 0, np.arange(len(index)), len(index)), histories.starts
+    )
 
     relative = relative_counts(successes, trials, rates)
     log_ages = np.log1p(np.maximum(clock - born[histories.units], 0))
@@ -260,6 +264,7 @@ def _described(
         spans=np.dstack([pairs.clip(0), began * (last >= 0)[:, None]]).astype(np.float32),
         level_part=at(common.past_counts(histories), latest) if levels else np.zeros((len(units), 0)),
         traffic=decayed[:, :, 2],
+        first_trials=at(traffic, np.where(last < 0, -1, first_served[units])),
         age=np.where(last < 0, 0, now - born[units]),
         elapsed=now,
         past_age=divide(decayed[:, :, 3], decayed[:, :, 2]),

@@ -18,6 +18,7 @@ from binshrink_spark.forecasting.ridge import ParameterBlock, Ridge
 LINKS = len(HALF_LIVES)
 MAX_STEPS = 25
 FIRST_STEPS = 2  # before any block may be shrunk away
+LONGEST_STEP = 2  # of any parameter: where the curvature is nearly zero, Newton's step has no limit
 BLOCK_CASES = 4000  # the design and the Jacobian have hundreds of rows, so they are formed in blocks
 TOLERANCE = 0.2  # in log likelihood
 # log c, before the data: a unit's whole past counts for half at 4 successes, and its recent past at 30.
@@ -167,7 +168,8 @@ class Chain:
                 hessian += jacobian @ jacobian.T
             if number >= FIRST_STEPS:
                 ridge = ridge.learned(hessian, score, values - centre)
-            step = ridge.step(hessian, score, values - centre, (low - values, high - values))
+            bounds = (low - values).clip(min=-LONGEST_STEP), (high - values).clip(max=LONGEST_STEP)
+            step = ridge.step(hessian, score, values - centre, bounds)
             before = responses.loss(trace.log_odds) / dispersion + ridge.penalty(values - centre)
             for share in 0.5 ** np.arange(8):
                 moved = chain.with_parameters((values + share * step).clip(low, high))

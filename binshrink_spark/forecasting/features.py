@@ -60,7 +60,7 @@ class CaseFeatures:
         odds = long[0] / long[1]
         log_age = np.log1p(cases.age) * ~left_censored
         start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}
-        aging = np.log1p(cases.age) - cases.past_age.T
+        aging = (np.log1p(cases.age) - cases.past_age.T) * ~left_censored
         quiet = 1 / (
             1 + cases.decayed_counts[:, RECENT].sum(axis=1) / [[2], [20]]
         )  # and so led by its older past
@@ -76,6 +76,8 @@ class CaseFeatures:
         curves = {
             "traffic": traffic[RECENT],
             "latest": traffic[LATEST],
+            # Later traffic may repeat the unit's own luck. This tells only what the server knew before.
+            "first": np.log(cases.first_trials + 0.1),
             "age": np.where(left_censored, np.nan, np.log1p(cases.age)),
             "idle": np.log(cases.idle.clip(1)),
         }
@@ -84,7 +86,7 @@ class CaseFeatures:
             rate,
             successes,
             successes + failures / rate,
-            aging * ~left_censored,
+            aging,
             start,
             shift,
             curves,

@@ -63,27 +63,37 @@ class Series:
         return np.minimum(np.column_stack(limits), 1)
 
     def _adjust_for(self, mix: Array) -> None:
-        """Follow each unusual step in the odds of the units that are present.
+        """Take out of the pooled odds the changes that come from which units have the trials.
 
-        Steady turnover is left alone, or the common rate would take on the units' wear and fall for ever.
+        A unit's past overstates its present if it wears out, or if it was picked for its luck. So the mix may
+        explain a move of the pooled odds, but never make one, or the common rate would fall for ever. An
+        unusual step is held against the recent periods. A gradual change, as under a bandit, is held against
+        the first period, and counts only as far as new units have not replaced those of that period.
         """
         left_over: list[float] = []
+        steps = 0.0
+        not_replaced = np.cumprod(1 - divide(self.sums.trials[:, 0], self.sums.trials.sum(axis=1)))
         for period in range(1, len(self.assumed)):
+            if not self.sums.trials[period].any():
+                continue
             successes, failures = self.before(period)
             rates = (successes + self.assumed[:period]) / (successes + failures + 1)
             arrived = self.delay.arrived[period, :period] if self.delay else 1
             earlier, trials, pseudo = *mix[:, period, :period], mix[0, period, period] + EDGE
             odds = (earlier @ (1 - rates) + pseudo) / (max((trials * arrived - earlier) @ rates, 0) + pseudo)
-            if not self.sums.trials[period].any():
-                continue
+            successes, failures = self.before(period + 1)
+            common = np.log((successes + 0.5) / (failures + 0.5))
+            moves = common[-1] + np.log(self.mix[period]) - common[:-1]
             if len(left_over) >= MIN_PERIODS:
                 recent = np.array(left_over[-USUAL_PERIODS:])
-                step = np.log(odds / self.mix[period]) - np.median(recent)
-                if abs(step + np.log(self.mix[period])) < abs(step):
-                    self.mix[period:], step = 1, step + np.log(self.mix[period])
+                step = np.log(odds) - steps - np.median(recent)
+                if abs(step + steps) < abs(step):
+                    steps, step = 0, step + steps
                 if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
-                    self.mix[period:] *= np.exp(step)
-            left_over.append(np.log(odds / self.mix[period]))
+                    steps += _agreed(step, np.median(moves[-USUAL_PERIODS:]) - steps)
+            left_over.append(np.log(odds) - steps)
+            gradual = not_replaced[period] * _agreed(left_over[-1], moves[0] - steps)
+            self.mix[period:] = np.exp(steps + gradual)
 
     def before(self, origin: int) -> tuple[Array, Array]:
         """The successes and failures of the earlier periods, as they were known at the origin."""
@@ -131,6 +141,11 @@ class Series:
             divide(expected, reweighted * dispersion),
         )
         return scale * successes * assumed / mixed, scale * (trials - successes) * (1 - assumed) / (1 - mixed)
+
+
+def _agreed(first: float, second: float) -> float:
+    """The smaller of two moves in one direction, and zero for opposite ones."""
+    return float(np.median([0, first, second]))
 
 
 def _dispersion(successes: Array, trials: Array, expected: Array, reweighted: Array) -> Array:
