@@ -90,7 +90,10 @@ class Series:
                 if abs(step + steps) < abs(step):
                     steps, step = 0, step + steps
                 if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
-                    steps += _agreed(step, np.median(moves[-USUAL_PERIODS:]) - steps)
+                    # Successes that have yet to arrive cannot contradict the step.
+                    seen = self.delay.arrived[period + 1, period] if self.delay else 1
+                    agreed = _agreed(step, np.median(moves[-USUAL_PERIODS:]) - steps)
+                    steps += seen * agreed + (1 - seen) * step
             left_over.append(np.log(odds) - steps)
             gradual = not_replaced[period] * _agreed(left_over[-1], moves[0] - steps)
             self.mix[period:] = np.exp(steps + gradual)

@@ -119,7 +119,8 @@ def test_a_stale_input_is_one_with_three_working_days_missing():
 @pytest.mark.parametrize("words", ["97%", "12 days ahead", "28 days: the paused", "resumed", "500 others"])
 def test_the_level_and_the_intervals_survive(words):
     [case] = (case for name, case in DISTURBANCES.items() if words in name)
-    found = replace(case, units=200).measure(0)
+    # Only a tenth of the resumed panel is judged, and 20 units are too few to measure coverage.
+    found = replace(case, units=600 if words == "resumed" else 200).measure(0)
     assert found["level"] == pytest.approx(1, abs=0.1) and found["coverage"] >= 0.9
     assert found["width"] <= 1.5 or "the paused" in words
 
