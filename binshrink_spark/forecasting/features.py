@@ -60,7 +60,10 @@ class CaseFeatures:
         odds = long[0] / long[1]
         log_age = np.log1p(cases.age) * ~left_censored
         start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}
-        aging = (np.log1p(cases.age) - cases.past_age.T) * ~left_censored
+        aging = np.log1p(cases.age) - cases.past_age.T
+        # For a unit of unknown age this measures only the history's length, which matters under delays alone.
+        if common.delay is None:
+            aging = aging * ~left_censored
         quiet = 1 / (
             1 + cases.decayed_counts[:, RECENT].sum(axis=1) / [[2], [20]]
         )  # and so led by its older past
@@ -86,7 +89,7 @@ class CaseFeatures:
             rate,
             successes,
             successes + failures / rate,
-            aging,
+            aging * ~left_censored,
             start,
             shift,
             curves,

@@ -83,19 +83,20 @@ class Series:
             odds = (earlier @ (1 - rates) + pseudo) / (max((trials * arrived - earlier) @ rates, 0) + pseudo)
             successes, failures = self.before(period + 1)
             common = np.log((successes + 0.5) / (failures + 0.5))
-            moves = common[-1] + np.log(self.mix[period]) - common[:-1]
+            before, now = common[-2:] + np.log(self.mix[period - 1 : period + 1])
+            # Successes that have yet to arrive show no move, and cannot contradict a step.
+            seen = self.delay.arrived[period + 1, period] if self.delay else 1
             if len(left_over) >= MIN_PERIODS:
                 recent = np.array(left_over[-USUAL_PERIODS:])
                 step = np.log(odds) - steps - np.median(recent)
                 if abs(step + steps) < abs(step):
                     steps, step = 0, step + steps
                 if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
-                    # Successes that have yet to arrive cannot contradict the step.
-                    seen = self.delay.arrived[period + 1, period] if self.delay else 1
-                    agreed = _agreed(step, np.median(moves[-USUAL_PERIODS:]) - steps)
-                    steps += seen * agreed + (1 - seen) * step
+                    move = now - np.median(common[:-1][-USUAL_PERIODS:]) - steps
+                    steps += seen * _agreed(step, move) + (1 - seen) * step
             left_over.append(np.log(odds) - steps)
-            gradual = not_replaced[period] * _agreed(left_over[-1], moves[0] - steps)
+            move = seen * now + (1 - seen) * before - common[0] - steps
+            gradual = not_replaced[period] * _agreed(left_over[-1], move)
             self.mix[period:] = np.exp(steps + gradual)
 
     def before(self, origin: int) -> tuple[Array, Array]:
