@@ -82,7 +82,7 @@ def test_what_is_guessed_or_left_out_is_noted(form, word):
         (CLEAN + 'x,1,"5\ny,2,6\n', "Line 5 of f has a quote"),
         (CLEAN.encode() + b"K\xf6ln,1,2\n", "Line 5 of f is not utf-8"),
         ("город,a\nМосква,1\n".encode("cp1251"), "--encoding"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         ("\n\n", "is empty"),
     ],
 )
