@@ -165,7 +165,7 @@ def judge(scenario: Scenario, units: int, seed: int) -> dict[str, float]:
     }
 
 
-def held_out_deviances(file: Path, splits: int) -> pd.DataFrame:
+def held_out_deviances(file: Path, splits: int, methods: tuple[str, ...] = tuple(METHODS)) -> pd.DataFrame:
     """Half of the units that were seen in several contexts lose one, which is then predicted.
 
     There is a row for each split. All are divided by the mean deviance of the unadjusted estimate.
@@ -173,15 +173,17 @@ def held_out_deviances(file: Path, splits: int) -> pd.DataFrame:
     unit, context, *counts = REAL[file.name]
     table = pd.read_parquet(file).groupby([*unit, context])[counts].sum().unstack(fill_value=0)
     clicks, impressions = (table[name].to_numpy() for name in counts)
-    deviances = pd.DataFrame(0.0, range(splits), list(METHODS))
+    deviances = pd.DataFrame(0.0, range(splits), list(methods))
     for seed in range(splits):
         random, is_seen = np.random.default_rng(seed), impressions > 0
         losers = np.flatnonzero((is_seen.sum(axis=1) > 1) & (random.random(len(clicks)) < 0.5))
         held = losers, (random.random(is_seen.shape) * is_seen)[losers].argmax(axis=1)
         is_seen[held] = False
         rate, weight = clicks[held] / impressions[held], np.minimum(impressions[held], HELD_OUT_TRIALS)
-        for name, method in METHODS.items():
-            guess = method(clicks * is_seen, impressions * is_seen).by_position[held].clip(1e-3, 1 - 1e-3)
+        for name in methods:
+            guess = (
+                METHODS[name](clicks * is_seen, impressions * is_seen).by_position[held].clip(1e-3, 1 - 1e-3)
+            )
             deviances.loc[seed, name] = (
                 2 * weight @ (xlogy(rate, rate / guess) + xlogy(1 - rate, (1 - rate) / (1 - guess)))
             )

@@ -164,6 +164,9 @@ def test_the_client_learns_why_its_rows_are_refused(servers):
         assert status == 400 and reason in text
 
 
+@pytest.mark.parametrize(
+    "engine", ["memory", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.slow])], indirect=True
+)
 def test_a_model_that_was_fitted_on_a_text_file_takes_it_as_pandas_reads_it(engine):
     cells = {
         "campaign": (["11", "12"], "long"),

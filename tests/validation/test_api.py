@@ -90,7 +90,7 @@ def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark):
     frame = pd.DataFrame(rows, columns=["ad", "visitor", "slot", "views", "clicks"])
     options = ValidateOptions.parse({**COUNTS, "cluster": "visitor", "covariates": "slot"})
     with job_cache() as cache:
-        units = units_on_spark(read(frame, options, spark), options, "fail", cache, keep_visitors=True)
+        units = units_on_spark(read(frame, options, spark), options, "fail", cache, keep_rows=True)
         part, totals = training_visitors(units, Thinning(0.3, 0), 0, cache)
         found = part.by_unit().sample()[0]
     found = found[np.argsort(found.trials[0])]

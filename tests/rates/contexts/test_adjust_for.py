@@ -40,7 +40,8 @@ def test_it_costs_little_where_there_is_nothing_to_gain():
 
 def test_a_position_held_out_of_a_real_log_is_predicted(data):
     # In one split the gap to EM has a standard deviation of 0.02, against a mean of 0.014.
-    found = benchmark.held_out_deviances(data / "yandex_item_position.parquet", splits=20).mean()
+    methods = "adjusted", "unadjusted", "COEC", "EM"
+    found = benchmark.held_out_deviances(data / "yandex_item_position.parquet", 20, methods).mean()
     assert found["adjusted"] < min(0.68, found["COEC"], found["EM"])
 
 

@@ -16,7 +16,7 @@ from tests.clicks import COUNTS
 
 @pytest.fixture(scope="module")
 def log():
-    """Visitor 0 has half the rows, and a tenth have no visitor."""
+    """Visitor 0 has half the rows, and so is a placeholder. Besides, a tenth have no visitor."""
     random, rows = np.random.default_rng(0), 3000
     ad = random.integers(30, size=rows)
     visitor = random.integers(1, 40, rows) * random.integers(2, size=rows)
@@ -47,7 +47,8 @@ def test_each_unit_has_the_sums_of_its_visitors_and_its_threshold(spark, log, co
         and list(units.totals.units) == [10] * 3
     )
 
-    alone = np.where(log["visitor"].isna(), -1 - np.arange(len(log)), log["visitor"].fillna(0).astype(int))
+    known = log["visitor"].fillna(0).astype(int)
+    alone = np.where(known == 0, -1 - np.arange(len(log)), known)
     visitors = log.groupby(["arm", "ad", alone])["click"].agg(y="sum", m="size")
     found = VisitorSums(*rows.extra["visitors"])
     for sums, term in [
