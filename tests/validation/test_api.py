@@ -84,8 +84,9 @@ def test_held_out_events_are_taken_from_the_learner(spark, events):
     assert cases.x0.mean() == pytest.approx(0.5, abs=0.02)
 
 
-def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark):
-    # Visitor v has 2^v trials in each ad, so a sum of trials spells out who is in it.
+def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark, monkeypatch):
+    # Visitor v has 2^v trials in each ad, so a sum of trials spells out who is in it. None is a placeholder.
+    monkeypatch.setattr("binshrink_spark.rates.visitors.PLACEHOLDER_RATIO", np.inf)
     rows = [(ad, v, v % 2, 2**v, 2**v // 2) for ad in (0, 1) for v in range(40)] + [(2, None, 0, 9000, 3000)]
     frame = pd.DataFrame(rows, columns=["ad", "visitor", "slot", "views", "clicks"])
     options = ValidateOptions.parse({**COUNTS, "cluster": "visitor", "covariates": "slot"})
