@@ -160,9 +160,12 @@ def _terms_for(index: int, values: Covariate, splines: bool) -> list[Term]:
 
 def _knots(values: Array) -> tuple[float, ...]:
     pieces = int(np.clip(len(values) // CASES_PER_PIECE, 1, MAX_PIECES))
-    # Closer together in the tails, where equal shares of the cases would span most of the range.
-    shares = (1 - np.cos(np.linspace(0, np.pi, pieces + 1))) / 2
-    return tuple(np.unique(np.quantile(values, shares, method="nearest")).tolist())
+    return tuple(np.unique(np.quantile(values, knot_shares(pieces + 1), method="nearest")).tolist())
+
+
+def knot_shares(knots: int) -> Array:
+    """Closer together in the tails, where equal shares of the cases would span most of the range."""
+    return (1 - np.cos(np.linspace(0, np.pi, knots))) / 2
 
 
 def min_informative_size(sizes: Array, information: Array) -> float:

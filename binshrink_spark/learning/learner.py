@@ -117,8 +117,7 @@ class Regressors:
             for arm, models in enumerate(self.models):
                 model = models[fold]
                 predicted[arm, cases] = model if isinstance(model, float) else np.ravel(model.predict(inputs))
-        predicted = predicted.clip(0, 1)
-        return predicted * odds_ratio / (1 + predicted * (odds_ratio - 1))
+        return with_odds_ratio(predicted.clip(0, 1), odds_ratio)
 
     def last(self) -> "Regressors":
         last = [models[-1] for models in self.models]
@@ -126,6 +125,10 @@ class Regressors:
             [[Trees.of(m) if self.boosted and not isinstance(m, float) else m] for m in last],
             level_slopes=None if self.level_slopes is None else self.level_slopes[-1:],
         )
+
+
+def with_odds_ratio(rate: Array, odds_ratio: Array | float) -> Array:
+    return rate * odds_ratio / (1 + rate * (odds_ratio - 1))
 
 
 def take_out_means(level_columns: Array, slopes: Array | None, model: Array) -> Array | float:

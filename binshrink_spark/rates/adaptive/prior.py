@@ -118,8 +118,11 @@ class ConditionalPrior:
         of_first = np.array(PRIOR_SD)[:, :width]
         of_second = np.tile(np.array(SIZE_SD)[:, None], len(features))
         of_second[:, [0, *range(2, width)]] = np.delete(of_first, 1, axis=1)
-        of_first[: 0 if sample.size_feature else 2, 1] = HELD
-        of_first[: 0 if sample.fixed_trials else 3, 1] = HELD
+        held = Components(*of_first)
+        if not (sample.fixed_trials and sample.size_feature):
+            held.log_weight[1] = held.location[1] = HELD
+        if not sample.fixed_trials:
+            held.log_spread[1] = HELD
 
         def problem(units: Array, weights: Array, prior_sd: Array, outliers: float) -> PenalisedLikelihood:
             return PenalisedLikelihood(

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.learning.learner import Learner
+from binshrink_spark.learning.features import knot_shares
+from binshrink_spark.learning.learner import Learner, with_odds_ratio
 from binshrink_spark.learning.shared_levels import RIVALS_PREDICTION
 from binshrink_spark.learning.sizes import FIRST_TRIALS, log_sizes
 from binshrink_spark.learning.table import Batch
@@ -46,8 +47,7 @@ class SizeCurve:
         def mean_log_odds(size: float) -> Array:
             return learner.at_sizes(typical - typical.mean() + size).mean_log_odds(cases)
 
-        # Closer together in the tails, as the learner's own knots are.
-        knots = np.unique(np.quantile(known, (1 - np.cos(np.linspace(0, np.pi, CURVE_KNOTS))) / 2))
+        knots = np.unique(np.quantile(known, knot_shares(CURVE_KNOTS)))
         base, late, *along = map(mean_log_odds, [typical.mean(), np.nan, *knots])
         curve = cls(FIRST_TRIALS in units.extra, knots, (np.array(along) - base).T, late - base, base, 0.0)
         # Many of a window's smallest units are at the end of their run, and say little of a new one.
@@ -92,8 +92,8 @@ class SizeEffect:
         odds_ratio = np.exp(np.where(known, of_known, curve.of_unknown[:, None]))
         extra = {**rows.extra, SIZE_VARIANCE: curve.variance * unknown}
         if RIVALS_PREDICTION in extra:
-            extra[RIVALS_PREDICTION] = _with_odds_ratio(extra[RIVALS_PREDICTION], odds_ratio[0])
-        return replace(rows, prediction=_with_odds_ratio(rows.prediction, odds_ratio), extra=extra)
+            extra[RIVALS_PREDICTION] = with_odds_ratio(extra[RIVALS_PREDICTION], odds_ratio[0])
+        return replace(rows, prediction=with_odds_ratio(rows.prediction, odds_ratio), extra=extra)
 
 
 def likeliest_shift(log_likelihood: Callable[[float | None], float]) -> float | None:
@@ -101,7 +101,3 @@ def likeliest_shift(log_likelihood: Callable[[float | None], float]) -> float | 
     near = max(SHIFTS.tolist(), key=log_likelihood)
     shifts = [0.0, None, *(near + FINE_SHIFTS).tolist()]
     return max(shifts, key=lambda shift: log_likelihood(shift) + CLEAR_GAIN * (shift == 0))
-
-
-def _with_odds_ratio(rate: Array, odds_ratio: Array) -> Array:
-    return rate * odds_ratio / (1 + rate * (odds_ratio - 1))

@@ -37,10 +37,8 @@ def fit_random_effects(cells: Cells, scale: Scale, start: Array) -> Array:
         information = (cells.design.T @ cells.design.multiply(weight[:, None]) - shared.T @ shared).toarray()
         step = np.linalg.solve(information + prior, cells.design.T @ residuals - prior @ effects).clip(-1, 1)
         # What the effects share is the mean's, which has no prior.
-        effects, mean = (
-            effects + step - (effects + step).mean(),
-            mean + len(cells.levels) * (effects + step).mean(),
-        )
+        common = (effects + step).mean()
+        effects, mean = effects + step - common, mean + len(cells.levels) * common
         reliability = 1 - 1 / (precision * variance)
         growth = ((after * points**2).sum(axis=0) / variance - 1).sum() / (reliability @ reliability + 1)
         variance = float(np.clip(variance * (1 + np.clip(growth, -0.5, 1.0)), *VARIANCES))

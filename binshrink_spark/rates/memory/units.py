@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.labels import Labels, numbered
+from binshrink_spark.base.labels import numbered
 from binshrink_spark.decisions.best import published, with_best
 from binshrink_spark.decisions.calls import words
 from binshrink_spark.io.memory.source import MemorySource
@@ -100,21 +100,20 @@ def units_in_memory(
         _check_attributes(source, options, sound, sound[first][unit])
     skipped = Counter(roles.checks.settle(found, source, options.unit, invalid))
 
-    visitor, first_period = source.text(options.cluster) if options.cluster else None, None
+    visitor, first_period = None, None
     dominant: list[BusyVisitor] = []
     if len(sound):
         successes, trials = (_stacked(roles.values, family, sound) for family in columns.OWN)
-        if visitor is not None:
-            known, dominant = without_placeholders(visitor[sound], successes, trials)
-            visitor = Labels(np.zeros(len(source), np.intp), known.levels)
-            visitor.codes[sound] = known.codes
+        if options.cluster:
+            visitor, dominant = without_placeholders(source.text(options.cluster)[sound], successes, trials)
         if options.uses_first_period:
             first_period = roles.values[PERIOD][sound][trials.any(axis=0)].min(initial=np.inf)
         checks = unit_checks(options, *(list(group_sums(counts, unit)) for counts in (successes, trials)))
         if np.any(checks.code):
             impossible = dict(enumerate(np.bincount(checks.code[unit]).tolist()))
             skipped.update(checks.settle(impossible, source.take(sound[first]), options.unit, invalid))
-            sound, unit = (values[checks.code[unit] == 0] for values in (sound, unit))
+            possible = checks.code[unit] == 0
+            sound, unit, visitor = sound[possible], unit[possible], visitor and visitor[possible]
     if not len(sound):
         no_counts = np.zeros((options.arms, 0))
         require_data(
@@ -125,7 +124,7 @@ def units_in_memory(
     first_rows = source if len(first) == len(source) else source.take(sound[first])
     batch, folds = _batch(first_rows, options, roles.values, sound, unit)
     period = roles.values[PERIOD][sound] if options.time else None
-    rows = Rows(batch, unit, None if visitor is None else visitor[sound], folds, period, first_period)
+    rows = Rows(batch, unit, visitor, folds, period, first_period)
     table = rows.table()
     totals = table.totals()
     if needs_squares(source, options):
