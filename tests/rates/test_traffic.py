@@ -122,7 +122,10 @@ def test_a_model_fitted_with_times_scores_totals_without_them():
     log, _ = busy_ads_are_better(0, 7)
     model = bs.estimate(log, **COUNTS, time="day").model
     log, rate = busy_ads_are_better(1, 7)
-    scored = model.score(log.groupby("ad", as_index=False)[["clicks", "impressions"]].sum())
+    totals = log.groupby("ad", as_index=False)[["clicks", "impressions"]].sum()
+    scored = model.score(totals)
+    for one_row_each in ({"unique_units": True}, {"unit": ()}):
+        np.testing.assert_allclose(model.score(totals, **one_row_each)["estimate"], scored["estimate"])
     assert "day" not in model.input_example()
     assert np.mean((scored["lower"] <= rate) & (rate <= scored["upper"])) >= 0.92
 

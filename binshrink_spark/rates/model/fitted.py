@@ -47,6 +47,8 @@ class Fitted:
             raise InputError("This model does not use --time. Leave it out, or fit the model again with it.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
         stored = self.columns.model_dump()
+        if not options.time and (options.unique_units or options.unit == ()):
+            stored |= {"time": (), "period": None}  # a row is then a whole unit, and has no periods
         if new := renamed.get("best_within"):
             if not (old := stored["best_within"]):
                 raise InputError(

@@ -26,7 +26,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     )
     source = read(data, reading, job.spark)
     source.model_zone = model.time_zone
-    if not (options.time or (columns.unit and all(map(source.header.candidates, columns.time)))):
+    if not (options.time or all(map(source.header.candidates, columns.time))):
         columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
     _check_times(model, columns, source)
     units = prepare_units(source, columns, options.invalid, job, model.context_effects)
