@@ -15,7 +15,7 @@ import pandas as pd
 
 import binshrink_spark as bs
 from benchmarks.harness import peak_memory
-from binshrink_spark.forecasting.common import deviance
+from binshrink_spark.forecasting.common.rate import deviance
 from binshrink_spark.validation.baselines.binomial import BetaBinomial
 
 COUNTS = ["successes", "trials"]

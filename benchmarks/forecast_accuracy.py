@@ -16,7 +16,7 @@ from scipy.special import betainc, expit
 
 from benchmarks.forecast_panels import SCENARIOS, LocalPanel, Scenario
 from benchmarks.simulation import as_batch, fit_rows
-from binshrink_spark.forecasting.common import deviance
+from binshrink_spark.forecasting.common.rate import deviance
 from binshrink_spark.validation.baselines.binomial import BetaBinomial
 
 HALF_LIVES = (1, 2, 4, 8, 16, 32, 64, np.inf)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.forecast_panels import LocalPanel, Scenario
-from binshrink_spark.forecasting.common import deviance
-from binshrink_spark.forecasting.forecaster import Forecasts
+from binshrink_spark.forecasting.common.rate import deviance
+from binshrink_spark.forecasting.model.forecaster import Forecasts
 
 ORIGINS = range(42, 73, 6)  # the log follows the sales of later clicks for less than their whole 30 days
 SIMULATED = {

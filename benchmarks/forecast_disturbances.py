@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from benchmarks.forecast_panels import LocalPanel, Scenario
-from binshrink_spark.forecasting.forecaster import Forecasts
+from binshrink_spark.forecasting.model.forecaster import Forecasts
 
 DAYS = 56
 STEADY = Scenario(units=600, periods=DAYS, size=100, size_spread=1)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from binshrink_spark.forecasting import levels
-from binshrink_spark.forecasting.cases import Cases, next_cases
-from binshrink_spark.forecasting.fit import Sample, take_sample
-from binshrink_spark.forecasting.histories import Histories, in_parts
-from binshrink_spark.forecasting.level_history import accumulated, sums_before
-from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.input.periods import Calendar
+from binshrink_spark.forecasting.model.fit import Sample, take_sample
+from binshrink_spark.forecasting.panel import levels
+from binshrink_spark.forecasting.panel.cases import Cases, next_cases
+from binshrink_spark.forecasting.panel.histories import Histories, in_parts
+from binshrink_spark.forecasting.panel.level_history import accumulated, sums_before
 from binshrink_spark.io.times.scale import TimeScale
 
 

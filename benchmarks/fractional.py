@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from benchmarks.prior import show
 from benchmarks.simulation import as_batch, fit_rows
-from binshrink_spark.forecasting.forecaster import Forecasts
+from binshrink_spark.forecasting.model.forecaster import Forecasts
 from binshrink_spark.learning.table import Batch
 
 CREDITS = {"all 0.25": (0.25,), "0.1, 0.2 or 0.5": (0.1, 0.2, 0.5), "1, and a quarter 0.5": (1, 1, 1, 0.5)}

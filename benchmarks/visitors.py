@@ -10,8 +10,8 @@ from scipy.special import expit, logit
 
 from benchmarks.prior import show
 from benchmarks.simulation import as_batch, fit_rows
+from binshrink_spark.corrections.visitors import visitor_sums
 from binshrink_spark.learning.table import Batch, contrast
-from binshrink_spark.rates.visitors import visitor_sums
 
 BOT_CLICKS = 200
 

@@ -13,9 +13,14 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.engine.scratch import RENEW_SECONDS, Scratch, abandoned, new_name
-from binshrink_spark.io.locations import complaint
-from binshrink_spark.io.numbering import MAX_ORDERED_TEXT_BYTES, POSITION, by_place_in_file, in_order_of_text
-from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.places.locations import complaint
+from binshrink_spark.io.reading.numbering import (
+    MAX_ORDERED_TEXT_BYTES,
+    POSITION,
+    by_place_in_file,
+    in_order_of_text,
+)
 
 # Takes a function, and calls it when something is no longer needed.
 Defer = Callable[[Callable[[], None]], object]

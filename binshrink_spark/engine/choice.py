@@ -10,10 +10,10 @@ import pandas as pd
 
 from binshrink_spark.base.errors import InputError, SetupError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io import locations, sessions
-from binshrink_spark.io.files import is_delta
-from binshrink_spark.io.memory.sizes import InputSize, check_fits, size_of
 from binshrink_spark.io.options import ReadOptions, is_table
+from binshrink_spark.io.places import locations, sessions
+from binshrink_spark.io.places.files import is_delta
+from binshrink_spark.io.reading.sizes import InputSize, check_fits, size_of
 
 # `auto` keeps an input in memory up to both of these. docs/engines.md has the measurements behind them.
 AUTO_LIMIT = InputSize(rows=2_000_000, bytes=512 * 2**20)

@@ -8,8 +8,9 @@ from pyspark.sql import DataFrame, SparkSession
 
 from binshrink_spark.base import leftovers
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io import catalog, locations, tables
-from binshrink_spark.io.targets import spark_uri
+from binshrink_spark.io.places import catalog, locations
+from binshrink_spark.io.writing import tables
+from binshrink_spark.io.writing.targets import spark_uri
 
 PREFIX = "binshrink_scratch_"
 _NAME = re.compile(PREFIX + leftovers.TAG)

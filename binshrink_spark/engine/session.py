@@ -17,7 +17,7 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from binshrink_spark.base.errors import SetupError
-from binshrink_spark.io.sessions import active_session, has_a_master
+from binshrink_spark.io.places.sessions import active_session, has_a_master
 
 LOCAL_SETTINGS = {
     "spark.driver.bindAddress": "127.0.0.1",

@@ -7,7 +7,7 @@ from typing import Literal
 from binshrink_spark.forecasting.job import compute
 from binshrink_spark.forecasting.joining import with_joinable_periods
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.summary import ForecastSummary
+from binshrink_spark.forecasting.review.summary import ForecastSummary
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.forecasting import alerts
-from binshrink_spark.forecasting.backtest import Backtest
-from binshrink_spark.forecasting.engines.panel import UnitPanel
-from binshrink_spark.forecasting.engines.rows import PanelRows
-from binshrink_spark.forecasting.fit import Sample, take_sample
+from binshrink_spark.forecasting.input.rows import PanelRows
+from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.realised import Realised
-from binshrink_spark.forecasting.report import Example, Findings, review
-from binshrink_spark.forecasting.summary import ForecastSummary
-from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer
-from binshrink_spark.io.output.base import Output
-from binshrink_spark.io.reading import read
+from binshrink_spark.forecasting.panel.panel import UnitPanel
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UnitScorer
+from binshrink_spark.forecasting.review import alerts
+from binshrink_spark.forecasting.review.backtest import Backtest
+from binshrink_spark.forecasting.review.realised import Realised
+from binshrink_spark.forecasting.review.report import Example, Findings, review
+from binshrink_spark.forecasting.review.summary import ForecastSummary
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.writing.output import Output
 from binshrink_spark.runs.outcome import Job, Outcome
 
 EXAMPLE_SIZES = (1, 0.97, 0.8, 0.4)  # quantiles of the units' recent trials

@@ -13,8 +13,8 @@ from binshrink_spark.fusion.spark.output import fusion_output, key_columns
 from binshrink_spark.fusion.spark.sources import read_effects, read_rows, stratum_names
 from binshrink_spark.fusion.spark.weighting import fit_propensity, placed, weigh
 from binshrink_spark.fusion.strata import strata_of, treated_values
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.runs.outcome import Job, Outcome
 
 

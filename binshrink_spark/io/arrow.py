@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
-from binshrink_spark.io.nested import FieldPath, field_paths
+from binshrink_spark.io.reading.nested import FieldPath, field_paths
 
 _NULLABLE = {
     pa.int8(): pd.Int8Dtype(),

@@ -11,7 +11,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import TimestampType
 
 from binshrink_spark.base.names import plain_names
-from binshrink_spark.io.numbering import POSITION
+from binshrink_spark.io.reading.numbering import POSITION
 
 ROWS_PER_TASK = 50_000
 # Spark 3.5 has no way to pass Arrow tables that does not depend on a session setting. Databricks' 3.5 has

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.population.mean import ArmFit, CutFits
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.report import review_population

@@ -8,7 +8,7 @@ from binshrink_spark.base.options import Period
 from binshrink_spark.rates.job import compute
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions
-from binshrink_spark.rates.summary import EstimateSummary
+from binshrink_spark.rates.review.summary import EstimateSummary
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Label, Learner, Names, Place, given, keywords_of
 from binshrink_spark.runs.result import Result

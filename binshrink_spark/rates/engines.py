@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from binshrink_spark.io.memory.source import MemorySource
-from binshrink_spark.io.source import Source
-from binshrink_spark.rates.contexts.effects import ContextEffects
-from binshrink_spark.rates.layout import with_input_spelling
+from binshrink_spark.corrections.contexts.effects import ContextEffects
+from binshrink_spark.io.columns.memory_source import MemorySource
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.rates.memory.units import units_in_memory
 from binshrink_spark.rates.options import UnitOptions
-from binshrink_spark.rates.units import Units
+from binshrink_spark.rates.units.layout import with_input_spelling
+from binshrink_spark.rates.units.units import Units
 from binshrink_spark.runs.outcome import Job
 
 ALWAYS_SHOWN = ("raw_rate", "estimate", "lower", "upper", "weight", "sure")

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
+from binshrink_spark.corrections.contexts.effects import ContextEffects
+from binshrink_spark.corrections.design_effect import DesignEffect
+from binshrink_spark.corrections.visitors import VisitorModel
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.learning.table import Batch, Table, Totals
-from binshrink_spark.rates.contexts.effects import ContextEffects
-from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.region import Inference
 from binshrink_spark.rates.linear.rule import Risk
 from binshrink_spark.rates.rule import RiskSums, Rule
-from binshrink_spark.rates.visitors import VisitorModel
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
     from binshrink_spark.rates.options import FitOptions

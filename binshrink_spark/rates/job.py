@@ -9,27 +9,27 @@ import pandas as pd
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import parts_of
 from binshrink_spark.base.names import output_names
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.columns.spelling import DATES
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.source import Source
-from binshrink_spark.io.text.spelling import DATES
-from binshrink_spark.rates.contexts.report import contexts_table, with_contexts
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.fit import Fit, FitSettings, fit
-from binshrink_spark.rates.layout import column_names
-from binshrink_spark.rates.lifts import with_lifts
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions, FitOptions, UnitOptions
-from binshrink_spark.rates.report import review
-from binshrink_spark.rates.summary import (
+from binshrink_spark.rates.review.contexts import contexts_table, with_contexts
+from binshrink_spark.rates.review.lifts import with_lifts
+from binshrink_spark.rates.review.report import review
+from binshrink_spark.rates.review.summary import (
     EstimateSummary,
     TrafficSummary,
     output_columns,
     segment_figures,
     summarise,
 )
-from binshrink_spark.rates.units import Units
+from binshrink_spark.rates.units.layout import column_names
+from binshrink_spark.rates.units.units import Units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.sums import Keyed, Record
+from binshrink_spark.corrections.design_effect import DesignEffect
+from binshrink_spark.corrections.visitors import VisitorModel
 from binshrink_spark.learning.crossfit import cross_fit
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.table import Batch, Table, Totals, UnitSample, total
 from binshrink_spark.learning.training import LearnerSettings
-from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.estimator import FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import predicted_successes
-from binshrink_spark.rates.visitors import VisitorModel
 
 SAMPLED_UNITS = 50_000
 

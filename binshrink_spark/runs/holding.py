@@ -12,14 +12,14 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import WriteError
 from binshrink_spark.engine.cache import Cache, Defer, job_cache
 from binshrink_spark.engine.scratch import scratch_at, scratch_beside
-from binshrink_spark.io import rules
-from binshrink_spark.io.history import history_names
-from binshrink_spark.io.locations import quoted
-from binshrink_spark.io.numbering import FILE_CHANGED, POSITION
+from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.spark_source import SparkSource
 from binshrink_spark.io.options import is_csv, is_table
-from binshrink_spark.io.output.spark import Expected, SparkOutput, input_changed, on_spark
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.writing import read_back
+from binshrink_spark.io.places.locations import quoted
+from binshrink_spark.io.reading.numbering import FILE_CHANGED, POSITION
+from binshrink_spark.io.writing.history import history_names
+from binshrink_spark.io.writing.spark_output import Expected, SparkOutput, input_changed, on_spark
+from binshrink_spark.io.writing.staged import read_back
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 

@@ -52,7 +52,7 @@ def run_job(
     in_memory: bool = False,
 ) -> Result:
     """`inputs` end with those that are given as options. `in_memory` says that `compute` has that engine."""
-    from binshrink_spark.io.targets import check_targets
+    from binshrink_spark.io.writing.targets import check_targets
     from binshrink_spark.runs.publish import publish
 
     places = options.destinations()
@@ -94,7 +94,7 @@ def run_job(
 
 def _in_time_zone(outcome: Outcome) -> Outcome:
     """A CSV file shows moments in the time zone of the reading, as it does on Spark."""
-    from binshrink_spark.io.output.memory import MemoryOutput
+    from binshrink_spark.io.writing.memory_output import MemoryOutput
 
     assert isinstance(outcome.estimates, MemoryOutput)
     return replace(outcome, estimates=replace(outcome.estimates, time_zone=outcome.sources[0].time_zone))

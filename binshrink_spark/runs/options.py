@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
 from binshrink_spark.base.options import Options, flag
-from binshrink_spark.io.file_targets import check_file_target
 from binshrink_spark.io.options import ReadOptions, is_table
+from binshrink_spark.io.writing.file_targets import check_file_target
 
 MAX_COVARIATES = 100
 MAX_REPLICATES = 100_000

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
 
     from binshrink_spark.engine.cache import Cache
-    from binshrink_spark.io.output.base import Output
-    from binshrink_spark.io.source import Source
+    from binshrink_spark.io.columns.source import Source
+    from binshrink_spark.io.writing.output import Output
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Job:
         """The history table before this run writes to it; None if there is none yet."""
         if not (self.spark and self._history_table):
             return None
-        from binshrink_spark.io.history import read_history
+        from binshrink_spark.io.writing.history import read_history
 
         return read_history(self._history_table, self.spark)
 
@@ -52,7 +52,7 @@ class Job:
     ) -> None:
         """Before the fit, refuse an output that the history cannot hold. `own` are SQL types, by name."""
         if self._history_table:
-            from binshrink_spark.io.history import check_columns
+            from binshrink_spark.io.writing.history import check_columns
 
             check_columns(frame, inputs, own, self._history_table)
 

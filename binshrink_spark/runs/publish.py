@@ -22,12 +22,12 @@ from binshrink_spark.base.staging import (
     move_into_place,
     staging_folder,
 )
-from binshrink_spark.io import locations
 from binshrink_spark.io.arrow import arrow_column
 from binshrink_spark.io.options import is_csv
-from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.io.targets import file_path
-from binshrink_spark.io.writing import Staging, stage, stage_text
+from binshrink_spark.io.places import locations
+from binshrink_spark.io.writing.memory_output import MemoryOutput
+from binshrink_spark.io.writing.staged import Staging, stage, stage_text
+from binshrink_spark.io.writing.targets import file_path
 from binshrink_spark.runs.mlflow.model import Saveable
 from binshrink_spark.runs.mlflow.record import log_results
 from binshrink_spark.runs.mlflow.run import Run, failure
@@ -95,8 +95,8 @@ def _results(outcome: Outcome, options: JobOptions, job: Job) -> dict[str, Stagi
     places = options.destinations()
     stagings: dict[str, Staging] = {}
     if options.history:
-        from binshrink_spark.io.history import stage_history
-        from binshrink_spark.io.output.spark import on_spark
+        from binshrink_spark.io.writing.history import stage_history
+        from binshrink_spark.io.writing.spark_output import on_spark
 
         assert job.spark, "a job with a history runs on Spark"
         rows, name = on_spark(outcome.estimates, job.spark), str(locations.table_name(options.history))

@@ -15,7 +15,7 @@ from binshrink_spark.base.sums import Sums, merge
 from binshrink_spark.learning.table import Table, Totals, contrast
 from binshrink_spark.rates.fit import FitSettings
 from binshrink_spark.rates.linear.rule import Risk
-from binshrink_spark.rates.summary import FEW_UNITS
+from binshrink_spark.rates.review.summary import FEW_UNITS
 from binshrink_spark.validation.methods import (
     BASELINE_UNITS,
     LINEAR_PREDICTION,

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from binshrink_spark.io.memory.source import MemorySource
-from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.columns.memory_source import MemorySource
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates.job import settings_of
-from binshrink_spark.rates.layout import with_input_spelling
+from binshrink_spark.rates.units.layout import with_input_spelling
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.validation import memory
 from binshrink_spark.validation.compare import ValidationSettings, compare, ranking_columns

@@ -7,7 +7,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.hashing import xxhash64
-from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates.memory.cases import Rows, codes_of, groups, hashable, summed

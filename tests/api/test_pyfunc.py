@@ -92,7 +92,7 @@ def test_only_a_published_model_becomes_the_champion(fit, tmp_path, monkeypatch)
     with pytest.raises(bs.InputError, match="guard stopped"):
         fit(ADS[:50], **night)
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="Writing the output"):
-        patch.setattr("binshrink_spark.io.writing.move_into_place", refuse)
+        patch.setattr("binshrink_spark.io.writing.staged.move_into_place", refuse)
         fit(**night, output=tmp_path / "out.csv")
     assert (int(champion().version), f"runs:/{champion().run_id}/model") == (2, uri)
     served = mlflow.pyfunc.load_model("models:/main.ads.rates@champion").predict(ADS)

@@ -7,10 +7,10 @@ from binshrink_spark import InputError
 from binshrink_spark.engine import cache as caching
 from binshrink_spark.engine.cache import job_cache
 from binshrink_spark.engine.scratch import PREFIX, Folder, Schema, new_name
-from binshrink_spark.io import locations
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.places import locations
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from tests.deployment.limits import refuse_caching
 
 ANEW = "reflect('java.util.UUID', 'randomUUID') AS x"

@@ -8,9 +8,9 @@ import pytest
 from binshrink_spark.base.errors import InputError, SetupError
 from binshrink_spark.engine import choice
 from binshrink_spark.engine.choice import choose_engine
-from binshrink_spark.io import sessions
-from binshrink_spark.io.memory import sizes
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.places import sessions
+from binshrink_spark.io.reading import sizes
 
 FRAME = pd.DataFrame({"ad": [f"ad {row:05}" for row in range(5000)], "clicks": range(10_000, 15_000)})
 

@@ -7,7 +7,7 @@ import pyspark
 import pytest
 
 from binshrink_spark.engine.session import session
-from binshrink_spark.io.sessions import has_a_master
+from binshrink_spark.io.places.sessions import has_a_master
 
 
 def test_the_callers_session_is_used_as_it_is_from_any_thread(spark):

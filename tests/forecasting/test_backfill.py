@@ -9,7 +9,7 @@ import binshrink_spark as bs
 from benchmarks.forecast_panels import Scenario
 from binshrink_spark.cli import main
 from binshrink_spark.forecasting.backfill.refits import schedule
-from binshrink_spark.forecasting.common import deviance
+from binshrink_spark.forecasting.common.rate import deviance
 from tests.forecasting.test_api import COLUMNS as DATED
 from tests.forecasting.test_api import awkward_rows, by_key
 from tests.forecasting.test_success_time import COLUMNS as DELAYED
@@ -121,7 +121,9 @@ def test_the_schedule_does_not_depend_on_its_bounds():
 
 
 def test_a_long_history_ends_in_the_forecast_and_beats_a_lagged_window(monkeypatch):
-    monkeypatch.setattr("binshrink_spark.forecasting.periods.MAX_PERIODS", 40)  # a forecast sums earlier ones
+    monkeypatch.setattr(
+        "binshrink_spark.forecasting.input.periods.MAX_PERIODS", 40
+    )  # a forecast sums earlier ones
     cells = Scenario(units=12, periods=70, drift=0.15, size=200, size_spread=0.3).draw()
     rows = by_key(bs.backfill(cells, **COLUMNS, start=35))
     served = by_key(bs.forecast(cells, **COLUMNS))

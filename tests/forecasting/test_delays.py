@@ -5,10 +5,10 @@ import pytest
 from benchmarks.forecast_delays import as_it_stood, with_arrivals
 from benchmarks.forecast_disturbances import redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
-from binshrink_spark.forecasting import alerts
-from binshrink_spark.forecasting.backtest import Backtest
-from binshrink_spark.forecasting.forecaster import Forecasts
-from binshrink_spark.forecasting.summary import delay_of
+from binshrink_spark.forecasting.model.forecaster import Forecasts
+from binshrink_spark.forecasting.review import alerts
+from binshrink_spark.forecasting.review.backtest import Backtest
+from binshrink_spark.forecasting.review.summary import delay_of
 
 CELLS = Scenario(units=120, periods=30, size=150, size_spread=1, campaigns=0.3).draw()
 ROWS = with_arrivals(CELLS, 0)

@@ -19,8 +19,8 @@ from benchmarks.forecast_disturbances import (
 )
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from benchmarks.fractional import judge_forecast
-from binshrink_spark.forecasting import alerts
-from binshrink_spark.forecasting.cases import next_cases
+from binshrink_spark.forecasting.panel.cases import next_cases
+from binshrink_spark.forecasting.review import alerts
 
 CLEAN = replace(STEADY, units=110).draw()
 TODAY = date(1970, 1, 1) + timedelta(DAYS)

@@ -6,14 +6,15 @@ import pytest
 from scipy.special import logit
 
 from benchmarks.forecast_panels import LocalPanel, Scenario
-from binshrink_spark.forecasting import cases as sampling
-from binshrink_spark.forecasting import histories, trees
-from binshrink_spark.forecasting.backtest import Backtest
-from binshrink_spark.forecasting.cases import HALF_LIVES, WINDOW, Cases
-from binshrink_spark.forecasting.features import CaseFeatures
-from binshrink_spark.forecasting.fit import take_sample
-from binshrink_spark.forecasting.forecaster import LearnedModel
-from binshrink_spark.forecasting.summary import common_of, in_words, memory_of, weights_by_age
+from binshrink_spark.forecasting.model import trees
+from binshrink_spark.forecasting.model.features import CaseFeatures
+from binshrink_spark.forecasting.model.fit import take_sample
+from binshrink_spark.forecasting.model.forecaster import LearnedModel
+from binshrink_spark.forecasting.panel import cases as sampling
+from binshrink_spark.forecasting.panel import histories
+from binshrink_spark.forecasting.panel.cases import HALF_LIVES, WINDOW, Cases
+from binshrink_spark.forecasting.review.backtest import Backtest
+from binshrink_spark.forecasting.review.summary import common_of, in_words, memory_of, weights_by_age
 from binshrink_spark.validation.baselines.binomial import BetaBinomial
 
 

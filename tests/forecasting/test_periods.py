@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from binshrink_spark.forecasting.periods import MAX_PERIODS, Calendar, usual_range
+from binshrink_spark.forecasting.input.periods import MAX_PERIODS, Calendar, usual_range
 from binshrink_spark.io.times.scale import TimeScale
 
 MONTH = list(range(20_000, 20_028))

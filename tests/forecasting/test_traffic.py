@@ -8,9 +8,9 @@ from benchmarks.ad_server import ad_log
 from benchmarks.forecast_disturbances import last, only_the_luckiest, redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from benchmarks.forecast_traffic import judge_backfill, judge_forecast
-from binshrink_spark.forecasting import alerts
-from binshrink_spark.forecasting.cases import next_cases
-from binshrink_spark.forecasting.forecaster import Forecasts
+from binshrink_spark.forecasting.model.forecaster import Forecasts
+from binshrink_spark.forecasting.panel.cases import next_cases
+from binshrink_spark.forecasting.review import alerts
 
 
 def cells_of(log):

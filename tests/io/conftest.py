@@ -1,8 +1,8 @@
 import pytest
 
-from binshrink_spark.io import locations
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.places import locations
+from binshrink_spark.io.reading.inputs import read
 
 
 @pytest.fixture

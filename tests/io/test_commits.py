@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io import files, locations
-from binshrink_spark.io.targets import check_targets
+from binshrink_spark.io.places import files, locations
+from binshrink_spark.io.writing.targets import check_targets
 
 
 def parquet(ad):

@@ -13,7 +13,7 @@ from pyarrow import parquet
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 
 NAN = float("nan")
 TIMES = [datetime(2024, 3, 31, 1, 2, 3, 450000), datetime(2024, 1, 2), datetime(1960, 1, 2, 0, 0, 10), None]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io import file_reading
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.text import exports, regular_rows
+from binshrink_spark.io.exports import exports, regular_rows
+from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.options import EstimateOptions
 
 OPTIONS = EstimateOptions.parse({"successes": "clicks", "trials": "views", "unit": "ad"})

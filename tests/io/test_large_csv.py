@@ -4,7 +4,8 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.engine.cache import job_cache
-from binshrink_spark.io import file_reading, files
+from binshrink_spark.io.places import files
+from binshrink_spark.io.reading import file_reading
 
 START = "ad,clicks,views\n" + "".join(f"a{row},1,10\n" for row in range(20))
 

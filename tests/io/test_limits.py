@@ -14,9 +14,8 @@ import pytest
 from pyarrow import parquet
 
 import binshrink_spark as bs
-from binshrink_spark.io import file_reading
-from binshrink_spark.io.memory import sizes
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.reading import file_reading, sizes
 
 COUNTS = {"unit": "ad", "successes": "clicks", "trials": "views"}
 

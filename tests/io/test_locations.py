@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.locations import spark_path, spark_paths
-from binshrink_spark.io.targets import driver_path, spark_uri
+from binshrink_spark.io.places.locations import spark_path, spark_paths
+from binshrink_spark.io.writing.targets import driver_path, spark_uri
 
 SESSION = object()  # these rules ask it nothing; None would mean the memory engine
 

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from binshrink_spark.io.plans import has_fixed_files, is_plain_filter, is_plain_scan
+from binshrink_spark.io.places.plans import has_fixed_files, is_plain_filter, is_plain_scan
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io import file_reading
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.writing.spark_output import SparkOutput
 
 ROWS = [("007", "1", "10"), ("é", "2", "20")]
 FRAME = pd.DataFrame({"ad": ["007", "é"], "clicks": [1, 2], "views": [10.0, 20.0]})

@@ -11,9 +11,10 @@ from binshrink_spark import InputError
 from binshrink_spark.base import leftovers
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.staging import TargetTakenError
-from binshrink_spark.io import catalog, history, tables
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.targets import check_targets
+from binshrink_spark.io.places import catalog
+from binshrink_spark.io.writing import history, tables
+from binshrink_spark.io.writing.spark_output import SparkOutput
+from binshrink_spark.io.writing.targets import check_targets
 from tests.io.writers import write, write_history
 
 FIRST, SECOND = date(2024, 1, 1), date(2024, 1, 2)

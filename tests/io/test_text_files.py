@@ -10,11 +10,11 @@ import openpyxl
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.text.cells import csv_line
-from binshrink_spark.io.text.decoding import decode, unpacked
-from binshrink_spark.io.text.grid import find_table, guess_delimiter, split_rows
-from binshrink_spark.io.text.rounded_keys import rounding_warnings
-from binshrink_spark.io.text.workbook import sheet_rows
+from binshrink_spark.io.columns.rounded_keys import rounding_warnings
+from binshrink_spark.io.exports.decoding import decode, unpacked
+from binshrink_spark.io.exports.grid import find_table, guess_delimiter, split_rows
+from binshrink_spark.io.exports.workbook import sheet_rows
+from binshrink_spark.io.writing.cells import csv_line
 from binshrink_spark.rates.options import ScoreOptions
 
 CLEAN = "ad,clicks,views\nZürich,1,10\n007,2,20\nNA,3,30\n"

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io import file_reading
-from binshrink_spark.io.files import File
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.text.driver_files import read_contents
+from binshrink_spark.io.places.files import File
+from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.reading.driver_files import read_contents
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.options import EstimateOptions
 
 HEAD = "ad,clicks,views\n"

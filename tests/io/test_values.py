@@ -9,10 +9,10 @@ import pytest
 from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
-from binshrink_spark.io.checks import Checks, count_pair
+from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.spark_values import key_hash
+from binshrink_spark.io.columns.spelling import SHAPES, ShapeCounts, Spelling
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.spark.values import key_hash
-from binshrink_spark.io.text.spelling import SHAPES, ShapeCounts, Spelling
 from tests.io.cases import SPELLINGS
 
 

@@ -15,13 +15,13 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.base.staging import TargetTakenError, WriteError
-from binshrink_spark.io import writing
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.io.output.spark import SparkOutput, on_spark
-from binshrink_spark.io.targets import check_targets
-from binshrink_spark.io.text.cells import csv_text
-from binshrink_spark.io.writing import stage
+from binshrink_spark.io.reading.numbering import POSITION
+from binshrink_spark.io.writing import staged as writing
+from binshrink_spark.io.writing.cells import csv_text
+from binshrink_spark.io.writing.memory_output import MemoryOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput, on_spark
+from binshrink_spark.io.writing.staged import stage
+from binshrink_spark.io.writing.targets import check_targets
 from tests.io.writers import write
 
 
@@ -105,7 +105,7 @@ KILLED_WRITER = """
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from binshrink_spark.engine.session import session
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from tests.io.writers import write
 stall = "IF(id < 5, '', reflect('java.lang.Thread', 'sleep', 600000L)) AS x"
 output = SparkOutput(session().range(9, numPartitions=1).selectExpr(stall), ["x"])

@@ -1,9 +1,9 @@
 """Checking, staging and committing one result, as a job does with several."""
 
-from binshrink_spark.io.history import stage_history
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.targets import check_targets
-from binshrink_spark.io.writing import stage
+from binshrink_spark.io.writing.history import stage_history
+from binshrink_spark.io.writing.spark_output import SparkOutput
+from binshrink_spark.io.writing.staged import stage
+from binshrink_spark.io.writing.targets import check_targets
 
 
 def write(output, target, overwrite):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from binshrink_spark.learning.dispersion import Dispersion
+from binshrink_spark.corrections.fractions import Dispersion
 
 
 def credited(credits, size_spread=1.5, units=10_000):

@@ -8,8 +8,8 @@ from binshrink_spark.base.labels import Labels, joined
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.fit import FitSettings, fit
-from binshrink_spark.rates.report import review
-from binshrink_spark.rates.summary import summarise
+from binshrink_spark.rates.review.report import review
+from binshrink_spark.rates.review.summary import summarise
 from binshrink_spark.runs.page import Page
 
 

@@ -9,9 +9,14 @@ from benchmarks.simulation import fit_rows
 from benchmarks.visitors import Traffic, by_unit, judge, simulate, students
 from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.rates.report import review
-from binshrink_spark.rates.summary import summarise
-from binshrink_spark.rates.visitors import VisitorModel, dominant_visitors, placeholder_warnings, visitor_sums
+from binshrink_spark.corrections.visitors import (
+    VisitorModel,
+    dominant_visitors,
+    placeholder_warnings,
+    visitor_sums,
+)
+from binshrink_spark.rates.review.report import review
+from binshrink_spark.rates.review.summary import summarise
 from tests.conftest import DATA, INPUTS
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.base.summary import Summary
-from binshrink_spark.io import locations
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.places import locations
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from binshrink_spark.runs.job import after_caller, run_job
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome

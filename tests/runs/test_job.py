@@ -19,9 +19,9 @@ from binshrink_spark import InputError
 from binshrink_spark.base.staging import WriteError
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.cli.terminal import show
-from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.writing.memory_output import MemoryOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from binshrink_spark.runs import build
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.mlflow import record

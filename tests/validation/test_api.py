@@ -6,10 +6,10 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark.cli import main
+from binshrink_spark.corrections.visitors import VisitorSums
 from binshrink_spark.engine.cache import job_cache
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.spark.units import units_on_spark
-from binshrink_spark.rates.visitors import VisitorSums
 from binshrink_spark.validation.options import ValidateOptions
 from binshrink_spark.validation.spark.parts import training_part, training_visitors, without_keys
 from binshrink_spark.validation.thinning import Thinning
@@ -86,7 +86,7 @@ def test_held_out_events_are_taken_from_the_learner(spark, events):
 
 def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark, monkeypatch):
     # Visitor v has 2^v trials in each ad, so a sum of trials spells out who is in it. None is a placeholder.
-    monkeypatch.setattr("binshrink_spark.rates.visitors.PLACEHOLDER_RATIO", np.inf)
+    monkeypatch.setattr("binshrink_spark.corrections.visitors.PLACEHOLDER_RATIO", np.inf)
     rows = [(ad, v, v % 2, 2**v, 2**v // 2) for ad in (0, 1) for v in range(40)] + [(2, None, 0, 9000, 3000)]
     frame = pd.DataFrame(rows, columns=["ad", "visitor", "slot", "views", "clicks"])
     options = ValidateOptions.parse({**COUNTS, "cluster": "visitor", "covariates": "slot"})

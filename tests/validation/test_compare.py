@@ -5,10 +5,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.corrections.visitors import visitor_terms
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.fit import FitSettings, fit
-from binshrink_spark.rates.visitors import visitor_terms
 from binshrink_spark.runs.page import Page
 from binshrink_spark.validation import methods as methods_module
 from binshrink_spark.validation.compare import ValidationSettings, compare

@@ -11,11 +11,11 @@ from binshrink_spark.forecasting.backfill.options import BackfillOptions
 from binshrink_spark.forecasting.backfill.refits import refit
 from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
-from binshrink_spark.forecasting.engines.panel import UnitPanel
+from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
-from binshrink_spark.forecasting.periods import Calendar
-from binshrink_spark.forecasting.unit_tables import UnitScorer
-from binshrink_spark.io.output.base import Output
+from binshrink_spark.forecasting.panel.panel import UnitPanel
+from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
+from binshrink_spark.io.writing.output import Output
 from binshrink_spark.runs.outcome import Job, Outcome
 
 MAX_PERIODS = 2000  # the common rate, as it stood before each period, takes their square in memory

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.cases import Cases, SamplingTotals, cases_of_cells, sampling_chances
-from binshrink_spark.forecasting.common import CommonRate
-from binshrink_spark.forecasting.fit import Panel, Sample, fit_common
-from binshrink_spark.forecasting.forecaster import Forecaster
-from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.common.rate import CommonRate
+from binshrink_spark.forecasting.input.periods import Calendar
+from binshrink_spark.forecasting.model.fit import Panel, Sample, fit_common
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel.cases import Cases, SamplingTotals, cases_of_cells, sampling_chances
+from binshrink_spark.forecasting.panel.histories import Histories
 
 SAMPLE_CASES = 30_000  # fewer than a forecast takes, since the driver holds the samples of all the fits
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
-from binshrink_spark.forecasting.periods import Calendar
+from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.runs.drawing import BLUE, GREY, as_percent
 from binshrink_spark.runs.review import Plot, Review
 

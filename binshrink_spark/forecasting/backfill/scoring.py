@@ -8,11 +8,16 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.cases import cases_at
-from binshrink_spark.forecasting.forecaster import Forecaster
-from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.level_history import sums_before
-from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, UnitScorer, flattened, slices_with_histories
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel.cases import cases_at
+from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.forecasting.panel.level_history import sums_before
+from binshrink_spark.forecasting.panel.unit_tables import (
+    COUNT_LISTS,
+    UnitScorer,
+    flattened,
+    slices_with_histories,
+)
 
 
 @dataclass(frozen=True, eq=False)

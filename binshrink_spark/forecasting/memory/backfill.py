@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
 from binshrink_spark.forecasting.memory.panel import MemoryPanel
-from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 
 
 def backfill_rows(

@@ -11,15 +11,15 @@ import pyarrow as pa
 
 from binshrink_spark.base.sums import merge
 from binshrink_spark.decisions.calls import CHANCES, Calls, histogram, words
-from binshrink_spark.forecasting.cases import Cases
-from binshrink_spark.forecasting.common import CommonRate
-from binshrink_spark.forecasting.engines.panel import UnitPanel
-from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.level_history import accumulated, sums_before
-from binshrink_spark.forecasting.levels import level_changes
-from binshrink_spark.forecasting.unit_tables import UnitScorer, flattened, histories_in, level_columns
-from binshrink_spark.io.memory.source import MemorySource
-from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.forecasting.common.rate import CommonRate
+from binshrink_spark.forecasting.panel.cases import Cases
+from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.forecasting.panel.level_history import accumulated, sums_before
+from binshrink_spark.forecasting.panel.levels import level_changes
+from binshrink_spark.forecasting.panel.panel import UnitPanel
+from binshrink_spark.forecasting.panel.unit_tables import UnitScorer, flattened, histories_in, level_columns
+from binshrink_spark.io.columns.memory_source import MemorySource
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 
 UNITS_AT_ONCE = 20_000  # the features of more would take more memory than the input does
 

@@ -5,14 +5,14 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.forecasting.engines.census import PeriodCensus
-from binshrink_spark.forecasting.engines.panel import PanelSize
-from binshrink_spark.forecasting.engines.rows import PanelRows
+from binshrink_spark.forecasting.input.census import PeriodCensus
+from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.memory.panel import MemoryPanel
-from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, LATE_LISTS
-from binshrink_spark.io import rules
-from binshrink_spark.io.checks import Checks, excess
-from binshrink_spark.io.memory.source import MemorySource
+from binshrink_spark.forecasting.panel.panel import PanelSize
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
+from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.checks import Checks, excess
+from binshrink_spark.io.columns.memory_source import MemorySource
 
 SUMS = {"y": "sum", "n": "sum", "rows": "sum", "moment": "max"}
 

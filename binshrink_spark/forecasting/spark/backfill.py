@@ -8,10 +8,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.engine import batches
-from binshrink_spark.forecasting import levels
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
+from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.spark.panel import UNITS_AT_ONCE, SparkPanel
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput
 
 LEVEL_HISTORY = "past_levels"
 

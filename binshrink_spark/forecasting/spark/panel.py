@@ -16,19 +16,19 @@ from binshrink_spark.decisions.spark import call
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.passes import MAX_TASKS, reduce_to_sums
-from binshrink_spark.forecasting import levels
-from binshrink_spark.forecasting.cases import Cases
-from binshrink_spark.forecasting.common import CommonRate
-from binshrink_spark.forecasting.engines.panel import UnitPanel
-from binshrink_spark.forecasting.histories import Histories
-from binshrink_spark.forecasting.unit_tables import (
+from binshrink_spark.forecasting.common.rate import CommonRate
+from binshrink_spark.forecasting.panel import levels
+from binshrink_spark.forecasting.panel.cases import Cases
+from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.forecasting.panel.panel import UnitPanel
+from binshrink_spark.forecasting.panel.unit_tables import (
     COUNT_LISTS,
     LATE_LISTS,
     UnitScorer,
     histories_in,
     level_columns,
 )
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput
 
 UNITS_AT_ONCE = 1  # each batch as it comes, since a row holds a whole history
 

@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 from binshrink_spark.base.sums import Sums, merge
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.passes import reduce_to_sums
-from binshrink_spark.forecasting.fit import Sample
-from binshrink_spark.forecasting.realised import Realised, RealisedScorer
+from binshrink_spark.forecasting.model.fit import Sample
+from binshrink_spark.forecasting.panel.unit_tables import slices_with_histories
+from binshrink_spark.forecasting.review.realised import Realised, RealisedScorer
 from binshrink_spark.forecasting.spark.panel import UNITS_AT_ONCE, SparkPanel
-from binshrink_spark.forecasting.unit_tables import slices_with_histories
-from binshrink_spark.io.history import history_names
-from binshrink_spark.io.locations import quoted
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.places.locations import quoted
+from binshrink_spark.io.writing.history import history_names
+from binshrink_spark.io.writing.spark_output import SparkOutput
 
 
 def score_published(

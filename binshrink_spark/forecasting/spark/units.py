@@ -10,15 +10,15 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.forecasting.engines.census import MAX_DISTINCT_PERIODS, PeriodCensus
-from binshrink_spark.forecasting.engines.panel import PanelSize
-from binshrink_spark.forecasting.engines.rows import PanelRows
+from binshrink_spark.forecasting.input.census import MAX_DISTINCT_PERIODS, PeriodCensus
+from binshrink_spark.forecasting.input.rows import PanelRows
+from binshrink_spark.forecasting.panel.panel import PanelSize
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
 from binshrink_spark.forecasting.spark.panel import SparkPanel
-from binshrink_spark.forecasting.unit_tables import COUNT_LISTS, LATE_LISTS
-from binshrink_spark.io import rules
-from binshrink_spark.io.checks import Checks, excess
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import checked_sum
+from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.checks import Checks, excess
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.spark_values import checked_sum
 
 SUMS = ("y", "n", "rows", "undated")
 ROWS_PER_CELL = 16  # with fewer, summing before the shuffle by unit costs more than it saves

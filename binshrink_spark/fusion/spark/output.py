@@ -8,10 +8,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.fusion.combine import Fusion
+from binshrink_spark.io.columns.spark_source import SparkSource
 from binshrink_spark.io.frames import to_spark
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.reading.numbering import POSITION
+from binshrink_spark.io.writing.spark_output import SparkOutput
 
 # Their text reads back as the same value.
 RESTORABLE = (T.NumericType, T.BooleanType, T.DateType)

@@ -20,10 +20,10 @@ from binshrink_spark.fusion.options import FuseOptions
 from binshrink_spark.fusion.spark import columns
 from binshrink_spark.fusion.spark.columns import CODE, FAULT, GROUP, OUTCOME, PROPENSITY, TREATMENT, TRIALS
 from binshrink_spark.fusion.strata import MAX_STRATA, GroupSums, Key, check_strata, check_two_arms, label
-from binshrink_spark.io.checks import Checks, count_pair, excess
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import key_hash
-from binshrink_spark.io.values import Problem
+from binshrink_spark.io.columns.checks import Checks, count_pair, excess
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.spark_values import key_hash
+from binshrink_spark.io.columns.values import Problem
 
 # Each stratum has two arms, and a group for each kind of bad row.
 MAX_GROUPS = 20 * MAX_STRATA

@@ -10,15 +10,15 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.source import Source
-from binshrink_spark.io.text.spelling import PATTERNS, ShapeCounts, matched_shape
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.columns.spelling import PATTERNS, ShapeCounts, matched_shape
+from binshrink_spark.io.columns.values import Problem, Value
 from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, MONDAY, PLAIN_NUMBER, TimeFormat, plain_numbers
 from binshrink_spark.io.times.guessing import SAMPLE_SIZE, Guess, day_month_orders, thinned
 from binshrink_spark.io.times.layouts import JOINT
 from binshrink_spark.io.times.parts import named_part, pattern_of_parts, question_part
 from binshrink_spark.io.times.scale import Period, TimeScale
 from binshrink_spark.io.times.zones import DAY, HOUR, UTC_NAMES, offset_at, offset_of_clock
-from binshrink_spark.io.values import Problem, Value
 
 MAX_NUMBER = 1e15
 MAX_DAYS = 1e8

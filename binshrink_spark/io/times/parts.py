@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.times.formats import plain_numbers
 from binshrink_spark.io.times.layouts import JOINT, layout_of
 

@@ -1,8 +1,8 @@
 """A saved model must be given times where it was fitted on times."""
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.source import Source
-from binshrink_spark.io.text.spelling import DATES
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.columns.spelling import DATES
 
 
 def require_times(source: Source, name: str) -> None:

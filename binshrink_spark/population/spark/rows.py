@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from binshrink_spark.io.arms import is_in_arm
-from binshrink_spark.io.checks import Checks, count_pair
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.values import Checked, Problem
+from binshrink_spark.io.columns.arms import is_in_arm
+from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.values import Checked, Problem
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.spark.columns import NEITHER_ARM
 

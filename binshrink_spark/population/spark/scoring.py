@@ -8,7 +8,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from binshrink_spark.io.output.spark import SparkOutput
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from binshrink_spark.population.mean import CutFits
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.spark.columns import ARMS, Cut

@@ -10,10 +10,10 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
-from binshrink_spark.io.checks import Checks, excess
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import checked_sum
-from binshrink_spark.io.values import Problem
+from binshrink_spark.io.columns.checks import Checks, excess
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.spark_values import checked_sum
+from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.population.mean import edges_for
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.outcomes import UNPLANNED

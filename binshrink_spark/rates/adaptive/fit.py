@@ -12,6 +12,7 @@ from binshrink_spark.decisions.calls import Calls, histogram
 from binshrink_spark.learning.shared_levels import RIVALS_PREDICTION
 from binshrink_spark.learning.table import Batch, Subsample, Table, Totals, contrast, total
 from binshrink_spark.learning.training import LearnerSettings
+from binshrink_spark.rates.adaptive.adjustment import Adjustment
 from binshrink_spark.rates.adaptive.blend import Blends, fit_blends
 from binshrink_spark.rates.adaptive.ladder import CELL_WIDTH, Targets
 from binshrink_spark.rates.adaptive.prior import Prior, PriorSample
@@ -25,7 +26,6 @@ from binshrink_spark.rates.adaptive.rivals import for_own_deviation
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, CandidateEstimates, Candidates, own_blends
 from binshrink_spark.rates.adaptive.size_effect import SizeCurve, SizeEffect
 from binshrink_spark.rates.closing import ClosingSums
-from binshrink_spark.rates.contexts.adjustment import Adjustment
 from binshrink_spark.rates.estimator import Fit, FitSettings, PredictedUnits
 from binshrink_spark.rates.linear.rule import Centres, Terms, prediction_gaps, sure_terms, with_centre_moved
 from binshrink_spark.rates.prediction import (

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.corrections.visitors import tempered
 from binshrink_spark.learning.features import min_informative_size
 from binshrink_spark.learning.shared_levels import LEVERAGE
 from binshrink_spark.learning.table import Batch, contrast
@@ -30,7 +31,6 @@ from binshrink_spark.rates.adaptive.posterior import (
 )
 from binshrink_spark.rates.adaptive.posteriors import Posteriors
 from binshrink_spark.rates.adaptive.size_effect import SIZE_SHIFT, SIZE_VARIANCE
-from binshrink_spark.rates.visitors import tempered
 
 FITTED_UNITS = 20_000
 OUTLIER_WEIGHT = 1e-3  # the weight of the component for outliers, as a share of Ȳ(1 − Ȳ)

@@ -10,10 +10,13 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.sums import Keyed, Sums
+from binshrink_spark.corrections.design_effect import DesignEffect
 from binshrink_spark.decisions import best
 from binshrink_spark.decisions.beta import matching_beta
 from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
 from binshrink_spark.learning.table import SIZE_CLASSES, Batch, Table, Totals, UnitSample, contrast, total
+from binshrink_spark.rates.adaptive.adjustment import COLUMNS as ADJUSTED
+from binshrink_spark.rates.adaptive.adjustment import Adjustment, adjusted_columns
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import BLEND_FOLDS, CANDIDATES, Ladder, Targets
 from binshrink_spark.rates.adaptive.posterior import DifferencePosterior, RatePosterior
@@ -22,9 +25,6 @@ from binshrink_spark.rates.adaptive.prior import Prior
 from binshrink_spark.rates.adaptive.reconcile import Reconciliation, has_enough_outcomes, lowest
 from binshrink_spark.rates.adaptive.rivals import given_level, shared_sd
 from binshrink_spark.rates.adaptive.size_effect import UNITS_TO_COMPARE, SizeEffect, likeliest_shift
-from binshrink_spark.rates.contexts.adjustment import COLUMNS as ADJUSTED
-from binshrink_spark.rates.contexts.adjustment import Adjustment, adjusted_columns
-from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.rule import Rule
 
 if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import

@@ -12,8 +12,8 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Level
 from binshrink_spark.base.sums import Keyed
+from binshrink_spark.corrections.design_effect import DesignEffect
 from binshrink_spark.learning.table import Batch, Totals, contrast, raw_variance
-from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.intervals import score_interval
 from binshrink_spark.rates.rule import Rule
 

@@ -12,12 +12,12 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import sum_by
+from binshrink_spark.corrections.visitors import BusyVisitor, dominant_visitors, visitor_sums
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.learning.memory import MemoryTable, weighted_means
 from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch
-from binshrink_spark.rates.units import BUSIEST_VISITORS
-from binshrink_spark.rates.visitors import BusyVisitor, dominant_visitors, visitor_sums
+from binshrink_spark.rates.units.units import BUSIEST_VISITORS
 
 
 @dataclass(frozen=True, eq=False)

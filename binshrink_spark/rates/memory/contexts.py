@@ -6,8 +6,8 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, numbered
+from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts, sampling_rank, units_that_fit
 from binshrink_spark.learning.sampling import hash_quantile
-from binshrink_spark.rates.contexts.counts import Contexts, SampledCounts, sampling_rank, units_that_fit
 from binshrink_spark.rates.memory.cases import Rows, group_sums, groups
 
 

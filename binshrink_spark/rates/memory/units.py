@@ -10,24 +10,25 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import numbered
+from binshrink_spark.corrections.contexts.effects import SUMS, ContextEffects, offsets
+from binshrink_spark.corrections.contexts.fit import adjusting
+from binshrink_spark.corrections.visitors import BusyVisitor
 from binshrink_spark.decisions.best import published, with_best
 from binshrink_spark.decisions.calls import words
-from binshrink_spark.io.memory.source import MemorySource
-from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.columns.memory_source import MemorySource
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch, Totals, labels_of
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CODE, PERIOD, THRESHOLD
-from binshrink_spark.rates.contexts.effects import SUMS, ContextEffects, offsets
-from binshrink_spark.rates.contexts.fit import adjusting
-from binshrink_spark.rates.layout import attributes, count_names, divided_unit, shown_columns
 from binshrink_spark.rates.memory.cases import Rows, group_sums, groups, without_placeholders
 from binshrink_spark.rates.memory.contexts import MemoryContexts
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import FitOptions, UnitOptions
-from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.units import (
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import CODE, PERIOD, THRESHOLD
+from binshrink_spark.rates.units.layout import attributes, count_names, divided_unit, shown_columns
+from binshrink_spark.rates.units.roles import OTHER_ARM, roles_of
+from binshrink_spark.rates.units.units import (
     Scored,
     Units,
     check_segments,
@@ -37,7 +38,6 @@ from binshrink_spark.rates.units import (
     unit_checks,
     unit_hashes,
 )
-from binshrink_spark.rates.visitors import BusyVisitor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.corrections.contexts.effects import ContextEffects
 from binshrink_spark.learning.learner import Learner
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule
-from binshrink_spark.rates.contexts.effects import ContextEffects
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule

@@ -3,16 +3,16 @@
 from typing import Any
 
 from binshrink_spark.base.errors import counted
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.source import Source
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.times.scoring import refuse_times, require_times
 from binshrink_spark.learning.table import Table
 from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
-from binshrink_spark.rates.report import calls_sentence
-from binshrink_spark.rates.summary import ScoreSummary, output_columns
-from binshrink_spark.rates.units import Units
+from binshrink_spark.rates.review.report import calls_sentence
+from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
+from binshrink_spark.rates.units.units import Units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 

@@ -12,13 +12,17 @@ from binshrink_spark.base.arrays import floats
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import numbered
 from binshrink_spark.base.summary import plain
+from binshrink_spark.corrections.contexts.effects import ContextEffects
+from binshrink_spark.corrections.design_effect import DesignEffect
+from binshrink_spark.corrections.fractions import Dispersion
+from binshrink_spark.corrections.visitors import VisitorModel
 from binshrink_spark.decisions.ties import NEVER_TIED
-from binshrink_spark.learning.dispersion import Dispersion
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import Crossing, TargetEncoding
 from binshrink_spark.learning.regressors import Trees
 from binshrink_spark.learning.shared_levels import SharedLevels
+from binshrink_spark.rates.adaptive.adjustment import Adjustment
 from binshrink_spark.rates.adaptive.blend import Blends
 from binshrink_spark.rates.adaptive.ladder import Targets
 from binshrink_spark.rates.adaptive.mixture import MixtureRegression
@@ -26,13 +30,9 @@ from binshrink_spark.rates.adaptive.point_mass import PointMassPrior
 from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
 from binshrink_spark.rates.adaptive.size_effect import SizeCurve, SizeEffect
-from binshrink_spark.rates.contexts.adjustment import Adjustment
-from binshrink_spark.rates.contexts.effects import ContextEffects
-from binshrink_spark.rates.design_effect import DesignEffect
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.model.format_1 import LadderRule
 from binshrink_spark.rates.rule import Rule
-from binshrink_spark.rates.visitors import VisitorModel
 
 
 def store_rule(rule: Rule) -> dict[str, Any]:

@@ -10,11 +10,11 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, Level
+from binshrink_spark.corrections.contexts.effects import SUMS, offsets
 from binshrink_spark.engine import batches
 from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.contexts.effects import SUMS, offsets
+from binshrink_spark.rates.units import columns
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from binshrink_spark.corrections.visitors import visitor_terms
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.keys import any_repeat
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import checked_sum, key_hash
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, VISITOR
-from binshrink_spark.rates.layout import attributes, divided_unit, shown_columns
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.spark_values import checked_sum, key_hash
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.rates.options import UnitOptions
-from binshrink_spark.rates.visitors import visitor_terms
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, VISITOR
+from binshrink_spark.rates.units.layout import attributes, divided_unit, shown_columns
 
 FEW_UNITS = 50_000  # so few are sent to every task, and the cases stay where they are
 OF_VISITORS = "of_visitors"  # marks a row that is no case, but holds its unit's sums over visitors

@@ -7,13 +7,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.labels import in_order
+from binshrink_spark.corrections.visitors import PLACEHOLDER_SHARE, BusyVisitor, dominant_visitors
 from binshrink_spark.engine import batches
 from binshrink_spark.learning.sampling import Sampling, outcomes
 from binshrink_spark.learning.table import Totals
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CASES, CODE, PERIOD, ROWS, SEGMENT, VISITOR
-from binshrink_spark.rates.units import BUSIEST_VISITORS, MAX_SEGMENTS, check_segments
-from binshrink_spark.rates.visitors import PLACEHOLDER_SHARE, BusyVisitor, dominant_visitors
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, SEGMENT, VISITOR
+from binshrink_spark.rates.units.units import BUSIEST_VISITORS, MAX_SEGMENTS, check_segments
 
 VISITOR_BUCKETS = 4096
 

@@ -8,17 +8,17 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.corrections.contexts import counts
+from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts, sampling_rank, units_that_fit
 from binshrink_spark.engine.batches import collect, numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.io.frames import to_spark
-from binshrink_spark.io.numbering import POSITION
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.sampling import hash_quantile
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import UNIT_HASH
-from binshrink_spark.rates.contexts import counts
-from binshrink_spark.rates.contexts.counts import Contexts, SampledCounts, sampling_rank, units_that_fit
 from binshrink_spark.rates.spark.cases import Grouping, joined_on
-from binshrink_spark.rates.units import unit_hashes
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import UNIT_HASH
+from binshrink_spark.rates.units.units import unit_hashes
 
 LABEL, CONTEXT, RANK = "label", "context", "rank"
 

@@ -13,17 +13,17 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.engine.batches import collect, stream
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.io import locations
 from binshrink_spark.io.frames import to_spark
-from binshrink_spark.io.numbering import POSITION
+from binshrink_spark.io.places import locations
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.levels import weight_per_trial
 from binshrink_spark.learning.shared_levels import LevelFolds
 from binshrink_spark.learning.table import exposure
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import FOLD
 from binshrink_spark.rates.model import level_tables
 from binshrink_spark.rates.model.level_tables import LEVEL, LevelTable, sum_names
 from binshrink_spark.rates.spark.arrow_rows import BatchSchema, sums_by_fold
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import FOLD
 
 BY_FOLD = "by_fold"
 

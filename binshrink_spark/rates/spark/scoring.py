@@ -6,10 +6,10 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from binshrink_spark.rates import columns
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark.table import SparkTable
+from binshrink_spark.rates.units import columns
 
 
 def scored(table: SparkTable, rule: Rule, names: list[str]) -> DataFrame:

@@ -16,7 +16,7 @@ from binshrink_spark.engine import batches
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
 from binshrink_spark.engine.passes import map_in_tasks, reduce_to_sums
-from binshrink_spark.io.numbering import POSITION
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
 from binshrink_spark.learning.shared_levels import LEVEL_FOLD
 from binshrink_spark.learning.table import (
@@ -28,11 +28,11 @@ from binshrink_spark.learning.table import (
     labels_of,
     unchanged,
 )
-from binshrink_spark.rates import columns
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.arrow_rows import BatchSchema, batch_of, level_index
 from binshrink_spark.rates.spark.cases import mean_predictions, weighted_mean
 from binshrink_spark.rates.spark.census import Census, count_columns
+from binshrink_spark.rates.units import columns
 
 ORDER = "order"
 BLOCKS_WORTH_A_SHUFFLE = 10

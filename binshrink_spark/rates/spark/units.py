@@ -7,20 +7,16 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from binshrink_spark.corrections.contexts.effects import ContextEffects
+from binshrink_spark.corrections.contexts.fit import adjusting
 from binshrink_spark.decisions.best import published
 from binshrink_spark.decisions.spark import with_best, words
 from binshrink_spark.engine.cache import Cache
-from binshrink_spark.io.output.spark import SparkOutput
-from binshrink_spark.io.spark.source import SparkSource
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.writing.spark_output import SparkOutput
 from binshrink_spark.learning.table import Predictor
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import BUCKET, CASES, CODE, FOLD, PERIOD, ROWS, SEGMENT, UNIT_HASH, VISITOR
-from binshrink_spark.rates.contexts.effects import ContextEffects
-from binshrink_spark.rates.contexts.fit import adjusting
-from binshrink_spark.rates.layout import count_names, shown_columns
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
-from binshrink_spark.rates.roles import OTHER_ARM, roles_of
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.spark import levels
 from binshrink_spark.rates.spark.cases import Grouping, identity, joined_on
@@ -34,7 +30,21 @@ from binshrink_spark.rates.spark.census import (
 from binshrink_spark.rates.spark.contexts import SparkContexts
 from binshrink_spark.rates.spark.scoring import scored
 from binshrink_spark.rates.spark.table import SparkTable
-from binshrink_spark.rates.units import (
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import (
+    BUCKET,
+    CASES,
+    CODE,
+    FOLD,
+    PERIOD,
+    ROWS,
+    SEGMENT,
+    UNIT_HASH,
+    VISITOR,
+)
+from binshrink_spark.rates.units.layout import count_names, shown_columns
+from binshrink_spark.rates.units.roles import OTHER_ARM, roles_of
+from binshrink_spark.rates.units.units import (
     Scored,
     Units,
     fold_labels,

@@ -13,13 +13,13 @@ import pyarrow as pa
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import distinct
 from binshrink_spark.base.options import Options
-from binshrink_spark.io.numbering import POSITION
-from binshrink_spark.io.output.memory import MemoryOutput
+from binshrink_spark.io.reading.numbering import POSITION
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 
 if TYPE_CHECKING:
-    from binshrink_spark.io.output.spark import SparkOutput
+    from binshrink_spark.io.writing.spark_output import SparkOutput
 
 ROW = "row"
 _PART_BITS = 33  # above these bits, a position tells its file or partition

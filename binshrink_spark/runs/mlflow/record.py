@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.output.memory import MemoryOutput
-from binshrink_spark.io.text.cells import csv_line, csv_text
+from binshrink_spark.io.writing.cells import csv_line, csv_text
+from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.runs.mlflow.estimates import first_rows
 from binshrink_spark.runs.mlflow.model import packaged
 from binshrink_spark.runs.mlflow.run import Run

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.locations import table_name
+from binshrink_spark.io.places.locations import table_name
 from binshrink_spark.runs.build import commit, version
 from binshrink_spark.runs.mlflow.model import PackagedModel, log_model
 from binshrink_spark.runs.mlflow.registry import check_registry, register

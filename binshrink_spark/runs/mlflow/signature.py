@@ -11,8 +11,8 @@ from operator import or_
 
 import pandas as pd
 
-from binshrink_spark.io.source import PEEK_ROWS, Source
-from binshrink_spark.io.text.spelling import PATTERNS
+from binshrink_spark.io.columns.source import PEEK_ROWS, Source
+from binshrink_spark.io.columns.spelling import PATTERNS
 
 # Dates travel as text or as objects, which MLflow passes on unchanged.
 _TYPES = {"integer": "int64", "number": "float64", "boolean": "bool", "timestamp": "datetime64[ns]"}

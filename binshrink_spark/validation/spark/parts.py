@@ -15,17 +15,17 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.engine.batches import collect, numbers
 from binshrink_spark.engine.cache import Cache
 from binshrink_spark.engine.new_columns import with_computed
-from binshrink_spark.io.spark.source import SparkSource
-from binshrink_spark.io.spark.values import key_hash
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.spark_values import key_hash
 from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.sampling import SAMPLE_CASES
 from binshrink_spark.learning.table import Table, Totals
-from binshrink_spark.rates import columns
-from binshrink_spark.rates.columns import CODE, PERIOD, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.rates.spark.cases import Grouping
 from binshrink_spark.rates.spark.census import take_census
 from binshrink_spark.rates.spark.table import SparkTable
 from binshrink_spark.rates.spark.units import SparkUnits, census_of, table_of, units_on_spark
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import CODE, PERIOD, ROWS, SEGMENT, UNIT_HASH, VISITOR
 from binshrink_spark.validation import memory
 from binshrink_spark.validation.options import ValidateOptions
 from binshrink_spark.validation.periods import MAX_PERIODS, held_out_spans

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.checks import Checks
+from binshrink_spark.io.columns.checks import Checks
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.times.column import read_times
 
 DAYS = pd.date_range("2025-03-22", periods=14)  # over a month's end, and a change of Europe's clocks

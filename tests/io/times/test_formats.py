@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from babel.dates import format_date
 
-from binshrink_spark.io.text.spelling import ShapeCounts
+from binshrink_spark.io.columns.spelling import ShapeCounts
 from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.scale import TimeScale
 from binshrink_spark.io.times.words import LANGUAGES

@@ -11,7 +11,7 @@ from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.adaptive.blend import blend_risk, minimise_on_simplex
 from binshrink_spark.rates.adaptive.ladder import CANDIDATES, Ladder, Targets
-from binshrink_spark.rates.summary import summarise
+from binshrink_spark.rates.review.summary import summarise
 
 
 def test_a_blend_and_its_sums_follow_the_formulas_and_its_sure_is_unbiased(batch_of):

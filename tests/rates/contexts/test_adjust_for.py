@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 import binshrink_spark as bs
 from benchmarks import contexts as benchmark
 from binshrink_spark.cli import main
-from binshrink_spark.rates.contexts.odds_ratios import Cells
-from binshrink_spark.rates.contexts.random_effects import fit_random_effects
+from binshrink_spark.corrections.contexts.odds_ratios import Cells
+from binshrink_spark.corrections.contexts.random_effects import fit_random_effects
 
 OPTIONS = {"successes": "clicks", "trials": "views", "unit": "ad", "adjust_for": "position", "replicates": 10}
 ADJUSTED = ["adjusted", "adjusted_lower", "adjusted_upper"]

@@ -4,9 +4,9 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from binshrink_spark.base.labels import joined
-from binshrink_spark.rates.contexts import counts, odds_ratios
-from binshrink_spark.rates.contexts.counts import Contexts, SampledCounts
-from binshrink_spark.rates.contexts.fit import fit_contexts
+from binshrink_spark.corrections.contexts import counts, odds_ratios
+from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts
+from binshrink_spark.corrections.contexts.fit import fit_contexts
 
 EFFECTS = np.array([0.8, 0.2, -0.3, -0.7])
 

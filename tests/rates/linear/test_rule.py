@@ -10,7 +10,7 @@ from benchmarks.simulation import Scenario, fit_rows, simulate
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import Keyed
 from binshrink_spark.rates.linear.rule import Centres, LinearRule, sure_terms, with_centre_moved
-from binshrink_spark.rates.summary import summarise
+from binshrink_spark.rates.review.summary import summarise
 from tests import reference
 
 

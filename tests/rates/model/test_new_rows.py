@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.checks import Checks, count_pair
+from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
-from binshrink_spark.io.text.spelling import Spelling
+from binshrink_spark.io.reading.inputs import read
 from tests.io.cases import COVARIATES, SUCCESSES, ZONE
 from tests.io.conftest import either_ansi_mode  # noqa: F401
 

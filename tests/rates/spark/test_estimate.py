@@ -11,7 +11,7 @@ import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
 from tests import reference

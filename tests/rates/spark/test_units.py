@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import binshrink_spark as bs
+from binshrink_spark.corrections.visitors import VisitorSums
 from binshrink_spark.engine.cache import job_cache
-from binshrink_spark.io.reading import read
+from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.learning.table import Subsample
 from binshrink_spark.rates.options import EstimateOptions
 from binshrink_spark.rates.spark.units import units_on_spark
-from binshrink_spark.rates.visitors import VisitorSums
 from tests.clicks import COUNTS
 
 

@@ -1,0 +1,1 @@
+"""Circumstances that vary within a unit, such as its position (`--adjust-for`)."""

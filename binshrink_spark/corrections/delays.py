@@ -1,0 +1,196 @@
+"""How long successes take to arrive, as that was known before each period.
+
+Let d[k] be the successes that took k periods, and c[k] those that took at most k, both among the trials that
+are at least k periods old. The share that has arrived by age a is F(a) = ∏ (1 − d[k] / c[k]) over k > a.
+This is the chain ladder of actuaries. A unit's own curve is F to a power, which is shrunk toward 1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.forecasting.input.periods import MIN_PERIODS, Calendar
+from binshrink_spark.forecasting.panel.histories import Histories
+
+# The powers have a gamma prior with mean 1. Its shape is the best of these, or the usual one at first.
+SHAPES = 2 ** np.arange(-1, 10, 0.5)
+USUAL_SHAPE = 5.0
+STRAGGLERS = 0.2  # the share of the expected arrivals that a period past the end of the data may still show
+
+
+@dataclass(frozen=True, eq=False)
+class DelaySums:
+    prompt: Array  # for each period, the successes that arrived in it
+    late: pd.Series  # the others, by the trial's period index and the delay
+
+    @classmethod
+    def of(cls, histories: Histories, calendar: Calendar) -> "DelaySums":
+        index = histories.period_index[histories.late.cells]
+        keys = [index, histories.late.arrivals - calendar.periods[index]]
+        prompt = np.bincount(histories.period_index, histories.successes_without(), len(calendar))
+        return cls(prompt, pd.Series(histories.late.successes).groupby(keys).sum())
+
+    def __add__(self, other: "DelaySums") -> "DelaySums":
+        parts = [sums.late for sums in (self, other) if len(sums.late)]
+        late = pd.concat(parts).groupby(level=[0, 1]).sum() if parts else self.late
+        return DelaySums(self.prompt + other.prompt, late)
+
+
+@dataclass(frozen=True, eq=False)
+class DelayCurve:
+    """An origin is the index of a period to forecast. Each origin has the curve that was known before it."""
+
+    calendar: Calendar
+    now: int  # the last period whose arrivals the data hold
+    delays: Array  # those that occur, in order
+    triangle: Array  # the successes of each period: the prompt ones, and then those with each delay
+    shapes: Array  # of the powers' prior, at each origin
+
+    @classmethod
+    def fit(cls, sums: DelaySums, calendar: Calendar) -> "DelayCurve":
+        index, lags = (np.array([key[level] for key in sums.late.index], np.int64) for level in (0, 1))
+        delays, column = np.unique(lags, return_inverse=True)
+        triangle = np.column_stack([sums.prompt, np.zeros((len(calendar), len(delays)))])
+        triangle[index, column + 1] = sums.late
+        shapes = np.full(len(calendar) + 1, USUAL_SHAPE)
+        curve = cls(calendar, int(calendar.periods[-1]), delays, triangle.round(4), shapes)
+        return replace(curve, now=curve._end_of_arrivals())
+
+    def _end_of_arrivals(self) -> int:
+        """Arrivals may go on after the last trial. They end where they fall far short of those expected.
+
+        The latest arrival would not do, since one wrong date or a period just begun would move it.
+        """
+        periods = self.calendar.periods
+        arrivals = periods[:, None] + self.delays
+        is_later = (arrivals > self.now) & (self.triangle[:, 1:] > 0)
+        ends, places = np.unique(np.append(self.now, arrivals[is_later]), return_inverse=True)
+        seen = np.bincount(places, np.append(0, self.triangle[:, 1:][is_later])).cumsum()
+        shares = self.shares_by_age(ends[:, None] - periods)
+        expected = (shares - shares[0]) @ (shares[0] * self.known(len(periods)) / (shares[0] ** 2 + 1e-4))
+        return int(ends[np.argmax(-np.log(STRAGGLERS) * seen - (1 - STRAGGLERS) * expected)])
+
+    @cached_property
+    def as_of(self) -> Array:
+        """For each origin, the last period whose arrivals are known."""
+        return np.append(self.calendar.periods - 1, self.now)
+
+    def origins_of(self, arrivals: Array) -> Array:
+        """The first origin at which each arrival is known."""
+        return np.searchsorted(self.as_of, arrivals)
+
+    @cached_property
+    def columns(self) -> Array:
+        """By origin and period: the last column of the triangle that is known."""
+        return np.searchsorted(self.delays, self.as_of[:, None] - self.calendar.periods, "right")
+
+    @cached_property
+    def _running(self) -> Array:
+        return self.triangle.cumsum(axis=1)
+
+    def known(self, origin: int) -> Array:
+        """The successes of each earlier period that had arrived."""
+        return self._running[np.arange(origin), self.columns[origin, :origin]]
+
+    @cached_property
+    def _ladder(self) -> tuple[Array, Array, Array]:
+        """By origin and delay: d, c, and the share of the periods that are too young to show the delay."""
+        origins = np.arange(len(self.as_of))
+        old = np.searchsorted(self.calendar.periods, self.as_of[:, None] - self.delays, "right")
+        counted = (origins[:-1] >= self.calendar.first_is_summed)[:, None]
+        exactly, at_most = (
+            np.take_along_axis(np.pad((counts[:, 1:] * counted).cumsum(axis=0), ((1, 0), (0, 0))), old, 0)
+            for counts in (self.triangle, self._running)
+        )
+        # The longest delays are seen in the first period alone, which must not decide if it is a small one.
+        typical = [np.median(self.known(origin)) if origin else 0 for origin in range(len(origins))]
+        return exactly, np.maximum(at_most, np.c_[typical]) + 1, 1 - old / np.c_[origins.clip(1)]
+
+    @cached_property
+    def _hazards(self) -> Array:
+        """−log(1 − d / c), summed over the delays up to each column of the triangle."""
+        exactly, at_most, _ = self._ladder
+        return np.pad(-np.log1p(-exactly / at_most), ((0, 0), (1, 0))).cumsum(axis=1)
+
+    @cached_property
+    def arrived(self) -> Array:
+        """By origin and period: F at the period's age."""
+        return np.exp(np.take_along_axis(self._hazards, self.columns, 1) - self._hazards[:, -1:])
+
+    @property
+    def variance(self) -> Array:
+        """At each origin, the variance that the curve's sampling error adds to the log of every rate."""
+        exactly, at_most, young = self._ladder
+        return np.sum(exactly * (young / at_most) ** 2, axis=1)
+
+    def shares_by_age(self, ages: Array) -> Array:
+        """F, as it is known now."""
+        return np.exp(self._hazards[-1, np.searchsorted(self.delays, ages, "right")] - self._hazards[-1, -1])
+
+    @property
+    def pooled(self) -> Array:
+        """For each period, the rate of all trials so far, as it was known just after that period."""
+        trials = self.calendar.trials
+        return np.array(
+            [
+                (self.known(end).sum() + 0.5)
+                / (np.maximum(self.arrived[end, :end] * trials[:end], self.known(end)).sum() + 1)
+                for end in range(1, len(trials) + 1)
+            ]
+        )
+
+    def _unit_sums(self, histories: Histories, origins: Array) -> tuple[Array, Array]:
+        """Each unit's late successes before its origin, and those that it would have on the common curve.
+
+        Read backward in time, a success is at risk from its age down to its delay, where it has its event.
+        """
+        late, index, origin = histories.late, histories.period_index, origins[histories.units]
+        is_counted = (index < origin) & (index >= self.calendar.first_is_summed)
+        is_known = late.arrivals <= self.as_of[origin[late.cells]]
+        at_risk = histories.successes_without(~is_known) * self._hazards[origin, self.columns[origin, index]]
+        expected = np.bincount(histories.units, at_risk * is_counted, len(origins))
+
+        successes, origin = late.successes * is_known * is_counted[late.cells], origin[late.cells]
+        column = np.searchsorted(
+            self.delays, late.arrivals - self.calendar.periods[index[late.cells]], "right"
+        )
+        upto, before = self._hazards[origin, column], self._hazards[origin, column - 1]
+        # It is at risk for only a part of the step that holds its event.
+        spared = upto - 1 + divide(upto - before, np.expm1(upto - before), 1.0)
+        units = histories.units[late.cells]
+        expected -= np.bincount(units, successes * spared, len(origins))
+        return np.bincount(units, successes, len(origins)), expected.clip(0)
+
+    def powers(self, histories: Histories, origins: Array) -> Array:
+        """Each unit's power at its origin: above 1 where its successes are slow."""
+        observed, expected = self._unit_sums(histories, origins)
+        return (observed + self.shapes[origins]) / (expected + self.shapes[origins])
+
+    @property
+    def _refits(self) -> list[int]:
+        """The origins at which the shape is learned: each doubling of the history, and the last."""
+        count = len(self.calendar)
+        return [
+            *(MIN_PERIODS << step for step in range(count.bit_length()) if MIN_PERIODS << step < count),
+            count,
+        ]
+
+    def shape_likelihoods(self, histories: Histories) -> Array:
+        """By refit and shape: the negative binomial log likelihood of these units' late successes."""
+        found = np.zeros((len(self._refits), len(SHAPES)))
+        for row, origin in enumerate(self._refits):
+            observed, expected = self._unit_sums(histories, np.full(len(histories.lengths), origin))
+            observed, expected, shape = observed[expected > 0], expected[expected > 0], SHAPES[:, None]
+            values, repeats = np.unique(observed, return_counts=True)
+            found[row] = (gammaln(shape + values) - gammaln(shape) - values * np.log(shape)) @ repeats
+            found[row] -= np.sum((shape + observed) * np.log1p(expected / shape), axis=1)
+        return found
+
+    def with_shapes(self, likelihoods: Array) -> "DelayCurve":
+        best = SHAPES[np.argmax(likelihoods - np.log(SHAPES / USUAL_SHAPE) ** 2 / 8, axis=1)]
+        latest = np.searchsorted(self._refits, np.arange(len(self.as_of)), "right")
+        return replace(self, shapes=np.append(USUAL_SHAPE, best)[latest])

@@ -1,0 +1,1 @@
+"""The rate that all units share, and the incidents that disturb it."""

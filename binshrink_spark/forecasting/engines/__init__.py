@@ -1,1 +1,0 @@
-"""What the two engines share: reading the rows, settling the calendar, and the panel that each supplies."""

@@ -1,0 +1,1 @@
+"""From the input's rows to checked counts and a calendar."""

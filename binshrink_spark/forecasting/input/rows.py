@@ -1,0 +1,138 @@
+"""The input's columns in their roles, as checked values of either engine."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import pandas as pd
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.options import flag
+from binshrink_spark.forecasting.input.arrivals import Arrivals
+from binshrink_spark.forecasting.options import ForecastOptions
+from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.times.column import Times, read_times
+
+
+@dataclass(frozen=True, eq=False)
+class PanelRows:
+    """Each value has an entry for every row of the source, and is of use where `checks` find no problem."""
+
+    source: Source
+    options: ForecastOptions  # with the input's spelling of each column
+    times: Times
+    successes: Value
+    trials: Value
+    numbers: dict[str, Value]  # numeric covariates, with NaN for null
+    categories: dict[str, Value]  # the other covariates, as hashes
+    threshold: Value | None  # where it is a column
+    problems: list[Problem]  # of all columns but the times
+    is_revised: bool = False
+
+    @classmethod
+    def of(cls, source: Source, options: ForecastOptions) -> "PanelRows":
+        options = _with_input_spelling(options, source)
+        times = read_times(source, options.time, options.given_period)
+        successes, trials, problems = count_pair(source, options.successes, options.trials, summed=True)
+        numbers, categories, faults = _covariates(source, options)
+        threshold = None
+        if options.threshold_column:
+            checked = source.rate(options.threshold_column, "threshold")
+            threshold, faults = checked.value, faults + checked.problems
+        return cls(
+            source, options, times, successes, trials, numbers, categories, threshold, problems + faults
+        )
+
+    def revised(self, sums: pd.DataFrame) -> "PanelRows | None":
+        """The rows on another clock or with another first weekday, if their sums by period call for it."""
+        sound = sums[sums.code == 0]
+        better = (
+            None
+            if self.is_revised
+            else self.times.revised(sound.earliest.to_numpy(), sound.moment.to_numpy())
+        )
+        return replace(self, times=better, is_revised=True) if better else None
+
+    @cached_property
+    def arrivals(self) -> Arrivals | None:
+        name = self.options.success_time
+        return Arrivals.of(self.source, name, self.times, self.successes) if name else None
+
+    @property
+    def checks(self) -> Checks:
+        return Checks(
+            [*self.times.problems, *self.problems, *(self.arrivals.problems if self.arrivals else [])]
+        )
+
+    @property
+    def columns(self) -> dict[str, Value]:
+        """All that an engine needs of a row, besides its key."""
+        times, arrivals = self.times, self.arrivals
+        return {
+            "code": self.checks.code,
+            "period": times.number,
+            "moment": times.moment,
+            "y": self.successes,
+            "n": self.trials,
+            **self.latest,
+            **({"arrival": arrivals.late_period, "undated": arrivals.undated} if arrivals else {}),
+        }
+
+    @property
+    def latest(self) -> dict[str, Value]:
+        """The values that are not summed: a unit's last row in a period gives them for that period."""
+        return (
+            self.numbers | self.categories | ({} if self.threshold is None else {"threshold": self.threshold})
+        )
+
+    @property
+    def counts(self) -> dict[str, str]:
+        """The output's names for the summed counts, with the engines' names for them."""
+        return {self.options.successes: "y", self.options.trials or "trials": "n"}
+
+    def unit_hash(self, source: Source) -> Value:
+        """A seeded hash of the key, for any source that has the key's columns."""
+        return source.key_hash([source.text(name) for name in self.options.unit], self.options.seed)
+
+
+def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOptions:
+    spelt: dict[str, str | tuple[str, ...]] = {
+        option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
+        for option in ("time", "unit", "covariates", "categorical")
+    }
+    for option in ("success_time", "successes", "trials", "threshold"):
+        if isinstance(name := getattr(options, option), str):
+            spelt[option] = source.resolve(name, flag(option))
+    options = options.model_copy(update=spelt)
+    if twice := [name for name in options.time if name in (*options.unit, options.successes, options.trials)]:
+        raise InputError(
+            f"Column {twice[0]!r} holds the time, so it cannot also be a count or part of --unit: "
+            "a unit is followed over time by its key."
+        )
+    if options.successes in (*options.unit, *options.all_covariates):
+        raise InputError(
+            f"Column {options.successes!r} holds the successes, so it cannot also be --unit or --covariate: "
+            "each unit would be judged by its own outcome."
+        )
+    if options.success_time in (*options.unit, *options.all_covariates, options.successes):
+        raise InputError(
+            f"Column {options.success_time!r} holds the times of the successes, so it cannot also be "
+            "--successes, --unit or --covariate. Name another."
+        )
+    return options
+
+
+def _covariates(
+    source: Source, options: ForecastOptions
+) -> tuple[dict[str, Value], dict[str, Value], list[Problem]]:
+    """Numbers, with NaN for null, and categories as hashes. An array of either then holds no null."""
+    numbers, categories, problems = {}, {}, []
+    for index, covariate in enumerate(source.covariates(options.all_covariates, options.categorical)):
+        value = covariate.value
+        if covariate.kind == "category":
+            categories[f"category{index}"] = source.key_hash([value], 0)
+        else:
+            numbers[f"number{index}"] = source.fill_null(value, float("nan"))
+        problems += covariate.problems
+    return numbers, categories, problems

@@ -1,0 +1,1 @@
+"""The forecaster, and how it is fitted."""

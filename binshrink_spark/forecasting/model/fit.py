@@ -1,0 +1,95 @@
+"""From a panel to a bounded sample of cases, in a fixed number of passes; and from that to a rule."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.corrections.delays import DelayCurve, DelaySums
+from binshrink_spark.forecasting.common.incidents import follow
+from binshrink_spark.forecasting.common.period_sums import adjusted_sums, mix_sums, rough_sums
+from binshrink_spark.forecasting.common.rate import CommonRate
+from binshrink_spark.forecasting.common.series import Series
+from binshrink_spark.forecasting.input.periods import Calendar
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel.cases import Cases, SamplingTotals, importance_sums, sampled_cases
+from binshrink_spark.forecasting.panel.histories import Histories
+
+
+class Panel(Protocol):
+    """All units' histories, wherever they are held."""
+
+    def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
+        """One pass: the sum, by +, of each measure over parts that hold whole units."""
+
+    def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
+        """For each category, one row per case: the `levels.SUMS` of its level before its period."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    calendar: Calendar
+    common: CommonRate
+    cases: Cases  # in the order of their periods
+    level_sums: Sequence[pd.DataFrame]
+    delayed: bool = False  # the successes came with their times of arrival
+
+    def part(self, first: int, end: int, with_incidents: bool = True) -> tuple[Cases, list[pd.DataFrame]]:
+        """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
+        index = self.cases.period_index
+        rows: Array | slice = slice(*np.searchsorted(index, [first, end]))  # a slice copies nothing
+        is_kept = self.common.counted[self.common.version[end], index[rows]]
+        if not (with_incidents or is_kept.all()):
+            rows = np.arange(len(index))[rows][is_kept]
+        return self.cases[rows].known_at(end, self.common), [sums.iloc[rows] for sums in self.level_sums]
+
+    def usual_periods(self, origin: int) -> Array:
+        """The indexes of the earlier periods that are neither incidents nor nearly empty."""
+        counted = self.common.counted[self.common.version[origin]]
+        return np.flatnonzero((counted & (self.calendar.fullness == 1))[:origin])
+
+    def latest(self, count: int) -> tuple[Cases, list[pd.DataFrame]]:
+        """The cases of the last `count` usual periods."""
+        end = len(self.calendar)
+        return self.part(self.usual_periods(end)[-count:][0], end, with_incidents=False)
+
+    def fit_before(self, origin: int) -> Forecaster:
+        """The first period is left out, since nothing was known before it."""
+        first = self.usual_periods(origin).min(initial=origin) + 1
+        return Forecaster.fit(
+            *self.part(first, origin, with_incidents=False), self.calendar, self.common, origin
+        )
+
+
+def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple[CommonRate, SamplingTotals]:
+    """In two passes, or three if the histories may hold late successes."""
+    delay, pooled = None, calendar.pooled
+    if delayed:
+        [delay_sums] = panel.totals(partial(DelaySums.of, calendar=calendar))
+        if len(delay_sums.late):
+            delay = DelayCurve.fit(delay_sums, calendar)
+            pooled = delay.pooled
+    rough_totals, mix, importance, likelihoods = panel.totals(
+        partial(rough_sums, pooled=pooled, delay=delay),
+        partial(mix_sums, pooled=pooled, delay=delay),
+        partial(importance_sums, pooled=pooled, delayed=bool(delay)),
+        delay.shape_likelihoods if delay else lambda _: 0,
+    )
+    delay = delay and delay.with_shapes(likelihoods)
+    rough = follow(Series(rough_totals, pooled, calendar, delay, mix), calendar, delay, rejudges=False)
+    [adjusted] = panel.totals(partial(adjusted_sums, rough=rough))
+    common = follow(Series(adjusted, rough.first_seen(rough.rates), calendar, delay), calendar, delay)
+    return common, SamplingTotals(pooled, bool(delay), importance)
+
+
+def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Sample:
+    common, totals = fit_common(panel, calendar, delayed)
+    [parts] = panel.totals(lambda histories: [sampled_cases(histories, calendar, common, totals)])
+    cases = Cases.joined(parts)
+    del parts
+    cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
+    return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed)

@@ -1,0 +1,1 @@
+"""The units' histories, and what was known of them before each period."""

@@ -1,0 +1,79 @@
+"""Arrow tables with one row per unit, whose list columns hold its history. Both engines compute on these.
+
+A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
+Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.decisions.calls import CHANCES
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel import levels
+from binshrink_spark.forecasting.panel.cases import Cases, next_cases
+from binshrink_spark.forecasting.panel.histories import Histories, in_parts
+
+# Each list, and the column of a unit's sums by period that it is made of.
+COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
+LATE_LISTS = {"late_periods": "period", "late_arrivals": "arrival", "late_successes": "y"}
+ESTIMATES = ("estimate", "lower", "upper", "prediction")
+POSTERIOR = ("alpha", "beta")
+
+
+def level_columns(category: int) -> dict[str, str]:
+    """The columns that hold the sums of each unit's present level, by the sums' names."""
+    return {name: f"level{category}_{name}" for name in levels.SUMS}
+
+
+def flattened(column: pa.ChunkedArray) -> tuple[Array, Array]:
+    """The lists' lengths, and their values laid end to end."""
+    lists = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return lists.value_lengths().to_numpy(), lists.flatten().to_numpy()
+
+
+def histories_in(units: pa.Table, periods: Array) -> Iterator[Histories]:
+    """The table's histories on a calendar of these periods, in order, in parts of bounded size."""
+    covariates = [name for name in units.column_names if name.startswith(("number", "category"))]
+    lengths, arrays = zip(*(flattened(units[name]) for name in [*COUNT_LISTS, *covariates]), strict=True)
+    late = [flattened(units[name]) for name in LATE_LISTS if name in units.column_names]
+    entries = [late[0][0], *(values for _, values in late)] if late else None
+    return in_parts(periods, units["unit_hash"].to_numpy(), lengths[0], arrays, entries)
+
+
+def slices_with_histories(units: pa.Table, periods: Array) -> Iterator[tuple[pa.Table, Histories]]:
+    """Each part of `histories_in`, with its rows of the table."""
+    done = 0
+    for histories in histories_in(units, periods):
+        yield units.slice(done, len(histories.lengths)), histories
+        done += len(histories.lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitScorer:
+    """Forecasts each unit of a table, which also has `level_columns`, and `threshold` if that is a column."""
+
+    forecaster: Forecaster
+    level: float
+    threshold: float | str | None
+    posterior: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [*ESTIMATES, *CHANCES * (self.threshold is not None), *POSTERIOR * self.posterior]
+
+    def __call__(self, units: pa.Table) -> pd.DataFrame:
+        calendar, common = self.forecaster.calendar, self.forecaster.common
+        cases = Cases.joined(
+            [next_cases(part, calendar, common) for part in histories_in(units, calendar.periods)]
+        )
+        level_sums = [
+            pd.DataFrame({name: units[column].to_numpy() for name, column in level_columns(category).items()})
+            for category in range(cases.levels.shape[1])
+        ]
+        threshold = units["threshold"].to_numpy() if isinstance(self.threshold, str) else self.threshold
+        thresholds = None if threshold is None else pd.Series(threshold, range(len(units)))
+        return self.forecaster(cases, level_sums).columns(self.level, thresholds, self.posterior)

@@ -1,0 +1,1 @@
+"""The backtest, the warnings, the summary and the report."""

@@ -1,0 +1,1 @@
+"""The rules by which an input's columns become checked values."""

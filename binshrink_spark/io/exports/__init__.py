@@ -1,0 +1,1 @@
+"""All guessing about the layout of a text file or a workbook."""

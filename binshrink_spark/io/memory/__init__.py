@@ -1,1 +1,0 @@
-"""An input as Arrow columns in this process. Nothing here imports Spark."""

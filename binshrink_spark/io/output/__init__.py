@@ -1,1 +1,0 @@
-"""A command's rows of results, on either engine."""

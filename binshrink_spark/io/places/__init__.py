@@ -1,0 +1,1 @@
+"""Where inputs and results lie: files, folders, tables and their versions."""

@@ -1,0 +1,1 @@
+"""Opening an input, on Spark or in this process."""

@@ -1,0 +1,55 @@
+"""Opening an input of any kind, for either engine."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, overload
+
+import pandas as pd
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.io.columns.memory_source import MemorySource
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.places.locations import is_spark_frame
+from binshrink_spark.io.reading.driver_files import read_pandas
+from binshrink_spark.io.reading.file_reading import read_files
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from binshrink_spark.io.columns.spark_source import SparkSource
+
+
+@overload
+def read(input: Any, options: ReadOptions, spark: SparkSession) -> SparkSource: ...
+@overload
+def read(input: Any, options: ReadOptions, spark: None = None) -> MemorySource: ...
+def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) -> Source:
+    """Open a path, folder, glob, "table:NAME", Spark DataFrame or pandas DataFrame, and apply `where`.
+
+    Without a session the input is read into memory. `engine.choice` says which inputs can be.
+    """
+    if isinstance(input, str | os.PathLike):
+        if not (input := os.fspath(input)).strip():
+            raise InputError("The input's name is empty. Give a path or table:NAME.")
+    elif not (isinstance(input, pd.DataFrame) or is_spark_frame(input)):
+        kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
+        raise InputError(f"A {type(input).__name__} cannot be read. Give {kinds}.")
+    try:
+        return _opened(input, options, spark)
+    except RecursionError:
+        raise InputError(
+            "The input nests lists or objects hundreds of levels deep, which cannot be read. "
+            "Export only the fields that the job needs."
+        ) from None
+
+
+def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Source:
+    if spark:
+        from binshrink_spark.io.reading.spark_inputs import read_on_spark
+
+        return read_on_spark(input, options, spark)
+    if is_spark_frame(input) or (options.where or "").strip():
+        raise InputError("A Spark DataFrame and --where both need Spark. Use --engine spark.")
+    return read_files(input, options, None) if isinstance(input, str) else read_pandas(input, options)

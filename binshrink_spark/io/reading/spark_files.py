@@ -1,0 +1,53 @@
+"""Files that Spark's executors read."""
+
+import json
+from contextlib import suppress
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.exports.large_csv import read_large_csv
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.places.files import HEAD_BYTES, File, Files
+from binshrink_spark.io.reading.nested import MAX_DEPTH, check_keys, count_paths
+
+
+def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkSource:
+    if kind == "xlsx":
+        raise InputError(f"{files.label} is too large a workbook.")
+    if kind == "csv":
+        return read_large_csv(files, options, spark)
+    if kind == "json" and options.encoding not in (None, "utf-8"):
+        raise InputError(f"{files.label} is not in UTF-8.")
+    if kind == "json":
+        _check_fields(files.members[0], spark)
+    texts = set(filter(files.is_text_partition, files.partition_names))
+
+    def load(paths: list[str], settings: dict[str, str]) -> DataFrame:
+        # By default Spark passes over the columns that only later files have.
+        reader = spark.read.format(kind).options(
+            mode="FAILFAST", mergeSchema=len(files.members) > 1, **settings
+        )
+        frame = reader.load(paths)
+        fields = [
+            T.StructField(old.name, T.StringType()) if old.name in texts else old for old in frame.schema
+        ]
+        return frame if fields == frame.schema.fields else reader.schema(T.StructType(fields)).load(paths)
+
+    return SparkSource.of_frame(files.load(load), options, stored=kind == "parquet")
+
+
+def _check_fields(file: File, spark: SparkSession) -> None:
+    """Spark makes a field of every key at every depth. The first lines show whether it could hold them."""
+    head, records = file.head(spark), []
+    if head.startswith(b"{") and len(head) >= HEAD_BYTES and b"\n" not in head[:HEAD_BYTES]:
+        raise InputError(f"{file.label} begins with an object of more than {HEAD_BYTES >> 20} MiB.")
+    for line in head.splitlines():
+        with suppress(ValueError):  # the last may be cut short, and Spark reports any other
+            records.append(json.loads(line))
+    counts = count_paths(records, MAX_DEPTH + 1)
+    check_keys(counts, len(records), file.label)
+    if any(len(path) > MAX_DEPTH for path in counts):
+        raise InputError(f"{file.label} nests objects more than {MAX_DEPTH} deep.")

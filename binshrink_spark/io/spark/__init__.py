@@ -1,1 +1,0 @@
-"""An input as a Spark DataFrame."""

@@ -1,1 +1,0 @@
-"""Text files and workbooks, and all the guessing that they need."""

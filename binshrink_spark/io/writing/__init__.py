@@ -1,0 +1,1 @@
+"""Writing results, so that a job that fails replaces nothing."""

@@ -1,1 +1,0 @@
-"""`--adjust-for`: the effects of contexts such as position, and units' rates in one common mix of them."""

@@ -1,0 +1,1 @@
+"""Forming units from the input's rows."""

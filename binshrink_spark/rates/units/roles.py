@@ -1,0 +1,78 @@
+"""The input's columns under the names that the job works with, those of `rates.columns`, on either engine."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+from binshrink_spark.decisions.options import threshold_check
+from binshrink_spark.io.columns.arms import is_in_arm
+from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.source import CovariateColumn, Source
+from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.times.column import read_times
+from binshrink_spark.rates.options import FitOptions, UnitOptions
+from binshrink_spark.rates.units import columns
+
+OTHER_ARM = -1  # the `code` of a row in neither arm; a positive code is that of a problem
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    values: dict[str, Value]
+    checks: Checks
+    covariates: list[CovariateColumn]
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        return tuple(covariate.name for covariate in self.covariates if covariate.kind == "category")
+
+
+def roles_of(source: Source, options: UnitOptions) -> Roles:
+    # A saved model lists all its categories, so its other covariates are numbers.
+    kinds = {} if isinstance(options, FitOptions) else dict.fromkeys(options.covariates, "number")
+    kinds |= dict.fromkeys(options.categorical, "category")
+    pairs, predictions = count_pairs(options), list(filter(None, (options.prediction, options.vs_prediction)))
+    numbers = list(filter(None, [*chain(*pairs), *predictions, options.threshold_column]))
+    if any(source.value_type(name) == "text" for name in numbers):
+        # The one scan that numbers in text need serves the covariates too.
+        source.survey([*numbers, *(name for name in options.covariates if name not in options.categorical)])
+    covariates = source.covariates(options.covariates, kinds=kinds)  # type: ignore[arg-type]
+    named = {columns.covariate(index): covariate.value for index, covariate in enumerate(covariates)}
+    problems: list[Problem] = []
+
+    for arm, pair in enumerate(pairs):
+        y, n, found = count_pair(source, *pair, summed=bool(options.unit))
+        named |= {columns.successes(arm): y, columns.trials(arm): n}
+        problems += found
+    rates = {columns.prediction(arm): source.rate(name, "prediction") for arm, name in enumerate(predictions)}
+    if options.threshold_column:
+        least = threshold_check(options.arms)[0]
+        rates[columns.THRESHOLD] = source.rate(options.threshold_column, "threshold", least)
+    for name, checked in rates.items():
+        named[name] = checked.value
+        problems += checked.problems
+    if options.time:
+        times = read_times(source, options.time, options.period)
+        named[columns.PERIOD] = times.number
+        problems += times.problems
+
+    checks = Checks(problems + [problem for covariate in covariates for problem in covariate.problems])
+    named[columns.CODE] = checks.code
+    if options.arm:
+        named |= _arms_side_by_side(source, options, named)
+    return Roles(named, checks, covariates)
+
+
+def count_pairs(options: UnitOptions) -> list[tuple[str, str | None]]:
+    """The input's columns of successes and trials: one pair, or two where a row holds both arms."""
+    first = options.successes, options.trials
+    return [first, (options.vs_successes, options.vs_trials)] if options.vs_successes else [first]
+
+
+def _arms_side_by_side(source: Source, options: UnitOptions, long: dict[str, Value]) -> dict[str, Value]:
+    members = [is_in_arm(source, str(options.arm), str(value)) for value in (options.first, options.second)]
+    wide = {columns.CODE: source.when(members[0] | members[1], long[columns.CODE], OTHER_ARM)}
+    for arm, member in enumerate(members):
+        wide |= {count(arm): source.when(member, long[count(0)], 0) for count in columns.OWN}
+        if options.prediction and not options.vs_prediction:
+            wide[columns.prediction(arm)] = source.when(member, long[columns.prediction(0)])
+    return wide
