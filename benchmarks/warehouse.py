@@ -11,7 +11,7 @@ from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 from scipy.special import expit
 
-from binshrink_spark.engine.new_columns import with_computed
+from binshrink_spark.engine.spark.new_columns import with_computed
 
 NUMBERS = ["price", "quality", "age"]
 CATEGORIES = ["site", "format"]

@@ -1,6 +1,6 @@
 """Summaries of rows that merge with `+`, so that any partitioning gives the same total."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,6 +17,10 @@ def merge(parts: Iterable[Sums]) -> Sums:
     for part in parts:
         for name, value in part.items():
             total[name] = total[name] + value if name in total else value
+    return total
+
+
+def unchanged(name: Hashable, total: Any) -> Any:
     return total
 
 

@@ -1,6 +1,5 @@
 """Repeat visitors: the intraclass correlation of a visitor's trials, and each unit's design effect."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,17 +7,13 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.sums import sum_by
+from binshrink_spark.base.expressions import Expression, when
 from binshrink_spark.learning.table import Batch
 
 FREQUENT = 50  # a visitor with more trials in one unit may be a bot
 APART_RATIO = 1.5  # such visitors are weighed apart if their correlation is this many times the others'
 INFORMATIVE_TRIALS = 30
 TEMPERING = "tempering"  # a name in `Batch.extra`
-PLACEHOLDER_SHARE = 0.01  # an id is named if it has this share of all trials,
-PLACEHOLDER_RATIO = 20  # and this many times the trials of the busiest real visitors
-BOT_ODDS_RATIO = 5  # such an id is a bot if its odds of a success differ from the others' by this factor
-PRIOR_OUTCOMES = 2
 PAIRS_OF_A_FULL_UNIT = 200  # beyond this many pairs within visitors, a unit gains little more weight
 
 
@@ -37,25 +32,13 @@ class VisitorSums(NamedTuple):
     frequent_ym: Any
 
 
-def visitor_terms(y: Any, m: Any, known: Any, where: Callable[..., Any] = np.where) -> VisitorSums:
-    """One visitor's terms, from arrays or Spark columns of doubles.
-
-    Where the visitor is not `known`, each of the m trials is a visitor of its own.
-    """
-    each_m, each_y = where(known, m, 1.0), where(known, y, 1.0)
-    frequent_y, frequent_m = (where(each_m > FREQUENT, count, 0.0) for count in (y, m))
+def visitor_terms(y: Expression, m: Expression, known: Expression) -> VisitorSums:
+    """One visitor's terms, from doubles. Unless the visitor is `known`, each trial is one of its own."""
+    each_m, each_y = when(known, m, 1.0), when(known, y, 1.0)
+    frequent_y, frequent_m = (when(each_m > FREQUENT, count, 0.0) for count in (y, m))
     return VisitorSums(
         *(m * each_m, m * each_m * each_m, y * each_y, y * each_m),
         *(frequent_y, frequent_m, frequent_m * m, frequent_m * m * m, frequent_y * y, frequent_y * m),
-    )
-
-
-def visitor_sums(successes: Array, trials: Array, unit: Array, visitor: Array, known: Array) -> Array:
-    """`Batch.extra["visitors"]`, from rows in memory whose units and visitors are numbered from 0."""
-    _, first, pair = np.unique(unit * (visitor.max() + 1) + visitor, return_index=True, return_inverse=True)
-    y, m = (sum_by(pair, counts, len(first)).T for counts in (successes, trials))
-    return np.array(
-        [sum_by(unit[first], term, unit.max() + 1).T for term in visitor_terms(y, m, known[first])]
     )
 
 
@@ -108,58 +91,6 @@ def tempered(rows: Batch) -> Batch:
     if (tempering := rows.extra.get(TEMPERING)) is None:
         return rows
     return replace(rows, successes=rows.successes / tempering, trials=rows.trials / tempering)
-
-
-class BusyVisitor(NamedTuple):
-    name: str
-    share: float  # of all trials
-    is_placeholder: bool  # or else a bot
-
-
-def dominant_visitors(
-    busiest: Sequence[tuple[str, float, float]], totals: Sequence[float]
-) -> list[BusyVisitor]:
-    """The ids with too many trials for one person. `busiest` has ids, successes and trials, in order.
-
-    A share is implausible only beside the others': among ten visitors, a tenth is ordinary. An id that stands
-    for many unknown people succeeds about as often as other people, and a bot does not.
-    """
-    counts = [trials for _, _, trials in busiest]
-    # Several such ids may lead the list, so an id is compared with the middle of those behind it.
-    dominant = [
-        (name, y, n)
-        for place, (name, y, n) in enumerate(busiest[:-1])
-        if n
-        >= max(PLACEHOLDER_SHARE * totals[1], FREQUENT, PLACEHOLDER_RATIO * np.median(counts[place + 1 :]))
-    ]
-    successes, trials = np.array(totals) - sum(np.array(found[1:]) for found in dominant)
-    rate = (successes + 0.5) / (trials + 1)
-
-    def is_like_people(y: float, n: float) -> bool:
-        # A few outcomes at the others' rate keep a short run without any from looking like a bot's.
-        added = PRIOR_OUTCOMES / min(rate, 1 - rate)
-        odds = (y + added * rate) / (max(n - y, 0) + added * (1 - rate))
-        return bool(1 / BOT_ODDS_RATIO < odds * (1 - rate) / rate < BOT_ODDS_RATIO)
-
-    return [BusyVisitor(name, n / totals[1], is_like_people(y, n)) for name, y, n in dominant]
-
-
-def placeholder_warnings(dominant: Sequence[BusyVisitor], column: str) -> list[str]:
-    endings = {
-        True: "That is treated as null, an unknown visitor, so each such trial counts by itself.",
-        False: "Its rate is far from other visitors', so it is taken for a bot and counts as one visitor. If "
-        "it stands for an unknown visitor, replace it with null or an empty cell.",
-    }
-    named = {
-        kind: ", ".join(f"{name!r} ({share:.0%})" for name, share, its in dominant if its == kind)
-        for kind in endings
-    }
-    return [
-        f"In column {column!r} (--cluster), too many of the trials belong to {named[kind]} for one "
-        f"visitor. {end}"
-        for kind, end in endings.items()
-        if named[kind]
-    ]
 
 
 class Stratum(NamedTuple):

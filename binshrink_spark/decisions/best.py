@@ -13,7 +13,6 @@ from scipy.special import betainc, ndtr
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
-from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.decisions import ties
 from binshrink_spark.decisions.beta import NormalScores, central_interval, cube_root_of_odds, matching_beta
@@ -60,26 +59,10 @@ def published(names: Iterable[str]) -> list[str]:
     return [new for name in names for new in replacements.get(name, (name,))]
 
 
-def with_best(
-    columns: Mapping[str, Any], groups: Labels, tie_weights: Array | None = None
-) -> tuple[dict[str, Any], Winners, Array]:
-    """The columns with OUTPUTS in place of INPUTS, and the `tie_weights`, which are fitted unless given."""
-    values = {**columns, **compared_in_groups(columns, groups)}
-    if tie_weights is None:
-        firsts = np.flatnonzero(values[LEADER] > 0)
-        fitted = firsts[np.argsort(xxhash64(groups[firsts]))[: ties.FITTED_GROUPS]]
-        tie_weights = ties.fit_weights({name: values[name][fitted] for name in ties.STATISTICS})
-    values |= with_ties(values, tie_weights)
-    leaders = values[LEADER]
-    counts = int((leaders > 0).sum()), int((leaders >= CLEAR).sum())
-    winners = Winners(*counts, float(np.nansum(leaders)), int(np.isnan(leaders).sum()))
-    return {name: values[name] for name in published(columns)}, winners, tie_weights
-
-
-def with_ties(values: Any, weights: Array, math: ties.Arithmetic = ties.ON_ARRAYS) -> dict[str, Any]:
+def with_ties(values: Any, weights: Array) -> dict[str, Any]:
     """The chances, drawn toward even ones as far as the rivals may be equal. `values` has OF_GROUP."""
     leader, even, greatest = (values[name] for name in OF_GROUP[:3])
-    kept = ties.kept_share(values, (greatest - even) / (1 + 1e-12 - even), weights, math)
+    kept = ties.kept_share(values, (greatest - even) / (1 + 1e-12 - even), weights)
     return {
         OUTPUTS[0]: even + kept * (values[OUTPUTS[0]] - even),
         LEADER: leader / greatest * (even + kept * (greatest - even)),

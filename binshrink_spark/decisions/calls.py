@@ -6,6 +6,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
+from binshrink_spark.base.expressions import Expression, col, first_of
 from binshrink_spark.base.sums import sum_by
 
 BINS = 8192  # of a call's chance of being wrong, from 0 to ½
@@ -13,9 +14,9 @@ CALLS = {1.0: "above", -1.0: "below"}  # the codes of the column `call`; NaN is 
 CHANCES = ("chance_above", "chance_below")
 
 
-def words(codes: Array) -> Array:
-    """The column `call` from its codes: "above", "below" or None."""
-    return np.select([codes == code for code in CALLS], list(CALLS.values()), None)  # type: ignore[call-overload]
+def words(codes: Expression) -> Expression:
+    """The column `call` from its codes: "above", "below" or null."""
+    return first_of([(codes == code, word) for code, word in CALLS.items()])
 
 
 def _bin(chances: Array) -> Array:
@@ -60,6 +61,12 @@ class Calls:
         is_above = chances[0] > 0.5
         cut = np.where(is_above, self.cut_above, self.cut_below)
         return np.where(_bin(chances) < cut * 2 * BINS, np.where(is_above, 1.0, -1.0), np.nan)
+
+    @property
+    def column(self) -> Expression:
+        """The `words` for these `codes`, in a frame that has the CHANCES."""
+        above, below = map(col, CHANCES)
+        return first_of([(1 - above < self.cut_above, CALLS[1]), (1 - below < self.cut_below, CALLS[-1])])
 
     @property
     def metrics(self) -> dict[str, float]:

@@ -4,8 +4,8 @@ Pearson's statistic of a group is χ² if they are, and (1 + Iτ²) times that i
 where I is a rival's information. How common each τ is, zero included, is learned from all the groups.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +16,6 @@ PSEUDO_COUNTS = 0.25  # of each spread and of equality, so that a few groups rul
 FITTED_GROUPS = 20_000
 STATISTICS = ("pearson", "freedom", "information")
 NEVER_TIED = np.r_[0.0, np.ones(len(SPREADS))]  # the weights of a model that was saved without any
-
-
-class Arithmetic(NamedTuple):
-    """For arrays or for Spark columns."""
-
-    exp: Callable[..., Any] = np.exp
-    log1p: Callable[..., Any] = np.log1p
-    least: Callable[..., Any] = np.minimum
-
-
-ON_ARRAYS = Arithmetic()
 
 
 def statistics(group: Array, successes: Array, trials: Array) -> Array:
@@ -43,26 +32,26 @@ def fit_weights(groups: Mapping[str, Array]) -> Array:
     """Of equality and of each of the SPREADS, from the STATISTICS of some groups."""
     from binshrink_spark.base.mixture import fit_mixture  # slow to import, and workers never fit
 
-    factors = _bayes_factors(groups, ON_ARRAYS)
+    factors = _bayes_factors(groups)
     likelihood = np.vstack([np.c_[np.ones(len(factors[0])), *factors], np.eye(len(factors) + 1)])
     return fit_mixture(
         likelihood, np.r_[np.ones(len(factors[0])), [PSEUDO_COUNTS] * (len(factors) + 1)]
     ).weights
 
 
-def kept_share(groups: Mapping[str, Any], lead: Any, weights: Array, math: Arithmetic = ON_ARRAYS) -> Any:
+def kept_share(groups: Mapping[str, Any], lead: Any, weights: Array) -> Any:
     """How much of their distance from even the chances keep. `lead` is the leader's, as a share of the most.
 
     A leader is ahead at most as surely as the rivals differ at all. Where counts are small, the rivals'
     prior has already allowed for equal ones, so this is a limit and not a further factor.
     """
     equal, *others = weights.tolist()
-    differ = sum(weight * factor for weight, factor in zip(others, _bayes_factors(groups, math), strict=True))
-    return math.least((differ + 1e-300) / (differ + 1e-300 + equal) / (lead + 1e-12), 1.0)
+    differ = sum(weight * factor for weight, factor in zip(others, _bayes_factors(groups), strict=True))
+    return np.minimum((differ + 1e-300) / (differ + 1e-300 + equal) / (lead + 1e-12), 1.0)
 
 
-def _bayes_factors(groups: Mapping[str, Any], math: Arithmetic) -> list[Any]:
+def _bayes_factors(groups: Mapping[str, Any]) -> list[Any]:
     pearson, freedom, information = (groups[name] for name in STATISTICS)
     ratios = (information * spread**2 for spread in SPREADS.tolist())
-    logs = ((pearson * ratio / (1 + ratio) - freedom * math.log1p(ratio)) / 2 for ratio in ratios)
-    return [math.exp(math.least(log, 600.0)) for log in logs]
+    logs = ((pearson * ratio / (1 + ratio) - freedom * np.log1p(ratio)) / 2 for ratio in ratios)
+    return [np.exp(np.minimum(log, 600.0)) for log in logs]

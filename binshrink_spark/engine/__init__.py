@@ -1,1 +1,1 @@
-"""Choosing an engine, and running Spark through no more than the DataFrame API that Spark Connect offers."""
+"""The choice of engine, and the two implementations of `Frame`."""

@@ -1,23 +1,15 @@
 """Arrow columns as the arrays that the mathematics takes."""
 
-from __future__ import annotations
-
-import pickle
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.frame import BATCH_ROWS
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.learning.features import Covariate
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
-# Enough to hide numpy's cost per call, and few enough to keep a worker's memory small.
-BATCH_ROWS = 100_000
 
 
 def numbers(column: pa.ChunkedArray | pa.Array) -> Array:
@@ -36,23 +28,6 @@ def covariate(column: pa.ChunkedArray | pa.Array) -> Covariate:
     return labels(column) if is_text else numbers(column)
 
 
-def collect(frame: DataFrame) -> pa.Table:
-    """A frame of bounded size, brought to the driver with its types exact."""
-    from binshrink_spark.io.frames import to_arrow  # which workers need not load
-
-    return to_arrow(frame)
-
-
-def stream(frame: DataFrame) -> Iterator[pa.RecordBatch]:
-    """A frame of any size, passed through the driver a partition at a time."""
-
-    def serialised(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield pa.RecordBatch.from_pydict({"batch": [pickle.dumps(batch)]})
-
-    return (pickle.loads(row[0]) for row in frame.mapInArrow(serialised, "batch binary").toLocalIterator())
-
-
 def tables_of(batches: Iterable[pa.RecordBatch], size: int = BATCH_ROWS) -> Iterator[pa.Table]:
     """Join batches into tables of about `size` rows, since the caller's session may make them small."""
     waiting: list[pa.RecordBatch] = []
@@ -65,3 +40,18 @@ def tables_of(batches: Iterable[pa.RecordBatch], size: int = BATCH_ROWS) -> Iter
             waiting, rows = [], 0
     if rows:
         yield pa.Table.from_batches(waiting)
+
+
+def in_whole_groups(tables: Iterable[pa.Table], name: str) -> Iterator[pa.Table]:
+    """The same sorted rows, cut so that no value of this column lies in two tables."""
+    waiting: list[pa.Table] = []
+    for table in tables:
+        keys = table[name]
+        is_null = not keys[-1].is_valid
+        last = len(table) if is_null else pc.index(keys, keys[-1]).as_py()
+        if last:
+            yield pa.concat_tables([*waiting, table[:last]])
+            waiting = []
+        waiting += [table[last:]] * (not is_null)
+    if waiting:
+        yield pa.concat_tables(waiting)

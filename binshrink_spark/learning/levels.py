@@ -48,15 +48,6 @@ def case_weights(rows: Batch, correlations: Array) -> Array:
     return rows.trials * weight_per_trial(np.maximum(rows.unit_counts[1], 1), correlations[:, None])
 
 
-def fold_sums(rows: Batch, correlations: Array, folds: int, labels: Labels) -> Array:
-    """Weight and weighted rate, indexed by arm, those two, fold and level."""
-    weights, levels = case_weights(rows, correlations), len(labels.levels)
-    exposures = weights * divide(rows.exposure, rows.trials)  # so that a level's mean is free of the offset
-    columns = [column for arm in zip(exposures, weights * rows.rates, strict=True) for column in arm]
-    sums = sum_by(rows.fold * levels + labels.codes, columns, folds * levels)
-    return sums.T.reshape(len(weights), 2, folds, levels)
-
-
 def outside(by_fold: Array, own: Array, held_out: int | None = None) -> Array:
     """Each case's sums over the folds other than its own and the held-out one."""
     fold = np.arange(by_fold.shape[2])[:, None]

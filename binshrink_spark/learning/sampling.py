@@ -1,4 +1,4 @@
-"""Which cases a learner is trained on. The rule takes numpy arrays and Spark columns alike."""
+"""Which cases a learner is trained on. The rule takes arrays and expressions alike."""
 
 from functools import reduce
 from operator import lt, or_

@@ -11,7 +11,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.labels import Labels, Level, numbered
-from binshrink_spark.base.sums import Sums
+from binshrink_spark.base.sums import Sums, unchanged
 from binshrink_spark.learning.features import Covariate
 
 # Cases at a time. More would take memory, and with fewer numpy's cost per call would matter.
@@ -155,10 +155,6 @@ class Totals:
         return Totals(*(x.sum(axis=-1, keepdims=True) for x in (self.units, self.successes, self.trials)))
 
 
-def unchanged(name: Hashable, total: Any) -> Any:
-    return total
-
-
 class Predictor(Protocol):
     @property
     def is_costly(self) -> bool:
@@ -196,7 +192,7 @@ class Subsample(NamedTuple):
 
 
 class Table(Protocol):
-    """All that a fit knows of an engine. `MemoryTable` and `SparkTable` implement it."""
+    """All that a fit knows of its cases."""
 
     def sample(self) -> tuple[Batch, Array]:
         """A bounded sample of the cases, in an order that their layout does not change, and its weights."""

@@ -12,8 +12,6 @@ from binshrink_spark.base.names import output_names
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.spelling import DATES
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.inputs import read
-from binshrink_spark.rates.engines import prepare_units
 from binshrink_spark.rates.fit import Fit, FitSettings, fit
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
@@ -29,33 +27,37 @@ from binshrink_spark.rates.review.summary import (
     summarise,
 )
 from binshrink_spark.rates.units.layout import column_names
-from binshrink_spark.rates.units.units import Units
+from binshrink_spark.rates.units.scoring import scored
+from binshrink_spark.rates.units.table import CaseTable
+from binshrink_spark.rates.units.units import Units, form_units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
 STORED_TYPES = {"date": "time", "timestamp": "time", "other": "text"}  # where a model's name differs
 
 
-def settings_of(units: Units[Any]) -> FitSettings:
+def settings_of(units: Units) -> FitSettings:
     assert isinstance(units.options, FitOptions)
     contexts = units.adjusting and units.adjusting.fit
     return FitSettings.of(
         units.options,
-        folds=units.folds,
+        folds=units.table.folds,
         varying=units.varying,
         contexts=contexts and contexts.effects,
-        max_learner_bytes=units.max_learner_bytes,
+        max_learner_bytes=units.table.frame.max_function_bytes,
     )
 
 
-def compute(data: Any, options: EstimateOptions, job: Job) -> Outcome:
+def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
-    source = read(data, options, job.spark)
-    units = prepare_units(source, options, options.invalid, job)
+    source = job.read(data, options)
+    units = form_units(source, options, options.invalid)
+    units.check_history(job)
     settings = settings_of(units)
     fitted = fit(units.table, units.totals, settings, job.progress)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
-    estimates, renamed, winners, tie_weights = units.output(fitted.table, fitted.rule, names)
+    assert isinstance(fitted.table, CaseTable)
+    estimates, renamed, winners, tie_weights = scored(units, fitted.table, fitted.rule, names)
     summary = replace(
         summarise(fitted, options.status_quo),
         traffic=TrafficSummary.of(fitted, settings),
@@ -100,7 +102,8 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
     return cautions
 
 
-def _for_scoring(fitted: Fit, units: Units[Any], tie_weights: Array | None) -> Fitted:
+def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted:
+    assert isinstance(fitted.table, CaseTable)
     columns, source = units.options, units.source
     learner = fitted.learner and fitted.learner.for_new_data()
     sizes, shares = fitted.shown["size"], (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -111,7 +114,7 @@ def _for_scoring(fitted: Fit, units: Units[Any], tie_weights: Array | None) -> F
         {name: _kind(source, name, columns) for name in column_names(columns)},
         fitted.rule.for_new_data(tie_weights),
         learner,
-        units.level_tables(fitted.table, learner.whole_levels if learner else ()),
+        fitted.table.level_tables(learner.whole_levels if learner else ()),
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),
         _reading_options(source.spelling.options),
         source.time_zone,

@@ -10,10 +10,9 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import WriteError
-from binshrink_spark.engine.cache import Cache, Defer, job_cache
-from binshrink_spark.engine.scratch import scratch_at, scratch_beside
+from binshrink_spark.engine.spark.cache import Cache, Defer, job_cache
+from binshrink_spark.engine.spark.scratch import scratch_at, scratch_beside
 from binshrink_spark.io.columns import rules
-from binshrink_spark.io.columns.spark_source import SparkSource
 from binshrink_spark.io.options import is_csv, is_table
 from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.reading.numbering import FILE_CHANGED, POSITION
@@ -57,18 +56,17 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
 
 def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: Cache) -> Outcome:
     """The outcome with estimates that are checked against the summary, or will be as they are written."""
-    for name, total in (outcome.totals or {}).items():
-        if total > rules.MAX_TOTAL:
-            raise rules.total_too_large(name)
     estimates = on_spark(outcome.estimates, spark)
-    can_change = any(POSITION not in source.frame.columns for source in _sources(outcome))
+    can_change = any(POSITION not in source.frame.columns for source in outcome.sources)
     if outcome.totals is not None:
         estimates = replace(estimates, expected=Expected(outcome.row_count, outcome.totals))
         # A table cannot be checked between writing and publishing, so its rows are computed and held first.
         to_table = can_change and any(map(is_table, filter(None, [options.output, options.history])))
         held = None
         if not (
-            _can_be_recomputed(outcome, cache) or _readable_result(options) or outcome.sources[0].is_pandas
+            _can_be_recomputed(outcome, cache)
+            or _readable_result(options)
+            or outcome.sources[0].pandas_frame is not None
         ):
             held = cache.freeze(estimates.frame, for_caller=True)
         elif to_table:
@@ -98,12 +96,8 @@ def for_caller(outcome: Outcome, options: JobOptions, cache: Cache) -> DataFrame
     return rows
 
 
-def _sources(outcome: Outcome) -> list[SparkSource]:
-    return [source for source in outcome.sources if isinstance(source, SparkSource)]
-
-
 def _is_fixed(outcome: Outcome) -> bool:
-    return all(source.cheap_to_rescan or POSITION in source.frame.columns for source in _sources(outcome))
+    return all(source.cheap_to_rescan or POSITION in source.frame.columns for source in outcome.sources)
 
 
 def _can_be_recomputed(outcome: Outcome, cache: Cache) -> bool:

@@ -52,6 +52,7 @@ def run_job(
     in_memory: bool = False,
 ) -> Result:
     """`inputs` end with those that are given as options. `in_memory` says that `compute` has that engine."""
+    from binshrink_spark.io.columns.rules import check_totals
     from binshrink_spark.io.writing.targets import check_targets
     from binshrink_spark.runs.publish import publish
 
@@ -83,6 +84,7 @@ def run_job(
 
         with without_autologging():
             outcome = compute(job)
+        check_totals(outcome.totals or {})
         notes = [note for source in outcome.sources for note in source.notes]
         outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
         outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from binshrink_spark.base.expressions import Expression, SqlType, lit
 from binshrink_spark.base.options import Options
 from binshrink_spark.base.redact import redact
 from binshrink_spark.base.summary import Summary
@@ -14,10 +15,12 @@ from binshrink_spark.runs.review import Review
 
 if TYPE_CHECKING:
     import pandas as pd
-    from pyspark.sql import Column, DataFrame, SparkSession
+    from pyspark.sql import SparkSession
 
-    from binshrink_spark.engine.cache import Cache
+    from binshrink_spark.base.frame import Frame
+    from binshrink_spark.engine.spark.cache import Cache
     from binshrink_spark.io.columns.source import Source
+    from binshrink_spark.io.options import ReadOptions
     from binshrink_spark.io.writing.output import Output
 
 
@@ -39,22 +42,39 @@ class Job:
         assert self._cache, "only a job on Spark has a cache"
         return self._cache
 
-    def history(self) -> DataFrame | None:
+    def read(self, data: object, options: ReadOptions) -> Source:
+        """Open an input on the job's engine, and apply `where`."""
+        from binshrink_spark.engine.inputs import open_in_memory, open_on_spark
+
+        return (
+            open_on_spark(data, options, self.spark, self.cache)
+            if self.spark
+            else open_in_memory(data, options)
+        )
+
+    def history(self) -> Frame | None:
         """The history table before this run writes to it; None if there is none yet."""
         if not (self.spark and self._history_table):
             return None
+        from binshrink_spark.engine.spark.frame import SparkFrame
         from binshrink_spark.io.writing.history import read_history
 
-        return read_history(self._history_table, self.spark)
+        rows = read_history(self._history_table, self.spark)
+        return None if rows is None else SparkFrame(rows, self.cache)
 
     def check_columns(
-        self, frame: DataFrame, inputs: Sequence[tuple[str, Column]], own: Mapping[str, str]
+        self, frame: Frame, inputs: Sequence[tuple[str, Expression]], own: Mapping[str, SqlType]
     ) -> None:
-        """Before the fit, refuse an output that the history cannot hold. `own` are SQL types, by name."""
-        if self._history_table:
+        """Before the fit, refuse an output that the history cannot hold."""
+        if self.spark and self._history_table:
+            from binshrink_spark.engine.output import output_of
             from binshrink_spark.io.writing.history import check_columns
+            from binshrink_spark.io.writing.spark_output import on_spark
 
-            check_columns(frame, inputs, own, self._history_table)
+            output, _ = output_of(
+                frame, inputs, (), {name: lit(None).cast(kind) for name, kind in own.items()}
+            )
+            check_columns(on_spark(output, self.spark), self._history_table)
 
 
 @dataclass(frozen=True)

@@ -3,36 +3,27 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from binshrink_spark.io.columns.memory_source import MemorySource
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates.job import settings_of
-from binshrink_spark.rates.units.layout import with_input_spelling
+from binshrink_spark.rates.units.units import form_units
 from binshrink_spark.runs.outcome import Job, Outcome
-from binshrink_spark.validation import memory
 from binshrink_spark.validation.compare import ValidationSettings, compare, ranking_columns
 from binshrink_spark.validation.options import ValidateOptions
+from binshrink_spark.validation.parts import training_parts, without_keys
 from binshrink_spark.validation.report import review
-from binshrink_spark.validation.thinning import Thinning
 
 
-def compute(data: Any, options: ValidateOptions, job: Job) -> Outcome:
+def compute(data: object, options: ValidateOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
-    source = read(data, options, job.spark)
-    splits = [Thinning(options.holdout, repeat) for repeat in range(options.repeats)]
-    spelt = with_input_spelling(options, source.resolve)
-    if isinstance(source, MemorySource):
-        units, table, parts = memory.whole_and_parts(source, spelt, splits)
-    else:
-        from binshrink_spark.validation.spark.parts import whole_and_parts
-
-        units, table, parts = whole_and_parts(source, spelt, splits, job.cache)  # type: ignore[arg-type,assignment]
+    source = job.read(data, options)
+    units = form_units(source, options, options.invalid, keep_rows=True)
+    table = without_keys(units.table)
+    parts = training_parts(units, table, options)
     settings = ValidationSettings(settings_of(units), options.holdout, options.status_quo, bool(options.time))
     found = compare((table, units.totals), _announced(parts, job), settings, job.progress)
     skipped, ranking = units.skipped, ranking_columns(found.summary)

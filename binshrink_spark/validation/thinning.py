@@ -1,14 +1,11 @@
 """Splits a unit's counts into two independent binomials with its rate (Neufeld and others, 2024)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.gamma import log_rising
-from binshrink_spark.learning.table import Batch
 
 TRAINING_TRIALS = 2  # what SURE needs of each arm
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -28,25 +25,16 @@ class Thinning:
         streams = _mixed(_mixed(hashes.astype(np.uint64)) + np.uint64(2 * self.repeat + arm))
         return hypergeometric(streams, successes, trials, held), held
 
-    def held_by_arm(self, rows: Batch) -> Array:
-        """The held-out successes and trials of each case's unit."""
-        arms = enumerate(zip(*rows.unit_counts, strict=True))
-        return np.stack([self.held_out(rows.unit_hash, y, n, arm) for arm, (y, n) in arms], axis=1)
 
-    def training(self, rows: Batch) -> Batch:
-        """The units that keep enough trials, less their held-out part."""
-        held = self.held_by_arm(rows)
-        successes, trials = np.array([rows.successes, rows.trials]) - held
-        rest = replace(rows, successes=successes, trials=trials, extra={**rows.extra, "held": held})
-        return rest[rest.trials.min(axis=0) >= TRAINING_TRIALS]
+def dealt(own: Array, share: Array, unit: Array, rank: Array) -> Array:
+    """A case's part of the share that its unit holds out, spaced evenly along the unit's cases by their rank.
 
-
-def dealt(own: Any, running_total: Any, share: Any, floor: Callable[[Any], Any] = np.floor) -> Any:
-    """A case's part of what its unit holds out, spaced evenly along the unit's cases in a random order.
-
-    Where a case is one event, that is exactly a random choice of events.
+    Where a case is one event and the rank is random, that is exactly a random choice of events.
     """
-    return floor(running_total * share + 0.5) - floor((running_total - own) * share + 0.5)
+    order = np.lexsort((rank, unit))
+    totals, starts = own[..., order].cumsum(axis=-1), np.searchsorted(unit[order], unit[order])
+    so_far = (totals - (totals - own[..., order])[..., starts])[..., np.argsort(order)]
+    return np.floor(so_far * share + 0.5) - np.floor((so_far - own) * share + 0.5)
 
 
 def held_visitors(share: float, known: Array, uniforms: Array, counts: Array) -> Array:

@@ -10,7 +10,7 @@ import pyspark
 import pytest
 
 import binshrink_spark as bs
-from binshrink_spark.engine.scratch import Schema
+from binshrink_spark.engine.spark.scratch import Schema
 from binshrink_spark.runs.job import on_progress
 from binshrink_spark.runs.mlflow.store import Store
 

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.engine import cache as caching
-from binshrink_spark.engine.cache import job_cache
-from binshrink_spark.engine.scratch import PREFIX, Folder, Schema, new_name
+from binshrink_spark.engine.spark import cache as caching
+from binshrink_spark.engine.spark.cache import job_cache
+from binshrink_spark.engine.spark.scratch import PREFIX, Folder, Schema, new_name
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import locations
 from binshrink_spark.io.reading.inputs import read

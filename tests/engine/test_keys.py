@@ -1,7 +1,7 @@
 import pytest
 from pyspark.sql import functions as F
 
-from binshrink_spark.engine.keys import any_repeat
+from binshrink_spark.engine.spark.keys import any_repeat
 
 
 @pytest.mark.parametrize(

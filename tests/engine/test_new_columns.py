@@ -3,7 +3,7 @@ import re
 import numpy as np
 
 from binshrink_spark.engine.batches import labels
-from binshrink_spark.engine.new_columns import with_computed
+from binshrink_spark.engine.spark.new_columns import with_computed
 
 
 def test_the_udf_gets_finished_columns_and_every_row_keeps_its_place_and_its_key(spark, capsys):

@@ -1,7 +1,7 @@
 import numpy as np
 from pyspark import TaskContext
 
-from binshrink_spark.engine import passes
+from binshrink_spark.engine.spark import passes
 from binshrink_spark.rates.linear.region import replicate
 
 

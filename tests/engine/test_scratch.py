@@ -4,7 +4,7 @@ import sys
 import time
 
 from binshrink_spark.base.leftovers import EXPIRY_SECONDS
-from binshrink_spark.engine.scratch import PREFIX, Folder, abandoned, new_name
+from binshrink_spark.engine.spark.scratch import PREFIX, Folder, abandoned, new_name
 
 
 def test_a_copy_of_this_machine_is_abandoned_once_its_process_has_ended(monkeypatch):

@@ -65,7 +65,7 @@ def described(source):
 
 
 def test_partitioned_parquet_of_every_type(spark, tmp_path):
-    from binshrink_spark.engine.cache import job_cache
+    from binshrink_spark.engine.spark.cache import job_cache
 
     for folder in FOLDERS:
         (tmp_path / folder).mkdir(parents=True)
@@ -109,7 +109,7 @@ def test_partitioned_parquet_of_every_type(spark, tmp_path):
     ids=["nanoseconds", "time of day", "wider type", "other case", "only nulls", "large text"],
 )
 def test_parquet_files_that_spark_may_refuse(spark, tmp_path, second):
-    from binshrink_spark.engine.cache import job_cache
+    from binshrink_spark.engine.spark.cache import job_cache
 
     first = {"id": pa.array([1], pa.int32()), "name": pa.array(["a"])}
     for day, columns in enumerate([first, first | second]):

@@ -3,7 +3,7 @@
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.engine.cache import job_cache
+from binshrink_spark.engine.spark.cache import job_cache
 from binshrink_spark.io.places import files
 from binshrink_spark.io.reading import file_reading
 

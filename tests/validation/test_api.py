@@ -7,11 +7,11 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.corrections.visitors import VisitorSums
-from binshrink_spark.engine.cache import job_cache
+from binshrink_spark.engine.spark.cache import job_cache
 from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.spark.units import units_on_spark
 from binshrink_spark.validation.options import ValidateOptions
-from binshrink_spark.validation.spark.parts import training_part, training_visitors, without_keys
+from binshrink_spark.validation.parts import training_part, training_visitors, without_keys
 from binshrink_spark.validation.thinning import Thinning
 
 COUNTS = {"successes": "clicks", "trials": "views", "unit": "ad"}
@@ -43,7 +43,7 @@ def test_the_executors_and_the_driver_agree(spark, ads, monkeypatch):
     ads = ads.assign(format=np.where(ads.bid > 1, None, np.where(ads.ad % 4, "text", "video")))
     on_driver = bs.validate(ads, **options, engine="spark")
     pd.testing.assert_frame_equal(bs.validate(ads, **options).estimates, on_driver.estimates, rtol=1e-5)
-    monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
+    monkeypatch.setattr("binshrink_spark.validation.parts.SAMPLE_CASES", 0)
     on_executors = bs.validate(spark.createDataFrame(ads[::-1]).repartition(2), **options)
     assert len(on_driver.estimates) == 13 and on_driver.estimates.not_applicable.isna().all()
     pd.testing.assert_frame_equal(on_executors.estimates.toPandas(), on_driver.estimates, rtol=1e-5)
@@ -127,7 +127,7 @@ def test_impossible_splits_are_refused(ads, options, message):
 
 
 def test_events_without_a_key_are_refused(engine, events, monkeypatch):
-    monkeypatch.setattr("binshrink_spark.validation.spark.parts.SAMPLE_CASES", 0)
+    monkeypatch.setattr("binshrink_spark.validation.parts.SAMPLE_CASES", 0)
     with pytest.raises(bs.InputError, match="name the key with --unit"):
         bs.validate(events, successes="clicked", engine=engine)
 

@@ -1,14 +1,15 @@
-"""The counts that an engine gathers for `--adjust-for`, and the rules that bound them."""
+"""The counts that are gathered for `--adjust-for`, and the rules that bound them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression
 from binshrink_spark.base.labels import Labels, Level, parts_of
 from binshrink_spark.corrections.contexts.effects import Levels, level_numbers
 from binshrink_spark.corrections.contexts.odds_ratios import Cells
@@ -86,8 +87,8 @@ class SampledCounts(NamedTuple):
         return Cells(numbers, levels, successes[kept], trials[kept], len(contexts.column_of_level))
 
 
-def sampling_rank(unit_hash: Any, successes: Any, trials: Any) -> Any:
-    """Priority sampling, on arrays or Spark columns: units with more of both outcomes tend to come first.
+def sampling_rank(unit_hash: Expression, successes: Expression, trials: Expression) -> Expression:
+    """Priority sampling: units with more of both outcomes tend to come first.
 
     The estimating equation holds given a unit's totals, so choosing by them needs no weights.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -15,10 +15,7 @@ from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts,
 from binshrink_spark.corrections.contexts.effects import ContextEffects, average_rates
 from binshrink_spark.corrections.contexts.odds_ratios import PRIOR_SD, Cells, Scale, fit_common_ratios
 from binshrink_spark.corrections.contexts.random_effects import fit_random_effects
-from binshrink_spark.learning.table import Totals
-
-if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
-    from binshrink_spark.rates.options import UnitOptions
+from binshrink_spark.corrections.contexts.sums import ContextSums
 
 # A unit's sums follow the effects' error exactly along this many directions, and bound the rest.
 ERROR_DIRECTIONS = 6
@@ -92,17 +89,6 @@ class ContextFit:
         return average_rates(np.take(alone, column) + left / len(alone) + by_level, effects.scale)
 
 
-class ContextSums(Protocol):
-    """What an engine gathers."""
-
-    contexts: Contexts
-
-    def sample(self) -> SampledCounts:
-        """Of the units that tell the most when compared with themselves."""
-
-    def random_sample(self, share: float) -> SampledCounts: ...
-
-
 class Adjusting(NamedTuple):
     terms: Array  # for each of the input's contexts
     warnings: list[str]
@@ -110,15 +96,15 @@ class Adjusting(NamedTuple):
 
 
 def adjusting(
-    gathered: ContextSums, saved: ContextEffects | None, totals: Totals, options: "UnitOptions"
+    gathered: ContextSums, saved: ContextEffects | None, units: int, fixed_trials: bool
 ) -> Adjusting:
     contexts = gathered.contexts
     contexts.check_limits(each_column=saved is None)
     if saved is not None:
         return Adjusting(saved.terms(contexts.columns), _unseen_warnings(saved, contexts), None)
     fit = fit_contexts(contexts, gathered.sample())
-    if not getattr(options, "fixed_trials", False):
-        fit = with_alternative(fit, gathered.random_sample(sampled_share(totals.units.sum(), contexts)))
+    if not fixed_trials:
+        fit = with_alternative(fit, gathered.random_sample(sampled_share(units, contexts)))
     return Adjusting(fit.effects.terms(contexts.columns), fit.warnings, fit)
 
 

@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.sums import Sums, merge
 from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
-from binshrink_spark.decisions.spark import call
+from binshrink_spark.decisions.rivals import call
 from binshrink_spark.engine import batches
-from binshrink_spark.engine.cache import Cache
-from binshrink_spark.engine.passes import MAX_TASKS, reduce_to_sums
+from binshrink_spark.engine.spark.cache import Cache
+from binshrink_spark.engine.spark.passes import MAX_TASKS, reduce_to_sums
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.sums import Sums, merge
 from binshrink_spark.engine import batches
-from binshrink_spark.engine.passes import reduce_to_sums
+from binshrink_spark.engine.spark.passes import reduce_to_sums
 from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.panel.unit_tables import slices_with_histories
 from binshrink_spark.forecasting.review.realised import Realised, RealisedScorer

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.engine import batches
-from binshrink_spark.engine.cache import Cache
+from binshrink_spark.engine.spark.cache import Cache
 from binshrink_spark.forecasting.input.census import MAX_DISTINCT_PERIODS, PeriodCensus
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.panel.panel import PanelSize

@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.engine.batches import collect, numbers
-from binshrink_spark.engine.cache import Cache
+from binshrink_spark.engine.spark.cache import Cache
 from binshrink_spark.fusion.combine import SourceEffects
 from binshrink_spark.fusion.effects import Effects
 from binshrink_spark.fusion.observed import ObservedEffects

@@ -13,7 +13,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.engine.batches import collect, covariate, numbers
-from binshrink_spark.engine.passes import reduce_to_sums
+from binshrink_spark.engine.spark.passes import reduce_to_sums
 from binshrink_spark.fusion.cells import in_blocks, sum_cells
 from binshrink_spark.fusion.effects import ArmMoments
 from binshrink_spark.fusion.observed import ObservedEffects, analyse, gather

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.frame import ValueType
 from binshrink_spark.io.arrow import cell_text
-from binshrink_spark.io.columns.values import ValueType
 from binshrink_spark.io.times import zones
 
 # From Arrow's spelling of numbers below 0.001 to Java's: 0.000123 becomes 1.23E-4, and 1e-7 becomes 1.0E-7.

@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression, first_of, lit
 from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.columns.values import Problem
 
 EXAMPLES = 3
 EXAMPLE_LENGTH = 60
@@ -25,22 +24,9 @@ class Checks:
     problems: list[Problem]
 
     @property
-    def code(self) -> Value:
+    def code(self) -> Expression:
         """The place of the row's first problem, counted from 1; 0 for a sound row."""
-        if not (conditions := [problem.condition for problem in self.problems]):
-            return 0
-        if isinstance(conditions[0], np.ndarray):
-            return np.select(conditions, range(1, len(conditions) + 1), 0)
-        from pyspark.sql import functions as F
-
-        code = F.when(conditions[0], 1)
-        for place, condition in enumerate(conditions[1:], 2):
-            code = code.when(condition, place)
-        return code.otherwise(0)
-
-    def counts(self) -> dict[int, int]:
-        """How many rows have each code, for conditions that are in memory."""
-        return dict(enumerate(np.bincount(self.code).tolist())) if self.problems else {}
+        return first_of([(problem.condition, place) for place, problem in enumerate(self.problems, 1)], 0)
 
     def settle(
         self, counts: Mapping[int, int], source: Source, keys: Sequence[str], invalid: str
@@ -88,7 +74,7 @@ def _brief(value: object) -> str:
 
 def count_pair(
     source: Source, successes: str, trials: str | None, summed: bool = False
-) -> tuple[Value, Value, list[Problem]]:
+) -> tuple[Expression, Expression, list[Problem]]:
     """Successes, trials and their problems. Without `trials`, each row is one trial.
 
     With `summed`, a row may have more successes than trials, as when a conversion comes days after its
@@ -102,13 +88,13 @@ def count_pair(
     y = source.count(successes, successes=True)
     if trials is None:
         too_many = Problem.of(successes, rules.NOT_AN_OUTCOME, y.value > 1)
-        return y.value, source.as_count(source.constant(1)), [*y.problems, too_many]
+        return y.value, lit(1).cast("bigint"), [*y.problems, too_many]
     n = source.count(trials)
     by_row = Problem.of(successes, rules.excess(trials, summed=False), y.value > n.value)
     return y.value, n.value, [*y.problems, *n.problems, *([] if summed else [by_row])]
 
 
-def excess(successes: str, trials: str, y: Value, n: Value) -> Problem:
+def excess(successes: str, trials: str, y: Expression, n: Expression) -> Problem:
     """The problem of a unit whose sums, `y` of the column `successes` and `n` of `trials`, are impossible."""
     problem = Problem.of(successes, rules.excess(trials, summed=True), rules.exceeds(y, n))
     return replace(problem, evidence={successes: y, trials: n})

@@ -11,7 +11,6 @@ from binshrink_spark.io.arrow import arrow_pattern
 from binshrink_spark.io.columns.spelling import (
     BLANK,
     BOUND,
-    MAYBE_DATE,
     NUMBERS,
     ORNAMENT,
     PATTERNS,
@@ -19,8 +18,6 @@ from binshrink_spark.io.columns.spelling import (
     ShapeCounts,
 )
 from binshrink_spark.io.times.formats import plain_numbers
-from binshrink_spark.io.times.guessing import SAMPLE_SIZE
-from binshrink_spark.io.times.layouts import LONGEST
 from binshrink_spark.io.times.templates import as_texts, templates_of
 
 _BOUND = rf"^{BLANK}*{BOUND}"
@@ -30,13 +27,6 @@ _MARKS = {"point": ("−,", "-"), "comma": ("−,.", "-.")}
 
 def has_shape(text: str, *shapes: str) -> str:
     return "(" + " OR ".join(f"{text} RLIKE r'{PATTERNS[shape]}'" for shape in shapes) + ")"
-
-
-def date_bucket_sql(text: str, shape: str) -> str:
-    """Splits the text that may be dates into a bounded number of groups, for `ShapeCounts.of_groups`."""
-    may_be_date = f"{shape} = 'text' AND length({text}) <= {LONGEST} AND {text} RLIKE r'{MAYBE_DATE}'"
-    # By the start of the text, so that each day of an event log has a group of its own.
-    return f"IF({may_be_date}, pmod(xxhash64(left({text}, 10)), {SAMPLE_SIZE}), -1)"
 
 
 def numbers_of(texts: pa.Array, notation: Notation) -> Array:

@@ -1,9 +1,10 @@
-"""What makes a value unusable. Each test takes a Spark column or a numpy array, so both engines share it."""
+"""What makes a value unusable."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.base.expressions import Expression
 
 Role = Literal["count", "number", "covariate"]
 # Doubles hold every whole number up to here, and sums are taken in doubles.
@@ -26,7 +27,7 @@ class Fault(NamedTuple):
         return f"Column {column!r}: {self.reason} in {where}. {self.remedy}"
 
 
-Rule = tuple[Fault, Callable[[Any], Any]]
+Rule = tuple[Fault, Callable[[Expression], Expression]]
 
 _BLANK = "If a blank means that there were none, add --blank zero."
 MISSING_OUTCOME = Fault("missing value", _BLANK, biases=True)
@@ -82,11 +83,17 @@ def total_too_large(name: str | None = None) -> InputError:
     )
 
 
+def check_totals(totals: Mapping[str, float]) -> None:
+    for name, total in totals.items():
+        if total > MAX_TOTAL:
+            raise total_too_large(name)
+
+
 def excess(trials: str, summed: bool) -> Fault:
     remedy = f"Successes cannot exceed {trials!r}. Are the two columns swapped, or is one a percentage?"
     hint = " If successes come days after their trials, name a --unit, whose sums are then compared."
     return Fault("more successes than trials", remedy + ("" if summed else hint))
 
 
-def exceeds(successes: Any, trials: Any) -> Any:
+def exceeds(successes: Expression, trials: Expression) -> Expression:
     return successes - trials > ROUNDING

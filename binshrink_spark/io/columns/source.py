@@ -1,36 +1,49 @@
-"""An opened input, and the rules by which its columns become checked values on either engine."""
+"""An opened input, and the rules by which its columns become checked values."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import or_
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 
+from binshrink_spark.base import expressions
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import Header
-from binshrink_spark.io.columns import parsing, rules
+from binshrink_spark.base.expressions import (
+    Expression,
+    coalesce,
+    col,
+    concat,
+    first_of,
+    hash_of,
+    row_count,
+    when,
+)
+from binshrink_spark.base.frame import Frame, ValueType
+from binshrink_spark.base.labels import SEPARATOR
+from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.spelling import (
     DATES,
     DECIMALS,
     ERROR,
+    MAYBE_DATE,
     NUMBERS,
     PATTERNS,
     WORDS,
     Notation,
     ShapeCounts,
-    Spelling,
 )
-from binshrink_spark.io.columns.values import Checked, Problem, Value, ValueType
+from binshrink_spark.io.columns.values import Checked, Problem
+from binshrink_spark.io.reading.opened import Input
+from binshrink_spark.io.times.guessing import SAMPLE_SIZE
+from binshrink_spark.io.times.layouts import LONGEST
 
 Kind = Literal["number", "category"]
 # A text column with no number or date among this many rows is a category, and needs no scan.
 PEEK_ROWS = 2000
+SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least, the greatest and a random text of each
 
 
 def are_words(shapes: ShapeCounts) -> bool:
@@ -41,47 +54,65 @@ def are_words(shapes: ShapeCounts) -> bool:
 class CovariateColumn:
     name: str
     kind: Kind
-    value: Value
+    value: Expression
     problems: list[Problem]
 
 
-@dataclass(eq=False, kw_only=True)
-class Source(ABC):
+@dataclass(eq=False)
+class Source(Input):
     """Every method but `resolve` takes a column's name as the input spells it.
 
-    The rules stand in this class. An engine supplies only the abstract methods at its end.
+    Its values can be computed in any frame that has kept the input's columns that they read.
     """
 
-    header: Header
-    spelling: Spelling
-    identity: dict[str, str] = field(default_factory=dict)
-    pandas_frame: pd.DataFrame | None = None
-    # The zone in which a pandas frame or a local Parquet file stores each column of instants.
-    stored_zones: dict[str, str] = field(default_factory=dict)
+    frame: Frame
+    session_zone: str  # of the Spark session, or of the one that would have run the job
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
-
-    @property
-    def names(self) -> list[str]:
-        return self.header.names
-
-    @property
-    def notes(self) -> list[str]:
-        return self.spelling.notes
-
-    @property
-    def is_pandas(self) -> bool:
-        return self.pandas_frame is not None
 
     @property
     def time_zone(self) -> str:
         """The zone whose clock turns an instant into a number. A time without a zone is taken as it reads."""
         return self.model_zone or self.spelling.options.time_zone or self.session_zone
 
-    def resolve(self, name: str, option: str) -> str:
-        return self.header.resolve(name, option)
+    def value_type(self, name: str) -> ValueType:
+        return self.frame.type_of(self.header.plain(name))
 
-    def note(self, text: str) -> None:
-        self.spelling.note(text)
+    def stored_type(self, name: str) -> str:
+        return self.frame.stored_type(self.header.plain(name))
+
+    def has_zone(self, name: str) -> bool:
+        """Whether the column's type is one of instants, not of clock readings."""
+        return self.stored_type(name) == "timestamp"
+
+    def column(self, name: str) -> Expression:
+        """The cells as they are stored."""
+        return col(self.header.plain(name))
+
+    def text(self, name: str) -> Expression:
+        """The column as text, with one spelling for each value whatever type carries it."""
+        return expressions.as_text(self.header.plain(name), self.time_zone)
+
+    def comparable(self, name: str) -> Expression:
+        """Equal where the texts are. Whole numbers are spared the cost of becoming text."""
+        return self.column(name) if self.value_type(name) == "integer" else self.text(name)
+
+    def joined_text(self, names: Sequence[str]) -> Expression:
+        """Several columns as one label, in the spelling of `base.labels.joined`."""
+        return _separated([coalesce(concat("=", self.text(name)), "") for name in names], SEPARATOR)
+
+    def is_in_arm(self, name: str, arm: str) -> Expression:
+        """It is never null."""
+        return coalesce(
+            self.text(name) == (arm.lower() if self.value_type(name) == "boolean" else arm), False
+        )
+
+    def matches(self, name: str, pattern: str) -> Expression:
+        """Whether a text column matches a regular expression. A null counts as the empty text."""
+        return coalesce(self.column(name), "").matches(pattern)
+
+    def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Expression:
+        """Numbers that a function computes from the columns' texts, which are joined by tabs."""
+        return self._tab_separated(names).map_texts(function)
 
     def count(self, name: str, successes: bool = False) -> Checked:
         """Whole numbers from 0 up. Only `successes` follow --blank and --fractional."""
@@ -89,16 +120,14 @@ class Source(ABC):
         if value_type in ("date", "timestamp"):
             raise rules.dates_as_counts(name)
         is_whole = value_type in ("integer", "boolean")
-        read = Checked(self._whole_number(name), []) if is_whole else self.as_number(name, "count")
+        read = Checked(self.column(name).cast("bigint"), []) if is_whole else self.as_number(name, "count")
         if value_type == "text":
             is_whole = self.shapes(name).only({"integer"})
         number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes)
         tests = rules.count_rules(successes, fractions_pass=is_whole or fractional)
-        with np.errstate(invalid="ignore"):  # the remainder of infinity
-            faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
-        value = self.when(~reduce(or_, (fault.condition for fault in faults)), number)
-        self._check_sums(name, value)
-        return Checked(self.as_count(value, fractional), read.problems + blanks + faults)
+        faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
+        value = when(~reduce(or_, (fault.condition for fault in faults)), number)
+        return Checked(value.cast("double" if fractional else "bigint"), read.problems + blanks + faults)
 
     def number(self, name: str, successes: bool = False) -> Checked:
         """Finite numbers. `successes` says that they are an outcome, which follows --blank."""
@@ -120,13 +149,13 @@ class Source(ABC):
         if value_type == "other":
             raise InputError(f"Column {name!r} holds lists, records or bytes, not numbers. Name another.")
         if value_type != "text":
-            return Checked(self._typed_number(name), [])
+            return Checked(expressions.as_double(self.header.plain(name), self.time_zone), [])
         shapes = self.shapes(name)
         notation = self.spelling.notation(name, role, scoring=self.model_zone is not None)
         number = self._parsed_number(name, notation)
         if shapes.only({"integer"}):
             return Checked(number, [])
-        unread = self.is_null(number) & ~self.matches(name, PATTERNS["missing"])
+        unread = number.is_null() & ~self.matches(name, PATTERNS["missing"])
         return Checked(number, [Problem.of(name, rules.unreadable(bool(notation.times), role), unread)])
 
     def covariates(
@@ -148,24 +177,57 @@ class Source(ABC):
         self.survey([name])
         return self.spelling.with_user_format(self.spelling.columns[name])
 
-    def _parsed_number(self, name: str, notation: Notation) -> Value:
+    def sample_texts(self, names: Sequence[str]) -> list[str]:
+        """A bounded sample of the texts that `map_texts` would see, sorted, with the least and greatest."""
+        # Numbers are spelt only afterwards, since Spark would have to sort the rows to find the least text.
+        is_number = len(names) == 1 and self.value_type(names[0]) in ("integer", "number")
+        cells = self.frame.select(cell=self.column(names[0]) if is_number else self._tab_separated(names))
+        cell = col("cell")
+        is_value = (
+            cell < float("inf") if self.value_type(names[0]) == "number" and is_number else ~cell.is_null()
+        )
+        buckets = cells.where(is_value).with_columns({"bucket": hash_of(cell) % SAMPLE_BUCKETS})
+        ends = {"least": cell.min(), "greatest": cell.max(), "random": cell.max_by(hash_of(cell))}
+        texts = buckets.aggregate(["bucket"], ends).select(
+            **{end: expressions.as_text(end, "UTC") for end in ends}
+        )
+        return sorted({text for row in texts.rows() for text in row})
+
+    def distinct_texts(self, name: str, limit: int) -> list[str | None]:
+        """Some of a column's different texts, for a message."""
+        texts = self.frame.select(text=self.text(name)).aggregate(["text"], {})
+        return [text for (text,) in texts.first(limit, [col("text")]).rows()]
+
+    def examples(
+        self, values: Sequence[Expression], where: Expression, limit: int, sort: bool
+    ) -> list[tuple]:
+        """The values in the first rows that meet a condition, or in the least such rows if they `sort`."""
+        if not where.columns.union(*(value.columns for value in values)) <= set(self.frame.columns):
+            return []  # a problem of summed rows cannot be looked up among the input's
+        rows = self.frame.where(where).select(
+            **{f"value{place}": value for place, value in enumerate(values)}
+        )
+        return rows.first(limit, list(map(col, rows.columns)) if sort else ()).rows()
+
+    def _parsed_number(self, name: str, notation: Notation) -> Expression:
         """A text column as doubles, with null for what cannot be read."""
-        if notation.times:
+        # Only dates that a plain cast cannot read are worth the cost of sending the column to Python.
+        if notation.times and not self.shapes(name).only({"iso date"}):
             return self.map_texts([name], partial(notation.times.days, zone=self.time_zone))
-        return self.map_texts([name], partial(parsing.numbers_of, notation=notation))
+        return Expression("parse", (self.column(name),), (notation, self.shapes(name)))
 
     def _finite(self, name: str, read: Checked) -> Checked:
-        infinite = Problem.of(name, rules.INFINITE, self._is_infinite(read.value))
-        return Checked(self.when(~infinite.condition, read.value), [*read.problems, infinite])
+        infinite = Problem.of(name, rules.INFINITE, abs(read.value) == float("inf"))
+        return Checked(when(~infinite.condition, read.value), [*read.problems, infinite])
 
     def _filled(
-        self, name: str, number: Value, missing: rules.Fault, successes: bool
-    ) -> tuple[Value, list[Problem]]:
+        self, name: str, number: Expression, missing: rules.Fault, successes: bool
+    ) -> tuple[Expression, list[Problem]]:
         if not successes or self.spelling.options.blank == "refuse":
-            return number, [Problem.of(name, missing, self.is_null(number))]
+            return number, [Problem.of(name, missing, number.is_null())]
         is_text = self.value_type(name) == "text"
         errors = [Problem.of(name, rules.ERROR_CELL, self.matches(name, ERROR))] if is_text else []
-        return self.fill_null(number, 0), errors
+        return coalesce(number, 0), errors
 
     def _unsurveyed(self, names: Iterable[str]) -> list[str]:
         texts = (name for name in names if self.value_type(name) == "text")
@@ -175,7 +237,7 @@ class Source(ABC):
         """The text columns that a look at the first rows shows to be categories."""
         if not (unknown := self._unsurveyed(names)):
             return []
-        rows = self._first_rows(unknown, PEEK_ROWS)
+        rows = self.frame.select(*map(self.header.plain, unknown)).first(PEEK_ROWS).rows()
         seen = {name: ShapeCounts.of([row[place] for row in rows]) for place, name in enumerate(unknown)}
         seen = {name: self.spelling.with_user_format(shapes) for name, shapes in seen.items()}
         if len(rows) < PEEK_ROWS:
@@ -206,113 +268,28 @@ class Source(ABC):
             read = self._finite(name, read)
         return CovariateColumn(name, kind, read.value, read.problems)
 
-    @property
-    @abstractmethod
-    def session_zone(self) -> str:
-        """The time zone of the Spark session, or of the one that would have run the job."""
+    def _tab_separated(self, names: Sequence[str]) -> Expression:
+        return _separated(list(map(self.text, names)), "\t")
 
-    @property
-    @abstractmethod
-    def position(self) -> Value:
-        """Each row's number. On Spark the rows must first be numbered."""
+    def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
+        places = self.frame.with_columns({"place": expressions.array(*range(len(names)))}).explode("place")
+        place, cell = col("place"), col("cell")
+        cells = places.select(
+            "place", cell=first_of([(place == at, self.column(x)) for at, x in enumerate(names)])
+        )
+        shape = first_of([(cell.matches(pattern), shape) for shape, pattern in PATTERNS.items()], "text")
+        shaped = cells.where(~cell.is_null()).with_columns({"shape": shape})
+        # What may be dates is split by its start, so that each day of an event log has a group of its own.
+        may_be_date = (col("shape") == "text") & (cell.start(LONGEST) == cell) & cell.matches(MAYBE_DATE)
+        groups = shaped.with_columns({"bucket": when(may_be_date, hash_of(cell.start(10)) % SAMPLE_SIZE, -1)})
+        found = groups.aggregate(
+            ["place", "bucket", "shape"], {"rows": row_count(), "least": cell.min()}
+        ).rows()
+        return {
+            name: ShapeCounts.of_groups(group[2:] for group in found if group[0] == at)
+            for at, name in enumerate(names)
+        }
 
-    @abstractmethod
-    def value_type(self, name: str) -> ValueType: ...
 
-    @abstractmethod
-    def has_zone(self, name: str) -> bool:
-        """Whether the column's type is one of instants, not of clock readings."""
-
-    @abstractmethod
-    def column(self, name: str) -> Any:
-        """The cells as they are stored: a Spark column or an Arrow array."""
-
-    @abstractmethod
-    def text(self, name: str) -> Value:
-        """The column as text, with one spelling for each value whatever type carries it."""
-
-    @abstractmethod
-    def joined_text(self, names: Sequence[str]) -> Value:
-        """Several columns as one label, in the spelling of `base.labels.joined`."""
-
-    @abstractmethod
-    def has_text(self, name: str, text: str) -> Value:
-        """Whether a row's `text` is exactly this. It is never null."""
-
-    @abstractmethod
-    def matches(self, name: str, pattern: str) -> Value:
-        """Whether a text column matches a regular expression. A null counts as the empty text."""
-
-    @abstractmethod
-    def key_hash(self, parts: Sequence[Value], seed: int) -> Value:
-        """A seeded 64-bit hash of texts or positions. It is the same on both engines."""
-
-    @abstractmethod
-    def constant(self, number: float) -> Value: ...
-
-    @abstractmethod
-    def when(self, condition: Value, number: Value, otherwise: Value = None) -> Value: ...
-
-    @abstractmethod
-    def is_null(self, value: Value) -> Value: ...
-
-    @abstractmethod
-    def fill_null(self, number: Value, replacement: float) -> Value: ...
-
-    @abstractmethod
-    def as_count(self, number: Value, fractional: bool = False) -> Value:
-        """The number in the type in which the engine sums counts."""
-
-    @abstractmethod
-    def floor(self, number: Value) -> Value: ...
-
-    @abstractmethod
-    def months(self, days: Value) -> Value:
-        """Days since 1970 as whole months since January 1970."""
-
-    @abstractmethod
-    def on_clock(self, days: Value, zone: str) -> Value:
-        """Days since 1970 in UTC, as the clock of another zone shows them."""
-
-    @abstractmethod
-    def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Value:
-        """Numbers that a function computes from the columns' texts, which are joined by tabs.
-
-        The joined text is null where any part is. On Spark the function runs on the executors.
-        """
-
-    @abstractmethod
-    def sample_texts(self, names: Sequence[str]) -> list[str]:
-        """Different texts that `map_texts` would see, sorted, and with the least and the greatest.
-
-        Spark gives a bounded number of them.
-        """
-
-    @abstractmethod
-    def distinct_texts(self, name: str, limit: int) -> list[str | None]:
-        """Some of a column's different texts, for a message."""
-
-    @abstractmethod
-    def examples(self, values: Sequence[Value], where: Value, limit: int, sort: bool) -> list[tuple]:
-        """The values in the first rows that meet a condition, or in the least such rows if they `sort`."""
-
-    @abstractmethod
-    def _first_rows(self, names: Sequence[str], limit: int) -> list[tuple]: ...
-
-    @abstractmethod
-    def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]: ...
-
-    @abstractmethod
-    def _check_sums(self, name: str, counts: Value) -> None:
-        """Refuse counts whose sums the engine cannot hold."""
-
-    @abstractmethod
-    def _whole_number(self, name: str) -> Value:
-        """A column of integers or booleans, exact enough to be compared with `rules.MAX_COUNT`."""
-
-    @abstractmethod
-    def _typed_number(self, name: str) -> Value:
-        """A column that is not text, as doubles. NaN becomes null."""
-
-    @abstractmethod
-    def _is_infinite(self, number: Value) -> Value: ...
+def _separated(texts: Sequence[Expression], separator: str) -> Expression:
+    return concat(texts[0], *(part for text in texts[1:] for part in (separator, text)))

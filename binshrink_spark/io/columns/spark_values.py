@@ -1,9 +1,5 @@
 """Expressions that read a column of any type as text or as a number, with ANSI mode on or off."""
 
-from collections.abc import Sequence
-
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.io.times.zones import UTC_NAMES
@@ -46,15 +42,3 @@ def double_sql(column: str, kind: T.DataType, zone: str) -> str:
     if isinstance(kind, T.TimestampNTZType):
         return f"(timestampdiff(MICROSECOND, TIMESTAMP_NTZ'1970-01-01', {column}) / {MICROSECONDS_PER_DAY})"
     return f"CAST({column} AS DOUBLE)"
-
-
-def checked_sum(column: Column | str) -> Column:
-    """`F.sum`, which with ANSI mode off would let a sum of counts wrap round. This fails in either mode."""
-    total = F.try_sum(column)
-    overflow = F.raise_error("[ARITHMETIC_OVERFLOW] long overflow")
-    return F.when(total.isNull() & (F.count(column) > 0), overflow).otherwise(total)
-
-
-def key_hash(texts: Sequence[Column], seed: int) -> Column:
-    """A seeded hash of a key. xxhash64 skips nulls, so flags keep (null, a) apart from (a, null)."""
-    return F.xxhash64(F.lit(seed).cast("long"), *(part for text in texts for part in (text.isNull(), text)))

@@ -10,7 +10,6 @@ from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.io.columns.spark_source import SparkSource
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.decoding import decode, guess_encoding
@@ -18,12 +17,13 @@ from binshrink_spark.io.exports.inspection import Inspection, Layout
 from binshrink_spark.io.exports.totals import RUN_ROWS, SummaryRows
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import Files
+from binshrink_spark.io.reading.opened import SparkInput
 from binshrink_spark.io.writing.cells import GUARD
 
 _ONE_BYTE = re.compile(r"cp(125\d|437|85\d)|iso8859-\d+|koi8-.|mac-\w+")
 
 
-def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> SparkSource:
+def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> SparkInput:
     notes: list[str] = []
     layout = _layout(files, options, spark, notes)
     header = Header([*layout.names, *files.partition_names])
@@ -41,7 +41,7 @@ def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> S
     ]
     frame = kept.select(*cells, *(kept[place] for place in range(width + 2, len(kept.columns))))
     spelling = Spelling(options, layout.delimiter, known, samples, notes)
-    return SparkSource(frame.toDF(*plain_names(len(header.names))), header=header, spelling=spelling)
+    return SparkInput(frame.toDF(*plain_names(len(header.names))), header=header, spelling=spelling)
 
 
 def _layout(files: Files, options: ReadOptions, spark: SparkSession, notes: list[str]) -> Layout:

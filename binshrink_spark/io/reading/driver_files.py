@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns
-from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.columns.rounded_keys import rounding_warnings
 from binshrink_spark.io.columns.source import PEEK_ROWS, are_words
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
@@ -24,11 +23,12 @@ from binshrink_spark.io.exports.totals import EDGE, Excerpt, SummaryRows, amount
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading.nested import check_keys, count_paths
+from binshrink_spark.io.reading.opened import ArrowInput
 
 _NOT_SPACE = re.compile(r"\S")
 
 
-def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> MemorySource:
+def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> ArrowInput:
     if kind == "json":
         return _read_json(contents, options)
     notes: list[str] = []
@@ -45,7 +45,7 @@ def _empty_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pa.chunked_array([pc.if_else(pc.equal(whole, ""), None, whole)])
 
 
-def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
+def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> ArrowInput:
     notes: list[str] = []
     by_file = {
         file.label: [
@@ -87,7 +87,7 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
             yield record
 
 
-def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
+def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> ArrowInput:
     if frame.columns.empty:
         raise InputError("The pandas frame has no columns. It needs at least the successes.")
     header, columns = pandas_columns(frame)
@@ -97,12 +97,12 @@ def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     zones = {
         name: pa.array(cells.iloc[:0]).type.tz
         for name, cells in zip(header.known, columns, strict=True)
-        if cells.dtype.kind == "M" and source.has_zone(name)
+        if cells.dtype.kind == "M" and getattr(source.column(name).type, "tz", None)
     }
     return replace(source, pandas_frame=frame, identity=identity, stored_zones=zones)
 
 
-def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOptions) -> None:
+def _warn_of_totals(frame: pd.DataFrame, source: ArrowInput, options: ReadOptions) -> None:
     """A frame that was read from an export may still hold its total. The caller's rows all stay."""
     summaries = SummaryRows(source.names, options, [])
     if not summaries.is_wanted:
@@ -123,7 +123,7 @@ def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOpti
         )
 
 
-def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
+def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> ArrowInput:
     typed = [arrow_column(column) for column in columns]
     for name, cells in zip(header.known, typed, strict=True):
         # How any column spells its numbers or dates may settle a doubt about another. Words settle nothing.
@@ -135,4 +135,4 @@ def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> Memo
         if typed[place].type == pa.string() or pa.types.is_floating(typed[place].type):
             keys = typed[place].unique().drop_null().to_numpy(zero_copy_only=False).tolist()
             spelling.notes += rounding_warnings(header.known[place], keys)
-    return MemorySource.of_columns(typed, header, spelling)
+    return ArrowInput.of_columns(typed, header, spelling)

@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.columns.memory_source import MemorySource
-from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files, find_files
 from binshrink_spark.io.places.locations import refusing
 from binshrink_spark.io.reading.driver_files import read_contents
+from binshrink_spark.io.reading.opened import ArrowInput, Input
 from binshrink_spark.io.reading.overlap import overlap_warnings
 from binshrink_spark.io.reading.parquet import read_parquet, stored_zones
 from binshrink_spark.io.reading.sizes import (
@@ -37,8 +36,8 @@ MAX_DRIVER_BYTES = 64 * 2**20
 NOTE_ENDING = 30  # notes that end in the same so many characters are of one kind
 
 
-def read_files(location: str, options: ReadOptions, spark: SparkSession | None) -> Source:
-    """Open a file, folder or glob that is no Delta table. Only Spark's executors give a `SparkSource`."""
+def read_files(location: str, options: ReadOptions, spark: SparkSession | None) -> Input:
+    """Open a file, folder or glob that is no Delta table. Only Spark's executors give a `SparkInput`."""
     try:
         files = find_files(location, spark)
         if not files.are_archives:
@@ -62,16 +61,16 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
     return source
 
 
-def _overlaps(source: Source, files: Files, kind: str, options: ReadOptions) -> list[str]:
+def _overlaps(source: Input, files: Files, kind: str, options: ReadOptions) -> list[str]:
     """On Spark, comparing the files would shuffle every row. The driver compares those that it can read."""
     if files.are_parts_of_a_table:
         return []
     is_local = isinstance(files.members[0].path, Path)
-    if not isinstance(source, MemorySource) and len(files.members) > 1 and is_local:
+    if not isinstance(source, ArrowInput) and len(files.members) > 1 and is_local:
         with suppress(InputError, OSError, pa.ArrowException):
             if size_of_files(files, options, max_rows=MAX_DRIVER_BYTES // 8).bytes <= MAX_DRIVER_BYTES:
                 source = _read_in_memory(files, kind, options)
-    return overlap_warnings(source) if isinstance(source, MemorySource) else []
+    return overlap_warnings(source) if isinstance(source, ArrowInput) else []
 
 
 def _abridged(notes: list[str]) -> list[str]:
@@ -88,9 +87,7 @@ def _abridged(notes: list[str]) -> list[str]:
     ]
 
 
-def _read_contents(
-    files: Files, contents: dict[File, bytes], kind: str, options: ReadOptions
-) -> MemorySource:
+def _read_contents(files: Files, contents: dict[File, bytes], kind: str, options: ReadOptions) -> ArrowInput:
     """Sizes were only estimated so far, or limited as the files are stored."""
     remedy = "Give it as regular CSV, JSON Lines or Parquet, outside any zip, with --engine spark."
     if kind == "parquet":
@@ -101,7 +98,7 @@ def _read_contents(
     return read_contents(contents, kind, options)
 
 
-def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Source:
+def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Input:
     if kind == "parquet":
         return read_parquet(files, options)
     if contents := files.contents(available_memory() // PEAK_PER_BYTE_OF_TEXT, None):
@@ -109,7 +106,7 @@ def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Source:
     raise InputError(f"{files.label} is too large to work on in memory. Use --engine spark.")
 
 
-def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Source:
+def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Input:
     from binshrink_spark.io.reading.spark_files import read_on_executors
 
     if kind != "parquet" and (contents := files.contents(SMALL_BYTES, spark)):

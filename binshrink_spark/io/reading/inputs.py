@@ -8,25 +8,24 @@ from typing import TYPE_CHECKING, Any, overload
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.columns.memory_source import MemorySource
-from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.locations import is_spark_frame
 from binshrink_spark.io.reading.driver_files import read_pandas
 from binshrink_spark.io.reading.file_reading import read_files
+from binshrink_spark.io.reading.opened import ArrowInput, Input
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from binshrink_spark.io.columns.spark_source import SparkSource
+    from binshrink_spark.io.reading.opened import SparkInput
 
 
 @overload
-def read(input: Any, options: ReadOptions, spark: SparkSession) -> SparkSource: ...
+def read(input: Any, options: ReadOptions, spark: SparkSession) -> SparkInput: ...
 @overload
-def read(input: Any, options: ReadOptions, spark: None = None) -> MemorySource: ...
-def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) -> Source:
-    """Open a path, folder, glob, "table:NAME", Spark DataFrame or pandas DataFrame, and apply `where`.
+def read(input: Any, options: ReadOptions, spark: None = None) -> ArrowInput: ...
+def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) -> Input:
+    """Open a path, folder, glob, "table:NAME", Spark DataFrame or pandas DataFrame.
 
     Without a session the input is read into memory. `engine.choice` says which inputs can be.
     """
@@ -45,7 +44,7 @@ def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) ->
         ) from None
 
 
-def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Source:
+def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Input:
     if spark:
         from binshrink_spark.io.reading.spark_inputs import read_on_spark
 

@@ -6,11 +6,11 @@ import pandas as pd
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.io.columns.arrow_values import as_text
-from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.exports.regular_rows import amounts
+from binshrink_spark.io.reading.opened import ArrowInput
 
 
-def overlap_warnings(source: MemorySource) -> list[str]:
+def overlap_warnings(source: ArrowInput) -> list[str]:
     """Small counts agree by chance, as where daily exports have no column for the day.
 
     So rows are matched across files by their other columns, and the files are taken to overlap only if most
@@ -22,7 +22,10 @@ def overlap_warnings(source: MemorySource) -> list[str]:
     files, sizes = list(source.rows_by_file), list(source.rows_by_file.values())
     if len(files) < 2 or not counts or not labels:
         return []
-    file, (label, first_rows) = np.repeat(np.arange(len(files)), sizes), source.groups(labels)
+    file = np.repeat(np.arange(len(files)), sizes)
+    texts = {name: as_text(source.column(name), "UTC") for name in [*labels, *counts]}
+    cells = (each for name in labels for each in (texts[name].is_null(), texts[name]))
+    _, first_rows, label = np.unique(xxhash64(*cells), return_index=True, return_inverse=True)
     shared = np.flatnonzero(np.isin(label, label[file != file[first_rows][label]]))
     if not len(shared):
         return []
@@ -32,7 +35,7 @@ def overlap_warnings(source: MemorySource) -> list[str]:
             "file": file[shared],
             "rows": 1,
             # A sum of hashes stands for all the counts of a label in a file, in any order.
-            "counts": xxhash64(*(source.text(name)[shared] for name in counts)),
+            "counts": xxhash64(*(texts[name].take(shared) for name in counts)),
             "successes": amounts(as_text(source.column(counts[0]).take(shared), "UTC")),
         }
     )

@@ -14,12 +14,12 @@ from pyarrow import parquet
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.arrow import arrow_column
-from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files
 from binshrink_spark.io.reading.driver_files import from_columns
 from binshrink_spark.io.reading.numbering import ROWS_PER_FILE
+from binshrink_spark.io.reading.opened import ArrowInput
 
 # Spark has no unsigned integers, and keeps the widths of the others.
 _SPARK_TYPES = {
@@ -33,7 +33,7 @@ _SPARK_TYPES = {
 
 def read_parquet(
     files: Files, options: ReadOptions, contents: Mapping[File, bytes] | None = None
-) -> MemorySource:
+) -> ArrowInput:
     """`contents` are given where the files came out of a zip, or where Spark's own reader has refused them.
 
     Such files get the types and row numbers of a pandas frame, on both engines.
@@ -55,7 +55,7 @@ def read_parquet(
     if contents or _spark_would_refuse(stored, parts):
         source = from_columns(header, values, Spelling(options))
     else:
-        source = MemorySource.of_columns(values, header, Spelling(options), _positions(sizes))
+        source = ArrowInput.of_columns(values, header, Spelling(options), _positions(sizes))
     source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
     return source
 

@@ -3,18 +3,21 @@
 import json
 from contextlib import suppress
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.base.names import Header, plain_names
+from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.exports.large_csv import read_large_csv
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import HEAD_BYTES, File, Files
 from binshrink_spark.io.reading.nested import MAX_DEPTH, check_keys, count_paths
+from binshrink_spark.io.reading.opened import SparkInput
 
 
-def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkSource:
+def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkInput:
     if kind == "xlsx":
         raise InputError(f"{files.label} is too large a workbook.")
     if kind == "csv":
@@ -36,7 +39,30 @@ def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: Spar
         ]
         return frame if fields == frame.schema.fields else reader.schema(T.StructType(fields)).load(paths)
 
-    return SparkSource.of_frame(files.load(load), options, stored=kind == "parquet")
+    return input_of(files.load(load), options, stored=kind == "parquet")
+
+
+def input_of(frame: DataFrame, options: ReadOptions, stored: bool) -> SparkInput:
+    """`stored` says that the rows are those of a table or of Parquet files, at most filtered."""
+    names = frame.columns
+    plain = frame.toDF(*plain_names(len(names)))
+    nested: dict[str, Column] = {}
+    for name, column in zip(names, plain.schema, strict=True):
+        nested |= _fields(name, F.col(column.name), column.dataType)
+    if nested:
+        plain = plain.select("*", *nested.values()).toDF(*plain_names(len(names) + len(nested)))
+    return SparkInput(
+        plain, header=Header(names, list(nested)), spelling=Spelling(options), cheap_to_rescan=stored
+    )
+
+
+def _fields(name: str, column: Column, kind: T.DataType) -> dict[str, Column]:
+    """A struct's fields, at any depth, named as in ad.id. Spark reads only those that are used."""
+    fields: dict[str, Column] = {}
+    for inner in kind if isinstance(kind, T.StructType) else ():
+        path, value = f"{name}.{inner.name}", column.getField(inner.name)
+        fields |= {path: value, **_fields(path, value, inner.dataType)}
+    return fields
 
 
 def _check_fields(file: File, spark: SparkSession) -> None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression, lit, when
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.spelling import PATTERNS, ShapeCounts, matched_shape
-from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, MONDAY, PLAIN_NUMBER, TimeFormat, plain_numbers
 from binshrink_spark.io.times.guessing import SAMPLE_SIZE, Guess, day_month_orders, thinned
 from binshrink_spark.io.times.layouts import JOINT
@@ -35,7 +36,7 @@ class TimeColumn:
 
     source: Source
     names: Sequence[str]
-    days: Callable[[str], Value] | None  # since 1970, by the clock of a zone; None for plain numbers
+    days: Callable[[str], Expression] | None  # since 1970, by the clock of a zone; None for plain numbers
     step: str | None = None  # the shortest period that the times name
     in_utc: bool = False  # whether they are instants that do not tell their own zone
     order: str | None = None  # the --date-order that the values show
@@ -45,8 +46,8 @@ class TimeColumn:
 class Times:
     column: TimeColumn
     scale: TimeScale
-    number: Value  # of the row's period
-    moment: Value  # orders the rows within a period: days since 1970, or the plain number
+    number: Expression  # of the row's period
+    moment: Expression  # orders the rows within a period: days since 1970, or the plain number
     problems: list[Problem]
 
     @property
@@ -119,10 +120,10 @@ def format_of(guess: Guess, pattern: str | None) -> TimeFormat | None:
     return format and replace(format, in_utc=pattern == IN_UTC)
 
 
-def days_of(source: Source, names: Sequence[str], format: TimeFormat, zone: str) -> Value:
+def days_of(source: Source, names: Sequence[str], format: TimeFormat, zone: str) -> Expression:
     if format.pattern in EPOCHS and source.value_type(names[0]) != "text":
         days = source.as_number(names[0]).value / (DAY / EPOCHS[format.pattern])
-        return _from_utc(source, source.when(_is_within(days, MAX_DAYS), days), zone)
+        return _from_utc(when(_is_within(days, MAX_DAYS), days), zone)
     return source.map_texts(names, partial(format.days, zone=zone))
 
 
@@ -134,7 +135,7 @@ def _column(source: Source, names: Sequence[str], period: Period | None, like: T
         return TimeColumn(source, names, None)
     if not (sample := sample_of(source, names)):
         is_numbered = like is not None and like.period is None
-        return TimeColumn(source, names, None if is_numbered else lambda zone: source.constant(np.nan))
+        return TimeColumn(source, names, None if is_numbered else lambda zone: lit(None).cast("double"))
 
     guess = source.spelling.guess(" and ".join(names), sample, period)
     if like is not None:
@@ -161,9 +162,9 @@ def _typed(source: Source, name: str) -> TimeColumn:
     if not in_utc and not is_date:
         _note_no_zone(source, name)
 
-    def days(zone: str) -> Value:
+    def days(zone: str) -> Expression:
         clock = replace(source, model_zone=zone).as_number(name).value
-        return _from_utc(source, clock, zone) if in_utc and not has_zone else clock
+        return _from_utc(clock, zone) if in_utc and not has_zone else clock
 
     return TimeColumn(source, [name], days, "day" if is_date else "hour", in_utc)
 
@@ -210,36 +211,35 @@ def _on_scale(column: TimeColumn, scale: TimeScale, required: bool) -> Times:
     source, name = column.source, column.names[0]
     if column.days is None:
         moment = source.as_number(name).value
-        with np.errstate(invalid="ignore"):  # the remainder of infinity
-            is_time = _is_within(moment, MAX_NUMBER) & (moment % 1 == 0)
+        is_time = _is_within(moment, MAX_NUMBER) & (moment % 1 == 0)
     else:
         moment = column.days(scale.zone)
         is_time = _is_within(moment, MAX_DAYS)
-    sound = source.when(is_time, moment)
+    sound = when(is_time, moment)
     if scale.period in ("month", "year"):
-        number = source.months(sound) if scale.period == "month" else source.floor(source.months(sound) / 12)
+        number = sound.months() if scale.period == "month" else (sound.months() / 12).floor()
     else:
-        number = source.floor(scale.fractional(sound))
+        number = np.floor(scale.fractional(sound))  # type: ignore[arg-type,assignment]
 
-    is_unread = source.is_null(sound)
+    is_unread = sound.is_null()
     is_missing = is_unread & reduce(or_, (_is_missing(source, part) for part in column.names))
     problems = [Problem(name, "missing time", "Give each row a time.", is_missing)] if required else []
     problems.append(Problem(name, "unreadable time", _UNREADABLE, is_unread & ~is_missing))
     return Times(column, scale, number, moment, problems)
 
 
-def _is_within(number: Value, limit: float) -> Value:
+def _is_within(number: Expression, limit: float) -> Expression:
     return (number > -limit) & (number < limit)
 
 
-def _is_missing(source: Source, name: str) -> Value:
+def _is_missing(source: Source, name: str) -> Expression:
     if source.value_type(name) == "text":
         return source.matches(name, PATTERNS["missing"])
-    return source.is_null(source.as_number(name).value)
+    return source.as_number(name).value.is_null()
 
 
-def _from_utc(source: Source, days: Value, zone: str) -> Value:
-    return days if zone in UTC_NAMES else source.on_clock(days, zone)
+def _from_utc(days: Expression, zone: str) -> Expression:
+    return days if zone in UTC_NAMES else days.on_clock(zone)
 
 
 def _zone_of_midnights(column: TimeColumn, instants: Array) -> str | None:

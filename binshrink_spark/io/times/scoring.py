@@ -13,7 +13,7 @@ def require_times(source: Source, name: str) -> None:
         examples = list(source.shapes(name).examples.values())
     else:
         cells = source.text(name)
-        examples = [text for (text,) in source.examples([cells], ~source.is_null(cells), 1, sort=False)]
+        examples = [text for (text,) in source.examples([cells], ~cells.is_null(), 1, sort=False)]
     if examples:
         raise InputError(
             f"Column {name!r} held dates or times in the fit, but here holds values such as {examples[0]!r}. "

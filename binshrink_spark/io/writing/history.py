@@ -1,11 +1,11 @@
 """A history table: every run date's output, with each date whole, and columns that follow the output's."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import date
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -55,13 +55,10 @@ def check_history(name: str, spark: SparkSession) -> None:
         check_writable(folder, name)
 
 
-def check_columns(
-    frame: DataFrame, inputs: Sequence[tuple[str, Column]], own: Mapping[str, str], name: str
-) -> None:
-    """Refuse an output that the table cannot hold. `own` are the SQL types of the command's columns."""
-    if catalog.describe(name, frame.sparkSession):
-        nulls = {column: F.lit(None).cast(kind) for column, kind in own.items()}
-        _fitted(_stamped(SparkOutput.of(frame, inputs, (), nulls)[0], date.today(), None), name)
+def check_columns(output: SparkOutput, name: str) -> None:
+    """Refuse an output that the table cannot hold. Its rows are not read."""
+    if catalog.describe(name, output.frame.sparkSession):
+        _fitted(_stamped(output, date.today(), None), name)
 
 
 @contextmanager

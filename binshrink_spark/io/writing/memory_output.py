@@ -1,6 +1,6 @@
 """An output that is held in the driver's memory."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from binshrink_spark.base.names import output_names, plain_names
+from binshrink_spark.base.names import plain_names
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.io.writing.cells import csv_lines
 from binshrink_spark.io.writing.output import Output
@@ -26,24 +26,16 @@ class MemoryOutput(Output):
 
     @classmethod
     def of(
-        cls,
-        inputs: Sequence[tuple[str, pa.Array]],
-        counts: Collection[str],
-        own: Mapping[str, pa.Array | np.ndarray],
-        positions: np.ndarray | None = None,
-    ) -> tuple["MemoryOutput", list[str]]:
-        """The input's columns and then the command's own, with a warning for each that had to be renamed."""
-        given = [name for name, _ in inputs]
-        names, warnings = output_names(given, list(own))
-        columns = [
-            pa.array(cells, from_pandas=True) if isinstance(cells, np.ndarray) else cells
-            for cells in (*(cells for _, cells in inputs), *own.values())
-        ]
-        table = pa.table(columns, names=[*names, *own])
-        if positions is not None:
-            order = np.argsort(positions, kind="stable")
-            table, positions = table.take(order), positions[order]
-        return cls(table, counts, given, positions), warnings
+        cls, rows: pa.Table, names: list[str], counts: Collection[str], inputs: Sequence[str]
+    ) -> "MemoryOutput":
+        """`rows` have a column for each of the `names`, and may then have a POSITION."""
+        if POSITION not in rows.column_names:
+            return cls(rows.rename_columns(names), counts, inputs)
+        if (np.diff(rows[POSITION].to_numpy()) < 0).any():
+            rows = rows.sort_by(POSITION)
+        return cls(
+            rows.drop_columns(POSITION).rename_columns(names), counts, inputs, rows[POSITION].to_numpy()
+        )
 
     @property
     def names(self) -> list[str]:  # type: ignore[override]

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import output_names, plain_names
+from binshrink_spark.base.names import plain_names
 from binshrink_spark.io import frames
 from binshrink_spark.io.columns.spark_values import text_sql
 from binshrink_spark.io.places import locations
@@ -45,22 +45,6 @@ class SparkOutput(Output):
     counts: Collection[str] = ()
     inputs: Sequence[str] = ()
     expected: Expected | None = None
-
-    @classmethod
-    def of(
-        cls,
-        frame: DataFrame,
-        inputs: Sequence[tuple[str, Column]],
-        counts: Collection[str],
-        own: Mapping[str, Column],
-    ) -> tuple["SparkOutput", list[str]]:
-        """The input's columns and then the command's own, with a warning for each that had to be renamed."""
-        given = [name for name, _ in inputs]
-        names, warnings = output_names(given, list(own))
-        columns = [*(column for _, column in inputs), *own.values()]
-        plain = [column.alias(f"column{place}") for place, column in enumerate(columns)]
-        order = [POSITION] if POSITION in frame.columns else []
-        return cls(frame.select(*plain, *order), [*names, *own], counts, given), warnings
 
     def row_count(self) -> int:
         return self.expected.rows if self.expected else self.frame.count()

@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.engine.cache import Cache
-from binshrink_spark.engine.keys import any_repeat
+from binshrink_spark.engine.spark.cache import Cache
+from binshrink_spark.engine.spark.keys import any_repeat
 from binshrink_spark.io.columns.checks import Checks, excess
 from binshrink_spark.io.columns.spark_source import SparkSource
 from binshrink_spark.io.columns.spark_values import checked_sum

@@ -1,42 +1,47 @@
 """`score`, from a saved model and an input to the outcome."""
 
-from typing import Any
+from functools import partial
+
+import numpy as np
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.times.scoring import refuse_times, require_times
-from binshrink_spark.learning.table import Table
-from binshrink_spark.rates.engines import prepare_units
+from binshrink_spark.learning.table import UnitSample, total
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.review.report import calls_sentence
 from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
-from binshrink_spark.rates.units.units import Units
+from binshrink_spark.rates.units.scoring import scored
+from binshrink_spark.rates.units.table import CaseTable
+from binshrink_spark.rates.units.units import Units, form_units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
+SIZES_SAMPLED = 10_000
 
-def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcome:
+
+def compute(model: Fitted, data: object, options: ScoreOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     columns = model.columns_for(options)
     # A file's summary rows are recognised by its counts.
     reading = model.reading(options).model_copy(
         update=columns.model_dump(include={"successes", "trials", "unit"})
     )
-    source = read(data, reading, job.spark)
+    source = job.read(data, reading)
     source.model_zone = model.time_zone
     if not (options.time or all(map(source.header.candidates, columns.time))):
         columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
     _check_times(model, columns, source)
-    units = prepare_units(source, columns, options.invalid, job, model.context_effects)
+    units = form_units(source, columns, options.invalid, model.context_effects)
+    units.check_history(job)
     cautions = list(units.warnings)
     if model.learner and model.learner.features.uses_size:  # as only older models do
-        cautions += model.size_warnings(units.median_size(), units.count)
+        cautions += model.size_warnings(_median_size(units), units.count)
     table = _predicted(model, units)
     rule = model.rule.deciding(units.options, table, units.totals)
     names = output_columns(rule, predicted=bool(model.learner or columns.prediction))
-    estimates, renamed, winners, _ = units.output(table, rule, names)
+    estimates, renamed, winners, _ = scored(units, table, rule, names)
     summary = ScoreSummary(
         method=model.method,
         units=units.count,
@@ -70,15 +75,27 @@ def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:
                 refuse_times(source, spelt)  # older models say "number" of dates too
 
 
-def _predicted(model: Fitted, units: Units[Any]) -> Table:
+def _predicted(model: Fitted, units: Units) -> CaseTable:
     if model.learner is None:
         return units.table.with_prediction(None)
-    table = units.with_stored_levels(model.levels)
+    table = units.table.with_stored_levels(model.levels)
     if of_new_rows := sorted(model.learner.whole_levels):  # new rivals learn from each other
-        table = table.with_level_sums(of_new_rows, model.learner.features.levels.correlations, None)[0]
+        correlations = model.learner.features.levels.correlations
+        assert correlations is not None
+        table = table.with_level_sums(of_new_rows, correlations, None)[0]
     if units.options.false_discovery:  # calls take a scan of their own, before that of the output
         return table.with_prediction(model.learner)
-    return units.predicted_once(table, model.learner)
+    return table.predicting(model.learner)
+
+
+def _median_size(units: Units) -> float | None:
+    """Of a sample of the units that have trials, with each size rounded up to a whole number."""
+    sizes = (
+        total(units.table.by_unit(), partial(UnitSample.of, SIZES_SAMPLED, totals=units.totals))
+        .rows(units.totals)
+        .size
+    )
+    return float(np.median(np.ceil(sizes[sizes > 0]))) if sizes.any() else None
 
 
 def _review(summary: ScoreSummary) -> Review:

@@ -6,20 +6,17 @@ import glob
 import mmap
 import shutil
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, Protocol
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.labels import Level, numbered
 from binshrink_spark.base.staging import staged
 
 MAX_INLINE_LEVELS = 10_000
@@ -31,7 +28,7 @@ def sum_names(arms: int) -> list[str]:
 
 
 class Batches(Protocol):
-    """An Arrow table, or rows that an engine holds."""
+    """An Arrow table, a file or a `Frame`."""
 
     def to_batches(self) -> Iterable[pa.RecordBatch]: ...
 
@@ -66,12 +63,6 @@ class LevelTable:
         return self.rows.path if isinstance(self.rows, LevelFile) and self.rows.path.exists() else self.rows
 
     @classmethod
-    def of(cls, levels: Sequence[Level], sums: Array) -> LevelTable:
-        """`sums` are indexed by arm, sum and level."""
-        columns = [pa.array(levels, pa.string()), *sums.reshape(-1, len(levels))]
-        return cls(pa.table(columns, [LEVEL, *sum_names(len(sums))]).sort_by(LEVEL))
-
-    @classmethod
     def restore(cls, stored: dict[str, Any], model_file: Path) -> LevelTable:
         if "columns" in stored:
             return cls(pa.table(stored["columns"]))
@@ -94,17 +85,10 @@ class LevelTable:
                 writer.write_batch(part)
         return {"file": file.name}
 
-    def look_up(self, levels: Sequence[Level]) -> Array:
-        """The sums by arm, sum and level. They are zero for a level that the fit did not see."""
-        wanted, position = pa.array(levels, pa.string()), numbered(levels)
-        sums = None
-        for part in self.rows.to_batches():
-            found = part.filter(pc.is_in(part[LEVEL], wanted))
-            if sums is None:
-                sums = np.zeros((part.num_columns - 1, len(position)))
-            sums[:, [position[level] for level in found[LEVEL].to_pylist()]] = found.columns[1:]
-        assert sums is not None
-        return sums.reshape(-1, 2, len(position))
+    def only(self, levels: pa.Array) -> pa.Table:
+        return pa.Table.from_batches(
+            part.filter(pc.is_in(part[LEVEL], levels)) for part in self.rows.to_batches()
+        )
 
 
 def remove_unused(model_file: Path, stored: Iterable[dict[str, Any]]) -> None:

@@ -1,13 +1,13 @@
-"""The input's columns under the names that the job works with, those of `rates.columns`, on either engine."""
+"""The input's columns under the names that the job works with, those of `rates.units.columns`."""
 
 from dataclasses import dataclass
 from itertools import chain
 
+from binshrink_spark.base.expressions import Expression, when
 from binshrink_spark.decisions.options import threshold_check
-from binshrink_spark.io.columns.arms import is_in_arm
 from binshrink_spark.io.columns.checks import Checks, count_pair
 from binshrink_spark.io.columns.source import CovariateColumn, Source
-from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import read_times
 from binshrink_spark.rates.options import FitOptions, UnitOptions
 from binshrink_spark.rates.units import columns
@@ -17,7 +17,7 @@ OTHER_ARM = -1  # the `code` of a row in neither arm; a positive code is that of
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    values: dict[str, Value]
+    values: dict[str, Expression]
     checks: Checks
     covariates: list[CovariateColumn]
 
@@ -68,11 +68,13 @@ def count_pairs(options: UnitOptions) -> list[tuple[str, str | None]]:
     return [first, (options.vs_successes, options.vs_trials)] if options.vs_successes else [first]
 
 
-def _arms_side_by_side(source: Source, options: UnitOptions, long: dict[str, Value]) -> dict[str, Value]:
-    members = [is_in_arm(source, str(options.arm), str(value)) for value in (options.first, options.second)]
-    wide = {columns.CODE: source.when(members[0] | members[1], long[columns.CODE], OTHER_ARM)}
+def _arms_side_by_side(
+    source: Source, options: UnitOptions, long: dict[str, Expression]
+) -> dict[str, Expression]:
+    members = [source.is_in_arm(str(options.arm), str(value)) for value in (options.first, options.second)]
+    wide = {columns.CODE: when(members[0] | members[1], long[columns.CODE], OTHER_ARM)}
     for arm, member in enumerate(members):
-        wide |= {count(arm): source.when(member, long[count(0)], 0) for count in columns.OWN}
+        wide |= {count(arm): when(member, long[count(0)], 0) for count in columns.OWN}
         if options.prediction and not options.vs_prediction:
-            wide[columns.prediction(arm)] = source.when(member, long[columns.prediction(0)])
+            wide[columns.prediction(arm)] = when(member, long[columns.prediction(0)])
     return wide

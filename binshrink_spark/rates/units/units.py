@@ -1,65 +1,73 @@
-"""The units that an engine has formed, and the rules of forming them that both engines share."""
+"""From an input to the table that a fit scans: the rows are checked, summed, counted and dealt into folds."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from collections import Counter
+from dataclasses import dataclass, replace
 
-from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.labels import Level, in_order
-from binshrink_spark.corrections.contexts.fit import Adjusting
-from binshrink_spark.corrections.visitors import BusyVisitor, placeholder_warnings
-from binshrink_spark.decisions.best import Winners
-from binshrink_spark.io.columns.arms import is_in_arm
+from binshrink_spark.base.expressions import Expression, col, key_hash, lit, when
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.base.labels import in_order
+from binshrink_spark.corrections.busy_visitors import (
+    BusyVisitor,
+    find_dominant_visitors,
+    placeholder_warnings,
+    without_placeholders,
+)
+from binshrink_spark.corrections.contexts.effects import ContextEffects
+from binshrink_spark.corrections.contexts.fit import Adjusting, adjusting
+from binshrink_spark.corrections.contexts.sums import ContextSums
+from binshrink_spark.engine.inputs import numbered
 from binshrink_spark.io.columns.checks import Checks, excess
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.values import Value
-from binshrink_spark.io.writing.output import Output
-from binshrink_spark.learning.table import Predictor, Table, Totals
-from binshrink_spark.rates.model.level_tables import LevelTable
+from binshrink_spark.io.reading.numbering import POSITION
+from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
-from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units import columns
-from binshrink_spark.rates.units.layout import count_names
-from binshrink_spark.rates.units.roles import count_pairs
+from binshrink_spark.rates.units.cases import Grouping
+from binshrink_spark.rates.units.census import Census, count_columns, take_census, with_first_trials
+from binshrink_spark.rates.units.columns import (
+    BUCKET,
+    CASES,
+    CODE,
+    FOLD,
+    PERIOD,
+    ROWS,
+    SEGMENT,
+    UNIT_HASH,
+    VISITOR,
+)
+from binshrink_spark.rates.units.layout import count_names, shown_columns, with_input_spelling
+from binshrink_spark.rates.units.roles import OTHER_ARM, Roles, count_pairs, roles_of
+from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.runs.arms import other_arms
+from binshrink_spark.runs.outcome import Job
 
-MAX_SEGMENTS = 200_000
-BUSIEST_VISITORS = 20
-OwnTable = TypeVar("OwnTable", bound=Table)
-
-
-class Scored(NamedTuple):
-    output: Output
-    renamed: list[str]  # a warning for each of the input's columns that had to change its name
-    winners: Winners | None  # under --best-within
-    tie_weights: Array | None  # likewise
+ALWAYS_SHOWN = ("raw_rate", "estimate", "lower", "upper", "weight", "sure")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Units(ABC, Generic[OwnTable]):
-    """The input's rows, checked, summed, counted and dealt into folds.
-
-    A method that takes a table takes this one, or one that a fit has derived from it.
-    """
-
-    source: Source
+class Units:
     options: UnitOptions  # with the input's spelling, and with every category listed as `categorical`
-    table: OwnTable
-    totals: Totals
-    folds: int
+    grouping: Grouping
+    rows: Frame  # from which `grouping` formed the table
+    table: CaseTable
     skipped: dict[str, int]  # rows, by reason
-    other_arm_rows: int
     varying: frozenset[int]  # the categories that have several values within some unit
     dominant_visitors: list[BusyVisitor]  # the ids with too many trials for one person
     adjusting: Adjusting | None  # under --adjust-for
-    max_learner_bytes: int | None = None  # that the engine can send to where the rows are
+
+    @property
+    def source(self) -> Source:
+        return self.grouping.source
+
+    @property
+    def totals(self) -> Totals:
+        return self.table.census.totals
 
     @property
     def warnings(self) -> list[str]:
         return [
-            *other_arms(self.options, self.other_arm_rows),
+            *other_arms(self.options, self.table.census.rows_by_code.get(OTHER_ARM, 0)),
             *placeholder_warnings(self.dominant_visitors, str(self.options.cluster)),
             *(self.adjusting.warnings if self.adjusting else ()),
         ]
@@ -80,71 +88,174 @@ class Units(ABC, Generic[OwnTable]):
         totals = dict(zip(columns.counts(self.options.arms), sums, strict=True))
         return {name: totals[count] for count, name in count_names(self.options).items()}
 
-    def predicted_once(self, table: OwnTable, predictor: Predictor) -> Table:
-        """`Table.with_prediction`, for a table that only the output will read."""
-        return table.with_prediction(predictor)
+    @property
+    def shown(self) -> list[tuple[str, Expression]]:
+        """The output's leading columns."""
+        return [
+            (name, self.source.column(name) if count is None else col(count))
+            for name, count in shown_columns(self.options, self.source.names)
+        ]
 
-    @abstractmethod
-    def with_stored_levels(self, stored: Mapping[int, LevelTable]) -> OwnTable:
-        """The table with a saved model's sums for the levels of these covariates."""
-
-    @abstractmethod
-    def level_tables(self, table: OwnTable, omitted: Collection[int]) -> dict[int, LevelTable]:
-        """The level sums that a fit has taken, in a form that outlasts the job."""
-
-    @abstractmethod
-    def median_size(self) -> float | None:
-        """Of the units that have trials, with each size rounded up to a whole number."""
-
-    @abstractmethod
-    def output(self, table: OwnTable, rule: Rule, names: list[str]) -> Scored:
-        """The columns that identify a unit, and then these of the rule's."""
+    def check_history(self, job: Job) -> None:
+        own = dict.fromkeys(ALWAYS_SHOWN, "double") | (
+            {"call": "string"} if self.options.false_discovery else {}
+        )
+        job.check_columns(self.table.frame, self.shown, own)  # type: ignore[arg-type]
 
 
-def unit_checks(options: UnitOptions, successes: Sequence[Value], trials: Sequence[Value]) -> Checks:
+def form_units(
+    source: Source,
+    options: UnitOptions,
+    invalid: str,
+    saved: ContextEffects | None = None,
+    keep_rows: bool = False,
+) -> Units:
+    """Plain `UnitOptions` are a saved model's, whose data has no folds.
+
+    Under --adjust-for, the effects of the contexts are measured unless they are `saved`. With `keep_rows`,
+    units can be formed again from `Units.rows` without a scan of the input.
+    """
+    options = with_input_spelling(options, source.resolve)
+    source = source if options.unit else numbered(source)
+    roles = roles_of(source, options)
+    grouping = Grouping(source, options, roles.categories)
+    rows, dominant = _rows(grouping, roles, keep_rows)
+    cases, varying = grouping.cases(rows)
+
+    # A unit's problem takes a code after those of the rows.
+    of_units, last = _unit_checks(options, cases), len(roles.checks.problems)
+    if of_units.problems:
+        unit_code = of_units.code
+        cases = cases.with_columns(
+            {CODE: when((col(CODE) == 0) & (unit_code > 0), last + unit_code, col(CODE))}
+        )
+    census = census_of(cases, grouping)
+    found = census.rows_by_code
+    skipped = Counter(
+        roles.checks.settle({c: found[c] for c in found if 0 < c <= last}, source, options.unit, invalid)
+    )
+    cells = rows.where(col(CODE) == 0) if options.adjust_for else rows
+    if impossible := {c - last: found[c] for c in found if c > last}:
+        sums = columns.counts(options.arms, columns.whole(cases.columns))
+        refused = cases.where(col(CODE) > last).aggregate([*grouping.key, *sums], {})
+        skipped.update(of_units.settle(impossible, replace(source, frame=refused), options.unit, invalid))
+        cells = cells.join(refused, grouping.key, "left_anti") if options.adjust_for else rows
+    _require_data(source, options, census.totals, bool(found), bool(skipped))
+
+    adjusted = None
+    if options.adjust_for:
+        counts = (family.first(options.arms) for family in columns.OWN)
+        gathered = ContextSums(cells, source, options.unit, options.adjust_for, _hashes(grouping)[0], *counts)
+        adjusted = adjusting(
+            gathered, saved, census.totals.units.sum(), getattr(options, "fixed_trials", False)
+        )
+        names = columns.contexts.first(len(adjusted.terms) * options.arms)
+        cases = cases.join(gathered.unit_sums(adjusted.terms, names), grouping.key).keep()
+    return Units(
+        options=options.model_copy(update={"categorical": roles.categories}),
+        grouping=grouping,
+        rows=rows,
+        table=table_of(cases, census, grouping),
+        skipped=dict(skipped),
+        varying=varying,
+        adjusting=adjusted,
+        dominant_visitors=dominant,
+    )
+
+
+def census_of(cases: Frame, grouping: Grouping) -> Census:
+    source, options = grouping.source, grouping.options
+    return take_census(cases, options.arms, source.joined_text(options.by) if options.by else None)
+
+
+def table_of(cases: Frame, census: Census, grouping: Grouping) -> CaseTable:
+    """The sound cases, with their segments, hashes and folds."""
+    source, options = grouping.source, grouping.options
+    split = census.cases > census.totals.units.sum()
+    unused = [
+        CASES,
+        *columns.squares.first(options.arms),
+        *columns.counts(options.arms, columns.WHOLE) * (not split),
+    ]
+    cases = cases.where(col(CODE) == 0).drop(*unused)
+    added = {SEGMENT: source.joined_text(options.by)} if options.by else {}
+    fold, folds = lit(0), 1
+    added[UNIT_HASH], bucket = _hashes(grouping)
+    if isinstance(options, FitOptions):
+        added |= {} if bucket is None else {BUCKET: bucket}
+        fold, folds = added.get(BUCKET, added[UNIT_HASH]) % options.folds, options.folds
+        if options.fold_column:
+            fold, folds = _own_folds(cases, source, options.fold_column)
+    cases = cases.with_columns(added | {FOLD: fold.cast("int")})
+    return CaseTable(cases, options.arms, len(options.covariates), folds, census, bool(split))
+
+
+def _rows(grouping: Grouping, roles: Roles, keep_rows: bool) -> tuple[Frame, list[BusyVisitor]]:
+    """The rows with their values. If they must be read again, they are summed as far as they can be."""
+    source, options = grouping.source, grouping.options
+    added = {ROWS: lit(1)}
+    # From single events, the fit can measure the dispersion of fractional successes.
+    if source.spelling.options.fractional and not options.trials and isinstance(options, FitOptions):
+        successes = columns.successes.among(roles.values).items()
+        added |= {columns.squares(arm): roles.values[name] ** 2 for arm, name in successes}
+    if options.cluster:
+        added[VISITOR] = source.comparable(options.cluster)
+    rows, dominant = source.frame.with_columns(roles.values | added), []
+    within = [*[VISITOR] * bool(options.cluster), *[PERIOD] * bool(options.time), *grouping.contexts]
+    if is_kept := options.adjust_for or (within and (keep_rows or not source.cheap_to_rescan)):
+        rows = grouping.summed(rows, *within).keep()
+    if options.cluster:
+        y, n = (sum(by_arm, lit(0.0)) for by_arm in count_columns(options.arms))
+        dominant = find_dominant_visitors(rows.where(col(CODE) == 0), col(VISITOR), y, n)
+    if any(found.is_placeholder for found in dominant):
+        rows = rows.with_columns({VISITOR: without_placeholders(col(VISITOR), dominant)})
+        rows = grouping.summed(rows, *within) if is_kept else rows
+    return with_first_trials(rows, options.arms) if options.uses_first_period else rows, dominant
+
+
+def _unit_checks(options: UnitOptions, cases: Frame) -> Checks:
     """With a key, successes may come in other rows than their trials. Only a unit's sums must be possible."""
-    by_arm = zip(count_pairs(options) * (2 if options.arm else 1), successes, trials, strict=True)
+    sums = count_columns(options.arms, columns.whole(cases.columns))
+    by_arm = zip(count_pairs(options) * (2 if options.arm else 1), *sums, strict=True)
     return Checks(
         [excess(y_name, n_name, y, n) for (y_name, n_name), y, n in by_arm if options.unit and n_name]
     )
 
 
-def unit_hashes(source: Source, options: UnitOptions) -> tuple[Value, Value | None]:
+def _hashes(grouping: Grouping) -> tuple[Expression, Expression | None]:
     """Of the unit and of its --group. They come from the key or the position, never from an outcome."""
-    key = list(map(source.text, options.unit)) or [source.position]
+    source, options = grouping.source, grouping.options
+    key = list(map(source.text, options.unit)) or [col(POSITION)]
     if not isinstance(options, FitOptions):
-        return source.key_hash(key, 0), None
-    group = source.key_hash([source.text(options.group)], options.seed) if options.group else None
-    return source.key_hash(key, options.seed), group
+        return key_hash(key, 0), None
+    return key_hash(key, options.seed), key_hash(
+        [source.text(options.group)], options.seed
+    ) if options.group else None
 
 
-def needs_squares(source: Source, options: UnitOptions) -> bool:
-    """Whether the fit can measure the dispersion of fractional successes from the rows themselves."""
-    return source.spelling.options.fractional and not options.trials and isinstance(options, FitOptions)
-
-
-def check_segments(count: int) -> None:
-    if count > MAX_SEGMENTS:
-        raise InputError(f"--by makes more than {MAX_SEGMENTS:,} segments, the limit. Choose coarser ones.")
-
-
-def fold_labels(name: str, found: Iterable[Level]) -> list[Level]:
-    """The values of --fold-column, in the order in which they number the folds."""
-    if not 2 <= len(labels := in_order(found)) <= MAX_FOLDS:
+def _own_folds(cases: Frame, source: Source, name: str) -> tuple[Expression, int]:
+    """The values of --fold-column number the folds, in their order."""
+    label = source.joined_text([name])
+    labels = in_order(
+        text for (text,) in cases.select(label=label).aggregate(["label"], {}).first(MAX_FOLDS + 1).rows()
+    )
+    if not 2 <= len(labels) <= MAX_FOLDS:
         count = "one value" if len(labels) < 2 else f"more than {MAX_FOLDS} values"
         raise InputError(
             f"Column {name!r} (--fold-column) has {count}, and there must be 2 to {MAX_FOLDS} folds. "
             "To keep units that share a value in one fold, use --group."
         )
-    return labels
+    return label.place_among(labels) - 1, len(labels)
 
 
-def require_data(source: Source, options: UnitOptions, totals: Totals, has_rows: bool, skipped: bool) -> None:
+def _require_data(
+    source: Source, options: UnitOptions, totals: Totals, has_rows: bool, skipped: bool
+) -> None:
     """A fit needs both arms. A saved model scores units that have only one."""
     has_units = totals.units.any()
     if options.arm and has_rows and (isinstance(options, FitOptions) or not has_units):
         for value, trials in zip((options.first, options.second), totals.trials, strict=True):
-            in_arm = is_in_arm(source, options.arm, str(value))
+            in_arm = source.is_in_arm(options.arm, str(value))
             if not trials.any() and not source.examples([in_arm], in_arm, 1, sort=False):
                 seen = ", ".join(map(repr, source.distinct_texts(options.arm, 8)))
                 raise InputError(

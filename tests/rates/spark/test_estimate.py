@@ -182,7 +182,7 @@ def test_large_segments_solved_after_a_shuffle_give_the_same(spark, monkeypatch)
     monkeypatch.setattr("binshrink_spark.rates.adaptive.rule.UNITS_FOR_OWN_BLEND", 50)
     options = {**COUNTS, "unit": "ad", "by": "site"}
     in_place = bs.estimate(ads(), **options)
-    monkeypatch.setattr("binshrink_spark.rates.spark.table.BLOCKS_WORTH_A_SHUFFLE", 0)
+    monkeypatch.setattr("binshrink_spark.rates.units.table.BLOCKS_WORTH_A_SHUFFLE", 0)
     assert_frame_equal(in_place.estimates, bs.estimate(ads(), **options, engine="spark").estimates)
     assert len(in_place.model._fitted.rule.candidates.blocks) == 3
 

@@ -6,7 +6,7 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark.corrections.visitors import VisitorSums
-from binshrink_spark.engine.cache import job_cache
+from binshrink_spark.engine.spark.cache import job_cache
 from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.learning.table import Subsample
 from binshrink_spark.rates.options import EstimateOptions

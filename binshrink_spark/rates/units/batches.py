@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, Level
@@ -91,11 +89,3 @@ def sums_by_fold(lists: pa.ChunkedArray, schema: BatchSchema) -> Array:
 def _labels(numbers: pa.ChunkedArray, levels: Sequence[Level]) -> Labels:
     other = max(filter(None, levels), default="") + "+"  # after them all, and so none of them
     return Labels(np.asarray(numbers.to_numpy(), np.intp), [other, *levels])
-
-
-def level_index(name: str, levels: Sequence[Level]) -> Column:
-    """Levels count from 1, and any other level is 0. Text costs far more to send and to shuffle."""
-    known = F.array(*map(F.lit, levels)).cast("array<string>")
-    of_null = levels.index(None) + 1 if None in levels else 0
-    # Before Spark 4, F.array_position takes no column as its value.
-    return F.coalesce(F.call_function("array_position", known, F.col(name)), F.lit(of_null)).cast("int")

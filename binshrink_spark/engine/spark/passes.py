@@ -7,8 +7,9 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from binshrink_spark.base.frame import BATCH_ROWS
 from binshrink_spark.base.sums import Sums, merge
-from binshrink_spark.engine.batches import BATCH_ROWS, tables_of
+from binshrink_spark.engine.batches import tables_of
 
 # Each task sends one copy of the sums onward, so this bounds what a merging worker receives.
 MAX_TASKS = 512
@@ -21,11 +22,7 @@ def reduce_to_sums(
     finish: Callable[[Hashable, Any], Any] = lambda name, total: total,
     batch_rows: int = BATCH_ROWS,
 ) -> Sums:
-    """Add up `summarise` over batches of `frame`, and return `finish` of each named total.
-
-    Both functions run on the executors, and the driver receives each name once. Select only the
-    columns that `summarise` reads: sending a column to Python costs more than computing with it.
-    """
+    """`Frame.reduce`. The driver receives each name once."""
 
     def summarise_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield from _pickled(merge(map(summarise, tables_of(batches, batch_rows))))

@@ -1,8 +1,7 @@
 """Numbers computed in Python for each row, and added to the rows by a pandas UDF."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -10,7 +9,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.engine.batches import BATCH_ROWS, labels, tables_of
+from binshrink_spark.base.frame import BATCH_ROWS
+from binshrink_spark.engine.batches import in_whole_groups, tables_of
 
 
 def with_computed(
@@ -22,7 +22,7 @@ def with_computed(
 ) -> DataFrame:
     """Only the columns in `sent` go to Python. Keys stay in Spark, since pandas could round them.
 
-    `together` names a column of text, which is sent too. Rows that share a value are computed in one call.
+    `together` is sent too. Rows that share a value of it are computed in one call.
     """
     if together:
         # Rows with a null belong to no group, and must not all go to one task.
@@ -37,7 +37,7 @@ def with_computed(
     @F.pandas_udf(", ".join(f"{name} double" for name in names))  # type: ignore[call-overload,untyped-decorator]
     def computed(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         tables = tables_of(map(in_arrow, batches), BATCH_ROWS // 2)
-        for found in map(compute, _in_whole_groups(tables, together) if together else tables):
+        for found in map(compute, in_whole_groups(tables, together) if together else tables):
             yield pd.DataFrame({name: found[name] for name in names}, copy=False)
 
     # Exploding one element changes no row, but keeps Spark from folding the earlier steps into the UDF's
@@ -48,18 +48,3 @@ def with_computed(
         "computed", (computed.asNondeterministic() if together else computed)(*sent)
     )
     return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")
-
-
-def _in_whole_groups(tables: Iterable[pa.Table], name: str) -> Iterator[pa.Table]:
-    """The same sorted rows, cut so that no value of this column lies in two tables."""
-    waiting: list[pa.Table] = []
-    for table in tables:
-        groups = labels(table[name])
-        is_null = groups.levels[groups.codes[-1]] is None
-        last = len(table) if is_null else int(np.argmax(groups.codes == groups.codes[-1]))
-        if last:
-            yield pa.concat_tables([*waiting, table[:last]])
-            waiting = []
-        waiting += [table[last:]] * (not is_null)
-    if waiting:
-        yield pa.concat_tables(waiting)

@@ -9,12 +9,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.columns.source import PEEK_ROWS
-from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.engine.spark.filter_syntax import Mention, mentions
+from binshrink_spark.engine.spark.frame import SparkFrame
+from binshrink_spark.io.columns.source import PEEK_ROWS, Source
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, WORDS, matched_shape
 from binshrink_spark.io.places.catalog import verbatim
 from binshrink_spark.io.places.locations import refusing
-from binshrink_spark.io.reading.filter_syntax import Mention, mentions
 from binshrink_spark.io.times.column import days_of, format_of, sample_of
 from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.guessing import MOST
@@ -23,16 +23,16 @@ from binshrink_spark.io.times.zones import DAY, offset_of_clock
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d?-\d\d?(?:$|[ T]\d)")
 
 
-def filtered(source: SparkSource, where: str, retype: bool) -> DataFrame:
-    """`retype` is for files that have no types. A table's columns compare as they do in any other query."""
-    rewriting = _Rewriting(source, retype)
+def filtered(source: Source, frame: SparkFrame, where: str) -> DataFrame:
+    """Only files that have no types are given some. A table's columns compare as in any other query."""
+    rewriting = _Rewriting(source, frame, retype=source.identity["kind"] in ("csv", "xlsx"))
     for mention in mentions(where, source.header):
         rewriting.add(mention)
     sql = where
     for (start, end), text in sorted(rewriting.edits.items(), reverse=True):
         sql = sql[:start] + text + sql[end:]
-    sql = verbatim(sql, source.frame.sparkSession)
-    named = source.frame.select("*", *(value.alias(name) for name, value in rewriting.columns.items()))
+    sql = verbatim(sql, frame.data.sparkSession)
+    named = frame.data.select("*", *(value.alias(name) for name, value in rewriting.columns.items()))
     try:
         with refusing(f"--where {where!r} cannot be applied"):
             kept = named.where(sql).select(*source.frame.columns)
@@ -52,7 +52,8 @@ def filtered(source: SparkSource, where: str, retype: bool) -> DataFrame:
 class _Rewriting:
     """The columns that a filter sees, and the changes to its text."""
 
-    source: SparkSource
+    source: Source
+    frame: SparkFrame
     retype: bool
     columns: dict[str, Column] = field(default_factory=dict)
     edits: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -64,13 +65,16 @@ class _Rewriting:
     def add(self, mention: Mention) -> None:
         source, name = self.source, self.source.resolve(mention.name, "--where")
         if name not in self.columns:
-            self.columns[name] = self._typed(name) if self._is_untyped(name) else source.column(name)
+            self.columns[name] = self._typed(name) if self._is_untyped(name) else self._stored(name)
         if mention.is_field:
             self.edits[mention.span] = f"`{mention.name}`"
         if source.has_zone(name):
             self._move_literals_to_zone(mention)
         elif source.value_type(name) in ("text", "integer", "number") and not self._as_time(mention, name):
             self._as_text_or_number(mention, name)
+
+    def _stored(self, name: str) -> Column:
+        return self.frame.column(self.source.column(name))
 
     def _is_untyped(self, name: str) -> bool:
         return self.retype and self.source.value_type(name) == "text"
@@ -84,7 +88,7 @@ class _Rewriting:
         if shapes.only({"boolean"}):
             return F.expr(f"try_cast({column} AS BOOLEAN)")
         if shapes.only(NUMBERS):
-            return self.source.as_number(name).value
+            return self.frame.column(self.source.as_number(name).value)
         return self._clock(name) if shapes.only(DATES) else F.col(column)
 
     def _as_time(self, mention: Mention, name: str) -> bool:
@@ -126,7 +130,7 @@ class _Rewriting:
                 "Write it as in '2025-02-01'."
             )
         if shapes.mostly(DATES) and (words or mention.wants_spelling):
-            self._see_as(mention, f"{name} as text", self.source.column(name))
+            self._see_as(mention, f"{name} as text", self._stored(name))
         elif not WORDS.isdisjoint(shapes.rows) and shapes.mostly(NUMBERS | DATES):
             self.has_mixed_column = True
             word = shapes.stranger(NUMBERS | DATES)
@@ -154,7 +158,7 @@ class _Rewriting:
             days = source.as_number(name).value
         else:
             days = days_of(source, [name], self._format(name) or TimeFormat(), source.time_zone)
-        milliseconds = F.round(days * (DAY / 1000))
+        milliseconds = F.round(self.frame.column(days) * (DAY / 1000))
         return F.expr("TIMESTAMP_NTZ'1970-01-01'") + F.expr("INTERVAL '0.001' SECOND") * milliseconds
 
     def _as_iso(self, literal: str, format: TimeFormat, name: str) -> str:
@@ -177,7 +181,7 @@ class _Rewriting:
                     self.edits[span] = f"TIMESTAMP '{instant}Z'"
 
     def _peek(self, name: str) -> list[str]:
-        rows = self.source.frame.select(self.source.text(name)).take(PEEK_ROWS)
+        rows = self.frame.select(text=self.source.text(name)).first(PEEK_ROWS).rows()
         return sorted({text for (text,) in rows if matched_shape(text or "") != "missing"})
 
     def _warn_of_text(self, name: str, first: list[str]) -> None:

@@ -12,11 +12,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.engine.scratch import RENEW_SECONDS, Scratch, abandoned, new_name
-from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.engine.spark.scratch import RENEW_SECONDS, Scratch, abandoned, new_name
 from binshrink_spark.io.places.locations import complaint
 from binshrink_spark.io.reading.numbering import (
-    MAX_ORDERED_TEXT_BYTES,
     POSITION,
     by_place_in_file,
     in_order_of_text,
@@ -60,19 +58,14 @@ class Cache:
         """A frame that keeps its rows after the job has ended, even if the input changes."""
         return self.freeze(frame, for_caller=True) or frame
 
-    def numbered(self, source: SparkSource) -> SparkSource:
-        """The source with row numbers that are the same in every pass."""
-        if POSITION in source.frame.columns:
-            return source
-        if placed := by_place_in_file(source.frame, source.cheap_to_rescan):
-            return replace(source, frame=placed)
-        is_text = source.identity.get("kind") in ("csv", "json")
-        is_small_text = is_text and int(source.identity["bytes"]) <= MAX_ORDERED_TEXT_BYTES
-        if is_small_text and (copy := in_order_of_text(source.frame, self.freeze)):
-            return replace(source, frame=copy, cheap_to_rescan=True)
-        if copy := self.freeze(source.frame.withColumn(POSITION, F.monotonically_increasing_id())):
-            return replace(source, frame=copy, cheap_to_rescan=True)
-        source.frame.take(1)  # a fault in the rows themselves shows here
+    def numbered(self, frame: DataFrame, is_stored: bool, is_small_text: bool) -> tuple[DataFrame, bool]:
+        """The frame with row numbers that are the same in every pass, and whether that took a copy."""
+        if placed := by_place_in_file(frame, is_stored):
+            return placed, False
+        copy = in_order_of_text(frame, self.freeze) if is_small_text else None
+        if copy := copy or self.freeze(frame.withColumn(POSITION, F.monotonically_increasing_id())):
+            return copy, True
+        frame.take(1)  # a fault in the rows themselves shows here
         raise InputError(
             "The rows of this input have no fixed order, and this Spark session cannot keep a copy of them: "
             f"{self.obstacles[0]}. Name a key with --unit, or a place for the copy with --scratch."

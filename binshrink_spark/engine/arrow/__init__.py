@@ -1,0 +1,1 @@
+"""`Frame` in the caller's process, on Arrow and numpy."""

@@ -1,0 +1,216 @@
+"""The functions of `base.expressions` on Arrow's arrays, with the types and the nulls that Spark gives."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.expressions import Constant, Expression, SqlType
+from binshrink_spark.base.hashing import xxhash64
+from binshrink_spark.io.arrow import arrow_pattern, encoded
+from binshrink_spark.io.columns import arrow_values, parsing
+from binshrink_spark.io.columns.spelling import Notation, ShapeCounts
+from binshrink_spark.io.times import zones
+
+Cells: TypeAlias = pa.Array | pa.Scalar  # a scalar stands for the same value in every row
+SQL_TYPES = {
+    "boolean": pa.bool_(),
+    "int": pa.int32(),
+    "bigint": pa.int64(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us", "UTC"),
+}
+
+
+class Evaluation:
+    """Expressions' values in the rows of one table. A part that several share is computed once."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+        self.known: dict[int, tuple[Expression, Cells]] = {}
+
+    def __call__(self, expression: Expression) -> pa.Array:
+        return _repeated(self._cells(expression), len(self.table))
+
+    def _cells(self, expression: Expression) -> Cells:
+        if id(expression) not in self.known:
+            self.known[id(expression)] = expression, self._computed(expression)
+        return self.known[id(expression)][1]
+
+    def _computed(self, expression: Expression) -> Cells:
+        if expression.function == "column":
+            cells = self.table[expression.settings[0]]
+            return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+        if expression.function in _ON_SCALARS_TOO:
+            arguments = map(self._cells, expression.arguments)
+            return _ON_SCALARS_TOO[expression.function](*arguments, *expression.settings)
+        return _ON_ARRAYS[expression.function](*map(self, expression.arguments), *expression.settings)
+
+
+def _repeated(cells: Cells, rows: int) -> pa.Array:
+    if isinstance(cells, pa.Array):
+        return cells
+    return pa.repeat(cells, rows) if cells.is_valid else pa.nulls(rows, cells.type)
+
+
+def _constant(value: Constant) -> pa.Scalar:
+    return pa.scalar(value, pa.int32() if type(value) is int and -(2**31) <= value < 2**31 else None)
+
+
+def in_one_type(values: Sequence[Cells]) -> list[Cells]:
+    """Arrow's own promotion refuses an integer that a double would round."""
+    kinds = [value.type for value in values if value.type != pa.null()] or [pa.float64()]
+    if len(set(kinds)) > 1 and any(map(pa.types.is_floating, kinds)):
+        kind = pa.float64()
+    else:
+        kind = max(kinds, key=lambda kind: kind.bit_width if pa.types.is_integer(kind) else 0)
+    return [value if value.type == kind else pc.cast(value, kind, safe=False) for value in values]
+
+
+def _promoting(function: Callable[..., Cells]) -> Callable[..., Cells]:
+    return lambda *values: function(*in_one_type(values))
+
+
+def _on_doubles(function: Callable[..., Cells]) -> Callable[..., Cells]:
+    return lambda *values: function(*(pc.cast(value, pa.float64(), safe=False) for value in values))
+
+
+def _divide(numerator: Cells, denominator: Cells) -> Cells:
+    return pc.divide(numerator, pc.if_else(pc.equal(denominator, 0.0), None, denominator))
+
+
+def _cast(cells: Cells, kind: SqlType) -> Cells:
+    return pc.cast(cells, SQL_TYPES[kind], safe=False)
+
+
+def _case(*parts: Cells) -> Cells:
+    *values, chosen = in_one_type([*parts[1::2], parts[-1]])
+    for condition, value in zip(parts[-3::-2], values[::-1], strict=True):
+        # Most conditions are checks of rows, which no row meets.
+        if isinstance(condition, pa.Scalar) or condition.true_count:
+            chosen = pc.if_else(pc.coalesce(condition, False), value, chosen)
+    return chosen
+
+
+def _in_numpy(function: Callable[..., Array]) -> Callable[..., pa.Array]:
+    """A function of numbers, which is null where any of them is."""
+
+    def computed(*values: pa.Array) -> pa.Array:
+        nulls = [value.is_null().to_numpy(zero_copy_only=False) for value in values if value.null_count]
+        filled = (pc.fill_null(value, 1).to_numpy() for value in in_one_type(values))
+        with np.errstate(all="ignore"):
+            return pa.array(function(*filled), mask=reduce(np.logical_or, nulls) if nulls else None)
+
+    return computed
+
+
+def _bits(hashes: pa.Array, lowest: int, count: int) -> pa.Array:
+    return pc.bit_wise_and(
+        pc.shift_right(hashes.view(pa.uint64()), np.uint64(lowest)).view(pa.int64()), 2**count - 1
+    )
+
+
+def _by_distinct(cells: pa.Array, function: Callable[[pa.Array], pa.Array | Array]) -> pa.Array:
+    codes, distinct = encoded(cells)
+    found = function(distinct)
+    return (found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)).take(codes)
+
+
+def _text(cells: pa.Array, zone: str) -> pa.Array:
+    spelt = partial(arrow_values.as_text, zone=zone)
+    is_costly = cells.type in (pa.float32(), pa.float64(), pa.binary()) or pa.types.is_decimal(cells.type)
+    return _by_distinct(cells, spelt) if is_costly or pa.types.is_timestamp(cells.type) else spelt(cells)
+
+
+def _parse(texts: pa.Array, notation: Notation, _: ShapeCounts) -> pa.Array:
+    if notation.times:
+        return _by_distinct(texts, partial(notation.times.days, zone="UTC"))
+    return _by_distinct(texts, partial(parsing.numbers_of, notation=notation))
+
+
+def _matches(texts: pa.Array, pattern: str) -> pa.Array:
+    return _by_distinct(texts, partial(pc.match_substring_regex, pattern=arrow_pattern(pattern)))
+
+
+def _crc32(texts: pa.Array) -> pa.Array:
+    return pa.array(
+        [None if text is None else zlib.crc32(text.encode()) for text in texts.to_pylist()], pa.int64()
+    )
+
+
+def _place_among(texts: pa.Array, known: Sequence[str | None]) -> pa.Array:
+    return pc.add(pc.index_in(texts, pa.array(known, texts.type)).fill_null(-1), _constant(1))
+
+
+def _months(days: Array) -> Array:
+    return np.floor(days).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def _array(*values: pa.Array) -> pa.Array:
+    rows, size = len(values[0]), len(values)
+    by_row = pa.concat_arrays(in_one_type(values)).take(np.arange(rows * size).reshape(size, rows).T.ravel())
+    return pa.ListArray.from_arrays(np.arange(rows + 1, dtype=np.int32) * size, by_row)
+
+
+def _element(lists: pa.Array, place: pa.Array) -> pa.Array:
+    exists = pc.and_(pc.greater_equal(place, 0), pc.less(place, pc.list_value_length(lists)))
+    return lists.values.take(pc.if_else(exists, pc.add(lists.offsets[:-1], place), None))
+
+
+_ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
+    "constant": _constant,
+    "+": _promoting(pc.add),
+    "-": _promoting(pc.subtract),
+    "*": _promoting(pc.multiply),
+    "/": _on_doubles(_divide),
+    "**": _on_doubles(pc.power),
+    "&": pc.and_kleene,
+    "|": pc.or_kleene,
+    "not": pc.invert,
+    "<": _promoting(pc.less),
+    "<=": _promoting(pc.less_equal),
+    ">": _promoting(pc.greater),
+    ">=": _promoting(pc.greater_equal),
+    "==": _promoting(pc.equal),
+    "!=": _promoting(pc.not_equal),
+    "abs": pc.abs,
+    "floor": _on_doubles(lambda number: _cast(pc.floor(number), "bigint")),
+    "rint": _on_doubles(pc.round),
+    "exp": _on_doubles(pc.exp),
+    "log": _on_doubles(pc.ln),
+    "log1p": _on_doubles(pc.log1p),
+    "cast": _cast,
+    "is null": pc.is_null,
+    "case": _case,
+    "coalesce": _promoting(pc.coalesce),
+    "least": _promoting(pc.min_element_wise),
+    "greatest": _promoting(pc.max_element_wise),
+    "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
+    "start": lambda texts, characters: pc.utf8_slice_codeunits(texts, 0, characters),
+}
+_ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
+    "%": _in_numpy(np.mod),
+    "bits": _bits,
+    "is in": lambda cells, values: pc.if_else(
+        cells.is_valid(), pc.is_in(cells, pa.array(values, cells.type)), None
+    ),
+    "text": _text,
+    "double": lambda cells, zone: pa.array(arrow_values.as_doubles(cells, zone), from_pandas=True),
+    "parse": _parse,
+    "matches": _matches,
+    "crc32": partial(_by_distinct, function=_crc32),
+    "place among": _place_among,
+    "map texts": _by_distinct,
+    "months": _in_numpy(_months),
+    "on clock": lambda days, zone: _in_numpy(partial(zones.on_clock, zone=zone))(days),
+    "array": _array,
+    "element": _element,
+    "hash": lambda *values: pa.array(xxhash64(*values)),
+}

@@ -1,0 +1,101 @@
+"""Rows that share a key: their sums, and their partners in a join."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.io.arrow import encoded
+from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.arrow_values import as_text
+
+
+class Groups(NamedTuple):
+    """Numbered from 0, in the order of their first rows."""
+
+    of_row: Array
+    size: int
+
+    @classmethod
+    def of(cls, key: Sequence[pa.Array], rows: int) -> "Groups":
+        groups = cls(np.zeros(rows, np.intp), 1)
+        for codes, distinct in map(encoded, map(_comparable, key)):
+            if groups.size == 1:
+                groups = cls(codes, len(distinct))
+            # A column that the earlier ones determine, such as an ad's campaign, divides no group.
+            elif (codes != codes[groups.first_rows()][groups.of_row]).any():
+                codes, distinct = encoded(pa.array(groups.of_row * len(distinct) + codes))
+                groups = cls(codes, len(distinct))
+        return groups
+
+    def first_rows(self) -> Array:
+        return np.flatnonzero(np.diff(np.maximum.accumulate(self.of_row), prepend=-1))
+
+    def counts(self, values: pa.Array) -> pa.Array:
+        return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
+
+    def sums(self, values: pa.Array) -> pa.Array:
+        group, known = self._known(values)
+        sums = np.bincount(group, known.to_numpy(zero_copy_only=False), self.size)
+        if pa.types.is_integer(values.type):
+            if abs(sums).max(initial=0) > rules.MAX_TOTAL:
+                raise rules.total_too_large()
+            if abs(sums).max(initial=0) >= rules.MAX_COUNT:  # beyond which doubles are rounded
+                return self.by_arrow(values, "sum")
+            sums = sums.astype(np.int64)
+        is_empty = values.null_count or not len(values)
+        return pa.array(sums, mask=np.bincount(group, minlength=self.size) == 0 if is_empty else None)
+
+    def by_arrow(self, values: pa.Array, function: str) -> pa.Array:
+        if not len(values):
+            return pa.nulls(self.size, values.type)
+        table = pa.table({"group": self.of_row, "value": values})
+        found = table.group_by("group", use_threads=False).aggregate([("value", function)])
+        return found.sort_by("group")[f"value_{function}"].combine_chunks()
+
+    def greatest_by(self, values: pa.Array, rank: pa.Array) -> pa.Array:
+        order = pc.sort_indices(rank).to_numpy()[: len(rank) - rank.null_count]
+        last = np.full(self.size, -1)
+        last[self.of_row[order]] = order  # of several assignments, the last one holds
+        return values.take(pa.array(last, mask=last < 0))
+
+    def _known(self, values: pa.Array) -> tuple[Array, pa.Array]:
+        if not values.null_count:
+            return self.of_row, values
+        return self.of_row[values.is_valid().to_numpy(zero_copy_only=False)], values.drop_null()
+
+
+AGGREGATES: dict[str, Callable[..., pa.Array]] = {
+    "sum": Groups.sums,
+    "checked sum": Groups.sums,
+    "count": Groups.counts,
+    "max by": Groups.greatest_by,
+    **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min", "max")},
+}
+
+
+def partners(left: Sequence[pa.Array], right: Sequence[pa.Array]) -> tuple[Array, Array]:
+    """The pairs of rows with equal keys. A left row that has no partner is paired with -1."""
+    rows = len(right[0])
+    key = [pa.concat_arrays([b.cast(a.type), a]) for a, b in zip(left, right, strict=True)]
+    groups = Groups.of(key, len(key[0]))
+    of_right, of_left = groups.of_row[:rows], groups.of_row[rows:]
+    sizes = np.bincount(of_right, minlength=groups.size)
+    if sizes.max(initial=0) <= 1:  # each group is then numbered as its right row
+        return np.arange(len(of_left)), np.where(of_left < rows, of_left, -1)
+    pairs = np.maximum(sizes[of_left], 1)
+    own = np.repeat(np.arange(len(of_left)), pairs)
+    within = np.arange(len(own)) - (pairs.cumsum() - pairs)[own]
+    ordered = np.append(np.argsort(of_right, kind="stable"), -1)
+    return own, ordered[(sizes.cumsum() - sizes)[of_left[own]] + within]
+
+
+def _comparable(cells: pa.Array) -> pa.Array:
+    if pa.types.is_nested(cells.type) or pa.types.is_null(cells.type):
+        return as_text(cells, "UTC")
+    # Adding zero turns -0.0 into 0.0.
+    return pc.add(cells, pa.scalar(0, cells.type)) if pa.types.is_floating(cells.type) else cells

@@ -1,0 +1,56 @@
+"""An input of any kind as a `Source`, whose rows are a `Frame` on the job's engine."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from binshrink_spark.base.redact import redact
+from binshrink_spark.engine.arrow.frame import ArrowFrame
+from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.places import plans
+from binshrink_spark.io.places.sessions import default_zone
+from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.reading.numbering import MAX_ORDERED_TEXT_BYTES, POSITION
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from binshrink_spark.engine.spark.cache import Cache
+
+
+def open_in_memory(data: object, options: ReadOptions) -> Source:
+    opened = read(data, options)
+    frame = ArrowFrame(opened.table.append_column(POSITION, pa.array(opened.positions)))
+    return replace(Source(frame, default_zone(), **opened.description()), cheap_to_rescan=True)
+
+
+def open_on_spark(data: object, options: ReadOptions, spark: SparkSession, cache: Cache) -> Source:
+    from binshrink_spark.engine.spark.filtering import filtered
+    from binshrink_spark.engine.spark.frame import SparkFrame
+
+    opened = read(data, options, spark)
+    frame, zone = SparkFrame(opened.frame, cache), str(spark.conf.get("spark.sql.session.timeZone"))
+    source = Source(frame, zone, **opened.description())
+    if options.where and options.where.strip():
+        source.frame = replace(frame, data=filtered(source, frame, options.where))
+        source.identity["where"] = redact(options.where)
+        source.cheap_to_rescan &= plans.is_plain_filter(options.where)
+    return source
+
+
+def numbered(source: Source) -> Source:
+    """The source with row numbers that are the same in every pass. Rows that the driver read have them."""
+    if POSITION in source.frame.columns:
+        return source
+    from binshrink_spark.engine.spark.frame import SparkFrame
+
+    frame = source.frame
+    assert isinstance(frame, SparkFrame)
+    is_text = source.identity.get("kind") in ("csv", "json")
+    is_small_text = is_text and int(source.identity["bytes"]) <= MAX_ORDERED_TEXT_BYTES
+    rows, is_copy = frame.cache.numbered(frame.data, source.cheap_to_rescan, is_small_text)
+    return replace(source, frame=replace(frame, data=rows), cheap_to_rescan=source.cheap_to_rescan or is_copy)

@@ -1,0 +1,1 @@
+"""`Frame` on Spark, through no more than the DataFrame API that Spark Connect offers."""

@@ -1,0 +1,144 @@
+"""The functions of `base.expressions`, as Spark columns. They give the same with ANSI mode on or off."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.expressions import Expression
+from binshrink_spark.io.columns.parsing import value_sql
+from binshrink_spark.io.columns.spark_values import double_sql, text_sql
+from binshrink_spark.io.places.locations import quoted
+from binshrink_spark.io.times.zones import DAY
+
+
+def compiler(rows: DataFrame) -> Callable[[Expression], Column]:
+    """A part that several expressions share becomes one column, so that Spark calls a UDF in it once."""
+
+    @cache
+    def compiled(key: int) -> Column:
+        expression = seen[key]
+        if expression.function in _OF_A_COLUMN:
+            (name,) = expression.arguments[0].settings
+            return _OF_A_COLUMN[expression.function](rows, name, *expression.settings)
+        return _FUNCTIONS[expression.function](*map(column, expression.arguments), *expression.settings)
+
+    def column(expression: Expression) -> Column:
+        seen[id(expression)] = expression
+        return compiled(id(expression))
+
+    seen: dict[int, Expression] = {}
+    return column
+
+
+def _text(rows: DataFrame, name: str, zone: str) -> Column:
+    column, stored = quoted(name), rows.schema[name].dataType
+    if isinstance(stored, T.TimestampType) and zone != rows.sparkSession.conf.get(
+        "spark.sql.session.timeZone"
+    ):
+        microseconds = f"unix_micros(from_utc_timestamp({column}, {zone!r}))"
+        column = f"(TIMESTAMP_NTZ'1970-01-01' + INTERVAL '0.000001' SECOND * {microseconds})"
+    return F.expr(text_sql(column, stored))
+
+
+def _case(*parts: Column) -> Column:
+    chosen = F.when(*parts[:2])
+    for condition, value in zip(parts[2:-1:2], parts[3::2], strict=True):
+        chosen = chosen.when(condition, value)
+    return chosen.otherwise(parts[-1])
+
+
+def _place_among(text: Column, texts: Sequence[str | None]) -> Column:
+    known = F.array(*map(F.lit, texts)).cast("array<string>")
+    of_null = texts.index(None) + 1 if None in texts else 0
+    # Before Spark 4, F.array_position takes no column as its value.
+    return F.coalesce(F.call_function("array_position", known, text), F.lit(of_null)).cast("int")
+
+
+def _map_texts(text: Column, function: Callable[[pa.Array], Array]) -> Column:
+    def computed(texts: pd.Series) -> pd.Series:
+        return pd.Series(function(pa.array(texts, pa.string(), from_pandas=True)))
+
+    return F.pandas_udf(computed, "double")(text)  # type: ignore[call-overload]
+
+
+def _months(days: Column) -> Column:
+    date = F.date_from_unix_date(F.floor(days).cast("int"))
+    return (F.year(date) - 1970) * 12 + F.month(date) - 1
+
+
+def _on_clock(days: Column, zone: str) -> Column:
+    instant = F.timestamp_micros(F.round(days * DAY).cast("long"))
+    return F.unix_micros(F.from_utc_timestamp(instant, zone)) / DAY
+
+
+def _checked_sum(column: Column) -> Column:
+    """With ANSI mode off, `F.sum` would let a sum of counts wrap round."""
+    total = F.try_sum(column)
+    overflow = F.raise_error("[ARITHMETIC_OVERFLOW] long overflow")
+    return F.when(total.isNull() & (F.count(column) > 0), overflow).otherwise(total)
+
+
+# These are written in SQL, for a column of the frame whose type they know.
+_OF_A_COLUMN: dict[str, Callable[..., Column]] = {
+    "text": _text,
+    "double": lambda rows, name, zone: F.expr(double_sql(quoted(name), rows.schema[name].dataType, zone)),
+    "parse": lambda rows, name, notation, shapes: F.expr(value_sql(quoted(name), notation, shapes)),
+}
+_FUNCTIONS: dict[str, Callable[..., Column]] = {
+    "column": lambda name: F.col(quoted(name)),
+    "constant": F.lit,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": F.try_divide,
+    "%": F.pmod,
+    "**": F.pow,
+    "&": operator.and_,
+    "|": operator.or_,
+    "not": operator.invert,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "abs": F.abs,
+    "floor": F.floor,
+    "rint": F.rint,
+    "exp": F.exp,
+    "log": F.ln,
+    "log1p": F.log1p,
+    "bits": lambda hashes, lowest, count: F.shiftrightunsigned(hashes, lowest).bitwiseAND(2**count - 1),
+    "cast": lambda column, kind: column.cast(kind),
+    "is null": F.isnull,
+    "is in": lambda column, values: column.isin(values),
+    "case": _case,
+    "coalesce": F.coalesce,
+    "least": F.least,
+    "greatest": F.greatest,
+    "concat": F.concat,
+    "matches": lambda text, pattern: text.rlike(pattern),
+    "start": lambda text, characters: F.substring(text, 1, characters),
+    "crc32": lambda text: F.crc32(text.cast("binary")),
+    "place among": _place_among,
+    "map texts": _map_texts,
+    "months": _months,
+    "on clock": _on_clock,
+    "array": F.array,
+    "element": lambda lists, place: F.get(lists, place.cast("int")),
+    "hash": F.xxhash64,
+    "sum": F.sum,
+    "checked sum": _checked_sum,
+    "mean": F.avg,
+    "min": F.min,
+    "max": F.max,
+    "max by": F.max_by,
+    "count": F.count,
+}

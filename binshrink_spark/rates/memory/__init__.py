@@ -1,1 +1,0 @@
-"""Forms units in numpy, in the caller's process."""

@@ -1,0 +1,68 @@
+"""The first scan, which counts the invalid rows and takes the totals of the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression, col, greatest, row_count, when
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.base.labels import in_order
+from binshrink_spark.learning.sampling import Sampling, outcomes
+from binshrink_spark.learning.table import Totals
+from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, SEGMENT
+
+MAX_SEGMENTS = 200_000
+
+
+@dataclass(frozen=True)
+class Census:
+    rows_by_code: dict[int, int]
+    totals: Totals
+    cases: int
+    sampling: Sampling
+
+
+def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Expression]]:
+    """The successes by arm, and the trials."""
+    return [list(map(col, family.first(arms))) for family in pair]
+
+
+def take_census(frame: Frame, arms: int, segment: Expression | None) -> Census:
+    by = {} if segment is None else {SEGMENT: when(col(CODE) == 0, segment)}
+    has_success, has_failure = outcomes(*count_columns(arms))
+    squares = list(columns.squares.among(frame.columns).values())
+    figures = {
+        ROWS: col(ROWS).sum(),
+        CASES: row_count(),
+        "units": ((1 / col(CASES)).sum() + 0.5).floor() if CASES in frame.columns else row_count(),
+        "with_success": has_success.count_true(),
+        "with_failure": has_failure.count_true(),
+        **{name: col(name).cast("double").sum() for name in [*columns.counts(arms), *squares]},
+    }
+    grouped = frame.with_columns(by).aggregate([CODE, *by], figures)
+    found = (grouped.first(2 * MAX_SEGMENTS) if by else grouped).collect().to_pandas()
+    sound, labels = found[found[CODE] == 0], None
+    if len(sound) > MAX_SEGMENTS:
+        raise InputError(f"--by makes more than {MAX_SEGMENTS:,} segments, the limit. Choose coarser ones.")
+    if by:
+        labels = tuple(in_order(sound[SEGMENT]))
+        sound = sound.set_index(SEGMENT).loc[list(labels)]
+    successes, trials = (np.array(sound[family.first(arms)], float).T for family in columns.OWN)
+    squared = np.array(sound[squares].sum(), float) if squares else None
+    return Census(
+        found.groupby(CODE)[ROWS].sum().to_dict(),
+        Totals(sound["units"].to_numpy(), successes, trials, labels, squared),
+        int(sound[CASES].sum()),
+        Sampling.of(*(int(sound[name].sum()) for name in (CASES, "with_success", "with_failure"))),
+    )
+
+
+def with_first_trials(rows: Frame, arms: int) -> Frame:
+    """The rows with the trials that lie in the input's first period."""
+    trials = count_columns(arms)[1]
+    tried = rows.where((col(CODE) == 0) & (greatest(*trials) > 0))
+    ((first,),) = tried.aggregate([], {"first": col(PERIOD).min()}).rows()
+    in_first = [when(col(PERIOD) == first, n, 0) for n in trials]
+    return rows.with_columns(dict(zip(columns.first_trials.first(arms), in_first, strict=True)))

@@ -1,1 +1,0 @@
-"""The rows that `validate` fits on, as Spark holds and thins them."""
