@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.simulation import as_table, rows_of
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.fit import FitSettings, fit
 
@@ -85,9 +85,11 @@ def split(rows: Batch, random: np.random.Generator) -> tuple[Batch, np.ndarray]:
 
 
 def estimates(rows: Batch, settings: FitSettings) -> np.ndarray:
-    table = MemoryTable(rows, FOLDS)
-    fitted = fit(table, table.totals(), replace(settings, covariates=len(rows.covariates), replicates=10))
-    return fitted.rule.apply(fitted.table.rows)["estimate"]
+    table = as_table(rows, FOLDS)
+    fitted = fit(
+        table, table.census.totals, replace(settings, covariates=len(rows.covariates), replicates=10)
+    )
+    return fitted.rule.apply(rows_of(fitted.table))["estimate"]
 
 
 def risk_ratios(rows: Batch, settings: FitSettings, seed: int) -> list[float]:

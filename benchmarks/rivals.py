@@ -6,12 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.special import expit, logit
 
 from benchmarks.prior import PROMISES, show
 from benchmarks.simulation import as_batch, fit_rows
+from binshrink_spark.base.expressions import col
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.decisions.best import with_best
+from binshrink_spark.decisions.best import Winners
+from binshrink_spark.decisions.rivals import with_best
+from binshrink_spark.engine.arrow.frame import ArrowFrame
+from binshrink_spark.engine.batches import numbers
 from binshrink_spark.learning.table import Batch
 
 
@@ -56,11 +61,23 @@ def simulate(case: Experiments, seed: int) -> tuple[Batch, np.ndarray]:
     return as_batch(random.binomial(trials.astype(int), truth), trials, random, [labels]), truth
 
 
+def with_rivals(columns: dict[str, np.ndarray], groups: Labels) -> tuple[dict[str, np.ndarray], Winners]:
+    """A rule's columns, with the chance of being best in place of what it is computed from."""
+    rows = {"row": np.arange(len(groups)), "group": pa.array(groups.levels, pa.string()).take(groups.codes)}
+
+    def looked_up(batch: pa.Table) -> dict[str, np.ndarray]:
+        return {name: values[batch["row"].to_numpy()] for name, values in columns.items()}
+
+    frame, winners, _ = with_best(ArrowFrame(pa.table(rows)), ["row"], looked_up, list(columns), col("group"))
+    found = frame.collect().sort_by("row").drop_columns(list(rows))
+    return {name: numbers(found[name]) for name in found.column_names}, winners
+
+
 def scored(rows: Batch, truth: np.ndarray | float = np.nan, **settings) -> pd.DataFrame:
     """The output of a fit whose first covariate is the test."""
     fitted, columns = fit_rows(rows, replicates=10, **settings)
     if "rivals" in settings:
-        columns = with_best(columns, rows.covariates[0])[0]
+        columns = with_rivals(columns, rows.covariates[0])[0]
     counts = {"test": rows.covariates[0].codes, "clicks": rows.successes[0], "trials": rows.trials[0]}
     return pd.DataFrame({**counts, **columns, "truth": truth, "risk": fitted.risk})
 

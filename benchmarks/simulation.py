@@ -3,12 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 from scipy.special import expit, logit
 
+from binshrink_spark.base.expressions import col
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.learning.memory import MemoryTable
+from binshrink_spark.engine.arrow.frame import ArrowFrame
+from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.fit import Fit, FitSettings, fit
+from binshrink_spark.rates.units import columns as names
+from binshrink_spark.rates.units.census import take_census
+from binshrink_spark.rates.units.table import CaseTable
 
 # Normal; Student's t with 3 degrees of freedom and the same variance; that with three times the variance.
 SHAPES = ("smooth", "heavy", "heavy and wide", "none")
@@ -55,16 +61,49 @@ def as_batch(successes, trials, random: np.random.Generator, covariates=(), **fi
     return Batch(successes, trials, hashes % 10, hashes, hashes, covariates, **fields)
 
 
+def as_table(rows: Batch, folds: int = 10) -> CaseTable:
+    """The rows as a job would hold them, with one case per unit."""
+
+    def cells(values: Labels | np.ndarray) -> pa.Array:
+        if isinstance(values, Labels):
+            return pa.array(values.levels, pa.string()).take(values.codes)
+        return pa.array(values, from_pandas=True)
+
+    held, visitors = rows.extra.get("held", ((), ())), rows.extra.get("visitors", ())
+    families = {
+        names.successes: rows.successes,
+        names.trials: rows.trials,
+        names.prediction: () if rows.prediction is None else rows.prediction,
+        names.covariate: rows.covariates[: -1 if rows.segment is not None else None],
+        names.first_trials: rows.extra.get(FIRST_TRIALS, ()),
+        names.visitors: [arm for sums in visitors for arm in sums],
+        **dict(zip(names.HELD, held, strict=True)),
+    }
+    single = {names.FOLD: rows.fold, names.UNIT_HASH: rows.unit_hash, names.BUCKET: rows.bucket}
+    single |= {names.SEGMENT: rows.segment, names.THRESHOLD: rows.extra.get(names.THRESHOLD)}
+    given = {
+        family(at): values for family, each in families.items() for at, values in enumerate(each)
+    } | single
+    table = pa.table({name: cells(values) for name, values in given.items() if values is not None})
+    frame = ArrowFrame(table).with_columns({names.CODE: 0, names.ROWS: 1})
+    census = take_census(frame, len(rows.trials), None if rows.segment is None else col(names.SEGMENT))
+    return CaseTable(frame, len(rows.trials), len(families[names.covariate]), folds, census, split=False)
+
+
+def rows_of(table: CaseTable) -> Batch:
+    return table.on_arrow(lambda rows: rows)(table.frame.collect())
+
+
 def fit_rows(rows: Batch, **recipe) -> tuple[Fit, dict[str, np.ndarray]]:
     """The fit, and its output columns."""
     named = len(rows.covariates) - (rows.segment is not None)
-    table = MemoryTable(rows, recipe.get("folds", 10))
+    table = as_table(rows, recipe.get("folds", 10))
     fitted = fit(
         table,
-        table.totals(),
+        table.census.totals,
         FitSettings(covariates=named, own_prediction=rows.prediction is not None, **recipe),
     )
-    return fitted, fitted.rule.apply(fitted.table.rows)
+    return fitted, fitted.rule.apply(rows_of(fitted.table))
 
 
 def judge(scenario: Scenario, seed: int) -> dict[str, float]:

@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.special import expit, logit
 
 from benchmarks.prior import show
 from benchmarks.simulation import as_batch, fit_rows
-from binshrink_spark.corrections.visitors import visitor_sums
+from binshrink_spark.base.expressions import col
+from binshrink_spark.corrections.visitors import visitor_terms
+from binshrink_spark.engine.arrow.frame import ArrowFrame
 from binshrink_spark.learning.table import Batch, contrast
 
 BOT_CLICKS = 200
@@ -37,9 +40,18 @@ CASES = {
 }
 
 
+def visitor_sums(y: np.ndarray, m: np.ndarray, unit: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """By term and unit, from one arm's counts by visitor."""
+    visitors = ArrowFrame(pa.table({"y": y * 1.0, "m": m * 1.0, "known": known}))
+    terms = visitors.select(**visitor_terms(*map(col, visitors.columns))._asdict()).collect()
+    return np.array([np.bincount(unit, term) for term in terms.columns])
+
+
 def by_unit(y: np.ndarray, m: np.ndarray, unit: np.ndarray, random, covariates=()) -> Batch:
     """From counts by arm and visitor."""
-    sums = visitor_sums(y, m, unit, np.arange(len(unit)), np.ones(len(unit), bool))
+    sums = np.stack(
+        [visitor_sums(*arm, unit, np.ones(len(unit), bool)) for arm in zip(y, m, strict=True)], axis=1
+    )
     successes, trials = ([np.bincount(unit, arm) for arm in counts] for counts in (y, m))
     return as_batch(successes, trials, random, covariates, extra={"visitors": sums})
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import beta
 
+from benchmarks.rivals import with_rivals
 from binshrink_spark.base.labels import Labels
-from binshrink_spark.decisions.best import INPUTS, OUTPUTS, Winners, compare, with_best
+from binshrink_spark.decisions.best import INPUTS, OUTPUTS, Winners, compare
 
 
 def of_betas(group, a, b):
@@ -67,9 +68,9 @@ COLUMNS = {
 
 
 def test_a_unit_without_a_group_has_no_chance_and_clear_winners_are_counted():
-    found, winners, _ = with_best(COLUMNS, Labels.of(GROUPS))
-    assert list(found) == ["odd `name`.x", *OUTPUTS]
+    found, winners = with_rivals(COLUMNS, Labels.of(GROUPS))
+    assert set(found) == {"odd `name`.x", *OUTPUTS}
     np.testing.assert_allclose(found["chance_best"], [0, np.nan, 1, 1, 0.5, 0.5, np.nan])
     assert winners == Winners(2, 1, pytest.approx(1.5), 3)
     assert "found in 1 of 2 groups" in winners.sentence()
-    assert with_best(COLUMNS, Labels.of([None] * 7))[1] == Winners(0, 0, 0.0, 7)
+    assert with_rivals(COLUMNS, Labels.of([None] * 7))[1] == Winners(0, 0, 0.0, 7)

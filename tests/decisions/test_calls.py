@@ -1,9 +1,16 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from binshrink_spark import InputError
+from binshrink_spark.base.expressions import col
 from binshrink_spark.decisions.calls import Calls, histogram, words
+from binshrink_spark.engine.arrow.frame import ArrowFrame
 from binshrink_spark.rates.options import EstimateOptions
+
+
+def spelt(codes):
+    return [word for (word,) in ArrowFrame(pa.table({"code": codes})).select(call=words(col("code"))).rows()]
 
 
 def sides(above):
@@ -24,7 +31,7 @@ def test_each_side_is_cut_from_merged_histograms_as_by_a_sort(rate):
         by_sort = (np.cumsum(surest) <= rate * np.arange(1, len(surest) + 1)).sum()
         assert by_sort - 5 <= called == (codes == code).sum() <= by_sort
         assert expected == pytest.approx(wrong[codes == code].sum())
-    assert list(words(codes[-3:])) == ["below", None, "above"]
+    assert spelt(codes[-3:]) == ["below", None, "above"]
 
 
 def test_sure_calls_on_one_side_do_not_pay_for_wrong_ones_on_the_other():
@@ -39,7 +46,7 @@ def test_sure_calls_on_one_side_do_not_pay_for_wrong_ones_on_the_other():
 def test_a_unit_that_may_lie_on_the_threshold_is_not_called():
     chances = np.array([[0.3, 0.99, 0.0], [0.0, 0.0, 0.45]])
     calls = Calls.of(histogram(chances), 0.1)
-    assert list(words(calls.codes(chances))) == [None, "above", None]
+    assert spelt(calls.codes(chances)) == [None, "above", None]
 
 
 def test_no_call_is_made_where_none_is_sure_enough():

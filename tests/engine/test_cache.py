@@ -4,14 +4,15 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
+from binshrink_spark.engine.inputs import numbered
 from binshrink_spark.engine.spark import cache as caching
 from binshrink_spark.engine.spark.cache import job_cache
 from binshrink_spark.engine.spark.scratch import PREFIX, Folder, Schema, new_name
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import locations
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.writing.spark_output import SparkOutput
 from tests.deployment.limits import refuse_caching
+from tests.sources import read
 
 ANEW = "reflect('java.util.UUID', 'randomUUID') AS x"
 KILLED = f"{PREFIX}0000abcd_1_0_12345678"
@@ -71,9 +72,8 @@ def test_positions_follow_the_files_under_any_splitting(spark, tmp_path):
     for part in range(3):
         rows = pd.DataFrame({"x": range(4 * part, 4 * part + 4)})
         rows.to_parquet(tmp_path / f"{part}.parquet", row_group_size=2)
-    with job_cache() as cache:
-        source = cache.numbered(read(tmp_path, ReadOptions(where="x != 5"), spark))
-    assert list(SparkOutput(source.frame.repartition(3), ["x"]).to_pandas()["x"]) == [
+    source = numbered(read(tmp_path, ReadOptions(where="x != 5"), spark))
+    assert list(SparkOutput(source.frame.data.repartition(3), ["x"]).to_pandas()["x"]) == [
         0,
         1,
         2,
@@ -84,11 +84,11 @@ def test_positions_follow_the_files_under_any_splitting(spark, tmp_path):
 
 
 def test_rows_without_an_order_are_copied_or_refused(spark, folder, monkeypatch):
-    source = read(spark.range(50, numPartitions=2).selectExpr(ANEW), ReadOptions(), spark)
+    rows = spark.range(50, numPartitions=2).selectExpr(ANEW)
     for scratch in (None, folder):
         with job_cache(scratch) as cache:
-            numbered = cache.numbered(source).frame
-            assert sorted(numbered.collect()) == sorted(numbered.collect())
+            copy, _ = cache.numbered(rows, False, False)
+            assert sorted(copy.collect()) == sorted(copy.collect())
         refuse_caching(monkeypatch)
     with pytest.raises(InputError, match=r"--unit.*--scratch"), job_cache() as cache:
-        cache.numbered(source)
+        cache.numbered(rows, False, False)

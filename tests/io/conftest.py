@@ -1,8 +1,9 @@
 import pytest
 
+from binshrink_spark.base.expressions import lit
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import locations
-from binshrink_spark.io.reading.inputs import read
+from tests.sources import read
 
 
 @pytest.fixture
@@ -24,9 +25,7 @@ def on_each_engine(engine, request):
 @pytest.fixture
 def texts():
     """A source's rows as canonical text."""
-    return lambda source: source.examples(
-        [*map(source.text, source.names)], source.constant(1) > 0, 10**6, False
-    )
+    return lambda source: source.examples([*map(source.text, source.names)], lit(True), 10**6, False)
 
 
 @pytest.fixture

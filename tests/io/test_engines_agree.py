@@ -5,15 +5,17 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from binshrink_spark.base.expressions import col, key_hash, lit
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.base.labels import Labels
+from binshrink_spark.engine.inputs import numbered
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.reading.numbering import POSITION
+from tests.sources import read
 
 NAN = float("nan")
 TIMES = [datetime(2024, 3, 31, 1, 2, 3, 450000), datetime(2024, 1, 2), datetime(1960, 1, 2, 0, 0, 10), None]
@@ -45,19 +47,19 @@ FOLDERS = [
 
 def described(source):
     """Everything that later steps take from a source, by name."""
-    values = {"position": source.position, "row hash": source.key_hash([source.position], 1)}
+    values = {"position": col(POSITION), "row hash": key_hash([col(POSITION)], 1)}
     for name in source.header.known:
         values[f"text of {name}"] = source.text(name)
-        values[f"hash of {name}"] = source.key_hash([source.text(name), source.text("text")], 7)
+        values[f"hash of {name}"] = key_hash([source.text(name), source.text("text")], 7)
         if source.value_type(name) != "other" and name not in ("text", "coded", "ad.name"):
             values[f"number of {name}"] = source.as_number(name).value
     days = values["number of instant"]
     values["label"] = source.joined_text(["flag", "text"])
-    values["months"], values["on clock"] = source.months(days), source.on_clock(days, "Europe/Berlin")
+    values["months"], values["on clock"] = days.months(), days.on_clock("Europe/Berlin")
     values["mapped"] = source.map_texts(
         ["tiny", "coded"], lambda x: pa.compute.utf8_length(x).to_numpy(False)
     )
-    rows = source.examples(list(values.values()), source.position >= 0, 100, sort=True)
+    rows = source.examples(list(values.values()), lit(True), 100, sort=True)
     columns = ([None if cell != cell else cell for cell in column] for column in zip(*rows, strict=True))
     types = {name: source.value_type(name) for name in source.header.known}
     samples = [source.sample_texts(names) for names in (["small"], ["tiny", "date"])]
@@ -65,8 +67,6 @@ def described(source):
 
 
 def test_partitioned_parquet_of_every_type(spark, tmp_path):
-    from binshrink_spark.engine.spark.cache import job_cache
-
     for folder in FOLDERS:
         (tmp_path / folder).mkdir(parents=True)
         parquet.write_table(pa.table(COLUMNS), tmp_path / folder / "part.parquet")
@@ -74,26 +74,16 @@ def test_partitioned_parquet_of_every_type(spark, tmp_path):
     before = spark.conf.get("spark.sql.session.timeZone")
     spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
     try:
-        with job_cache() as cache:
-            on_spark, in_memory = cache.numbered(read(tmp_path, options, spark)), read(tmp_path, options)
-            assert described(in_memory) == described(on_spark)
-            zoned = [replace(source, model_zone="America/New_York") for source in (in_memory, on_spark)]
-            for source in zoned:
-                assert source.sample_texts(["instant"])[-1] == "2024-03-30 21:02:03.45"
+        on_spark, in_memory = numbered(read(tmp_path, options, spark)), read(tmp_path, options)
+        assert described(in_memory) == described(on_spark)
+        zoned = [replace(source, model_zone="America/New_York") for source in (in_memory, on_spark)]
+        for source in zoned:
+            assert source.sample_texts(["instant"])[-1] == "2024-03-30 21:02:03.45"
     finally:
         spark.conf.set("spark.sql.session.timeZone", before)
-    stored = on_spark.frame.select(*map(on_spark.column, ["tiny", "unsigned", "n", "x", "day", "code"]))
-    assert [kind for _, kind in stored.dtypes] == [
-        "tinyint",
-        "decimal(20,0)",
-        "int",
-        "double",
-        "date",
-        "string",
-    ]
-    assert [str(in_memory.column(name).type) for name in ("tiny", "unsigned", "n", "x", "day", "code")] == [
-        *("int8", "decimal128(20, 0)", "int32", "double", "date32[day]", "string")
-    ]
+    for source in (in_memory, on_spark):
+        stored = [source.stored_type(name) for name in ("tiny", "unsigned", "n", "x", "day", "code")]
+        assert stored == ["tinyint", "decimal(20,0)", "int", "double", "date", "string"]
 
 
 @pytest.mark.parametrize(
@@ -109,18 +99,15 @@ def test_partitioned_parquet_of_every_type(spark, tmp_path):
     ids=["nanoseconds", "time of day", "wider type", "other case", "only nulls", "large text"],
 )
 def test_parquet_files_that_spark_may_refuse(spark, tmp_path, second):
-    from binshrink_spark.engine.spark.cache import job_cache
-
     first = {"id": pa.array([1], pa.int32()), "name": pa.array(["a"])}
     for day, columns in enumerate([first, first | second]):
         (tmp_path / f"day={day}").mkdir()
         parquet.write_table(pa.table(columns), tmp_path / f"day={day}" / "part.parquet", version="2.6")
     options = ReadOptions.parse({})
-    with job_cache() as cache:
-        in_memory, on_spark = (
-            source.examples([source.position, *map(source.text, source.names)], source.position >= 0, 9, True)
-            for source in (read(tmp_path, options), cache.numbered(read(tmp_path, options, spark)))
-        )
+    in_memory, on_spark = (
+        source.examples([col(POSITION), *map(source.text, source.names)], lit(True), 9, True)
+        for source in (read(tmp_path, options), numbered(read(tmp_path, options, spark)))
+    )
     assert in_memory == on_spark and len(in_memory) == 2
 
 
@@ -142,15 +129,3 @@ def test_the_hash_is_sparks(spark):
     expected = [hashed for (hashed,) in frame.select(F.xxhash64(F.lit(3), *frame.columns[:-1])).collect()]
     assert xxhash64(np.int32(3), *columns).tolist() == expected
     assert xxhash64(np.int32(3), *numbers, Labels.of(texts), Labels.of(texts[::-1])).tolist() == expected
-
-
-@pytest.mark.parametrize("names", [["a"], ["a", "b"], ["b", "c", "a"]])
-def test_groups_are_numbered_by_their_first_rows(names):
-    rng = np.random.default_rng(1)
-    cells = {"a": ["x", "y", None], "b": [0.0, -0.0, 1.5, NAN], "c": [1, 2]}
-    frame = pd.DataFrame({name: rng.choice(np.array(values), 60) for name, values in cells.items()})
-    codes, first_rows = read(frame, ReadOptions.parse({})).groups(names)
-    seen = {}
-    keys = (tuple(None if pd.isna(cell) else cell for cell in row) for row in frame[names].to_numpy())
-    assert codes.tolist() == [seen.setdefault(key, len(seen)) for key in keys]
-    assert first_rows.tolist() == [codes.tolist().index(code) for code in range(len(seen))]

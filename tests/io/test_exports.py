@@ -7,8 +7,8 @@ import pytest
 from binshrink_spark import InputError
 from binshrink_spark.io.exports import exports, regular_rows
 from binshrink_spark.io.reading import file_reading
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.options import EstimateOptions
+from tests.sources import read
 
 OPTIONS = EstimateOptions.parse({"successes": "clicks", "trials": "views", "unit": "ad"})
 RNG = np.random.default_rng(0)

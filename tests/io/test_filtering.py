@@ -34,7 +34,9 @@ def test_a_file_compares_times_as_times_and_still_as_text(opened, saved):
     ]
     # The filter keeps a row only if every test gives the right answer for it.
     where = " AND ".join(f"({test}) = (clicks > 2)" for test in in_february)
-    assert opened(saved(FRAME.assign(clicks=range(6)).to_csv(index=False)), where=where).frame.count() == 6
+    assert (
+        opened(saved(FRAME.assign(clicks=range(6)).to_csv(index=False)), where=where).frame.data.count() == 6
+    )
 
 
 def test_dates_are_not_ordered_against_other_text(opened, saved):
@@ -45,10 +47,10 @@ def test_dates_are_not_ordered_against_other_text(opened, saved):
 def test_a_table_compares_text_as_stored_with_a_warning_and_a_pandas_frame_as_dates(spark, opened):
     where = "date >= '2025-02-01' AND start >= '2025-01-01'"
     table, frame = opened(spark.createDataFrame(FRAME), where=where), opened(FRAME, where=where)
-    assert (table.frame.count(), frame.frame.count()) == (6, 3)
+    assert (table.frame.data.count(), frame.frame.data.count()) == (6, 3)
     assert len(table.notes) == 1 and "'20250129' is not spelt like" in table.notes[0]
 
 
 def test_a_day_begins_in_the_zone_that_the_user_names(opened):
     frame = pd.DataFrame({"time": DAYS.tz_localize("Asia/Tokyo")})
-    assert opened(frame, where="time >= '2025-02-01'", time_zone="Asia/Tokyo").frame.count() == 3
+    assert opened(frame, where="time >= '2025-02-01'", time_zone="Asia/Tokyo").frame.data.count() == 3

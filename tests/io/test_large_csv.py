@@ -3,9 +3,11 @@
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.engine.spark.cache import job_cache
+from binshrink_spark.engine.inputs import numbered
 from binshrink_spark.io.places import files
 from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.reading.numbering import POSITION
+from tests.sources import columns
 
 START = "ad,clicks,views\n" + "".join(f"a{row},1,10\n" for row in range(20))
 
@@ -53,7 +55,7 @@ def test_faults_deep_in_a_file_are_refused(opened, saved, content, message):
 
 def test_a_late_spelling_is_noticed(opened, saved):
     source = opened(saved(START + 'x,1,"1,200"\n'))
-    assert source.frame.select(source.count("views").value).collect()[-1][0] == 1200
+    assert columns(source, source.count("views").value)[0][-1] == 1200
 
 
 def test_files_in_another_column_order_are_never_read_by_position(
@@ -72,9 +74,8 @@ def test_rows_are_numbered_through_the_files_as_in_memory(spark, opened, saved, 
     saved(START + "".join(f"a{row},1,10\n" for row in range(20, 60)), "in/b.csv")
     spark.conf.set("spark.sql.files.maxPartitionBytes", 200)
     try:
-        with job_cache() as cache:
-            source = cache.numbered(opened(tmp_path / "in"))
-            rows = sorted(source.frame.select(source.position, source.text("ad")).collect())
+        source = numbered(opened(tmp_path / "in"))
+        rows = sorted(source.frame.select(POSITION, ad=source.text("ad")).rows())
     finally:
         spark.conf.unset("spark.sql.files.maxPartitionBytes")
     assert rows == list(enumerate(f"a{row}" for row in [*range(20), *range(60)]))

@@ -9,6 +9,7 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.io.writing.spark_output import SparkOutput
 
 ROWS = [("007", "1", "10"), ("é", "2", "20")]
@@ -79,7 +80,7 @@ def test_nested_fields_are_columns(opened, saved):
     for path in (saved(frame.to_parquet(), "a.parquet"), saved(frame.to_json(orient="records"), "a.json")):
         source = opened(path, where="ad.site.rank > 1")
         assert source.names == ["ad"]
-        assert [tuple(row) for row in source.frame.select(source.text("ad.id")).collect()] == [("b",)]
+        assert source.frame.select(id=source.text("ad.id")).rows() == [("b",)]
 
 
 def test_a_zip_is_read_up_to_its_limit(in_memory, texts, tmp_path, monkeypatch):
@@ -104,7 +105,7 @@ def test_large_json_is_read_by_the_executors_or_refused(opened, texts, saved, mo
     monkeypatch.setattr(file_reading, "SMALL_BYTES", 0)
     lines = FRAME.to_json(orient="records", lines=True)
     source = opened(saved(lines, "a.jsonl"))
-    assert source.frame.inputFiles() and texts(source) == ROWS
+    assert source.frame.data.inputFiles() and texts(source) == ROWS
     with pytest.raises(InputError, match=r"Line 3 .* not JSON"):
         opened(saved(lines + '{"ad": \n', "b.jsonl"))
 
@@ -139,7 +140,7 @@ def test_awkward_names_work_in_a_filter_and_in_the_result(spark, opened):
         [(1, 2, 3, 4, 5), (1, 2, 3, 5, 4)], "a int, b int, c int, d int, e int"
     ).toDF(*names)
     source = opened(frame, where="`a.b` + `tick``` = `CLICKS, paid (%)` AND N = 4")
-    result = SparkOutput(source.frame, source.names)
+    result = SparkOutput(source.frame.data, source.names)
     assert list(result.to_pandas()) == names
     assert result.to_spark().columns == [*names[:-1], "n_2"]
     assert result.to_pandas().to_numpy().tolist() == [[1, 2, 3, 4, 5]]
@@ -196,7 +197,7 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
         (None, "x", "(2.5, 9.5]", None, None, "0", None, None),
         ("3", "2", None, "b", "false", "1", "2024-01-03", None),
     ]
-    shuffled = source.frame.select(source.column("0"), source.column("ad"), source.position).repartition(3)
+    shuffled = source.frame.select(*map(source.header.plain, ["0", "ad"]), POSITION).data.repartition(3)
     result = SparkOutput(shuffled, ["key", "ad"]).to_pandas(source.pandas_frame)
     pd.testing.assert_series_equal(result["key"], frame[0], check_names=False)
     assert list(result["ad"]) == [9, 2, 9]
@@ -205,7 +206,7 @@ def test_pandas_columns_of_every_kind_keep_their_values_and_rows(opened, texts):
 def test_a_timestamp_with_a_zone_comes_back_as_the_same_moment(opened):
     moment = pd.Timestamp("2024-01-02 03:04", tz="Asia/Tokyo")
     source = opened(pd.DataFrame({"at": [moment, pd.NaT]}))
-    assert SparkOutput(source.frame, source.names).to_pandas()["at"][0] == moment
+    assert SparkOutput(source.frame.data, source.names).to_pandas()["at"][0] == moment
 
 
 def test_the_zone_in_which_instants_were_stored_is_known(on_each_engine, saved):

@@ -10,8 +10,8 @@ from binshrink_spark import InputError
 from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading import file_reading
 from binshrink_spark.io.reading.driver_files import read_contents
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.options import EstimateOptions
+from tests.sources import read
 
 HEAD = "ad,clicks,views\n"
 ADS = "a,12,340\nb,3,90\nc,0,25\n"
@@ -181,7 +181,7 @@ def test_executors_find_the_same_rows_beyond_what_the_driver_sees(spark, saved, 
 
     def on_executors(path):
         source = read(path, options(), spark)
-        return sums(source.names, source.frame.collect()), " ".join(source.notes)
+        return sums(source.names, source.frame.rows()), " ".join(source.notes)
 
     ads = "".join(f"ad{i},{i % 2},{10 + i % 3}\n" for i in range(300))
     saved(HEAD + ",150,3300,Grand total\n" + ads, "in/a.csv")

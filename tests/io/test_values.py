@@ -1,23 +1,18 @@
 """Columns as text, counts, numbers and covariates."""
 
-from collections import Counter
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pandas as pd
 import pytest
-from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
+from binshrink_spark.base.expressions import key_hash
 from binshrink_spark.io.columns.checks import Checks, count_pair
-from binshrink_spark.io.columns.spark_values import key_hash
 from binshrink_spark.io.columns.spelling import SHAPES, ShapeCounts, Spelling
 from binshrink_spark.io.options import ReadOptions
 from tests.io.cases import SPELLINGS
-
-
-def columns(frame, values):
-    return [list(column) for column in zip(*frame.select(*values).collect(), strict=True)]
+from tests.sources import columns, rows_by_code
 
 
 def side_by_side(lists):
@@ -76,7 +71,8 @@ def test_an_ambiguous_mark_is_refused(known, whole):
 
 def test_the_order_of_day_and_month_needs_evidence_or_an_option(in_memory):
     def days(*cells, **options):
-        return in_memory(side_by_side(cells), **options).number("c0").value.tolist()
+        source = in_memory(side_by_side(cells), **options)
+        return columns(source, source.number("c0").value)[0]
 
     assert days(["02/01/1970"], ["01/13/1970"]) == [31]
     assert days(["02/01/1970", "1970-01-03"], date_order="mdy") == [31, 2]
@@ -110,18 +106,14 @@ def test_counts_of_each_type_are_longs_that_do_not_overflow(spark, opened, eithe
     )
     source.survey(source.names)
     counts = [source.count(name).value for name in source.names]
-    totals = source.frame.agg(*map(F.sum, counts), F.max(counts[-1] * counts[-1]), F.max(1 / counts[1]))
-    assert tuple(totals.first()) == (2**32 - 2, 6_000_000, 2, 2400, 2, 100_000, 25 * 10**8, 1 / 3_000_000)
-
-
-def rows_of(source, *values):
-    rows = source.examples(values, source.constant(1) > 0, 100, sort=False)
-    return [[None if cell != cell else cell for cell in column] for column in zip(*rows, strict=True)]
+    figures = [*(count.sum() for count in counts), (counts[-1] * counts[-1]).max(), (1 / counts[1]).max()]
+    totals = source.frame.aggregate([], {str(place): figure for place, figure in enumerate(figures)})
+    assert totals.rows()[0] == (2**32 - 2, 6_000_000, 2, 2400, 2, 100_000, 25 * 10**8, 1 / 3_000_000)
 
 
 def settle(source, successes, trials, invalid):
     checks = Checks(count_pair(source, successes, trials)[2])
-    return checks.settle(Counter(rows_of(source, checks.code)[0]), source, ["ad"], invalid)
+    return checks.settle(rows_by_code(source, checks), source, ["ad"], invalid)
 
 
 def test_impossible_counts_are_counted_by_reason(spark, opened, either_ansi_mode):
@@ -165,8 +157,8 @@ def test_typed_covariates(spark, opened):
         spark.createDataFrame(rows, "x double, b boolean, d date, t timestamp, u timestamp_ntz, k int")
     )
     covariates = source.covariates(source.names, ["k"])
-    found = source.frame.select(Checks(covariates[0].problems).code, *(item.value for item in covariates))
-    assert [tuple(row) for row in found.collect()] == [(1, None, 1, 2, 1.5, 1.5, "7"), (0, *[None] * 6)]
+    found = columns(source, Checks(covariates[0].problems).code, *(item.value for item in covariates))
+    assert list(zip(*found, strict=True)) == [(1, None, 1, 2, 1.5, 1.5, "7"), (0, *[None] * 6)]
 
 
 def test_text_covariates_are_typed_by_all_their_rows(spark, opened):
@@ -193,7 +185,7 @@ def test_a_key_hashes_alike_in_any_type_and_partitioning_but_nulls_have_a_place(
     source = opened(frame.repartition(3))
     i, long, p, q = map(source.text, source.names)
     by_int, by_long, reseeded, pairs = columns(
-        source.frame, [key_hash([i], 0), key_hash([long], 0), key_hash([i], 1), key_hash([p, q], 0)]
+        source, key_hash([i], 0), key_hash([long], 0), key_hash([i], 1), key_hash([p, q], 0)
     )
     assert by_int == by_long == by_int[::-1] != reseeded
     assert pairs[0] != pairs[1]

@@ -160,7 +160,7 @@ def test_exported_files_give_the_same_file(spark, inputs, tmp_path, name, option
     ],
 )
 def test_refusals_are_the_same_and_write_nothing(engine, tmp_path, monkeypatch, change, options, message):
-    monkeypatch.setattr("binshrink_spark.rates.units.units.MAX_SEGMENTS", 10)
+    monkeypatch.setattr("binshrink_spark.rates.units.census.MAX_SEGMENTS", 10)
     frame = ads(30)[:0] if change is None else ads(30).assign(**change)
     with pytest.raises(bs.InputError, match=message):
         bs.estimate(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from benchmarks.simulation import as_table
 from binshrink_spark.base.labels import Labels, joined
-from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.rates.review.report import review
@@ -27,8 +27,8 @@ def simulated(units, arms=1):
 
 
 def reviewed(rows, status_quo=None, **settings):
-    table = MemoryTable(rows, 10)
-    fitted = fit(table, table.totals(), FitSettings(**{"replicates": 100, **settings}))
+    table = as_table(rows, 10)
+    fitted = fit(table, table.census.totals, FitSettings(**{"replicates": 100, **settings}))
     return fitted, review(fitted, summarise(fitted, status_quo), status_quo)
 
 

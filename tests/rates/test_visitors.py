@@ -5,15 +5,13 @@ import pandas as pd
 import pytest
 
 import binshrink_spark as bs
-from benchmarks.simulation import fit_rows
-from benchmarks.visitors import Traffic, by_unit, judge, simulate, students
+from benchmarks.simulation import fit_rows, rows_of
+from benchmarks.visitors import Traffic, by_unit, judge, simulate, students, visitor_sums
 from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels
+from binshrink_spark.corrections.busy_visitors import dominant_visitors, placeholder_warnings
 from binshrink_spark.corrections.visitors import (
     VisitorModel,
-    dominant_visitors,
-    placeholder_warnings,
-    visitor_sums,
 )
 from binshrink_spark.rates.review.report import review
 from binshrink_spark.rates.review.summary import summarise
@@ -21,9 +19,8 @@ from tests.conftest import DATA, INPUTS
 
 
 def test_the_sums_are_by_visitor_and_each_unknown_trial_is_a_visitor():
-    y, m = np.array([[1.0, 2, 0, 60, 2]]), np.array([[2.0, 3, 1, 70, 90]])
-    visitor, known = np.array([0, 0, 1, 2, 3]), np.array([True] * 4 + [False])
-    sums = visitor_sums(y, m, np.zeros(5, int), visitor, known).ravel()
+    y, m, known = np.array([3, 0, 60, 2]), np.array([5, 1, 70, 90]), np.array([True] * 3 + [False])
+    sums = visitor_sums(y, m, np.zeros(4, int), known).ravel()
     y, m = np.r_[3, 0, 60, 1, 1, [0] * 88], np.r_[5, 1, 70, [1] * 90]
     assert list(sums) == [m @ m, m**2 @ m, y @ y, y @ m, 60, 70, 70**2, 70**3, 60**2, 60 * 70]
 
@@ -62,7 +59,7 @@ def test_real_counts_add_up_in_each_segment_and_the_verdict_is_plain(method):
     )
     np.testing.assert_allclose(implied, real)
     assert np.nanmean(columns["sure"]) == pytest.approx(fitted.risk)
-    saved = fitted.rule.for_new_data().apply(fitted.table.rows)
+    saved = fitted.rule.for_new_data().apply(rows_of(fitted.table))
     np.testing.assert_allclose(saved["weight"], columns["weight"], atol=0.05)
     summary = summarise(fitted, None)
     assert summary.trials == rows.trials.sum() > 3 * summary.visitors.effective_trials

@@ -9,14 +9,14 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.engine.output import output_of
 from binshrink_spark.io.places import locations
-from binshrink_spark.io.reading.inputs import read
-from binshrink_spark.io.writing.spark_output import SparkOutput
 from binshrink_spark.runs.job import after_caller, run_job
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 from binshrink_spark.runs.review import Review
 from tests.deployment.limits import refuse_caching
+from tests.sources import read
 
 # Other clicks each time it is read.
 DRIFTING = "SELECT abs(hash(reflect('java.util.UUID', 'randomUUID'))) AS clicks FROM range(0, 3, 1, 1)"
@@ -27,11 +27,11 @@ def copy(data, *, holds=True, meanwhile=lambda: None, **given):
     options, seen = JobOptions.parse(given), {}
 
     def compute(job):
-        source = read(data, options, job.spark)
-        rows = job.cache.keep(source.frame) if holds else source.frame
-        seen["clicks"] = clicks(rows)
+        source = job.read(data, options)
+        rows = source.frame.keep() if holds else source.frame
+        seen["clicks"] = clicks(rows.data)
         meanwhile()
-        output, _ = SparkOutput.of(rows, [("clicks", source.column("clicks"))], ["clicks"], {})
+        output, _ = output_of(rows, [("clicks", source.column("clicks"))], ["clicks"], {})
         return Outcome(output, Summary(), lambda summary: Review("", [], {}), [source], 3, totals=seen)
 
     return run_job("copy", options, [data], compute), seen["clicks"]
@@ -64,7 +64,7 @@ def test_a_result_that_differs_from_its_summary_replaces_nothing(spark, target, 
     history = {"history": "table:held.history"} if "table" in target else {}
     with pytest.raises(InputError, match=r"changed while the job ran: the summary has [\d,]+ clicks, and"):
         copy("table:drifting", holds=False, output=target, overwrite=True, **history)
-    assert sorted(int(row[0]) for row in read(target, JobOptions(), spark).frame.collect()) == [1, 2, 3]
+    assert sorted(int(row[0]) for row in read(target, JobOptions(), spark).frame.rows()) == [1, 2, 3]
     assert tables(spark) <= {"out"} and not list(Path().glob(".*"))
 
 

@@ -19,9 +19,7 @@ from binshrink_spark import InputError
 from binshrink_spark.base.staging import WriteError
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.cli.terminal import show
-from binshrink_spark.io.reading.inputs import read
-from binshrink_spark.io.writing.memory_output import MemoryOutput
-from binshrink_spark.io.writing.spark_output import SparkOutput
+from binshrink_spark.engine.output import output_of
 from binshrink_spark.runs import build
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.mlflow import record
@@ -48,17 +46,12 @@ def copy(input=ROWS, *, units=3, rate=0.1, meanwhile=lambda: None, kind=JobOptio
         return Review("Copy", ["All *is* well."], metrics, [plot], [listing, examples])
 
     def compute(job):
-        source = read(input, options, job.spark)
+        source = job.read(input, options)
         source.notes.append("A guess was made.")
         meanwhile()
         summary = Summary(rows_skipped=2, skipped_by_reason={"negative": 2})
         tables = {"segments": pd.DataFrame({"site": ["a"]})}
-        if job.spark:
-            rows = SparkOutput(source.frame, source.names)
-        else:
-            rows, _ = MemoryOutput.of(
-                [(name, source.column(name)) for name in source.names], (), {}, source.position
-            )
+        rows, _ = output_of(source.frame, [(name, source.column(name)) for name in source.names], (), {})
         return Outcome(rows, summary, review, [source], units, rate, tables=tables, objections=objections)
 
     return run_job("copy", options, [input, *options.named_inputs()], compute, in_memory=True)

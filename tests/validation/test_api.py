@@ -7,12 +7,11 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.corrections.visitors import VisitorSums
-from binshrink_spark.engine.spark.cache import job_cache
-from binshrink_spark.io.reading.inputs import read
-from binshrink_spark.rates.spark.units import units_on_spark
+from binshrink_spark.rates.units.units import form_units
 from binshrink_spark.validation.options import ValidateOptions
 from binshrink_spark.validation.parts import training_part, training_visitors, without_keys
 from binshrink_spark.validation.thinning import Thinning
+from tests.sources import read
 
 COUNTS = {"successes": "clicks", "trials": "views", "unit": "ad"}
 
@@ -70,10 +69,9 @@ def test_the_command_prints_and_writes_the_ranking(ads, tmp_path, monkeypatch, c
 
 def test_held_out_events_are_taken_from_the_learner(spark, events):
     options = ValidateOptions.parse({"successes": "clicked", "unit": "ad", "covariates": "position"})
-    with job_cache() as cache:
-        units = units_on_spark(read(events, options, spark), options, "fail", cache)
-        part, totals = training_part(without_keys(units.table), Thinning(0.3, 0), cache)
-        cases = part.frame.toPandas()
+    units = form_units(read(events, options, spark), options, "fail")
+    part, totals = training_part(without_keys(units.table), Thinning(0.3, 0))
+    cases = part.frame.collect().to_pandas()
     assert part.split and totals.units.sum() == 300
     by_unit = cases.groupby("unit_hash")
     assert (by_unit[["y0", "n0"]].sum().to_numpy() == by_unit[["uy0", "un0"]].first().to_numpy()).all()
@@ -86,14 +84,13 @@ def test_held_out_events_are_taken_from_the_learner(spark, events):
 
 def test_visitors_are_held_out_whole_and_unknown_ones_trial_by_trial(spark, monkeypatch):
     # Visitor v has 2^v trials in each ad, so a sum of trials spells out who is in it. None is a placeholder.
-    monkeypatch.setattr("binshrink_spark.corrections.visitors.PLACEHOLDER_RATIO", np.inf)
+    monkeypatch.setattr("binshrink_spark.corrections.busy_visitors.PLACEHOLDER_RATIO", np.inf)
     rows = [(ad, v, v % 2, 2**v, 2**v // 2) for ad in (0, 1) for v in range(40)] + [(2, None, 0, 9000, 3000)]
     frame = pd.DataFrame(rows, columns=["ad", "visitor", "slot", "views", "clicks"])
     options = ValidateOptions.parse({**COUNTS, "cluster": "visitor", "covariates": "slot"})
-    with job_cache() as cache:
-        units = units_on_spark(read(frame, options, spark), options, "fail", cache, keep_rows=True)
-        part, totals = training_visitors(units, Thinning(0.3, 0), 0, cache)
-        found = part.by_unit().sample()[0]
+    units = form_units(read(frame, options, spark), options, "fail", keep_rows=True)
+    part, totals = training_visitors(units.rows, units.grouping, Thinning(0.3, 0), 0)
+    found = part.by_unit().sample()[0]
     found = found[np.argsort(found.trials[0])]
     (clicks,), (views,) = found.extra["held"]
     assert list(found.trials[0] + views) == [9000, 2**40 - 1, 2**40 - 1] and views[1] == views[2]

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from benchmarks.simulation import as_table, rows_of
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.corrections.visitors import visitor_terms
-from binshrink_spark.learning.memory import MemoryTable
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.runs.page import Page
 from binshrink_spark.validation import methods as methods_module
 from binshrink_spark.validation.compare import ValidationSettings, compare
 from binshrink_spark.validation.options import ValidateOptions
+from binshrink_spark.validation.parts import training_part
 from binshrink_spark.validation.report import review
 from binshrink_spark.validation.scores import Losses, holdout_losses
 from binshrink_spark.validation.thinning import Thinning
@@ -38,19 +39,23 @@ def simulated(units, arms=1, seed=0):
 
 
 def whole(rows):
-    table = MemoryTable(rows, 10)
-    return table, table.totals()
+    table = as_table(rows, 10)
+    return table, table.census.totals
+
+
+def thinned(repeat, rows):
+    return rows_of(training_part(as_table(rows), Thinning(0.3, repeat))[0])
 
 
 def compared(rows, repeats=1, status_quo=None, **settings):
-    parts = (whole(Thinning(0.3, repeat).training(rows)) for repeat in range(repeats))
+    parts = (whole(thinned(repeat, rows)) for repeat in range(repeats))
     plan = ValidationSettings(FitSettings(covariates=len(rows.covariates), **settings), 0.3, status_quo)
     return compare(whole(rows), parts, plan)
 
 
 def estimated(rows, method):
     fitted = fit(*whole(rows), FitSettings(method=method, covariates=1, replicates=10))
-    return fitted, fitted.rule.apply(fitted.table.rows)["estimate"]
+    return fitted, fitted.rule.apply(rows_of(fitted.table))["estimate"]
 
 
 def verdict(found):
@@ -66,7 +71,7 @@ def case(request):
 @pytest.mark.parametrize("method", ["linear", "adaptive"])
 def test_the_figures_follow_their_definitions_and_find_the_true_risk(case, method):
     rows, rates, found = case
-    kept, training = (rows.trials >= 3).all(axis=0), Thinning(0.3, 0).training(rows)
+    kept, training = (rows.trials >= 3).all(axis=0), thinned(0, rows)
     n, m = rows.trials[:, kept], training.extra["held"][1]
     p0, p, q = rows.successes[:, kept] / n, contrast(training.rates), contrast(training.extra["held"][0] / m)
     estimate, truth = estimated(training, method)[1], contrast(rates)[kept]
@@ -109,7 +114,7 @@ def test_the_methods_that_move_with_a_covariate_are_those_marked_as_using_it(cas
 
 def test_the_surfaces_are_the_errors_at_each_lambda(case):
     rows, _, found = case
-    fitted, methods = estimated(Thinning(0.3, 0).training(rows), "linear")[0], found.summary.methods
+    fitted, methods = estimated(thinned(0, rows), "linear")[0], found.summary.methods
     points = {"raw": (1, 0), "pooled": (0, 0), "status_quo": (0.5, 0.3), "linear": fitted.rule.lambda_}
     for name, point in points.items():
         assert found.surfaces.holdout(*point) == pytest.approx(methods[name].holdout_mse)
@@ -122,7 +127,7 @@ def test_the_surfaces_are_the_errors_at_each_lambda(case):
 def test_the_standard_error_is_the_spread_over_fresh_tables(repeats):
     def figures(seed):
         rows = simulated(400, seed=seed)[0]
-        parts = [Thinning(0.3, repeat).training(rows) for repeat in range(repeats)]
+        parts = [thinned(repeat, rows) for repeat in range(repeats)]
         sums = [
             holdout_losses(
                 400, p, {"raw": p.rates, "prior": (p.successes + 2) / (p.trials + 9)}, "trials", None
@@ -160,7 +165,7 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
     found = compare(whole(of_visitors(True)), [whole(training)], ValidationSettings(settings, 0.3))
 
     fitted, ranked = fit(*whole(training), settings), found.summary.ranked
-    estimates = {"adaptive": fitted.rule.estimate(fitted.table.rows), "pooled": y.sum() / m.sum()}
+    estimates = {"adaptive": fitted.rule.estimate(rows_of(fitted.table)), "pooled": y.sum() / m.sum()}
     for name, estimate in estimates.items():
         true_ratio = np.sum((estimate - theta[kept]) ** 2) / np.sum((training.rates - theta[kept]) ** 2)
         assert abs(ranked[name].risk_ratio - true_ratio) < 3 * ranked[name].risk_ratio_se < 0.4 * true_ratio
@@ -171,7 +176,7 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
 
 
 def test_copies_within_a_group_are_not_new_evidence():
-    part = Thinning(0.3, 0).training(simulated(400)[0])
+    part = thinned(0, simulated(400)[0])
     copies = part[np.tile(np.arange(len(part)), 4)]
     once, fourfold = (
         Losses(holdout_losses(len(p), p, {"raw": p.rates, "half": p.rates / 2}, "trials", None)).excess(

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.simulation import as_table, rows_of
 from binshrink_spark.learning.table import Batch
+from binshrink_spark.validation.parts import training_part
 from binshrink_spark.validation.thinning import Thinning, envelope
 
 UNITS = 40_000
@@ -73,7 +75,8 @@ def test_how_many_trials_are_held_out():
 
 def test_a_unit_needs_two_training_trials_in_each_arm():
     trials = np.array([[0.0, 2, 3, 3, 10], [9, 9, 2, 3, 20]])
-    training = Thinning(0.3, 0).training(Batch(trials, trials, np.arange(5), HASHES[:5], HASHES[:5]))
+    table = as_table(Batch(trials, trials, np.arange(5), HASHES[:5], HASHES[:5]))
+    training = rows_of(training_part(table, Thinning(0.3, 0))[0])
     assert training.fold.tolist() == [3, 4]
     assert training.successes.tolist() == training.trials.tolist() == [[2, 7], [2, 14]]
     assert training.extra["held"][0].tolist() == training.extra["held"][1].tolist() == [[1, 3], [1, 6]]

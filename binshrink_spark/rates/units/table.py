@@ -159,7 +159,7 @@ class CaseTable:
         return replace(self, frame=frame, predictor=None).by_unit()
 
     def index_categories(self, named: Mapping[int, Sequence[Level]]) -> "CaseTable":
-        """The table with each of these categories as an index into its named levels, which is cheap to send."""
+        """The table with these categories as indexes into their named levels, which are cheap to send."""
         texts = categories_of(self.frame)
         new = {index: named[index] for index in texts.keys() & named if len(named[index]) <= MANY_LEVELS}
         if not new:

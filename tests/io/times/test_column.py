@@ -7,8 +7,8 @@ import pytest
 from binshrink_spark import InputError
 from binshrink_spark.io.columns.checks import Checks
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.times.column import read_times
+from tests.sources import numbers, read, rows_by_code
 
 DAYS = pd.date_range("2025-03-22", periods=14)  # over a month's end, and a change of Europe's clocks
 HOURS = pd.date_range("2025-02-28", periods=48, freq=pd.Timedelta(hours=1))
@@ -40,7 +40,7 @@ def labels(columns, period=None, names=None, spark=None, **options):
     source = opened(columns, spark, **options)
 
     def rows(values):
-        return np.array(source.frame.select(values).collect(), float)[:, 0] if spark else values
+        return numbers(source, values)
 
     times = read_times(source, names or source.names, period)
     times = times.revised(*[rows(times.moment)] * 2) or times
@@ -194,7 +194,7 @@ def test_what_the_values_leave_open_is_refused_with_a_remedy(columns, options, m
 
 def test_odd_values_are_invalid_rows():
     source = opened([*DAYS.strftime("%Y%m%d"), "20250231", "0", "(other)", "NULL", None])
-    assert Checks(read_times(source, ["t"], None).problems).counts() == {0: 14, 1: 2, 2: 3}
+    assert rows_by_code(source, Checks(read_times(source, ["t"], None).problems)) == {0: 14, 1: 2, 2: 3}
 
 
 def test_a_second_column_takes_the_firsts_scale_and_order_and_may_be_blank():

@@ -7,7 +7,7 @@ from scipy.special import betaln, expit, logit
 from scipy.stats import beta, binom
 
 from benchmarks.prior import one_arm, small_table, two_arms
-from benchmarks.simulation import Scenario, as_batch, fit_rows, simulate
+from benchmarks.simulation import Scenario, as_batch, fit_rows, rows_of, simulate
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.rates.adaptive.mixture import Components
 from binshrink_spark.rates.adaptive.posterior import RateLikelihood
@@ -128,7 +128,7 @@ def test_large_segments_have_intervals_of_their_own_width():
 def test_fractional_successes_give_estimates_between_those_of_whole_ones():
     rows, _ = simulate(Scenario(0.1, units=800), 0)
     fitted, _ = fit_rows(replace(rows, successes=rows.successes * 0.9), replicates=10)
-    rule, units = fitted.rule.for_new_data(), fitted.table.rows
+    rule, units = fitted.rule.for_new_data(), rows_of(fitted.table)
     none, some, one = (rule.apply(replace(units, successes=units.successes * 0 + y)) for y in (0, 0.3, 1))
     assert (none["estimate"] < some["estimate"]).all() and (some["estimate"] < one["estimate"]).all()
     assert np.isfinite(some["sure"][units.usable]).all()

@@ -11,9 +11,9 @@ from binshrink_spark import InputError
 from binshrink_spark.io.columns.checks import Checks, count_pair
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.inputs import read
 from tests.io.cases import COVARIATES, SUCCESSES, ZONE
 from tests.io.conftest import either_ansi_mode  # noqa: F401
+from tests.sources import numbers, read, rows_by_code
 
 # A covariate's case has None for its options.
 CASES = [(cells, None, right) for cells, right in COVARIATES] + SUCCESSES
@@ -37,7 +37,8 @@ def test_memory_reads_each_case(cells, options, right):
             found, problems = covariate.value, covariate.problems
         else:
             found, _, problems = count_pair(source, "x", "n")
-        Checks(problems).settle(Checks(problems).counts(), source, [], "fail")
+        Checks(problems).settle(rows_by_code(source, Checks(problems)), source, [], "fail")
+        found = numbers(source, found)
     except InputError as error:
         found = error
     check(found, right, cells)
@@ -45,11 +46,9 @@ def test_memory_reads_each_case(cells, options, right):
 
 def test_spark_reads_each_case(spark, either_ansi_mode):  # noqa: F811
     """The cases lie side by side, so that one query reads them all."""
-    from pyspark.sql import functions as F
-
     frame = pd.DataFrame({str(at): pd.Series(case[0], dtype=object) for at, case in enumerate(CASES)})
     whole = read(frame.assign(n=2000), ReadOptions.parse({}), spark)
-    columns, problems = [], {}
+    columns, problems = {}, {}
     for name, (cells, options, right) in zip(frame, CASES, strict=True):
         own = {name: shapes} if (shapes := whole.spelling.columns.get(name)) else {}
         source = replace(
@@ -61,10 +60,10 @@ def test_spark_reads_each_case(spark, either_ansi_mode):  # noqa: F811
                 value, problems[name] = covariate.value, covariate.problems
             else:
                 value, _, problems[name] = count_pair(source, name, "n")
-            columns += [value.alias(name), F.lit(Checks(problems[name]).code).alias(f"code{name}")]
+            columns |= {name: value, f"code{name}": Checks(problems[name]).code}
         except InputError as error:
             check(error, right, cells)
-    rows = whole.frame.select(*columns).collect()
+    rows = whole.frame.select(**columns).collect().to_pylist()
     for name, faults in problems.items():
         cells, _, right = CASES[int(name)]
         values, codes = ([row[key] for row in rows[: len(cells)]] for key in (name, f"code{name}"))

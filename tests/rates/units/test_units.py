@@ -6,12 +6,11 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark.corrections.visitors import VisitorSums
-from binshrink_spark.engine.spark.cache import job_cache
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.learning.table import Subsample
 from binshrink_spark.rates.options import EstimateOptions
-from binshrink_spark.rates.spark.units import units_on_spark
+from binshrink_spark.rates.units.units import form_units
 from tests.clicks import COUNTS
+from tests.sources import read
 
 
 @pytest.fixture(scope="module")
@@ -38,9 +37,8 @@ def test_each_unit_has_the_sums_of_its_visitors_and_its_threshold(spark, log, co
     arms = {"arm": "arm", "first": "a", "second": "b"}
     given = {"successes": "click", "unit": "ad", "by": "site", "cluster": "visitor", "threshold": "floor"}
     options = EstimateOptions.parse(given | arms | {"covariates": covariates})
-    with job_cache() as cache:
-        units = units_on_spark(read(log, options, spark), options, "fail", cache)
-        rows = units.table.by_unit().sample()[0]
+    units = form_units(read(log, options, spark), options, "fail")
+    rows = units.table.by_unit().sample()[0]
     rows = rows[np.argsort(rows.extra["threshold"])]
     assert (
         list(rows.extra["threshold"]) == [ad / 100 for ad in range(30)]
@@ -98,9 +96,8 @@ def test_a_view_is_scanned_at_most_twice(spark, log, tmp_path, monkeypatch, comm
 
 def test_a_subsample_has_just_the_units_in_the_low_buckets(spark, log):
     options = EstimateOptions.parse({"successes": "click", "unit": "ad"})
-    with job_cache() as cache:
-        table = units_on_spark(read(log, options, spark), options, "fail", cache).table
-        rows = table.sample()[0]
-        subsample = Subsample({}, np.sort(rows.sample_bucket)[12:13] / 2**16)
-        found = table.reduce(lambda rows: {"hashes": list(rows.unit_hash)}, subsample=subsample)
+    table = form_units(read(log, options, spark), options, "fail").table
+    rows = table.sample()[0]
+    subsample = Subsample({}, np.sort(rows.sample_bucket)[12:13] / 2**16)
+    found = table.reduce(lambda rows: {"hashes": list(rows.unit_hash)}, subsample=subsample)
     assert sorted(found["hashes"]) == sorted(rows.unit_hash[np.argsort(rows.sample_bucket)[:12]])

@@ -11,11 +11,11 @@ import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
 from tests import reference
 from tests.clicks import COUNTS, OWN_COLUMNS, ads, events, in_long_form
+from tests.sources import read
 
 SECOND_ARM = {"vs_successes": "clicks_b", "vs_trials": "views_b"}
 LONG = {"arm": "arm", "first": "a", "second": "b"}
