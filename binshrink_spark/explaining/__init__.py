@@ -1,0 +1,1 @@
+"""`explain`: which segments moved a rate, and whether they moved by more than noise."""
