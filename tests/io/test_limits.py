@@ -57,7 +57,7 @@ def test_every_member_of_a_gzip_file_counts(saved, in_memory, monkeypatch):
     members = [b"ad,clicks\n", *[b"a,1\n" * 1000] * 50, b"b,1\n"]
     path = saved(b"".join(map(gzip.compress, members)), "in.csv.gz")
     assert sizes.size_of([path], ReadOptions())[:2] == (50_002, 200_014)
-    assert len(in_memory(path)) == 50_001
+    assert len(in_memory(path).frame.collect()) == 50_001
     monkeypatch.setattr(sizes, "available_memory", lambda: 10**7)  # enough for its bytes, but not its rows
     with pytest.raises(bs.InputError, match="about 50,000 rows"):
         in_memory(path)
@@ -67,7 +67,7 @@ def test_a_stray_cell_costs_no_data(in_memory, texts, tmp_path):
     source = in_memory(workbook(tmp_path / "in.xlsx", Sheet="ZZ2", Notes="XFD1048576"))
     assert texts(source) == [("a", "1", "10", "x"), ("b", "2", "20", None)]
     source = in_memory(workbook(tmp_path / "in.xlsx", Sheet="A50000"))
-    assert len(source) == 2 and "from row 50000 on" in source.notes[0]
+    assert len(texts(source)) == 2 and "from row 50000 on" in source.notes[0]
 
 
 @pytest.fixture
@@ -144,8 +144,8 @@ def test_counts_whose_total_no_integer_holds_are_refused(engine, units):
 
 
 def test_a_units_sum_is_never_rounded_in_memory():
-    with pytest.raises(bs.InputError, match=r"one unit in column 'views' add up to more than 2\^53"):
-        bs.estimate(huge_counts(30, 10), **COUNTS)
+    summed = bs.estimate(huge_counts(30, 10), **COUNTS, method="linear", replicates=10)
+    assert set(summed.estimates["views"]) == {3 * (2**53 - 1)}
     result = bs.estimate(huge_counts(30, 30), **COUNTS, method="linear", replicates=10)
     assert set(result.estimates["views"]) == {2**53 - 1}
 
