@@ -134,6 +134,14 @@ class Expression:
     def mean(self) -> Expression:
         return call("mean", self)
 
+    def variance(self) -> Expression:
+        """The mean square about the mean."""
+        return call("variance", self)
+
+    def distinct(self) -> Expression:
+        """A list of the different values, in no order."""
+        return call("distinct", self)
+
     def min(self) -> Expression:
         return call("min", self)
 

@@ -57,6 +57,16 @@ class Groups(NamedTuple):
         found = table.group_by("group", use_threads=False).aggregate([("value", function)])
         return found.sort_by("group")[f"value_{function}"].combine_chunks()
 
+    def variances(self, values: pa.Array) -> pa.Array:
+        # Measured from a value of its own, a constant group has a variance of exactly 0, as on Spark.
+        shifted = pc.subtract(values, self.by_arrow(values, "min").take(self.of_row))
+        return self.by_arrow(shifted.cast(pa.float64(), safe=False), "variance")
+
+    def distinct(self, values: pa.Array) -> pa.Array:
+        if not len(values):
+            return pa.array([[]] * self.size, pa.list_(values.type))
+        return self.by_arrow(values, "distinct")
+
     def greatest_by(self, values: pa.Array, rank: pa.Array) -> pa.Array:
         order = pc.sort_indices(rank).to_numpy()[: len(rank) - rank.null_count]
         last = np.full(self.size, -1)
@@ -73,6 +83,8 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "sum": Groups.sums,
     "checked sum": Groups.sums,
     "count": Groups.counts,
+    "variance": Groups.variances,
+    "distinct": Groups.distinct,
     "max by": Groups.greatest_by,
     **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min", "max")},
 }

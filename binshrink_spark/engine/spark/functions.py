@@ -137,6 +137,8 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "sum": F.sum,
     "checked sum": _checked_sum,
     "mean": F.avg,
+    "variance": F.var_pop,
+    "distinct": F.collect_set,
     "min": F.min,
     "max": F.max,
     "max by": F.max_by,
