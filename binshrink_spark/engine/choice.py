@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
@@ -27,19 +27,18 @@ class EngineChoice(NamedTuple):
 
 def choose_engine(
     asked: str,
-    inputs: Sequence[Any],
+    inputs: Sequence[object],
     options: ReadOptions,
     places: Iterable[str] = (),
     *,
     command_line: bool = False,
-    needs_spark: str | None = None,
 ) -> EngineChoice:
-    """`places` are where the job writes. `needs_spark` is a clause that says why the command needs Spark."""
+    """The first of the job's `inputs` sets the kind of its result. `places` are where it writes."""
     if asked == "spark":
         return _spark("--engine spark was given", is_expected=True)
     places = [place for place in places if place]
     foreign = next(filter(None, map(_out_of_reach, inputs)), None)
-    obstacle = foreign or needs_spark or _option_for_spark(options, places)
+    obstacle = foreign or _option_for_spark(options, places)
     if asked == "memory":
         if obstacle:
             raise InputError(f"--engine memory cannot run this job, because {obstacle}. Use --engine spark.")
@@ -48,7 +47,7 @@ def choose_engine(
     if obstacle:
         return _spark(obstacle, is_expected=bool(foreign))
     paths = [item for item in inputs if isinstance(item, str | os.PathLike)]
-    if paths and not command_line:
+    if isinstance(inputs[0], str | os.PathLike) and not command_line:
         hint = 'a path was given, whose result is a Spark DataFrame unless engine="memory" is given too'
         return _spark(hint, is_expected=True)
     if _has_spark() and (paths or places) and _is_on_a_cluster():
@@ -71,7 +70,7 @@ def _has_spark() -> bool:
     return find_spec("pyspark") is not None
 
 
-def _out_of_reach(item: Any) -> str | None:
+def _out_of_reach(item: object) -> str | None:
     """Why only Spark can read an input, if that is so."""
     if locations.is_spark_frame(item):
         return "the input is a Spark DataFrame"

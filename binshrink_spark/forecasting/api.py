@@ -126,5 +126,5 @@ def forecast(
         result.summary.backtest
     """
     parsed = given(ForecastOptions, locals())
-    result = run_job("forecast", parsed, [data], partial(compute, data, parsed), in_memory=True)
+    result = run_job("forecast", parsed, [data], partial(compute, data, parsed))
     return ForecastResult._of(with_joinable_periods(result, data, parsed))

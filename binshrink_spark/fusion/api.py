@@ -2,13 +2,13 @@
 
 from datetime import date
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 from binshrink_spark.fusion.combine import FusionSummary
+from binshrink_spark.fusion.job import compute
 from binshrink_spark.fusion.options import FuseOptions
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Label, Names, Place, given, keywords_of
-from binshrink_spark.runs.outcome import Outcome
 from binshrink_spark.runs.result import Result
 
 
@@ -131,11 +131,4 @@ def fuse(
         bs.fuse(effects=effects.assign(experiment_variance=0.04, observed=0.2)).estimates
     """
     parsed = given(FuseOptions, locals())
-    return FusionResult._of(run_job("fuse", parsed, parsed.inputs, partial(_compute, parsed)))
-
-
-def _compute(*arguments: Any) -> Outcome:
-    # Imported late, so that where Spark is missing the job can first say what to install.
-    from binshrink_spark.fusion.job import compute
-
-    return compute(*arguments)
+    return FusionResult._of(run_job("fuse", parsed, parsed.inputs, partial(compute, parsed)))

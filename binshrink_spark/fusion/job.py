@@ -7,39 +7,36 @@ from functools import partial
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.fusion.combine import SourceEffects, combine, fusible
+from binshrink_spark.fusion.input.sources import read_effects, read_rows
+from binshrink_spark.fusion.input.weighting import fit_propensity, placed, weigh
 from binshrink_spark.fusion.options import FuseOptions
+from binshrink_spark.fusion.output import fusion_output, strata_frame
 from binshrink_spark.fusion.report import review_fusion
-from binshrink_spark.fusion.spark.output import fusion_output, key_columns
-from binshrink_spark.fusion.spark.sources import read_effects, read_rows, stratum_names
-from binshrink_spark.fusion.spark.weighting import fit_propensity, placed, weigh
 from binshrink_spark.fusion.strata import strata_of, treated_values
-from binshrink_spark.io.columns.spark_source import SparkSource
-from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.runs.outcome import Job, Outcome
 
 
 def compute(options: FuseOptions, job: Job) -> Outcome:
-    assert job.spark, "this command runs only on Spark"
-    sources = [read(given, options, job.spark) for given in options.inputs]
+    sources = [job.read(given, options) for given in options.inputs]
     if options.history:
-        keys = key_columns(sources, [stratum_names(source, options) for source in sources])
-        job.check_columns(sources[0].frame, keys, {"estimate": "double"})
+        job.check_columns(*strata_frame(sources, options, [], {}), {"estimate": "double"})
     source_effects = (
         _from_rows(sources, options, job) if options.treated else read_effects(sources[0], options)
     )
     fusion = combine(source_effects, options.estimator, options.gamma)
-    output, renamed = fusion_output(fusion, sources, [stratum_names(source, options) for source in sources])
+    output, renamed = fusion_output(fusion, sources, options)
     review = partial(review_fusion, fusion)
     return Outcome(output, fusion.summary, review, sources, units=len(fusion.strata)).warned(renamed)
 
 
-def _from_rows(sources: list[SparkSource], options: FuseOptions, job: Job) -> SourceEffects:
+def _from_rows(sources: list[Source], options: FuseOptions, job: Job) -> SourceEffects:
     job.progress("Reading the experiment")
     with _blaming("--experiment-data"):
         experiment = read_rows(sources[0], options)
     job.progress("Reading the observational data")
     with _blaming("--observed-data"):
-        log = read_rows(sources[1], options, job.cache)
+        log = read_rows(sources[1], options, is_observed=True)
 
     strata = strata_of([*experiment.groups.keys, *log.groups.keys])
     values = [*experiment.groups.treatment, *log.groups.treatment]

@@ -8,6 +8,7 @@ from binshrink_spark.base.options import Options, flag
 from binshrink_spark.fusion.estimators import DEFAULT_ESTIMATOR, Estimator
 from binshrink_spark.fusion.sensitivity import MAX_GAMMA
 from binshrink_spark.runs.arms import ArmValue
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.options import MAX_COVARIATES, Columns, JobOptions, Seed
 
 # A worker holds every replicate of a stratum's cells at once.
@@ -71,7 +72,7 @@ class FuseOptions(JobOptions, ConfoundingOptions, SourceOptions):
     estimator: Estimator = Field(DEFAULT_ESTIMATOR, description="A + keeps the weight between 0 and 1.")
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Data]:
         return [self.experiment_data, self.observed_data] if self.effects is None else [self.effects]
 
     @model_validator(mode="after")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from binshrink_spark.base.labels import Labels
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.fusion.effects import ArmMoments
 from binshrink_spark.learning.features import Covariate, Encoder
-from binshrink_spark.learning.regression import fit_logistic, logistic_equations
+from binshrink_spark.learning.regression import Equations, fit_logistic, logistic_equations
 
 MAX_MODELS = 1000
 MAX_CURVATURE_ENTRIES = 10_000_000
@@ -82,7 +81,7 @@ class Propensity:
             for model, design, treated, weight in self._by_model(patterns)
         }
 
-    def stepped(self, equations: Mapping[Any, Any]) -> tuple["Propensity", bool]:
+    def stepped(self, equations: Mapping[int, Equations]) -> tuple["Propensity", bool]:
         """Take one Newton step, and say whether it was so short that another would change little."""
         coefficients, settled = self.coefficients.copy(), True
         for model, sums in equations.items():

@@ -2,13 +2,13 @@
 
 from datetime import date
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
+from binshrink_spark.population.job import compute
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.summary import PopulationSummary
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import Data, Label, Names, Place, given, keywords_of
-from binshrink_spark.runs.outcome import Outcome
 from binshrink_spark.runs.result import Result
 
 
@@ -122,11 +122,4 @@ def population_mean(
     """
     parsed = given(PopulationOptions, locals())
     inputs = [data] if parsed.strata is None else [data, parsed.strata]
-    return PopulationResult._of(run_job("population", parsed, inputs, partial(_compute, data, parsed)))
-
-
-def _compute(*arguments: Any) -> Outcome:
-    # Imported late, so that where Spark is missing the job can first say what to install.
-    from binshrink_spark.population.job import compute
-
-    return compute(*arguments)
+    return PopulationResult._of(run_job("population", parsed, inputs, partial(compute, data, parsed)))

@@ -3,38 +3,37 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
-from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.reading.inputs import read
+from binshrink_spark.base.expressions import col
+from binshrink_spark.engine.inputs import numbered
+from binshrink_spark.population.columns import ARMS, Cut
 from binshrink_spark.population.mean import ArmFit, CutFits
 from binshrink_spark.population.options import PopulationOptions
+from binshrink_spark.population.reduction import StrataTotals, count_outcomes, cut_counts, total_strata
 from binshrink_spark.population.report import review_population
-from binshrink_spark.population.spark.columns import ARMS, Cut
-from binshrink_spark.population.spark.reduction import StrataTotals, count_outcomes, cut_counts, total_strata
-from binshrink_spark.population.spark.rows import checked_rows
-from binshrink_spark.population.spark.scoring import count_columns, population_output, scored, shown_columns
-from binshrink_spark.population.spark.strata import Strata, strata_of
+from binshrink_spark.population.rows import checked_rows
+from binshrink_spark.population.scoring import count_columns, population_output, scored, shown_columns
+from binshrink_spark.population.strata import Strata, strata_of
 from binshrink_spark.population.summary import Population, summarise
 from binshrink_spark.runs.arms import other_arms
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
 
-def compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
+def compute(data: Data, options: PopulationOptions, job: Job) -> Outcome:
     job.progress("Reading the strata")
-    assert job.spark, "this command runs only on Spark"
-    sample = read(data, options, job.spark)
+    sample = job.read(data, options)
     if options.tracks and options.log_rows and not options.unit:
         with suppress(InputError):  # only the run's copy of the estimates needs the rows' numbers
-            sample = job.cache.numbered(sample)
+            sample = numbered(sample)
     # The filter speaks of the sample's columns, and a stratum that it empties is still in the population.
     unfiltered = options.model_copy(update={"where": None})
-    listing = None if options.strata is None else read(options.strata, unfiltered, job.spark)
+    listing = None if options.strata is None else job.read(options.strata, unfiltered)
     rows = checked_rows(sample, listing, options)
-    strata = strata_of(rows, options, job.cache)
+    strata = strata_of(rows, options)
     found = total_strata(rows, strata, options)
     counted = count_outcomes(strata)
 
@@ -48,7 +47,7 @@ def compute(data: Any, options: PopulationOptions, job: Job) -> Outcome:
     summary = summarise(population, options.level)
     frame = scored(strata, [arm.value for arm in arms], counted)
     if options.share:
-        weighted = frame.agg(F.sum(F.col("share") * F.col("estimate"))).collect()[0][0]
+        [(weighted,)] = frame.aggregate([], {"weighted": (col("share") * col("estimate")).sum()}).rows()
         summary = replace(summary, share_weighted_posterior=weighted / found.shares)
 
     output, renamed = population_output(frame, rows, strata, found.strata, options)

@@ -92,7 +92,7 @@ class ResponseSums(NamedTuple):
 
     @classmethod
     def terms(cls, answered: Any, size: Any, total: Any, squares: Any, share: Any) -> "ResponseSums":
-        """What each stratum adds, as arrays or as Spark columns. `answered` is 1 where K > 0, and else 0."""
+        """What each stratum adds, as arrays or as expressions. `answered` is 1 where K > 0, and else 0."""
         divisor, share = size + (1 - answered), share * answered
         raw, noise = total / divisor, share * (share / divisor)
         noises = noise, noise * raw, noise * (squares / divisor)

@@ -178,6 +178,4 @@ def estimate(
         result.model.save("model.json")
     """
     parsed = given(EstimateOptions, locals())
-    return EstimateResult._of(
-        run_job("estimate", parsed, [data], partial(compute, data, parsed), in_memory=True)
-    )
+    return EstimateResult._of(run_job("estimate", parsed, [data], partial(compute, data, parsed)))

@@ -44,20 +44,15 @@ on_command_line: ContextVar[bool] = ContextVar("on_command_line", default=False)
 
 
 def run_job(
-    command: str,
-    options: JobOptions,
-    inputs: list[Any],
-    compute: Callable[[Job], Outcome],
-    *,
-    in_memory: bool = False,
+    command: str, options: JobOptions, inputs: list[Any], compute: Callable[[Job], Outcome]
 ) -> Result:
-    """`inputs` end with those that are given as options. `in_memory` says that `compute` has that engine."""
+    """`inputs` begin with the data, may then have a model's file, and end with those given as options."""
     from binshrink_spark.io.columns.rules import check_totals
     from binshrink_spark.io.writing.targets import check_targets
     from binshrink_spark.runs.publish import publish
 
     places = options.destinations()
-    spark, store = _start(command, options, inputs, in_memory)
+    spark, store = _start(command, options, inputs)
     params = {"command": command, **_input_names(inputs), **options.as_text()}
     params["engine"] = "spark" if spark else "memory"  # in place of `auto`
 
@@ -108,21 +103,13 @@ def _skipped(summary: Summary) -> list[str]:
     return [f"{skipped} skipped as invalid: {', '.join(reasons)}."] if summary.rows_skipped else []
 
 
-def _start(
-    command: str, options: JobOptions, inputs: list[Any], in_memory: bool
-) -> tuple[SparkSession | None, Store | None]:
+def _start(command: str, options: JobOptions, inputs: list[Any]) -> tuple[SparkSession | None, Store | None]:
     """The engine's session and the MLflow store. Both take seconds the first time, so they start together."""
     from binshrink_spark.engine.choice import choose_engine
 
     places = [*options.destinations().values(), options.scratch or ""]
-    engine = choose_engine(
-        options.engine,
-        inputs[:1] if in_memory else inputs,  # the second input of `score` is its model
-        options,
-        places,
-        command_line=on_command_line.get(),
-        needs_spark=None if in_memory else f"`{command}` runs only on Spark",
-    )
+    data = [inputs[0], *options.named_inputs()]
+    engine = choose_engine(options.engine, data, options, places, command_line=on_command_line.get())
     if engine.reason:
         on_progress.get()(engine.reason)
     store = Store.find(options.tracking_uri) if options.tracks and not current_worker.get() else None

@@ -168,6 +168,4 @@ def validate(
         result.estimates[["method", "risk_ratio"]]
     """
     parsed = given(ValidateOptions, locals())
-    return ValidationResult._of(
-        run_job("validate", parsed, [data], partial(compute, data, parsed), in_memory=True)
-    )
+    return ValidationResult._of(run_job("validate", parsed, [data], partial(compute, data, parsed)))

@@ -54,7 +54,6 @@ def test_a_path_in_python_promises_a_spark_frame():
         (FRAME, {"where": "clicks > 1"}, "--where", True),
         (FRAME, {"places": ["table:rates"]}, "writes to table:rates", True),
         (FRAME, {"places": ["s3://bucket/rates"]}, "writes to s3://bucket/rates", True),
-        (FRAME, {"needs_spark": "`fuse` runs only on Spark"}, "`fuse` runs only", True),
     ],
 )
 def test_what_only_spark_can_do(data, more, cause, is_explained, monkeypatch):

@@ -7,8 +7,8 @@ from scipy.special import expit
 
 import binshrink_spark as bs
 from binshrink_spark.cli import main
+from binshrink_spark.fusion.input import weighting
 from binshrink_spark.fusion.sensitivity import GAMMAS
-from binshrink_spark.fusion.spark import weighting
 from tests.population.views import unsteady_view
 
 COLUMNS = {"stratum": "segment", "treated": "shown", "outcome": "spend", "replicates": 20}

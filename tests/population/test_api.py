@@ -8,7 +8,7 @@ import pytest
 import binshrink_spark as bs
 from benchmarks.population_accuracy import draw, skewed, summary_of, two_types
 from binshrink_spark.cli import main
-from binshrink_spark.population.spark.reduction import outcome_code
+from binshrink_spark.population.reduction import outcome_code
 from tests.population.views import unsteady_view
 
 pytestmark = pytest.mark.usefixtures("spark")

@@ -54,7 +54,7 @@ def copy(input=ROWS, *, units=3, rate=0.1, meanwhile=lambda: None, kind=JobOptio
         rows, _ = output_of(source.frame, [(name, source.column(name)) for name in source.names], (), {})
         return Outcome(rows, summary, review, [source], units, rate, tables=tables, objections=objections)
 
-    return run_job("copy", options, [input, *options.named_inputs()], compute, in_memory=True)
+    return run_job("copy", options, [input, *options.named_inputs()], compute)
 
 
 @pytest.fixture(scope="module")

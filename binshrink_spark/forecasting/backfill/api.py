@@ -126,5 +126,5 @@ def backfill(
         days.merge(result.estimates, left_on=["ad_id", "date"], right_on=["ad_id", "forecast_for"])
     """
     parsed = given(BackfillOptions, locals())
-    result = run_job("backfill", parsed, [data], partial(compute, data, parsed), in_memory=True)
+    result = run_job("backfill", parsed, [data], partial(compute, data, parsed))
     return BackfillResult._of(with_joinable_periods(result, data, parsed))

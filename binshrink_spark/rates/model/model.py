@@ -249,7 +249,7 @@ def score(path: str | os.PathLike[str], data: Any, /, **options: Any) -> Result:
 
 def _scored(model: Fitted, inputs: list[Any], options: ScoreOptions) -> Result:
     """`inputs` are the data, and then the model's file if it has one."""
-    return run_job("score", options, inputs, partial(compute, model, inputs[0], options), in_memory=True)
+    return run_job("score", options, inputs, partial(compute, model, inputs[0], options))
 
 
 def _local(path: str | os.PathLike[str]) -> Path:

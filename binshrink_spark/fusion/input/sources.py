@@ -5,24 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import (
+    Expression,
+    col,
+    greatest,
+    key_hash,
+    row_count,
+)
+from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.engine.batches import collect, numbers
-from binshrink_spark.engine.spark.cache import Cache
+from binshrink_spark.engine.batches import numbers
 from binshrink_spark.fusion.combine import SourceEffects
 from binshrink_spark.fusion.effects import Effects
+from binshrink_spark.fusion.input import columns
+from binshrink_spark.fusion.input.columns import CODE, FAULT, GROUP, OUTCOME, PROPENSITY, TREATMENT, TRIALS
 from binshrink_spark.fusion.observed import ObservedEffects
 from binshrink_spark.fusion.options import FuseOptions
-from binshrink_spark.fusion.spark import columns
-from binshrink_spark.fusion.spark.columns import CODE, FAULT, GROUP, OUTCOME, PROPENSITY, TREATMENT, TRIALS
 from binshrink_spark.fusion.strata import MAX_STRATA, GroupSums, Key, check_strata, check_two_arms, label
 from binshrink_spark.io.columns.checks import Checks, count_pair, excess
-from binshrink_spark.io.columns.spark_source import SparkSource
-from binshrink_spark.io.columns.spark_values import key_hash
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Problem
 
 # Each stratum has two arms, and a group for each kind of bad row.
@@ -33,41 +36,39 @@ MAX_GROUPS = 20 * MAX_STRATA
 class SourceRows:
     """A source after its first scan."""
 
-    frame: DataFrame  # good rows: GROUP, OUTCOME, and any TRIALS, PROPENSITY and covariates
+    frame: Frame  # good rows: GROUP, OUTCOME, and any TRIALS, PROPENSITY and covariates
     hashes: np.ndarray  # the value of GROUP for each of `groups`
     groups: GroupSums
     skipped: dict[str, int]
 
 
-def read_rows(source: SparkSource, options: FuseOptions, cache: Cache | None = None) -> SourceRows:
-    """Only the observational data are read again, so they alone come with a cache, and with covariates."""
+def read_rows(source: Source, options: FuseOptions, is_observed: bool = False) -> SourceRows:
+    """Only the observational data are read again, so they alone are kept, and have covariates."""
     names = stratum_names(source, options)
     treated = source.resolve(options.treated or "", "--treated")
     # A row with a weight of its own must be possible by itself. Others are judged by their arm's sums.
-    is_weighted = bool(cache and (options.propensity or options.all_covariates))
+    is_weighted = is_observed and bool(options.propensity or options.all_covariates)
     _survey(source, options, is_weighted)
     values, problems, of_sums = _outcome(source, options, summed=not is_weighted)
     treatment = source.text(treated)
-    problems.append(Problem(treated, "missing treatment", "Give every row an arm.", treatment.isNull()))
+    problems.append(Problem(treated, "missing treatment", "Give every row an arm.", treatment.is_null()))
     if is_weighted:
         confounders, more = _confounders(source, options)
         values, problems = values | confounders, problems + more
 
     checks, keys = Checks(problems), [*columns.keys(len(names)), TREATMENT]
     frame = _selected(source, names, {TREATMENT: treatment, **values}, checks)
-    if cache and not source.cheap_to_rescan:
-        frame = cache.keep(frame)
-    group = key_hash([F.col(name) for name in keys], 0).alias(GROUP)
-    sums = frame.groupBy(*keys, CODE).agg(*_sums(counts=TRIALS in values))
-    table = collect(sums.select("*", group, F.lit(of_sums.code).alias(FAULT)).limit(MAX_GROUPS + 1))
+    if is_observed and not source.cheap_to_rescan:
+        frame = frame.keep()
+    group = {GROUP: key_hash([col(name) for name in keys], 0)}
+    sums = frame.aggregate([*keys, CODE], _sums(counts=TRIALS in values))
+    table = sums.with_columns({**group, FAULT: of_sums.code}).first(MAX_GROUPS + 1).collect()
     if len(table) > MAX_GROUPS:
         check_two_arms(_sound(table)[TREATMENT].to_pylist(), treated)
         check_strata(len(table))
     skipped = Counter(checks.settle(_records(table, CODE), source, names, options.invalid))
-    frame, table = frame.filter(F.col(CODE) == 0) if skipped else frame, _sound(table)
-    sums = sums.filter(F.col(CODE) == 0).withColumnsRenamed(
-        dict(zip(keys, plain_names(len(keys)), strict=True))
-    )
+    frame, table = frame.where(col(CODE) == 0) if skipped else frame, _sound(table)
+    sums = sums.where(col(CODE) == 0).renamed(dict(zip(keys, plain_names(len(keys)), strict=True)))
     by_arm = replace(source, frame=sums, header=Header([*names, treated]))
     skipped.update(of_sums.settle(_records(table, FAULT), by_arm, by_arm.names, options.invalid))
     table = _sound(table, FAULT)
@@ -75,15 +76,15 @@ def read_rows(source: SparkSource, options: FuseOptions, cache: Cache | None = N
     if not np.isfinite([total, squares]).all():
         raise InputError("The outcomes are too large to square. Give them in a larger unit.")
     groups = GroupSums(_keys(table, names), table[TREATMENT].to_pylist(), rows, total, squares)
-    return SourceRows(frame.select(group, *values), table[GROUP].to_numpy(), groups, dict(skipped))
+    return SourceRows(frame.select(*values, **group), table[GROUP].to_numpy(), groups, dict(skipped))
 
 
-def read_effects(source: SparkSource, options: FuseOptions) -> SourceEffects:
+def read_effects(source: Source, options: FuseOptions) -> SourceEffects:
     """A blank effect is missing from its source."""
     names = stratum_names(source, options)
     values, problems = _effect_columns(source)
     checks = Checks(problems)
-    table = collect(_selected(source, names, values, checks).limit(MAX_STRATA + 1))
+    table = _selected(source, names, values, checks).first(MAX_STRATA + 1).collect()
     check_strata(len(table))
     skipped = checks.settle(Counter(table[CODE].to_pylist()), source, names, options.invalid)
     table = _sound(table)
@@ -100,24 +101,24 @@ def read_effects(source: SparkSource, options: FuseOptions) -> SourceEffects:
     return SourceEffects(strata, experiment, observed, skipped)
 
 
-def stratum_names(source: SparkSource, options: FuseOptions) -> list[str]:
+def stratum_names(source: Source, options: FuseOptions) -> list[str]:
     return list(dict.fromkeys(source.resolve(name, "--stratum") for name in options.stratum or ["stratum"]))
 
 
-def _survey(source: SparkSource, options: FuseOptions, is_weighted: bool) -> None:
+def _survey(source: Source, options: FuseOptions, is_weighted: bool) -> None:
     """If numbers come as text, one scan learns how all of them are spelt."""
 
     def found(*names: str | None) -> list[str]:
         return [column for name in names if name for column in source.header.candidates(name)]
 
     outcomes = found(options.outcome, options.successes, options.trials)
-    if is_weighted and any(isinstance(source.type_of(name), T.StringType) for name in outcomes):
+    if is_weighted and any(source.value_type(name) == "text" for name in outcomes):
         source.survey(outcomes + found(options.propensity, *options.covariates))
 
 
 def _outcome(
-    source: SparkSource, options: FuseOptions, summed: bool
-) -> tuple[dict[str, Column], list[Problem], Checks]:
+    source: Source, options: FuseOptions, summed: bool
+) -> tuple[dict[str, Expression], list[Problem], Checks]:
     """A row's values and problems, and the checks of an arm's sums."""
     option = "--outcome" if options.outcome else "--successes"
     name = source.resolve(options.outcome or options.successes or "", option)
@@ -126,11 +127,11 @@ def _outcome(
         return {OUTCOME: checked.value}, list(checked.problems), Checks([])
     trials = options.trials and source.resolve(options.trials, "--trials")
     y, n, problems = count_pair(source, name, trials, summed)
-    of_sums = Checks([excess(name, trials, F.col("total"), F.col("rows"))] if trials else [])
+    of_sums = Checks([excess(name, trials, col("total"), col("rows"))] if trials else [])
     return {OUTCOME: y.cast("double"), TRIALS: n.cast("double")}, list(problems), of_sums
 
 
-def _confounders(source: SparkSource, options: FuseOptions) -> tuple[dict[str, Column], list[Problem]]:
+def _confounders(source: Source, options: FuseOptions) -> tuple[dict[str, Expression], list[Problem]]:
     if options.propensity:
         name = source.resolve(options.propensity, "--propensity")
         chance = source.number(name)
@@ -147,7 +148,7 @@ def _confounders(source: SparkSource, options: FuseOptions) -> tuple[dict[str, C
     return {columns.covariate(at): covariate.value for at, covariate in enumerate(found)}, problems
 
 
-def _effect_columns(source: SparkSource) -> tuple[dict[str, Column], list[Problem]]:
+def _effect_columns(source: Source) -> tuple[dict[str, Expression], list[Problem]]:
     present = {name.strip().lower() for name in source.names}
     roles = ["experiment", "experiment_variance", "observed"]
     roles += [role for role in ("observed_variance", "share") if role in present]
@@ -157,7 +158,7 @@ def _effect_columns(source: SparkSource) -> tuple[dict[str, Column], list[Proble
     problems = [problem for number in found for problem in number.problems]
     for role, effect in (("experiment_variance", "experiment"), ("share", "observed")):
         if role in values:
-            missing = values[role].isNull() & values[effect].isNotNull()
+            missing = values[role].is_null() & ~values[effect].is_null()
             problems += [Problem(names[role], "missing value", f"Each {effect} effect needs one.", missing)]
     for role in roles:
         if role not in ("experiment", "observed"):
@@ -165,20 +166,16 @@ def _effect_columns(source: SparkSource) -> tuple[dict[str, Column], list[Proble
     return values, problems
 
 
-def _selected(
-    source: SparkSource, stratum: list[str], values: dict[str, Column], checks: Checks
-) -> DataFrame:
+def _selected(source: Source, stratum: list[str], values: dict[str, Expression], checks: Checks) -> Frame:
     named = dict(zip(columns.keys(len(stratum)), map(source.text, stratum), strict=True)) | values
-    return source.frame.select(
-        *(value.alias(name) for name, value in named.items()), F.lit(checks.code).alias(CODE)
-    )
+    return source.frame.select(**named, **{CODE: checks.code})
 
 
-def _sums(counts: bool) -> list[Column]:
-    records, total = F.count("*"), F.sum(OUTCOME)
-    rows = F.sum(TRIALS) if counts else records
-    squares = total * (rows - total) / F.greatest(rows, F.lit(1)) if counts else F.var_pop(OUTCOME) * rows
-    return [records.alias("records"), rows.alias("rows"), total.alias("total"), squares.alias("squares")]
+def _sums(counts: bool) -> dict[str, Expression]:
+    records, total = row_count(), col(OUTCOME).sum()
+    rows = col(TRIALS).sum() if counts else records
+    squares = total * (rows - total) / greatest(rows, 1) if counts else col(OUTCOME).variance() * rows
+    return {"records": records, "rows": rows, "total": total, "squares": squares}
 
 
 def _records(table: pa.Table, code: str) -> dict[int, int]:

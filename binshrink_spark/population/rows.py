@@ -3,36 +3,40 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
-
-from binshrink_spark.io.columns.arms import is_in_arm
+from binshrink_spark.base.expressions import (
+    Expression,
+    col,
+    first_of,
+    lit,
+    when,
+)
+from binshrink_spark.base.frame import Frame
 from binshrink_spark.io.columns.checks import Checks, count_pair
-from binshrink_spark.io.columns.spark_source import SparkSource
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Checked, Problem
+from binshrink_spark.population.columns import NEITHER_ARM
 from binshrink_spark.population.options import PopulationOptions
-from binshrink_spark.population.spark.columns import NEITHER_ARM
 
 
 @dataclass(frozen=True)
 class CheckedInput:
     """One input, with the values that it gives each row and the problems that they may have."""
 
-    source: SparkSource
+    source: Source
     keys: list[str]
-    values: dict[str, Column]
+    values: dict[str, Expression]
     checks: Checks
 
 
 @dataclass(frozen=True)
 class StratumRows:
-    frame: DataFrame
+    frame: Frame
     keys: list[str]  # the columns that match a stratum's rows
     sample: CheckedInput
     listing: CheckedInput | None
 
 
-def checked_rows(sample: SparkSource, listing: SparkSource | None, options: PopulationOptions) -> StratumRows:
+def checked_rows(sample: Source, listing: Source | None, options: PopulationOptions) -> StratumRows:
     given = {"share": options.share, "planned": options.planned}
     named = {role: name for role, name in given.items() if isinstance(name, str)}
     listed = {role: name for role, name in named.items() if listing and _is_listed(name, sample, listing)}
@@ -43,47 +47,53 @@ def checked_rows(sample: SparkSource, listing: SparkSource | None, options: Popu
     first = _checked_input(sample, options.unit, own, *_responses(sample, options))
     second = _checked_input(listing, options.unit, listed, {}, [], " in --strata") if listing else None
     keys = [f"key{place}" for place in range(len(first.keys))]
-    code = F.when(F.col("arm").isNull(), NEITHER_ARM).otherwise(first.checks.code)
-    frame = _with_values(first, second or first, keys).withColumn("code", code)
+    code = when(col("arm").is_null(), NEITHER_ARM, first.checks.code)
+    frame = _with_values(first, second or first, keys).with_columns({"code": code})
     if second:
         shown = {f"shown{place}": second.source.column(name) for place, name in enumerate(second.keys)}
-        others = _with_values(second, first, keys).withColumns({**shown, "code": F.lit(-second.checks.code)})
+        others = _with_values(second, first, keys).with_columns({**shown, "code": -second.checks.code})
         others = others.drop(*second.source.frame.columns)
-        frame = frame.drop(*sample.frame.columns).unionByName(others, allowMissingColumns=True)
+        others = others.keep() if "share" in listed else others  # which is then read twice in each pass
+        frame = frame.drop(*sample.frame.columns).union(others)
+    if "share" in listed:
+        shares = others.aggregate([*keys, "code"], {"weight": col("share").max()})
+        frame = frame.join(shares, [*keys, "code"], "left")
+    elif options.share:
+        frame = frame.with_columns({"weight": col("share")})
     if options.share:
-        stratum = Window.partitionBy(*keys, "code")
-        share = F.max("share").over(stratum) if "share" in listed else F.col("share")
-        frame = frame.withColumn("weight", share).withColumn("weighted", F.col("weight") * F.col("value"))
+        frame = frame.with_columns({"weighted": col("weight") * col("value")})
     return StratumRows(frame, keys, first, second)
 
 
-def _survey(source: SparkSource, names: Iterable[str | None]) -> None:
+def _survey(source: Source, names: Iterable[str | None]) -> None:
     """Learn how all of an input's numbers are spelt in one scan, and not in one each."""
     source.survey(found for name in names if name for found in source.header.candidates(name))
 
 
-def _is_listed(name: str, sample: SparkSource, listing: SparkSource) -> bool:
+def _is_listed(name: str, sample: Source, listing: Source) -> bool:
     """Whether to take a column from the list, which alone can speak for the empty strata."""
     if name in listing.names or name in sample.names:
         return name in listing.names
     return bool(listing.header.candidates(name) or not sample.header.candidates(name))
 
 
-def _with_values(part: CheckedInput, peer: CheckedInput, keys: list[str]) -> DataFrame:
+def _with_values(part: CheckedInput, peer: CheckedInput, keys: list[str]) -> Frame:
     """Keys match as text where the two inputs give them different types, as in 7 and "7"."""
     source = part.source
     matched = [
-        source.column(name) if source.type_of(name) == peer.source.type_of(twin) else source.text(name)
+        source.column(name)
+        if source.stored_type(name) == peer.source.stored_type(twin)
+        else source.text(name)
         for name, twin in zip(part.keys, peer.keys, strict=True)
     ]
-    return source.frame.withColumns(dict(zip(keys, matched, strict=True)) | part.values)
+    return source.frame.with_columns(dict(zip(keys, matched, strict=True)) | part.values)
 
 
 def _checked_input(
-    source: SparkSource,
+    source: Source,
     unit: tuple[str, ...],
     attributes: dict[str, str],
-    values: dict[str, Column],
+    values: dict[str, Expression],
     problems: list[Problem],
     place: str = "",
 ) -> CheckedInput:
@@ -96,26 +106,26 @@ def _checked_input(
     return CheckedInput(source, list(dict.fromkeys(keys)), values, Checks(problems))
 
 
-def _bounded(source: SparkSource, name: str) -> Checked:
+def _bounded(source: Source, name: str) -> Checked:
     """A number small enough that (share × value)² cannot overflow."""
     checked = source.number(name)
-    huge = Problem(name, "number too large", "Rescale it to below 1e50.", F.abs(checked.value) >= 1e50)
+    huge = Problem(name, "number too large", "Rescale it to below 1e50.", abs(checked.value) >= 1e50)
     return Checked(checked.value, [*checked.problems, huge])
 
 
-def _responses(source: SparkSource, options: PopulationOptions) -> tuple[dict[str, Column], list[Problem]]:
+def _responses(source: Source, options: PopulationOptions) -> tuple[dict[str, Expression], list[Problem]]:
     if options.successes:
         trials = options.trials and source.resolve(options.trials, "--trials")
         successes = source.resolve(options.successes, "--successes")
         y, n, problems = count_pair(source, successes, trials, summed=bool(options.unit))
-        value = F.lit(1.0)
+        value = lit(1.0)
     else:
         checked = _bounded(source, source.resolve(str(options.value), "--value"))
-        y = n = F.lit(1).cast("long")
+        y = n = lit(1).cast("bigint")
         value, problems = checked.value, checked.problems
-    arm = F.lit(0)
+    arm = lit(0)
     if options.arm:
         name = source.resolve(options.arm, "--arm")
-        first, second = (is_in_arm(source, name, str(given)) for given in (options.first, options.second))
-        arm = F.when(first, 0).when(second, 1)
+        first, second = (source.is_in_arm(name, str(given)) for given in (options.first, options.second))
+        arm = first_of([(first, 0), (second, 1)])
     return {"arm": arm, "n": n, "y": y, "value": value}, problems

@@ -5,32 +5,42 @@ from collections import Counter
 from dataclasses import dataclass
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.engine.batches import collect
+from binshrink_spark.base.expressions import (
+    Expression,
+    array,
+    call,
+    col,
+    greatest,
+    least,
+    lit,
+    when,
+)
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.population.columns import ARMS, NEITHER_ARM, Cut
 from binshrink_spark.population.mean import CutCounts, ResponseSums
 from binshrink_spark.population.options import PopulationOptions
 from binshrink_spark.population.outcomes import CLASSES_PER_DOUBLING, LOG_ODDS_STEP, SMALL, OutcomeCounts
-from binshrink_spark.population.spark.columns import ARMS, NEITHER_ARM, Cut
-from binshrink_spark.population.spark.rows import StratumRows
-from binshrink_spark.population.spark.strata import Strata
+from binshrink_spark.population.rows import StratumRows
+from binshrink_spark.population.strata import Strata
 
 # The radix of an outcome's code. It exceeds twice the log-odds of any count, in steps.
 RADIX = 2048
 
 
-def size_class(size: str) -> str:
-    """SQL for a small size as it is, and for a large one rounded up on a geometric scale."""
-    return f"IF({size} <= {SMALL}, {size}, {SMALL} + ceil({CLASSES_PER_DOUBLING} * log2({size} / {SMALL})))"
+def size_class(size: Expression) -> Expression:
+    """A small size as it is, and a large one rounded up on a geometric scale."""
+    steps = CLASSES_PER_DOUBLING * (call("log", size / SMALL) / math.log(2))
+    return when(size <= SMALL, size, SMALL - (-steps).floor())
 
 
-def outcome_code(successes: str, size: str, planned: str) -> Column:
+def outcome_code(successes: str, size: str, planned: str) -> Expression:
     """One number for each class of outcomes: negative for large strata, whose planned size is left out."""
-    odds = f"bigint(rint(ln(({successes} + 0.5D) / ({size} - {successes} + 0.5D)) / {LOG_ODDS_STEP}D))"
-    small = f"(({size_class(planned)} + 1) * {RADIX} + {size}) * {RADIX} + {successes}"
-    return F.expr(f"IF({size} <= {SMALL}, {small}, {odds} - {size_class(size)} * {RADIX})")
+    y, n = col(successes), col(size)
+    odds = call("rint", call("log", (y + 0.5) / (n - y + 0.5)) / LOG_ODDS_STEP).cast("bigint")
+    small = ((size_class(col(planned)) + 1) * RADIX + n) * RADIX + y
+    return when(n <= SMALL, small, odds - size_class(n) * RADIX)
 
 
 @dataclass(frozen=True)
@@ -46,16 +56,17 @@ class StrataTotals:
 
 def total_strata(rows: StratumRows, strata: Strata, options: PopulationOptions) -> StrataTotals:
     arms = ARMS[: len(strata.arms)]
-    empty = F.least(F.col(arms[0].n), F.col(arms[-1].n)) == 0
-    sums = {"rows": F.col("rows"), "strata": F.lit(1), "silent": empty.cast("int"), "shares": F.col("share")}
+    empty = least(col(arms[0].n), col(arms[-1].n)) == 0
+    sums = {"rows": col("rows"), "strata": lit(1), "silent": empty.cast("int"), "shares": col("share")}
     for arm, of in enumerate(arms):
-        size, planned = F.col(of.n).cast("double"), F.col(of.planned).cast("double")
-        own = ResponseSums.terms((size > 0).cast("int"), size, *map(F.col, (of.total, of.squares, "share")))
+        size, planned = col(of.n).cast("double"), col(of.planned).cast("double")
+        own = ResponseSums.terms((size > 0).cast("int"), size, *map(col, (of.total, of.squares, "share")))
         terms = own._asdict() | {"planned": planned, "large": (size > SMALL).cast("int")}
         sums |= {f"{name}_{arm}": term for name, term in terms.items()}
-    classes = [F.expr(size_class(of.planned)).alias(f"class_{arm}") for arm, of in enumerate(arms)]
-    grouped = strata.source.frame.groupBy("code", F.lit(strata.checks.code).alias("fault"), *classes)
-    found = _small(grouped.agg(*(F.sum(term).alias(name) for name, term in sums.items())))
+    classes = {f"class_{arm}": size_class(col(of.planned)) for arm, of in enumerate(arms)}
+    frame = strata.source.frame.with_columns({"fault": strata.checks.code, **classes})
+    figures = {name: term.sum() for name, term in sums.items()}
+    found = _small(frame.aggregate(["code", "fault", *classes], figures))
     skipped = _settle(found[found.code != NEITHER_ARM], rows, strata, options.invalid)
     sound = found[(found.code == 0) & (found.fault == 0)]
     whole = sound.sum()
@@ -98,27 +109,32 @@ def _plans(sound: pd.DataFrame, arm: int) -> pd.DataFrame:
 
 def count_outcomes(strata: Strata) -> dict[Cut, pd.DataFrame]:
     """For each cut, a row for each class of outcomes."""
-    frame, cuts = strata.sound.withColumn("strata", F.lit(1)), strata.cuts
+    frame, cuts = strata.sound.with_columns({"strata": 1}), strata.cuts
+    if frame.is_computed:  # another pass then costs nothing, while a row for each cut would fill the memory
+        return {cut: _outcomes(frame, [cut])[cut] for cut in cuts}
     if len(cuts) > len(strata.arms):
         # Strata that agree at every cut are counted first, so that far fewer rows are multiplied.
         sizes = [name for arm in strata.arms for name in (ARMS[arm].n, ARMS[arm].planned)]
-        sums = (F.sum(name).alias(name) for name in ("strata", *(cut.total for cut in cuts)))
-        frame = frame.groupBy(*sizes, *(cut.above for cut in cuts)).agg(*sums)
-    cells = ", ".join(
-        f"struct({at} AS cut, {ARMS[cut.arm].n} AS n, {ARMS[cut.arm].planned} AS planned, "
-        f"{cut.above} AS y, {cut.total} AS total)"
-        for at, cut in enumerate(cuts)
-    )
-    found = _small(
-        frame.selectExpr("strata", f"inline(array({cells}))")
-        .groupBy("cut", outcome_code("y", "n", "planned").alias("outcome"))
-        .agg(
-            F.expr("sum(strata) AS strata"),
-            F.expr("sum(double(strata) * n) / sum(strata) AS size"),
-            F.expr("sum(double(strata) * y / greatest(n, 1)) / sum(strata) AS rate"),
-            F.expr("sum(total / greatest(n, 1)) AS above"),
-        )
-    )
+        sums = {name: col(name).sum() for name in ("strata", *(cut.total for cut in cuts))}
+        frame = frame.aggregate([*sizes, *(cut.above for cut in cuts)], sums)
+    return _outcomes(frame, cuts)
+
+
+def _outcomes(frame: Frame, cuts: list[Cut]) -> dict[Cut, pd.DataFrame]:
+    at_cuts = [(ARMS[cut.arm].n, ARMS[cut.arm].planned, cut.above, cut.total) for cut in cuts]
+    by_role = zip(("n", "planned", "y", "total"), zip(*at_cuts, strict=True), strict=True)
+    lists = {role: array(*map(col, names)) for role, names in by_role}
+    cells = frame.select("strata", cut=array(*range(len(cuts))), **lists).explode("cut")
+    cells = cells.with_columns({role: col(role).element(col("cut")) for role in lists})
+    strata, divisor = col("strata"), greatest(col("n"), 1)
+    figures = {
+        "strata": strata.sum(),
+        "size": (strata.cast("double") * col("n")).sum() / strata.sum(),
+        "rate": (strata.cast("double") * col("y") / divisor).sum() / strata.sum(),
+        "above": (col("total") / divisor).sum(),
+    }
+    cells = cells.with_columns({"outcome": outcome_code("y", "n", "planned")})
+    found = _small(cells.aggregate(["cut", "outcome"], figures))
     return {cuts[at]: rows for at, rows in found.sort_values("outcome").groupby("cut")}
 
 
@@ -129,5 +145,5 @@ def cut_counts(counted: pd.DataFrame, plans: pd.DataFrame) -> CutCounts:
     return CutCounts(OutcomeCounts(*(column.to_numpy(float) for column in columns)), math.fsum(counted.above))
 
 
-def _small(frame: DataFrame) -> pd.DataFrame:
-    return collect(frame).to_pandas().fillna(0)
+def _small(frame: Frame) -> pd.DataFrame:
+    return frame.collect().to_pandas().fillna(0)

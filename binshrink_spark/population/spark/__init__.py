@@ -1,1 +1,0 @@
-"""Rows to strata, strata to counts of their distinct outcomes, and posterior means back to the strata."""
