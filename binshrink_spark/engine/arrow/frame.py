@@ -63,12 +63,13 @@ class ArrowFrame(Frame):
         groups = Groups.of([values(col(name)) for name in by], len(self.table))
         keys = self.table.select(by).take(groups.first_rows()) if by else pa.table({"row": [0]})
         of_groups = Evaluation(keys)
-        for part in (part for figure in figures.values() for part in figure.parts()):
-            if part.function in AGGREGATES and id(part) not in of_groups.known:
-                of_groups.known[id(part)] = (
-                    part,
-                    AGGREGATES[part.function](groups, *map(values, part.arguments)),
-                )
+        parts = (part for figure in figures.values() for part in figure.parts())
+        aggregates = list(dict.fromkeys(part for part in parts if part.function in AGGREGATES))
+        last_use = {id(term): place for place, part in enumerate(aggregates) for term in part.parts()}
+        for place, part in enumerate(aggregates):
+            of_groups.known[id(part)] = part, AGGREGATES[part.function](groups, *map(values, part.arguments))
+            # The terms of a hundred sums, all held at once, would take far more memory than the rows.
+            values.known = {key: term for key, term in values.known.items() if last_use.get(key, 0) > place}
         found = {name: of_groups(figure) for name, figure in figures.items()}
         return ArrowFrame(_with_columns(keys, found).select([*by, *figures]))
 
