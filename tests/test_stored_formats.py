@@ -100,7 +100,7 @@ def run(command, with_calls):
 @pytest.mark.parametrize(
     "path", sorted(FORMAT_1.parent.glob("*/summaries/*")), ids=lambda path: f"{path.parts[-3]}-{path.stem}"
 )
-def test_a_command_keeps_its_columns_summary_keys_and_metrics(spark, path):
+def test_a_command_keeps_its_columns_summary_keys_and_metrics(path):
     stored = json.loads(path.read_text(encoding="utf-8"))
     result = run(path.stem, with_calls="call" in stored["columns"])
     assert [name for name in result.estimates if name in stored["columns"]] == stored["columns"]

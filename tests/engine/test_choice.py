@@ -28,8 +28,8 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "delta" / "_delta_log").mkdir(parents=True)
 
 
-def chosen(data, asked="auto", places=(), where=None, command_line=True, **more):
-    return choose_engine(asked, [data], ReadOptions(where=where), places, command_line=command_line, **more)
+def chosen(data, asked="auto", places=(), where=None, command_line=True):
+    return choose_engine(asked, [data], ReadOptions(where=where), places, command_line=command_line)
 
 
 @pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet", "*.csv", "absent.csv"])
@@ -42,6 +42,16 @@ def test_a_path_in_python_promises_a_spark_frame():
     assert chosen("ads.csv", command_line=False).name == "spark"
     assert chosen("ads.csv", "memory", command_line=False).name == "memory"
     assert chosen(FRAME, command_line=False).name == "memory"
+
+
+@pytest.mark.parametrize(
+    ("second", "name"),
+    [("ads.csv", "memory"), ("table:ads", "spark"), (FRAME, "memory"), ("large.csv", "spark")],
+)
+def test_a_second_input_counts_but_promises_no_kind_of_frame(second, name, monkeypatch):
+    monkeypatch.setattr(choice, "AUTO_LIMIT", sizes.InputSize(6000, 2**30))
+    pd.concat([FRAME, FRAME]).to_csv("large.csv")
+    assert choose_engine("auto", [FRAME, second], ReadOptions()).name == name
 
 
 @pytest.mark.parametrize(

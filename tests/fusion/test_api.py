@@ -1,4 +1,6 @@
 import json
+from datetime import date
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from binshrink_spark.cli import main
 from binshrink_spark.fusion.input import weighting
 from binshrink_spark.fusion.sensitivity import GAMMAS
 from tests.population.views import unsteady_view
+from tests.rates.test_engines import on_both
 
 COLUMNS = {"stratum": "segment", "treated": "shown", "outcome": "spend", "replicates": 20}
 
@@ -35,7 +38,7 @@ def weighted_effects(frame, chance):
 
 
 @pytest.fixture(scope="module")
-def sources(spark):
+def sources():
     return {"experiment_data": study(900, 1, randomised=True), "observed_data": study(8000, 2)}
 
 
@@ -132,7 +135,7 @@ def test_counts_equal_their_rows_with_a_model_a_stratum(sources, monkeypatch):
     )
 
 
-def test_conversions_may_be_late_blank_and_fractional_while_each_arms_sums_are_possible(spark):
+def test_conversions_may_be_late_blank_and_fractional_while_each_arms_sums_are_possible():
     days = pd.DataFrame(
         {"shown": [0, 0, 1, 1, 1], "won": [None, 2.5, 1, 3.5, 0.5], "clicks": [6, 4, 7, 0, 3]}
     )
@@ -188,6 +191,44 @@ def test_untidy_files_through_the_command_line(sources, tmp_path):
     assert page.count("<img") == 2 and "Poor overlap" in page and "<b>x" not in page
 
 
+def with_typed_keys(rows):
+    half = rows.segment % 2
+    return rows.assign(
+        day=[date(2024, 1, 1 + each) for each in half],
+        price=[Decimal(each) / 4 for each in half],
+        small=half * 1e-5,
+        is_odd=half == 1,
+        clicks=2 * (rows.spend > 0),
+        views=3,
+    )
+
+
+TYPED_KEYS = ["segment", "day", "price", "small", "is_odd"]
+
+
+def test_keys_keep_a_type_that_both_sources_give_them(sources):
+    experiment, observed = map(with_typed_keys, sources.values())
+    given = {"experiment_data": experiment, "observed_data": observed.astype({"segment": str})}
+    found = bs.fuse(**given, **COLUMNS | {"stratum": TYPED_KEYS}).estimates
+    assert found.loc[1, TYPED_KEYS].tolist() == ["1", date(2024, 1, 2), Decimal("0.25"), 1e-5, True]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome": "spend", "propensity": "chance", "gamma": 1.5, "invalid": "skip"},
+        {"successes": "clicks", "trials": "views", "covariates": "device", "propensity_model": "stratum"},
+    ],
+)
+def test_the_engines_agree(spark, sources, options):
+    def fuse(observed, **options):
+        return bs.fuse(experiment_data=experiment, observed_data=observed, **options)
+
+    experiment, observed = map(with_typed_keys, sources.values())
+    observed.loc[:2, "chance"] = 0
+    on_both(fuse, observed, stratum=TYPED_KEYS, treated="shown", replicates=20, **options)
+
+
 def test_a_third_arm_is_refused(sources):
     experiment = sources["experiment_data"].assign(shown=np.arange(900) % 3)
     with pytest.raises(bs.InputError, match="more than two values: '0', '1', '2'"):
@@ -204,7 +245,7 @@ def effects(**changes):
     return pd.DataFrame(table | changes)
 
 
-def test_effects_keep_their_order_and_may_be_blank(spark):
+def test_effects_keep_their_order_and_may_be_blank():
     found = bs.fuse(effects=effects(experiment=[1, 2, 0, None]), estimator="uncorrected+").estimates
     assert found.stratum.tolist() == list("badc")
     assert found.flag.tolist() == [None, None, None, "no_experiment"]
@@ -220,6 +261,6 @@ def test_effects_keep_their_order_and_may_be_blank(spark):
         ({"share": 0}, "share of 0"),
     ],
 )
-def test_bad_effects_are_refused(spark, changes, message):
+def test_bad_effects_are_refused(changes, message):
     with pytest.raises(bs.InputError, match=message):
         bs.fuse(effects=effects(**changes))

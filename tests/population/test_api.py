@@ -3,15 +3,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import binshrink_spark as bs
 from benchmarks.population_accuracy import draw, skewed, summary_of, two_types
 from binshrink_spark.cli import main
+from binshrink_spark.engine.arrow.frame import ArrowFrame
 from binshrink_spark.population.reduction import outcome_code
 from tests.population.views import unsteady_view
-
-pytestmark = pytest.mark.usefixtures("spark")
+from tests.rates.test_engines import on_both
 
 COUNTS = {"successes": "yes", "trials": "n"}
 
@@ -50,7 +51,7 @@ def test_the_command_writes_a_row_a_stratum_a_summary_and_a_report(tmp_path):
     assert (tmp_path / "report.html").read_text().count("<img") == 3
 
 
-def test_respondents_and_a_list_give_what_counts_do(spark, tmp_path):
+def test_respondents_and_a_list_give_what_counts_do():
     rng = np.random.default_rng(1)
     asked, chance = rng.choice([0, 2, 5, 40], 400), rng.uniform(0.1, 0.9, 400)
     sample = draw(rng, chance, chance, asked)
@@ -58,13 +59,12 @@ def test_respondents_and_a_list_give_what_counts_do(spark, tmp_path):
     by_rows = bs.population_mean(
         respondents(sample), successes="answer", unit="cell", strata=listing, planned="asked"
     )
-    counts(sample).assign(asked=asked).to_parquet(tmp_path / "in.parquet")
-    by_counts = bs.population_mean(tmp_path / "in.parquet", **COUNTS, unit="cell", planned="asked")
+    by_counts = bs.population_mean(counts(sample).assign(asked=asked), **COUNTS, unit="cell", planned="asked")
 
     assert figures(by_rows.summary) == pytest.approx(figures(by_counts.summary))
     assert figures(by_rows.summary) == pytest.approx(figures(summary_of(sample)), abs=1e-3)
     assert list(by_rows.estimates) == ["cell", "answer", "trials", "raw_rate", "estimate"]
-    estimates = {str(row.cell): row.estimate for row in by_counts.estimates.collect()}
+    estimates = {str(row.cell): row.estimate for row in by_counts.estimates.itertuples()}
     assert dict(zip(by_rows.estimates.cell, by_rows.estimates.estimate, strict=True)) == pytest.approx(
         estimates
     )
@@ -76,15 +76,15 @@ def test_shares_and_planned_sizes_may_both_be_columns():
     assert summary.naive == pytest.approx((0.6 * 1 / 2 + 0.2 * 3 / 3) / 0.8)
 
 
-def test_rows_are_summed_with_null_keys_blanks_and_late_successes(spark, tmp_path):
-    pd.DataFrame(
+def test_rows_are_summed_with_null_keys_blanks_and_late_successes():
+    rows = pd.DataFrame(
         {"cell": ["a", "a", None, None, "b"], "yes": [1, 2, None, 1, 0], "n": [4, 0, 1, 3, 0]}
-    ).to_parquet(tmp_path / "in.parquet")
-    result = bs.population_mean(tmp_path / "in.parquet", **COUNTS, unit="cell", blank="zero")
-    assert [row[:4] for row in result.estimates.collect()] == [
-        (None, 1, 4, 0.25),
-        ("a", 3, 4, 0.75),
-        ("b", 0, 0, None),
+    )
+    found = bs.population_mean(rows, **COUNTS, unit="cell", blank="zero").estimates
+    assert found.drop(columns="estimate").fillna("null").to_numpy().tolist() == [
+        ["null", 1, 4, 0.25],
+        ["a", 3, 4, 0.75],
+        ["b", 0, 0, "null"],
     ]
 
 
@@ -144,7 +144,9 @@ def test_two_arms_give_the_difference_of_their_means():
     assert any("7 of the rows are left out" in warning for warning in summary.warnings)
 
 
-SMALL = pd.DataFrame({"cell": [1, 2, 2], "yes": [1, 0, 2], "n": [2, 1, 3], "people": [5, 6, 7], "none": 0})
+SMALL = pd.DataFrame(
+    {"cell": [1, 2, 2], "yes": [1, 0, 2], "n": [2, 1, 3], "people": [5, 6, 7], "none": 0, "zero": 0}
+)
 LIST = pd.DataFrame({"cell": [1, 2, 3]})
 
 
@@ -153,8 +155,9 @@ LIST = pd.DataFrame({"cell": [1, 2, 3]})
     [
         ({"planned": 3, "unit": "cell"}, r"more responses than planned in 2 rows \(cell=2\)"),
         ({"successes": "people", "unit": "cell"}, r"more successes than trials in 3 rows .*people=13, n=4"),
-        ({"successes": "none", "where": "n > 9"}, "no response at all"),
+        ({"successes": "none", "trials": "zero"}, "no response at all"),
         ({"unit": "cell", "strata": LIST[1:]}, r"not in the list in 1 row \(cell=1\)"),
+        ({"unit": "cell", "strata": LIST[1:].astype(float)}, r"not in the list in 1 row \(cell=1\)"),
         ({"unit": "cell", "strata": LIST, "share": "people"}, r"(?s)share varies.*cell=2.*no share.*cell=3"),
         ({"unit": "cell", "strata": LIST.assign(a=[1, -1, 1]), "share": "a"}, "negative share"),
         ({"share": "none"}, "share of 0"),
@@ -180,8 +183,27 @@ def test_strata_left_out_of_the_input_are_missed():
     assert "--strata" in bs.population_mean(frame[frame.n > 0], **COUNTS).summary.warnings[0]
 
 
-def test_distinct_outcomes_stay_few_when_every_stratum_is_different(spark):
-    strata = spark.range(500_000).selectExpr(
-        "1000 + id AS n", "bigint(rand(0) * (1000 + id)) AS y", "9 * id AS k"
-    )
-    assert strata.select(outcome_code("y", "n", "k")).distinct().count() < 15_000
+def test_distinct_outcomes_stay_few_when_every_stratum_is_different():
+    n = 1000 + np.arange(500_000)
+    strata = ArrowFrame(pa.table({"n": n, "y": np.random.default_rng(0).integers(n), "k": 9 * n}))
+    assert len(strata.select(code=outcome_code("y", "n", "k")).aggregate(["code"], {}).rows()) < 15_000
+
+
+def cases_for_both_engines():
+    random = np.random.default_rng(6)
+    n = random.choice([0, 1, 3, 16, 17, 32, 64, 500], 200)  # with the ends of some classes of sizes
+    strata = pd.DataFrame({"cell": range(200), "yes": random.binomial(n, 0.3), "n": n, "asked": n + 2})
+    strata["people"] = random.choice([-1, 1, 4], 200, p=[0.02, 0.49, 0.49])
+    cells = {"cell": list(map(str, range(180))), "arm": list("tcx"), "answer": [-1, 2.5]}
+    rows = pd.DataFrame({name: random.choice(values, 600) for name, values in cells.items()})
+    listed = {"unit": "cell", "strata": strata, "share": "people", "invalid": "skip"}
+    return {
+        "counts": (strata[::-1], {**COUNTS, "unit": "cell", "planned": "asked"}),
+        "respondents": (rows, {"value": "answer", "arm": "arm", "first": "t", "second": "c", **listed}),
+    }
+
+
+@pytest.mark.parametrize("case", ["counts", "respondents"])
+def test_the_engines_agree(spark, case):
+    data, options = cases_for_both_engines()[case]
+    on_both(bs.population_mean, data, **options)
