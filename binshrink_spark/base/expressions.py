@@ -122,6 +122,14 @@ class Expression:
         """Of a list, counted from 0."""
         return call("element", self, place)
 
+    def last(self) -> Expression:
+        """The last element of a list."""
+        return call("last", self)
+
+    def field(self, name: str) -> Expression:
+        """Of a struct. Of a list of structs, it is a list."""
+        return Expression("field", (self,), (name,))
+
     # The rest are for `Frame.aggregate`. They pass over nulls.
 
     def sum(self) -> Expression:
@@ -142,6 +150,10 @@ class Expression:
 
     def max_by(self, rank: Expression) -> Expression:
         return call("max by", self, rank)
+
+    def sorted_list(self) -> Expression:
+        """Of structs."""
+        return call("sorted list", self)
 
     def count(self) -> Expression:
         return call("count", self)
@@ -203,6 +215,16 @@ def concat(*texts: Operand) -> Expression:
 
 def array(*values: Operand) -> Expression:
     return call("array", *values)
+
+
+def struct(*names: str) -> Expression:
+    """These columns as one value. Structs are ordered field by field, with nulls first and NaN last."""
+    return Expression("struct", tuple(map(col, names)), (names,))
+
+
+def rough_key_count(*key: Expression) -> Expression:
+    """An aggregate that serves only to plan tasks. An engine that has none counts the rows instead."""
+    return call("rough key count", *key)
 
 
 def hash_of(*values: Operand) -> Expression:

@@ -77,6 +77,7 @@ class Frame(ABC):
         compute: Callable[[pa.Table], Mapping[str, Array]],
         names: Sequence[str],
         together: str | None = None,
+        batch_rows: int = BATCH_ROWS,
     ) -> Frame:
         """The rows with numbers that Python computes from batches of the columns `sent`. NaN becomes null.
 
@@ -136,6 +137,10 @@ class Frame(ABC):
     ) -> Frame:
         """A hint that rows with one key should share a task, in this order."""
         return self
+
+    def within_keys(self, by: Sequence[str], rows: float, steps: Callable[[Frame], Frame]) -> Frame:
+        """`steps(self)`, with the hint that there are about so many rows, and that no step mixes two keys."""
+        return steps(self)
 
     def in_tasks(self, function: Callable[[Item], Computed], items: Sequence[Item]) -> list[Computed]:
         """Share out work that needs no rows. Items and results must be small."""

@@ -115,10 +115,11 @@ class ArrowFrame(Frame):
         compute: Callable[[pa.Table], Mapping[str, Array]],
         names: Sequence[str],
         together: str | None = None,
+        batch_rows: int = BATCH_ROWS,
     ) -> ArrowFrame:
         rows = self.first(len(self.table), [col(together)]) if together else self
         tables: Iterable[pa.Table] = _slices(
-            rows.table.select([*sent, *filter(None, [together])]), BATCH_ROWS
+            rows.table.select([*sent, *filter(None, [together])]), batch_rows
         )
         parts = [compute(table) for table in (in_whole_groups(tables, together) if together else tables)]
         found = (np.concatenate([np.zeros(0), *(part[name] for part in parts)]) for name in names)

@@ -164,6 +164,13 @@ def _element(lists: pa.Array, place: pa.Array) -> pa.Array:
     return lists.values.take(pc.if_else(exists, pc.add(lists.offsets[:-1], place), None))
 
 
+def _field(cells: pa.Array, name: str) -> pa.Array:
+    if pa.types.is_struct(cells.type):
+        return pc.struct_field(cells, name)
+    offsets = pa.array(cells.offsets.to_numpy())  # a slice of offsets cannot be given a mask
+    return pa.ListArray.from_arrays(offsets, _field(cells.values, name), mask=cells.is_null())
+
+
 _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "constant": _constant,
     "+": _promoting(pc.add),
@@ -212,5 +219,8 @@ _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "on clock": lambda days, zone: _in_numpy(partial(zones.on_clock, zone=zone))(days),
     "array": _array,
     "element": _element,
+    "last": lambda lists: _element(lists, pc.subtract(lists.value_lengths(), 1)),
+    "struct": lambda *parts: pa.StructArray.from_arrays(parts[:-1], parts[-1]),
+    "field": _field,
     "hash": lambda *values: pa.array(xxhash64(*values)),
 }

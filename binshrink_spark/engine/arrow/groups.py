@@ -63,6 +63,27 @@ class Groups(NamedTuple):
         last[self.of_row[order]] = order  # of several assignments, the last one holds
         return values.take(pa.array(last, mask=last < 0))
 
+    def greatest(self, values: pa.Array) -> pa.Array:
+        if not pa.types.is_struct(values.type):
+            return self.by_arrow(values, "max")
+        order, ends = self._sorted(values)
+        return values.take(pa.array(np.append(0, order)[ends[1:]], mask=np.diff(ends) == 0))
+
+    def sorted_lists(self, structs: pa.Array) -> pa.Array:
+        order, ends = self._sorted(structs)
+        return pa.ListArray.from_arrays(pa.array(ends, pa.int32()), structs.take(order))
+
+    def _sorted(self, structs: pa.Array) -> tuple[Array, Array]:
+        """The rows that are not null, by group and then by value; and the groups' bounds among them."""
+        group, known = self._known(structs)
+        keys = [pa.array(group)]
+        for field in known.flatten():
+            keys += [field.is_valid(), field] if field.null_count else [field]
+        ranks = pa.record_batch(keys, list(map(str, range(len(keys)))))
+        order = pc.sort_indices(ranks, [(name, "ascending") for name in ranks.schema.names]).to_numpy()
+        rows = np.flatnonzero(structs.is_valid().to_numpy(zero_copy_only=False))
+        return rows[order], np.append(0, np.bincount(group, minlength=self.size).cumsum())
+
     def _known(self, values: pa.Array) -> tuple[Array, pa.Array]:
         if not values.null_count:
             return self.of_row, values
@@ -74,7 +95,10 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "checked sum": Groups.sums,
     "count": Groups.counts,
     "max by": Groups.greatest_by,
-    **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min", "max")},
+    "max": Groups.greatest,
+    "sorted list": Groups.sorted_lists,
+    "rough key count": lambda groups, *key: pa.array(np.bincount(groups.of_row, minlength=groups.size)),
+    **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min")},
 }
 
 

@@ -30,6 +30,8 @@ from binshrink_spark.io.places.locations import literal, quoted, spark_path
 from binshrink_spark.io.reading.numbering import POSITION
 
 CONNECT_FUNCTION_BYTES = 100_000_000  # a message of Spark Connect holds 128 MB
+ROWS_PER_PARTITION = 400_000  # a partition's sums and sort then stay in the processor's cache
+PARTITIONS_PER_TASK = 8
 _VALUE_TYPES: dict[ValueType, tuple[type, ...]] = {
     "integer": (T.IntegralType,),
     "number": (T.NumericType, T.NullType),
@@ -110,8 +112,9 @@ class SparkFrame(Frame):
         compute: Callable[[pa.Table], Mapping[str, Array]],
         names: Sequence[str],
         together: str | None = None,
+        batch_rows: int = BATCH_ROWS,
     ) -> SparkFrame:
-        return self._with(with_computed(self.data, sent, compute, names, together))
+        return self._with(with_computed(self.data, sent, compute, names, together, batch_rows))
 
     def map_batches(
         self, function: Callable[[pa.Table], Iterable[pa.Table]], like: Frame, batch_rows: int = BATCH_ROWS
@@ -167,6 +170,13 @@ class SparkFrame(Frame):
         keys = list(map(quoted, by))
         spread = self.data.repartition(partitions, *keys) if partitions else self.data.repartition(*keys)
         return self._with(spread.sortWithinPartitions(*map(quoted, sort)) if sort else spread)
+
+    def within_keys(self, by: Sequence[str], rows: float, steps: Callable[[Frame], Frame]) -> Frame:
+        partitions = int(rows / ROWS_PER_PARTITION)
+        if partitions <= 4 * PARTITIONS_PER_TASK:
+            return steps(self.partitioned(by))
+        found = steps(self.partitioned(by, partitions))
+        return self._with(_data(found).coalesce(partitions // PARTITIONS_PER_TASK))
 
     def in_tasks(self, function: Callable[[Item], Computed], items: Sequence[Item]) -> list[Computed]:
         return map_in_tasks(self.data.sparkSession, function, items)

@@ -17,6 +17,8 @@ from binshrink_spark.io.columns.spark_values import double_sql, text_sql
 from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.times.zones import DAY
 
+SKETCH_HASHES = 4
+
 
 def compiler(rows: DataFrame) -> Callable[[Expression], Column]:
     """A part that several expressions share becomes one column, so that Spark calls a UDF in it once."""
@@ -78,6 +80,12 @@ def _on_clock(days: Column, zone: str) -> Column:
     return F.unix_micros(F.from_utc_timestamp(instant, zone)) / DAY
 
 
+def _rough_key_count(*key: Column) -> Column:
+    """From the least value of each of a few hashes, which costs less than Spark's own sketch."""
+    least = (F.min(F.xxhash64(F.lit(seed), *key)) / 2.0**64 + 0.5 for seed in range(SKETCH_HASHES))
+    return (SKETCH_HASHES - 1) / sum(least, F.lit(1e-12))
+
+
 def _checked_sum(column: Column) -> Column:
     """With ANSI mode off, `F.sum` would let a sum of counts wrap round."""
     total = F.try_sum(column)
@@ -133,6 +141,9 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "on clock": _on_clock,
     "array": F.array,
     "element": lambda lists, place: F.get(lists, place.cast("int")),
+    "last": lambda lists: F.try_element_at(lists, F.lit(-1)),
+    "struct": lambda *parts: F.struct(*parts[:-1]),  # each column brings its own name
+    "field": lambda structs, name: structs[name],
     "hash": F.xxhash64,
     "sum": F.sum,
     "checked sum": _checked_sum,
@@ -140,5 +151,7 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "min": F.min,
     "max": F.max,
     "max by": F.max_by,
+    "sorted list": lambda structs: F.sort_array(F.collect_list(structs)),
+    "rough key count": _rough_key_count,
     "count": F.count,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -19,6 +20,7 @@ def with_computed(
     compute: Callable[[pa.Table], Mapping[str, Array]],
     names: Sequence[str],
     together: str | None = None,
+    batch_rows: int = BATCH_ROWS,
 ) -> DataFrame:
     """Only the columns in `sent` go to Python. Keys stay in Spark, since pandas could round them.
 
@@ -32,11 +34,11 @@ def with_computed(
     schema = to_arrow_schema(frame.select(*sent).schema)
 
     def in_arrow(batch: tuple[pd.Series, ...]) -> pa.RecordBatch:
-        return pa.record_batch(list(map(pa.array, batch, schema.types)), schema.names)
+        return pa.record_batch(list(map(_in_arrow, batch, schema.types)), schema.names)
 
     @F.pandas_udf(", ".join(f"{name} double" for name in names))  # type: ignore[call-overload,untyped-decorator]
     def computed(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        tables = tables_of(map(in_arrow, batches), BATCH_ROWS // 2)
+        tables = tables_of(map(in_arrow, batches), batch_rows // 2)
         for found in map(compute, in_whole_groups(tables, together) if together else tables):
             yield pd.DataFrame({name: found[name] for name in names}, copy=False)
 
@@ -48,3 +50,16 @@ def with_computed(
         "computed", (computed.asNondeterministic() if together else computed)(*sent)
     )
     return with_struct.withColumns({name: F.col("computed")[name] for name in names}).drop("computed")
+
+
+def _in_arrow(column: pd.Series, kind: pa.DataType) -> pa.Array:
+    """Lists of numbers are joined by numpy, since Arrow's own conversion would visit each in Python."""
+    if not pa.types.is_list(kind) or kind.value_type not in (pa.int64(), pa.float64()):
+        return pa.array(column, kind)
+    is_null, lengths = column.isna().to_numpy(), np.zeros(len(column) + 1, np.int32)
+    lists = column[~is_null].to_list()
+    lengths[1:][~is_null] = np.fromiter(map(len, lists), np.int32)
+    values = pa.array(
+        np.concatenate(lists or [[]]), kind.value_type, from_pandas=kind.value_type == pa.int64()
+    )
+    return pa.ListArray.from_arrays(lengths.cumsum(dtype=np.int32), values, mask=pa.array(is_null))
