@@ -16,7 +16,6 @@ from binshrink_spark.io.columns import rules
 from binshrink_spark.io.options import is_csv, is_table
 from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.reading.numbering import FILE_CHANGED, POSITION
-from binshrink_spark.io.writing.history import history_names
 from binshrink_spark.io.writing.spark_output import Expected, SparkOutput, input_changed, on_spark
 from binshrink_spark.io.writing.staged import read_back
 from binshrink_spark.runs.options import JobOptions
@@ -92,7 +91,7 @@ def for_caller(outcome: Outcome, options: JobOptions, cache: Cache) -> DataFrame
     rows = read_back(written, frame.sparkSession)
     if written == options.history:
         rows = rows.where(F.col("run_date") == F.lit(options.run_date))
-        rows = rows.select(*map(quoted, history_names(outcome.estimates)))  # other runs may have had more
+        rows = rows.select(*map(quoted, outcome.estimates.history_names))  # other runs may have had more
     return rows
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from datetime import date
 
 from pyspark.sql import DataFrame, SparkSession
@@ -11,7 +10,6 @@ from pyspark.sql import types as T
 
 from binshrink_spark.base import leftovers
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import output_names
 from binshrink_spark.base.staging import Commit, WriteError, move_into_place, staging_folder
 from binshrink_spark.io.places import catalog, locations
 from binshrink_spark.io.places.catalog import TableDescription, verbatim
@@ -95,7 +93,7 @@ def stage_history(output: SparkOutput, name: str, run_date: date, run_id: str | 
         yield checked(overwrite, output.row_count())
         return
     with _staged_partition(rows.drop("run_date"), name, table, run_date) as (stored, switch):
-        output.check(stored.select(*map(quoted, history_names(output))))
+        output.check(stored.select(*map(quoted, output.history_names)))
 
         def replace_partition() -> None:
             _add_columns(new, name, table, spark)
@@ -105,14 +103,9 @@ def stage_history(output: SparkOutput, name: str, run_date: date, run_id: str | 
         yield checked(replace_partition, stored.count())
 
 
-def history_names(output: SparkOutput) -> list[str]:
-    """The output's columns, as the table names them."""
-    return replace(output, names=output_names(output.names, ["run_id", "run_date"])[0]).stored_names
-
-
 def _stamped(output: SparkOutput, run_date: date, run_id: str | None) -> DataFrame:
     stamps = {"run_id": F.lit(run_id).cast("string"), "run_date": F.lit(run_date)}
-    return output.to_spark().toDF(*history_names(output)).withColumns(stamps)
+    return output.to_spark().toDF(*output.history_names).withColumns(stamps)
 
 
 def _fitted(rows: DataFrame, name: str) -> tuple[DataFrame, list[T.StructField]]:

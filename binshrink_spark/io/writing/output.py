@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from binshrink_spark.base.names import Header, caseless_names
+from binshrink_spark.base.names import Header, caseless_names, output_names
 from binshrink_spark.io.arrow import to_pandas
 
 
@@ -32,6 +32,11 @@ class Output(ABC):
     def stored_names(self) -> list[str]:
         """The names in Parquet, in a table or in a Spark frame, where case does not tell columns apart."""
         return caseless_names(self.names, self.counts)
+
+    @property
+    def history_names(self) -> list[str]:
+        """The names in a history table, which has two columns of its own."""
+        return caseless_names(output_names(self.names, ["run_id", "run_date"])[0], self.counts)
 
     @property
     def renaming_warnings(self) -> list[str]:
