@@ -17,7 +17,7 @@ from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases, next_cases
 from binshrink_spark.forecasting.panel.histories import Histories, in_parts
-from binshrink_spark.forecasting.panel.level_history import accumulated, sums_before
+from binshrink_spark.forecasting.panel.level_history import accumulated, keys_of, sums_before
 from binshrink_spark.io.times.scale import TimeScale
 
 
@@ -56,7 +56,7 @@ class LocalPanel:
         if not self.parts[0].categories:
             return []
         history = accumulated(pd.concat([levels.level_changes(part, common) for part in self.parts]))
-        return sums_before(history, cases.levels, cases.period_index)
+        return [sums_before(history, keys) for keys in keys_of(cases.levels, cases.period_index)]
 
     def sample(self) -> Sample:
         return take_sample(self, self.calendar, self.delayed)

@@ -3,23 +3,64 @@
 Let d[k] be the successes that took k periods, and c[k] those that took at most k, both among the trials that
 are at least k periods old. The share that has arrived by age a is F(a) = ∏ (1 − d[k] / c[k]) over k > a.
 This is the chain ladder of actuaries. A unit's own curve is F to a power, which is shrunk toward 1.
+
+A command adds up `DelaySums` over batches of whole units, and fits a `DelayCurve` to the total. A second sum,
+of `shape_likelihoods`, tells how far units differ. `as_known` then gives the counts to estimate from.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.forecasting.input.periods import MIN_PERIODS, Calendar
-from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.base.arrays import Array, divide, ranges
 
 # The powers have a gamma prior with mean 1. Its shape is the best of these, or the usual one at first.
 SHAPES = 2 ** np.arange(-1, 10, 0.5)
 USUAL_SHAPE = 5.0
+FIRST_REFIT = 4  # the periods after which the shape is first learned
 STRAGGLERS = 0.2  # the share of the expected arrivals that a period past the end of the data may still show
+
+
+@dataclass(frozen=True, eq=False)
+class LateSuccesses:
+    """The successes that arrived after their trial's period, in the order of their cells."""
+
+    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    arrivals: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # period numbers, not indexes
+    successes: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def of_cells(self, cells: Array, cell_count: int) -> "LateSuccesses":
+        """The entries of these cells, which may repeat, numbered by their place among them."""
+        if not len(self):
+            return self
+        lengths = np.bincount(self.cells, minlength=cell_count)
+        rows = ranges((np.cumsum(lengths) - lengths)[cells], lengths[cells])
+        return LateSuccesses(
+            np.repeat(np.arange(len(cells)), lengths[cells]), self.arrivals[rows], self.successes[rows]
+        )
+
+
+class DatedSuccesses(NamedTuple):
+    """A cell is one unit in one period. Each array has an entry for each cell."""
+
+    units: Array  # numbered from 0
+    period_index: Array  # the place of its trials' period among all that have any
+    successes: Array  # including the late ones
+    late: LateSuccesses
+
+    def successes_without(self, is_left_out: Array | bool = True) -> Array:
+        """Each cell's successes, less the chosen ones among the late."""
+        if not len(self.late):
+            return self.successes
+        left_out = np.bincount(self.late.cells, self.late.successes * is_left_out, len(self.successes))
+        return np.round(self.successes - left_out, 6).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +69,11 @@ class DelaySums:
     late: pd.Series  # the others, by the trial's period index and the delay
 
     @classmethod
-    def of(cls, histories: Histories, calendar: Calendar) -> "DelaySums":
-        index = histories.period_index[histories.late.cells]
-        keys = [index, histories.late.arrivals - calendar.periods[index]]
-        prompt = np.bincount(histories.period_index, histories.successes_without(), len(calendar))
-        return cls(prompt, pd.Series(histories.late.successes).groupby(keys).sum())
+    def of(cls, cells: DatedSuccesses, periods: Array) -> "DelaySums":
+        index = cells.period_index[cells.late.cells]
+        keys = [index, cells.late.arrivals - periods[index]]
+        prompt = np.bincount(cells.period_index, cells.successes_without(), len(periods))
+        return cls(prompt, pd.Series(cells.late.successes).groupby(keys).sum())
 
     def __add__(self, other: "DelaySums") -> "DelaySums":
         parts = [sums.late for sums in (self, other) if len(sums.late)]
@@ -42,22 +83,26 @@ class DelaySums:
 
 @dataclass(frozen=True, eq=False)
 class DelayCurve:
-    """An origin is the index of a period to forecast. Each origin has the curve that was known before it."""
+    """An origin is the index of a period, and has the curve that was known before it. The last is today."""
 
-    calendar: Calendar
+    periods: Array  # the numbers of those with trials, in order
+    trials: Array  # in each
+    first_is_summed: bool  # the first period stands for earlier ones too, so its delays are not known
     now: int  # the last period whose arrivals the data hold
     delays: Array  # those that occur, in order
     triangle: Array  # the successes of each period: the prompt ones, and then those with each delay
     shapes: Array  # of the powers' prior, at each origin
 
     @classmethod
-    def fit(cls, sums: DelaySums, calendar: Calendar) -> "DelayCurve":
+    def fit(
+        cls, sums: DelaySums, periods: Array, trials: Array, first_is_summed: bool = False
+    ) -> "DelayCurve":
         index, lags = (np.array([key[level] for key in sums.late.index], np.int64) for level in (0, 1))
         delays, column = np.unique(lags, return_inverse=True)
-        triangle = np.column_stack([sums.prompt, np.zeros((len(calendar), len(delays)))])
+        triangle = np.column_stack([sums.prompt, np.zeros((len(periods), len(delays)))])
         triangle[index, column + 1] = sums.late
-        shapes = np.full(len(calendar) + 1, USUAL_SHAPE)
-        curve = cls(calendar, int(calendar.periods[-1]), delays, triangle.round(4), shapes)
+        shapes = np.full(len(periods) + 1, USUAL_SHAPE)
+        curve = cls(periods, trials, first_is_summed, int(periods[-1]), delays, triangle.round(4), shapes)
         return replace(curve, now=curve._end_of_arrivals())
 
     def _end_of_arrivals(self) -> int:
@@ -65,7 +110,7 @@ class DelayCurve:
 
         The latest arrival would not do, since one wrong date or a period just begun would move it.
         """
-        periods = self.calendar.periods
+        periods = self.periods
         arrivals = periods[:, None] + self.delays
         is_later = (arrivals > self.now) & (self.triangle[:, 1:] > 0)
         ends, places = np.unique(np.append(self.now, arrivals[is_later]), return_inverse=True)
@@ -77,7 +122,7 @@ class DelayCurve:
     @cached_property
     def as_of(self) -> Array:
         """For each origin, the last period whose arrivals are known."""
-        return np.append(self.calendar.periods - 1, self.now)
+        return np.append(self.periods - 1, self.now)
 
     def origins_of(self, arrivals: Array) -> Array:
         """The first origin at which each arrival is known."""
@@ -86,7 +131,7 @@ class DelayCurve:
     @cached_property
     def columns(self) -> Array:
         """By origin and period: the last column of the triangle that is known."""
-        return np.searchsorted(self.delays, self.as_of[:, None] - self.calendar.periods, "right")
+        return np.searchsorted(self.delays, self.as_of[:, None] - self.periods, "right")
 
     @cached_property
     def _running(self) -> Array:
@@ -100,8 +145,8 @@ class DelayCurve:
     def _ladder(self) -> tuple[Array, Array, Array]:
         """By origin and delay: d, c, and the share of the periods that are too young to show the delay."""
         origins = np.arange(len(self.as_of))
-        old = np.searchsorted(self.calendar.periods, self.as_of[:, None] - self.delays, "right")
-        counted = (origins[:-1] >= self.calendar.first_is_summed)[:, None]
+        old = np.searchsorted(self.periods, self.as_of[:, None] - self.delays, "right")
+        counted = (origins[:-1] >= self.first_is_summed)[:, None]
         exactly, at_most = (
             np.take_along_axis(np.pad((counts[:, 1:] * counted).cumsum(axis=0), ((1, 0), (0, 0))), old, 0)
             for counts in (self.triangle, self._running)
@@ -134,7 +179,7 @@ class DelayCurve:
     @property
     def pooled(self) -> Array:
         """For each period, the rate of all trials so far, as it was known just after that period."""
-        trials = self.calendar.trials
+        trials = self.trials
         return np.array(
             [
                 (self.known(end).sum() + 0.5)
@@ -143,47 +188,52 @@ class DelayCurve:
             ]
         )
 
-    def _unit_sums(self, histories: Histories, origins: Array) -> tuple[Array, Array]:
+    def _unit_sums(self, cells: DatedSuccesses, origins: Array) -> tuple[Array, Array]:
         """Each unit's late successes before its origin, and those that it would have on the common curve.
 
         Read backward in time, a success is at risk from its age down to its delay, where it has its event.
         """
-        late, index, origin = histories.late, histories.period_index, origins[histories.units]
-        is_counted = (index < origin) & (index >= self.calendar.first_is_summed)
+        late, index, origin = cells.late, cells.period_index, origins[cells.units]
+        is_counted = (index < origin) & (index >= self.first_is_summed)
         is_known = late.arrivals <= self.as_of[origin[late.cells]]
-        at_risk = histories.successes_without(~is_known) * self._hazards[origin, self.columns[origin, index]]
-        expected = np.bincount(histories.units, at_risk * is_counted, len(origins))
+        at_risk = cells.successes_without(~is_known) * self._hazards[origin, self.columns[origin, index]]
+        expected = np.bincount(cells.units, at_risk * is_counted, len(origins))
 
         successes, origin = late.successes * is_known * is_counted[late.cells], origin[late.cells]
-        column = np.searchsorted(
-            self.delays, late.arrivals - self.calendar.periods[index[late.cells]], "right"
-        )
+        column = np.searchsorted(self.delays, late.arrivals - self.periods[index[late.cells]], "right")
         upto, before = self._hazards[origin, column], self._hazards[origin, column - 1]
         # It is at risk for only a part of the step that holds its event.
         spared = upto - 1 + divide(upto - before, np.expm1(upto - before), 1.0)
-        units = histories.units[late.cells]
+        units = cells.units[late.cells]
         expected -= np.bincount(units, successes * spared, len(origins))
         return np.bincount(units, successes, len(origins)), expected.clip(0)
 
-    def powers(self, histories: Histories, origins: Array) -> Array:
-        """Each unit's power at its origin: above 1 where its successes are slow."""
-        observed, expected = self._unit_sums(histories, origins)
-        return (observed + self.shapes[origins]) / (expected + self.shapes[origins])
+    def as_known(self, cells: DatedSuccesses, trials: Array, origins: Array) -> tuple[Array, Array, Array]:
+        """The successes of each cell that had arrived by its unit's origin, and the trials they are out of.
+
+        Also each unit's power, which is above 1 where its successes are slow.
+        """
+        observed, expected = self._unit_sums(cells, origins)
+        powers = (observed + self.shapes[origins]) / (expected + self.shapes[origins])
+        origin = origins[cells.units]
+        successes = cells.successes_without(cells.late.arrivals > self.as_of[origin[cells.late.cells]])
+        shares = self.arrived[origin, cells.period_index] ** powers[cells.units]
+        return successes, np.maximum(trials * shares, successes), powers
 
     @property
     def _refits(self) -> list[int]:
         """The origins at which the shape is learned: each doubling of the history, and the last."""
-        count = len(self.calendar)
+        count = len(self.periods)
         return [
-            *(MIN_PERIODS << step for step in range(count.bit_length()) if MIN_PERIODS << step < count),
+            *(FIRST_REFIT << step for step in range(count.bit_length()) if FIRST_REFIT << step < count),
             count,
         ]
 
-    def shape_likelihoods(self, histories: Histories) -> Array:
+    def shape_likelihoods(self, cells: DatedSuccesses) -> Array:
         """By refit and shape: the negative binomial log likelihood of these units' late successes."""
         found = np.zeros((len(self._refits), len(SHAPES)))
         for row, origin in enumerate(self._refits):
-            observed, expected = self._unit_sums(histories, np.full(len(histories.lengths), origin))
+            observed, expected = self._unit_sums(cells, np.full(cells.units.max(initial=-1) + 1, origin))
             observed, expected, shape = observed[expected > 0], expected[expected > 0], SHAPES[:, None]
             values, repeats = np.unique(observed, return_counts=True)
             found[row] = (gammaln(shape + values) - gammaln(shape) - values * np.log(shape)) @ repeats

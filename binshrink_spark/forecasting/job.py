@@ -1,29 +1,33 @@
 """`forecast`, from its input to its outcome."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.base.expressions import array, col, lit
+from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
+from binshrink_spark.engine.batches import numbers
+from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
-from binshrink_spark.forecasting.panel.panel import UnitPanel
-from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UnitScorer
+from binshrink_spark.forecasting.panel.panel import Panel
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UNITS_AT_ONCE, UnitScorer
+from binshrink_spark.forecasting.panel.units import form_panel
 from binshrink_spark.forecasting.review import alerts
 from binshrink_spark.forecasting.review.backtest import Backtest
-from binshrink_spark.forecasting.review.realised import Realised
+from binshrink_spark.forecasting.review.realised import score_published
 from binshrink_spark.forecasting.review.report import Example, Findings, review
 from binshrink_spark.forecasting.review.summary import ForecastSummary
-from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.writing.output import Output
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
 EXAMPLE_SIZES = (1, 0.97, 0.8, 0.4)  # quantiles of the units' recent trials
 
 
-def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
+def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     panel = read_panel(data, options, job)
     options, calendar, size = panel.rows.options, panel.calendar, panel.size
@@ -33,7 +37,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
     backtest = Backtest.run(sample)
     job.progress("Fitting")
     scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold, options.posterior)
-    estimates, renamed, calls = panel.forecasts(scorer)
+    estimates, renamed, calls = _forecasts(panel, scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
     summary = ForecastSummary(
@@ -46,7 +50,7 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
         pooled_rate=size.successes / size.trials,
         threshold=options.threshold,
         calls=calls,
-        realised=_realised(job, estimates, panel, sample),
+        realised=score_published(job.history(), estimates.history_names, panel, sample),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
     )
@@ -62,21 +66,13 @@ def compute(data: Any, options: ForecastOptions, job: Job) -> Outcome:
     ).warned([*warnings(panel, sample), *renamed])
 
 
-def read_panel(data: Any, options: ForecastOptions, job: Job, whole_history: bool = False) -> UnitPanel:
-    """Each engine is imported when it is used, so that a job in memory needs no pyspark."""
-    rows = PanelRows.of(read(data, options, job.spark), options)
-    if job.engine == "memory":
-        from binshrink_spark.forecasting.memory.units import memory_panel
-
-        return memory_panel(rows, whole_history)
-    from binshrink_spark.forecasting.spark.units import spark_panel
-
-    panel = spark_panel(rows, job.cache, whole_history)
-    job.check_columns(panel.units, panel.shown, panel.output_types)
+def read_panel(data: Data, options: ForecastOptions, job: Job, whole_history: bool = False) -> Panel:
+    panel = form_panel(PanelRows.of(job.read(data, options), options), whole_history)
+    job.check_columns(panel.units, panel.rows.shown, panel.output_types)
     return panel
 
 
-def sample_of(panel: UnitPanel) -> Sample:
+def sample_of(panel: Panel) -> Sample:
     sample = take_sample(panel, panel.calendar, delayed=panel.rows.arrivals is not None)
     lost_units = panel.size.skipped != panel.census.skipped
     if lost_units and len(np.unique(sample.cases.period_index)) < len(panel.calendar):
@@ -91,7 +87,7 @@ def objections(sample: Sample, options: ForecastOptions) -> list[str]:
     return alerts.stop_reasons(sample, options.run_date if options.guard or options.has_run_date else None)
 
 
-def warnings(panel: UnitPanel, sample: Sample) -> list[str]:
+def warnings(panel: Panel, sample: Sample) -> list[str]:
     size, undated = panel.size, panel.census.undated
     cautions = [
         (size.successes == 0, "There are no successes."),
@@ -116,21 +112,35 @@ def warnings(panel: UnitPanel, sample: Sample) -> list[str]:
     ]
 
 
-def _realised(job: Job, output: Output, panel: UnitPanel, sample: Sample) -> Realised | None:
-    """A history is a table, so a job that has one runs on Spark."""
-    if (history := job.history()) is None:
-        return None
-    from binshrink_spark.forecasting.spark.published import score_published
+def _forecasts(panel: Panel, scorer: UnitScorer) -> tuple[Output, list[str], Calls | None]:
+    """The output, the warnings about its columns' names, and the count of its calls."""
+    rows, types, calls = panel.rows, panel.output_types, None
+    units, sent = panel.with_level_sums(panel.units)
+    units = units.with_computed(sent, lambda part: dict(scorer(part)), scorer.names, batch_rows=UNITS_AT_ONCE)
+    units = units.select(*rows.keys, "y", "n", *scorer.names)
+    own = {"raw_rate": col("y") / col("n")} | {name: col(name) for name in scorer.names}
+    if rows.options.false_discovery:
+        units = units.keep()
+        sums = units.select(*CHANCES).reduce(
+            lambda part: {0: histogram(np.array([*map(numbers, part.columns)]))}
+        )
+        calls = Calls.of(sums[0], rows.options.false_discovery)
+        own["call"] = calls.column
+    following = panel.calendar.scale.starts(panel.calendar.times[-1:])[0].as_py()
+    own["forecast_for"] = lit(following).cast(types["forecast_for"])
+    return *output_of(units, rows.shown, rows.counts, {name: own[name] for name in types}), calls
 
-    return score_published(history, output, panel, sample)  # type: ignore[arg-type]
 
-
-def _examples(panel: UnitPanel, sample: Sample, scorer: UnitScorer) -> list[Example]:
+def _examples(panel: Panel, sample: Sample, scorer: UnitScorer) -> list[Example]:
     """A few units of different sizes, for the report."""
     cases, _ = sample.latest(1)
     by_size = cases.unit_hash[np.argsort(cases.window.sum(axis=1), kind="stable")]
-    keys, units = panel.units_with([int(by_size[int(share * (len(by_size) - 1))]) for share in EXAMPLE_SIZES])
-    names = [", ".join("(null)" if part is None else part for part in key) for key in keys]
+    hashes = [int(by_size[int(share * (len(by_size) - 1))]) for share in EXAMPLE_SIZES]
+    chosen, needed = panel.with_level_sums(panel.units.where(col("unit_hash").is_in(hashes)))
+    units = chosen.select(*needed, key=array(*map(panel.rows.source.text, panel.rows.options.unit))).collect()
+    names = [
+        ", ".join("(null)" if part is None else part for part in key) for key in units["key"].to_pylist()
+    ]
     histories = units.select(list(COUNT_LISTS)).to_pandas().to_dict("records")
     intervals = scorer(units)[["estimate", "lower", "upper"]].to_dict("records")
     examples = [

@@ -2,16 +2,17 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from datetime import tzinfo
 
 import pandas as pd
 
 from binshrink_spark.base.names import folded
 from binshrink_spark.forecasting.options import PanelOptions
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.result import Result
 
 
-def with_joinable_periods(result: Result, data: Any, options: PanelOptions) -> Result:
+def with_joinable_periods(result: Result, data: Data, options: PanelOptions) -> Result:
     """Only the frame that the caller gets is changed. What is written keeps its dates."""
     if not isinstance(data, pd.DataFrame) or len(options.time) > 1:
         return result
@@ -36,7 +37,7 @@ def _column(data: pd.DataFrame, name: str) -> pd.Series | None:
     return data.index.get_level_values(name).to_series() if name in data.index.names else None
 
 
-def _as_timestamps(periods: pd.Series, own_zone: Any, zone: str) -> pd.Series:
+def _as_timestamps(periods: pd.Series, own_zone: tzinfo | None, zone: str) -> pd.Series:
     """Days become the midnights that begin them in the job's `zone`, and hours are instants already."""
     if own_zone is None:
         return periods if periods.dt.tz is None else periods.dt.tz_convert(zone).dt.tz_localize(None)

@@ -80,7 +80,7 @@ def test_every_unit_is_kept_and_summed(tmp_path):
 
 def test_the_engines_agree(spark, monkeypatch):
     # As a large input is partitioned.
-    monkeypatch.setattr("binshrink_spark.forecasting.spark.units.ROWS_PER_PARTITION", 30)
+    monkeypatch.setattr("binshrink_spark.engine.spark.frame.ROWS_PER_PARTITION", 30)
     rows, _ = awkward_rows()
     rows.loc[rows.unit == LARGE + 7, "successes"] += 10_000  # a unit that is skipped whole
     options = COLUMNS | {"unit": ["unit", "side"], "covariates": "price", "categorical": "campaign"}

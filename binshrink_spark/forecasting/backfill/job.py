@@ -1,27 +1,28 @@
 """`backfill`, from its input to its outcome."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.base.expressions import coalesce, col, row_count
+from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.names import output_names
+from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.backfill.options import BackfillOptions
 from binshrink_spark.forecasting.backfill.refits import refit
 from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
-from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer
+from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer, backfill_rows
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
-from binshrink_spark.forecasting.panel.panel import UnitPanel
 from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
-from binshrink_spark.io.writing.output import Output
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
 MAX_PERIODS = 2000  # the common rate, as it stood before each period, takes their square in memory
 
 
-def compute(data: Any, options: BackfillOptions, job: Job) -> Outcome:
+def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     panel = read_panel(data, options.for_forecast(), job, whole_history=True)
     calendar, size = panel.census.every_period, panel.size
@@ -40,10 +41,12 @@ def compute(data: Any, options: BackfillOptions, job: Job) -> Outcome:
     scorer = PointInTimeScorer(refit(past, calendar, first, bool(options.success_time)), present, start)
 
     job.progress("Forecasting every period")
-    keys = panel.rows.options.unit
-    given, renamed = output_names([*keys, *panel.rows.counts], ["forecast_for", *scorer.names])
-    counts = given[len(keys) :]
-    estimates, by_period = _rows(panel, past, scorer, [*given[: len(keys)], "forecast_for", *counts], job)
+    rows, (names, values) = backfill_rows(panel, past, scorer).keep(), zip(*panel.rows.shown, strict=True)
+    given, renamed = output_names(names, ["forecast_for", *scorer.names])
+    shown, counts = list(zip(given, values, strict=True)), given[-2:]
+    shown.insert(-2, ("forecast_for", col("forecast_for")))
+    estimates, _ = output_of(rows, shown, counts, {name: col(name) for name in scorer.names})
+    by_period = _sums_by_period(rows)
     label = calendar.scale.label
     summary = BackfillSummary(
         units=size.units,
@@ -92,17 +95,11 @@ def _start(given: str | None, calendar: Calendar, following: int) -> int:
     return start
 
 
-def _rows(
-    panel: UnitPanel, past: UnitPanel, scorer: PointInTimeScorer, leading: list[str], job: Job
-) -> tuple[Output, pd.DataFrame]:
-    """The output, whose `leading` columns are the key, the period and the counts; and its sums by period.
-
-    The sums are the `rows`, those with `estimates`, the counts `y` and `n`, and the `expected` successes.
-    """
-    if job.engine == "memory":
-        from binshrink_spark.forecasting.memory.backfill import backfill_rows as in_memory
-
-        return in_memory(panel, past, scorer, leading)  # type: ignore[arg-type]
-    from binshrink_spark.forecasting.spark.backfill import backfill_rows as on_spark
-
-    return on_spark(panel, past, scorer, leading)  # type: ignore[arg-type]
+def _sums_by_period(rows: Frame) -> pd.DataFrame:
+    sums = {
+        "rows": row_count(),
+        "estimates": col("estimate").count(),
+        **{name: col(name).sum() for name in ("y", "n")},
+        "expected": coalesce((col("n") * col("estimate")).sum(), 0.0),
+    }
+    return rows.aggregate(["period"], sums).collect().to_pandas().set_index("period").sort_index()

@@ -8,10 +8,11 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.input.periods import Calendar
-from binshrink_spark.forecasting.model.fit import Panel, Sample, fit_common
+from binshrink_spark.forecasting.model.fit import Sample, fit_common
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import Cases, SamplingTotals, cases_of_cells, sampling_chances
 from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.forecasting.panel.panel import Panel
 
 SAMPLE_CASES = 30_000  # fewer than a forecast takes, since the driver holds the samples of all the fits
 

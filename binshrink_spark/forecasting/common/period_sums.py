@@ -53,7 +53,7 @@ class PeriodSums:
         late = sparse.csr_matrix((size, 0))
         if delay:
             cells = histories.late.cells
-            lags = histories.late.arrivals - delay.calendar.periods[histories.period_index[cells]]
+            lags = histories.late.arrivals - delay.periods[histories.period_index[cells]]
             places = rows[cells], np.searchsorted(delay.delays, lags)
             late = sparse.csr_matrix(
                 (histories.late.successes * weights[cells], places), (size, len(delay.delays))

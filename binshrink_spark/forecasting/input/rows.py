@@ -1,4 +1,4 @@
-"""The input's columns in their roles, as checked values of either engine."""
+"""The input's columns in their roles, as checked values."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,12 +6,13 @@ from functools import cached_property
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression, coalesce, col, key_hash, lit
 from binshrink_spark.base.options import flag
-from binshrink_spark.forecasting.input.arrivals import Arrivals
+from binshrink_spark.corrections.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.io.columns.checks import Checks, count_pair
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import Times, read_times
 
 
@@ -22,11 +23,11 @@ class PanelRows:
     source: Source
     options: ForecastOptions  # with the input's spelling of each column
     times: Times
-    successes: Value
-    trials: Value
-    numbers: dict[str, Value]  # numeric covariates, with NaN for null
-    categories: dict[str, Value]  # the other covariates, as hashes
-    threshold: Value | None  # where it is a column
+    successes: Expression
+    trials: Expression
+    numbers: dict[str, Expression]  # numeric covariates, with NaN for null
+    categories: dict[str, Expression]  # the other covariates, as hashes
+    threshold: Expression | None  # where it is a column
     problems: list[Problem]  # of all columns but the times
     is_revised: bool = False
 
@@ -66,13 +67,15 @@ class PanelRows:
         )
 
     @property
-    def columns(self) -> dict[str, Value]:
-        """All that an engine needs of a row, besides its key."""
+    def columns(self) -> dict[str, Expression]:
+        """All that is needed of a row, besides its key."""
         times, arrivals = self.times, self.arrivals
         return {
             "code": self.checks.code,
             "period": times.number,
             "moment": times.moment,
+            "earliest": times.moment,
+            "rows": lit(1),
             "y": self.successes,
             "n": self.trials,
             **self.latest,
@@ -80,20 +83,27 @@ class PanelRows:
         }
 
     @property
-    def latest(self) -> dict[str, Value]:
+    def latest(self) -> dict[str, Expression]:
         """The values that are not summed: a unit's last row in a period gives them for that period."""
         return (
             self.numbers | self.categories | ({} if self.threshold is None else {"threshold": self.threshold})
         )
 
     @property
+    def keys(self) -> list[str]:
+        """The frame's names for the columns of the key."""
+        return list(map(self.source.header.plain, self.options.unit))
+
+    @property
     def counts(self) -> dict[str, str]:
-        """The output's names for the summed counts, with the engines' names for them."""
+        """The output's names for the summed counts, with the frame's names for them."""
         return {self.options.successes: "y", self.options.trials or "trials": "n"}
 
-    def unit_hash(self, source: Source) -> Value:
-        """A seeded hash of the key, for any source that has the key's columns."""
-        return source.key_hash([source.text(name) for name in self.options.unit], self.options.seed)
+    @property
+    def shown(self) -> list[tuple[str, Expression]]:
+        """The output's leading columns: the key and the counts."""
+        names = dict(zip(self.options.unit, self.keys, strict=True))
+        return [(name, col(own)) for name, own in (*names.items(), *self.counts.items())]
 
 
 def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOptions:
@@ -125,14 +135,14 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
 
 def _covariates(
     source: Source, options: ForecastOptions
-) -> tuple[dict[str, Value], dict[str, Value], list[Problem]]:
+) -> tuple[dict[str, Expression], dict[str, Expression], list[Problem]]:
     """Numbers, with NaN for null, and categories as hashes. An array of either then holds no null."""
     numbers, categories, problems = {}, {}, []
     for index, covariate in enumerate(source.covariates(options.all_covariates, options.categorical)):
         value = covariate.value
         if covariate.kind == "category":
-            categories[f"category{index}"] = source.key_hash([value], 0)
+            categories[f"category{index}"] = key_hash([value], 0)
         else:
-            numbers[f"number{index}"] = source.fill_null(value, float("nan"))
+            numbers[f"number{index}"] = coalesce(value, float("nan"))
         problems += covariate.problems
     return numbers, categories, problems

@@ -1,9 +1,8 @@
 """From a panel to a bounded sample of cases, in a fixed number of passes; and from that to a rule."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,17 +16,7 @@ from binshrink_spark.forecasting.common.series import Series
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import Cases, SamplingTotals, importance_sums, sampled_cases
-from binshrink_spark.forecasting.panel.histories import Histories
-
-
-class Panel(Protocol):
-    """All units' histories, wherever they are held."""
-
-    def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
-        """One pass: the sum, by +, of each measure over parts that hold whole units."""
-
-    def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
-        """For each category, one row per case: the `levels.SUMS` of its level before its period."""
+from binshrink_spark.forecasting.panel.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +58,15 @@ def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple
     """In two passes, or three if the histories may hold late successes."""
     delay, pooled = None, calendar.pooled
     if delayed:
-        [delay_sums] = panel.totals(partial(DelaySums.of, calendar=calendar))
+        [delay_sums] = panel.totals(lambda histories: DelaySums.of(histories.dated, calendar.periods))
         if len(delay_sums.late):
-            delay = DelayCurve.fit(delay_sums, calendar)
+            delay = DelayCurve.fit(delay_sums, calendar.periods, calendar.trials, calendar.first_is_summed)
             pooled = delay.pooled
     rough_totals, mix, importance, likelihoods = panel.totals(
         partial(rough_sums, pooled=pooled, delay=delay),
         partial(mix_sums, pooled=pooled, delay=delay),
         partial(importance_sums, pooled=pooled, delayed=bool(delay)),
-        delay.shape_likelihoods if delay else lambda _: 0,
+        lambda histories: delay.shape_likelihoods(histories.dated) if delay else 0,
     )
     delay = delay and delay.with_shapes(likelihoods)
     rough = follow(Series(rough_totals, pooled, calendar, delay, mix), calendar, delay, rejudges=False)

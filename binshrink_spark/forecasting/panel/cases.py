@@ -197,16 +197,6 @@ def _decayed(
     return at(running, last) * 0.5 ** ((eves - clock[last]).clip(0)[:, None, None] / half_lives)
 
 
-def _as_known(histories: Histories, common: CommonRate, origins: Array) -> tuple[Array, Array, Array]:
-    """Each cell's successes and the trials that they are out of, at its unit's origin; and the powers."""
-    if common.delay is None:
-        return histories.successes, histories.trials, np.ones(len(origins))
-    late, powers, origin = histories.late, common.delay.powers(histories, origins), origins[histories.units]
-    successes = histories.successes_without(late.arrivals > common.delay.as_of[origin[late.cells]])
-    shares = common.delay.arrived[origin, histories.period_index] ** powers[histories.units]
-    return successes, np.maximum(histories.trials * shares, successes), powers
-
-
 def _described(
     histories: Histories, calendar: Calendar, common: CommonRate, units: Array, origins: Array
 ) -> Cases:
@@ -216,7 +206,9 @@ def _described(
     index = histories.period_index
     place = common.version[unit_origins][histories.units] * len(calendar) + index
     rates, counted, clock = (values.take(place) for values in (common.rates, common.counted, common.clock))
-    successes, trials, powers = _as_known(histories, common, unit_origins)
+    successes, trials, powers = histories.successes, histories.trials, np.ones(len(unit_origins))
+    if common.delay:
+        successes, trials, powers = common.delay.as_known(histories.dated, trials, unit_origins)
     successes, trials, traffic = successes * counted, trials * counted, histories.trials * counted
 
     steps = np.diff(calendar.times, prepend=calendar.times[0])[origins]

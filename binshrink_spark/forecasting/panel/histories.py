@@ -7,31 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, ranges
+from binshrink_spark.corrections.delays import DatedSuccesses, LateSuccesses
 
 PART_CELLS = 100_000  # enough to hide the cost of a call, and few enough to keep a worker small
-
-
-@dataclass(frozen=True, eq=False)
-class LateSuccesses:
-    """The successes that arrived after their trial's period, in the order of their cells."""
-
-    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    arrivals: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # period numbers, not indexes
-    successes: Array = field(default_factory=lambda: np.zeros(0))
-
-    def __len__(self) -> int:
-        return len(self.cells)
-
-    def of_cells(self, cells: Array, cell_count: int) -> "LateSuccesses":
-        """The entries of these cells, which may repeat, numbered by their place among them."""
-        if not len(self):
-            return self
-        lengths = np.bincount(self.cells, minlength=cell_count)
-        rows = ranges((np.cumsum(lengths) - lengths)[cells], lengths[cells])
-        return LateSuccesses(
-            np.repeat(np.arange(len(cells)), lengths[cells]), self.arrivals[rows], self.successes[rows]
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +42,10 @@ class Histories:
     def categories(self) -> list[Array]:
         return [values for values in self.covariates if values.dtype.kind == "i"]
 
+    @property
+    def dated(self) -> DatedSuccesses:
+        return DatedSuccesses(self.units, self.period_index, self.successes, self.late)
+
     def beginnings(self, units: Array, lengths: Array) -> "Histories":
         """The first `lengths` cells of these units. A unit that is named twice becomes two."""
         cells = ranges(self.starts[units], lengths)
@@ -78,10 +61,7 @@ class Histories:
 
     def successes_without(self, is_left_out: Array | bool = True) -> Array:
         """Each cell's successes, less the chosen ones among the late."""
-        if not len(self.late):
-            return self.successes
-        left_out = np.bincount(self.late.cells, self.late.successes * is_left_out, len(self.successes))
-        return np.round(self.successes - left_out, 6).clip(0)
+        return self.dated.successes_without(is_left_out)
 
     @cached_property
     def _by_step(self) -> tuple[Array, Array, Array]:
@@ -132,11 +112,6 @@ def at(values: Array, cells: Array) -> Array:
     found = values.take(cells, axis=0)
     found[cells < 0] = 0
     return found
-
-
-def ranges(starts: Array, lengths: Array) -> Array:
-    """`arange(start, start + length)` for each pair, laid end to end."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
 def part_bounds(lengths: Array) -> Iterator[tuple[int, int]]:

@@ -1,9 +1,13 @@
-"""The sums of each level of each category, as they stood after each period, in a pandas frame."""
+"""The sums of each level of each category, as they stood after each period."""
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.expressions import col
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.forecasting.panel.cases import Cases
 from binshrink_spark.forecasting.panel.levels import CHANGES, KEYS, SUMS
 
 
@@ -22,12 +26,35 @@ def accumulated(changes: pd.DataFrame) -> pd.DataFrame:
     return summed[KEYS].assign(**sums)
 
 
-def sums_before(history: pd.DataFrame, levels: Array, period_index: Array) -> list[pd.DataFrame]:
-    """For each category, a column of `levels`: the SUMS of each row's level before its period, or zeros."""
-    found = []
-    for category, hashes in enumerate(levels.T):
-        known = history[history[KEYS[0]] == category].sort_values(KEYS[2])
-        asked = pd.DataFrame({KEYS[1]: hashes, KEYS[2]: period_index.astype(np.int64)}).sort_values(KEYS[2])
-        rows = pd.merge_asof(asked, known, on=KEYS[2], by=KEYS[1], allow_exact_matches=False)
-        found.append(rows[list(SUMS)].set_axis(asked.index).sort_index().fillna(0.0))
-    return found
+def sums_before(history: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
+    """For each row of KEYS, the level's SUMS before that period, or zeros. `history` is `accumulated`."""
+    asked = asked[KEYS].reset_index(drop=True).sort_values("slot")
+    rows = pd.merge_asof(
+        asked, history.sort_values("slot"), on="slot", by=KEYS[:2], allow_exact_matches=False
+    )
+    return rows[list(SUMS)].set_axis(asked.index).sort_index().fillna(0.0)
+
+
+def answers(changes: Frame, asked: Frame) -> Frame:
+    """`sums_before` for the distinct KEYS that are asked. A level's changes and questions share a batch."""
+
+    def computed(batch: pa.Table) -> dict[str, Array]:
+        rows = batch.to_pandas()
+        return dict(sums_before(accumulated(rows.dropna()), rows))
+
+    rows = changes.union(asked.aggregate(KEYS, {}).with_columns({"is_asked": True}))
+    found = rows.with_computed(["category", "slot", *CHANGES], computed, list(SUMS), together="level")
+    return found.where(col("is_asked")).select(*KEYS, *SUMS)
+
+
+def keys_of(levels: Array, period_index: Array) -> list[pd.DataFrame]:
+    """For each category, a column of `levels`: the KEYS by which to ask for each row's sums."""
+    return [
+        pd.DataFrame({"category": category, "level": hashes, "slot": period_index}, dtype=np.int64)
+        for category, hashes in enumerate(levels.T)
+    ]
+
+
+def sums_for(cases: Cases, found: pd.DataFrame) -> list[pd.DataFrame]:
+    """For each category, each case's SUMS from among the `answers`."""
+    return [keys.merge(found, "left")[list(SUMS)] for keys in keys_of(cases.levels, cases.period_index)]

@@ -1,7 +1,6 @@
-"""The seam between the forecast and its two engines."""
+"""All units' histories, and the passes over them."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,27 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.decisions.calls import CHANCES, Calls
+from binshrink_spark.base.expressions import SqlType, col, lit
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.base.sums import Sums, merge
+from binshrink_spark.decisions.calls import CHANCES
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.input.census import PeriodCensus
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.panel.cases import Cases
 from binshrink_spark.forecasting.panel.histories import Histories
-from binshrink_spark.forecasting.panel.unit_tables import ESTIMATES, POSTERIOR, UnitScorer
-from binshrink_spark.io.writing.output import Output
+from binshrink_spark.forecasting.panel.level_history import answers, keys_of, sums_for
+from binshrink_spark.forecasting.panel.levels import CHANGES, KEYS, level_changes
+from binshrink_spark.forecasting.panel.unit_tables import (
+    COUNT_LISTS,
+    ESTIMATES,
+    LATE_LISTS,
+    POSTERIOR,
+    UNITS_AT_ONCE,
+    histories_in,
+    level_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -38,41 +49,77 @@ class PanelSize:
 
 
 @dataclass(eq=False)
-class UnitPanel(ABC):
-    """All units' histories, as an engine holds them. It serves as the `Panel` of the fit."""
-
+class Panel:
     rows: PanelRows
     census: PeriodCensus
     size: PanelSize
     calendar: Calendar
+    units: Frame  # as `unit_tables` describes it, with the key and the sums `y` and `n`
+    # Where there are categories, `level_sums` leaves these: the levels' CHANGES, and their SUMS today.
+    level_changes: Frame | None = None
+    present_levels: Frame | None = None
 
     @property
-    def output_types(self) -> dict[str, str]:
-        """The SQL type of each column that `forecast` adds to the key and the counts, in their order."""
-        options = self.rows.options
-        return {
-            **dict.fromkeys(["raw_rate", *ESTIMATES], "double"),
-            **({} if options.threshold is None else dict.fromkeys(CHANCES, "double")),
-            **({"call": "string"} if options.false_discovery else {}),
-            **dict.fromkeys(POSTERIOR * options.posterior, "double"),
-            "forecast_for": {None: "bigint", "hour": "timestamp"}.get(self.calendar.period, "date"),
-        }
+    def output_types(self) -> dict[str, SqlType]:
+        """The type of each column that `forecast` adds to the key and the counts, in their order."""
+        options, period = self.rows.options, self.calendar.period
+        types: dict[str, SqlType] = dict.fromkeys(["raw_rate", *ESTIMATES], "double")
+        types |= dict.fromkeys(CHANCES * (options.threshold is not None), "double")
+        types |= {"call": "string"} if options.false_discovery else {}
+        types |= dict.fromkeys(POSTERIOR * options.posterior, "double")
+        types["forecast_for"] = "bigint" if period is None else "timestamp" if period == "hour" else "date"
+        return types
 
-    @abstractmethod
+    @property
+    def history_columns(self) -> list[str]:
+        late = LATE_LISTS if self.rows.arrivals else ()
+        return ["unit_hash", *COUNT_LISTS, *self.rows.numbers, *self.rows.categories, *late]
+
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
         """One pass: the sum, by +, of each measure over parts that hold whole units."""
+        periods = self.calendar.periods
 
-    @abstractmethod
+        def summed(units: pa.Table) -> Sums:
+            parts = histories_in(units, periods)
+            return merge({place: of(part) for place, of in enumerate(measures)} for part in parts)
+
+        found = self.units.select(*self.history_columns).reduce(summed, batch_rows=UNITS_AT_ONCE)
+        return [found[place] for place in range(len(measures))]
+
+    def mapped(self, function: Callable[[Histories], pd.DataFrame], types: dict[str, SqlType]) -> Frame:
+        """One pass: the rows that a function makes of parts that hold whole units."""
+        periods, units = self.calendar.periods, self.units.select(*self.history_columns)
+
+        def tables(units: pa.Table) -> Iterator[pa.Table]:
+            for rows in map(function, histories_in(units, periods)):
+                yield pa.table({name: rows[name] for name in types})
+
+        like = units.select(**{name: lit(None).cast(kind) for name, kind in types.items()})
+        return units.map_batches(tables, like, UNITS_AT_ONCE)
+
     def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
-        """For each category, the sums of each case's level before its period.
+        """For each category, the sums of each case's level before its period. Only those are collected."""
+        if not self.rows.categories:
+            return []
+        types: dict[str, SqlType] = {**dict.fromkeys(KEYS, "bigint"), **dict.fromkeys(CHANGES, "double")}
+        changes = self.mapped(lambda histories: level_changes(histories, common), types)
+        self.level_changes = changes.aggregate(KEYS, {name: col(name).sum() for name in CHANGES}).keep()
+        today, wanted = len(self.calendar), pd.concat(keys_of(cases.levels, cases.period_index))
+        asked = self.units.beside(pa.table(dict(wanted.drop_duplicates())))
+        asked = asked.union(self.level_changes.select("category", "level", slot=lit(today).cast("bigint")))
+        found = answers(self.level_changes, asked).keep()
+        self.present_levels = found.where(col("slot") == today)
+        return sums_for(cases, found.where(col("slot") < today).collect().to_pandas())
 
-        The sums of all levels are kept for the methods below.
-        """
-
-    @abstractmethod
-    def units_with(self, hashes: Sequence[int]) -> tuple[list[list[str | None]], pa.Table]:
-        """A few units: each one's key as text, and the table that a `UnitScorer` takes."""
-
-    @abstractmethod
-    def forecasts(self, scorer: UnitScorer) -> tuple[Output, list[str], Calls | None]:
-        """The output of `forecast`, the warnings about its columns' names, and the count of its calls."""
+    def with_level_sums(self, units: Frame) -> tuple[Frame, list[str]]:
+        """The units with the sums of their present levels, and the columns that a `UnitScorer` reads."""
+        needed = [*self.history_columns, *["threshold"] * (self.rows.threshold is not None)]
+        for category, name in enumerate(self.rows.categories):
+            assert self.present_levels is not None
+            columns = level_columns(category)
+            sums = self.present_levels.where(col("category") == category).select("level", *columns)
+            units = units.with_columns({"level": col(name).last()}).join(
+                sums.renamed(columns), ["level"], "left"
+            )
+            needed += columns.values()
+        return units, needed

@@ -1,4 +1,4 @@
-"""Arrow tables with one row per unit, whose list columns hold its history. Both engines compute on these.
+"""Arrow tables with one row per unit, whose list columns hold its history.
 
 A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
 Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
@@ -20,6 +20,7 @@ from binshrink_spark.forecasting.panel.histories import Histories, in_parts
 # Each list, and the column of a unit's sums by period that it is made of.
 COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
 LATE_LISTS = {"late_periods": "period", "late_arrivals": "arrival", "late_successes": "y"}
+UNITS_AT_ONCE = 10_000  # fewer than a batch usually has, since a row holds a whole history
 ESTIMATES = ("estimate", "lower", "upper", "prediction")
 POSTERIOR = ("alpha", "beta")
 
@@ -30,9 +31,9 @@ def level_columns(category: int) -> dict[str, str]:
 
 
 def flattened(column: pa.ChunkedArray) -> tuple[Array, Array]:
-    """The lists' lengths, and their values laid end to end."""
+    """The lists' lengths, and their values laid end to end. A null counts as an empty list."""
     lists = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    return lists.value_lengths().to_numpy(), lists.flatten().to_numpy()
+    return lists.value_lengths().fill_null(0).to_numpy(), lists.flatten().to_numpy()
 
 
 def histories_in(units: pa.Table, periods: Array) -> Iterator[Histories]:

@@ -5,15 +5,19 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
-from binshrink_spark.base.sums import sum_by
+from binshrink_spark.base.expressions import col, row_count, struct, when
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.base.sums import Sums, sum_by
 from binshrink_spark.forecasting.common.rate import CommonRate, deviance
 from binshrink_spark.forecasting.input.periods import EDGE, Calendar
 from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.panel.cases import cases_of_cells
-from binshrink_spark.forecasting.panel.histories import Histories
+from binshrink_spark.forecasting.panel.panel import Panel
+from binshrink_spark.forecasting.panel.unit_tables import UNITS_AT_ONCE, slices_with_histories
 from binshrink_spark.forecasting.review.backtest import beta_window_prior
 from binshrink_spark.runs.drawing import BLUE, GREY
 from binshrink_spark.runs.review import Plot
@@ -21,6 +25,7 @@ from binshrink_spark.runs.review import Plot
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+STAMPS = ("forecast_for", "run_date")
 BAND_EDGES = np.array([0.5, 0.8, 1.25, 2])  # of a forecast's odds over the common odds
 
 
@@ -69,37 +74,49 @@ class Realised:
         return Plot("realised", "Whether the last forecast came true", caption, partial(_draw, self.bands))
 
 
-@dataclass(frozen=True, eq=False)
-class RealisedScorer:
-    """Scores the forecasts for one period of the calendar."""
+def score_published(history: Frame | None, names: list[str], panel: Panel, sample: Sample) -> Realised | None:
+    """Of the latest forecast in the history whose period the input holds. `names` begin with the key's."""
+    keys = dict(zip(panel.rows.keys, names, strict=False))
+    needed = {"forecast_for", "estimate", *map(str.lower, keys.values())}
+    if history is None or not needed <= set(map(str.lower, history.columns)):
+        return None
+    calendar, common = sample.calendar, sample.common
+    starts = calendar.scale.starts(calendar.periods).to_pylist()
+    # Nothing is known before the first period, so it has no reference to be compared with.
+    held, latest = history.where(col("forecast_for").is_in(starts[1:])), struct(*STAMPS).max()
+    [(period, run_date)] = held.aggregate([], {name: latest.field(name) for name in STAMPS}).rows()
+    if period is None:
+        return None
 
-    calendar: Calendar
-    common: CommonRate
-    period_index: int
-    prior: Array  # α and β of the reference
+    rows = history.where((col("forecast_for") == period) & (col("run_date") == run_date))
+    rows = rows.select("estimate", **{key: col(name) for key, name in keys.items()})
+    # A key repeats only if that night's --unit had more columns, and its forecasts are then for other units.
+    published = rows.aggregate(list(keys), {"published": when(row_count() == 1, col("estimate").max())})
+    units = panel.units.join(published.where(~col("published").is_null()), list(keys))
+    index = starts.index(period)
+    summed = partial(_band_sums, calendar, common, index, beta_window_prior(sample, index))
+    sums = units.select(*panel.history_columns, "published").reduce(summed, batch_rows=UNITS_AT_ONCE)
+    if not (sums and sums[0].any()):
+        return None
+    count, successes, _, expected, own, reference = sums[0].sum(axis=0).tolist()
+    bands = tuple(ForecastBand(mean / n, y, mean) for _, y, n, mean, _, _ in sums[0].tolist() if n)
+    ratio = own / reference if reference > 0 else np.nan
+    return Realised(calendar.label(index), int(count), successes, expected, ratio, bands)
 
-    @classmethod
-    def of(cls, sample: Sample, period_index: int) -> "RealisedScorer":
-        return cls(sample.calendar, sample.common, period_index, beta_window_prior(sample, period_index))
 
-    def sums(self, histories: Histories, published: Array) -> Array:
-        """By band, from each unit's published forecast. These add over any parts of the units."""
-        chosen = (histories.period_index == self.period_index) & (histories.trials > 0)
-        cases = cases_of_cells(histories, self.calendar, self.common, chosen)
-        cases = cases.known_at(len(self.calendar), self.common)
-        y, n, rate = cases.successes, cases.trials, published[histories.units[chosen]].clip(EDGE, 1 - EDGE)
-        posterior = cases.window + self.prior
+def _band_sums(calendar: Calendar, common: CommonRate, index: int, prior: Array, units: pa.Table) -> Sums:
+    """By band, for the period with this index. `prior` is α and β of the reference."""
+    sums, shared = [], common.forecast[index]
+    for part, histories in slices_with_histories(units, calendar.periods):
+        chosen = (histories.period_index == index) & (histories.trials > 0)
+        cases = cases_of_cells(histories, calendar, common, chosen).known_at(len(calendar), common)
+        rate = part["published"].to_numpy()[histories.units[chosen]].clip(EDGE, 1 - EDGE)
+        y, n, posterior = cases.successes, cases.trials, cases.window + prior
         reference = (posterior[:, 0] / posterior.sum(axis=1)).clip(EDGE, 1 - EDGE)
-        common = self.common.forecast[self.period_index]
-        band = np.searchsorted(BAND_EDGES, rate * (1 - common) / (common * (1 - rate)))
+        band = np.searchsorted(BAND_EDGES, rate * (1 - shared) / (shared * (1 - rate)))
         terms = np.ones(len(y)), y, n, n * rate, deviance(y, n, rate), deviance(y, n, reference)
-        return sum_by(band, terms, len(BAND_EDGES) + 1)
-
-    def result(self, sums: Array) -> Realised | None:
-        units, successes, _, expected, own, reference = sums.sum(axis=0).tolist()
-        bands = tuple(ForecastBand(mean / n, y, mean) for _, y, n, mean, _, _ in sums.tolist() if n)
-        label, ratio = self.calendar.label(self.period_index), own / reference if reference > 0 else np.nan
-        return Realised(label, int(units), successes, expected, ratio, bands) if units else None
+        sums.append(sum_by(band, terms, len(BAND_EDGES) + 1))
+    return {0: sum(sums)}
 
 
 def _draw(bands: tuple[ForecastBand, ...], figure: "Figure") -> None:

@@ -26,6 +26,7 @@ from binshrink_spark.runs.drawing import BLUE, GREY, INK, ORANGE, as_percent
 from binshrink_spark.runs.review import Listing, Plot, Review
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SHOWN_PERIODS = 120
@@ -271,7 +272,7 @@ def _draw_backtest(summary: ForecastSummary, names: dict[str, str], figure: "Fig
     panels[0].set_yticks(range(len(names)), list(names.values()))
 
 
-def _time_axis(axes: Any, calendar: Calendar, ticks: int) -> None:
+def _time_axis(axes: "Axes", calendar: Calendar, ticks: int) -> None:
     times = calendar.times[-SHOWN_PERIODS - 1 :]
     places = np.unique(np.linspace(times[0], times[-1], ticks).round().astype(int))
     axes.set_xticks(places, [str(calendar.scale.label(place)).replace("T", "\n") for place in places])

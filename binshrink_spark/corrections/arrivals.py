@@ -1,10 +1,11 @@
-"""`--success-time`: the period in which each row's successes arrived, on either engine."""
+"""`--success-time`: the period in which each row's successes arrived."""
 
 from dataclasses import dataclass, replace
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import Expression, lit, when
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.values import Problem, Value
+from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import Times, read_times
 
 CLOCK_TOLERANCE = 1.001 / 24  # in days. Two systems' clocks differ, and a local one is put back by an hour
@@ -14,12 +15,12 @@ CLOCK_TOLERANCE = 1.001 / 24  # in days. Two systems' clocks differ, and a local
 class Arrivals:
     """A success that has no arrival time, or one just before its trial, arrives in the trial's period."""
 
-    late_period: Value  # of the arrival, where that follows the trial's period; otherwise null
-    undated: Value  # the row's successes if they have no arrival time, and otherwise 0
+    late_period: Expression  # of the arrival, where that follows the trial's period; otherwise null
+    undated: Expression  # the row's successes if they have no arrival time, and otherwise 0
     problems: list[Problem]
 
     @classmethod
-    def of(cls, source: Source, name: str, times: Times, successes: Value) -> "Arrivals":
+    def of(cls, source: Source, name: str, times: Times, successes: Expression) -> "Arrivals":
         """Rows without a success may hold anything in the column."""
         arrival = read_times(source, [name], times.period, option="--success-time", like=times)
         if times.period == "hour" and arrival.whole_days:
@@ -27,13 +28,11 @@ class Arrivals:
                 f"Column {name!r} (--success-time) holds whole days, which cannot date a success by the "
                 "hour. Give its time of day too, or choose --period day."
             )
-        has_success, slack = successes > 0, 0.0
+        has_success, slack = successes > 0, lit(0.0)
         if times.period:
             # A bare date stands for any time of that day.
-            is_date = (source.floor(arrival.moment) == arrival.moment) & (
-                source.floor(times.moment) < times.moment
-            )
-            slack = source.when(is_date, 1.0, 0.0) + CLOCK_TOLERANCE
+            is_date = (arrival.moment.floor() == arrival.moment) & (times.moment.floor() < times.moment)
+            slack = when(is_date, 1.0, 0.0) + CLOCK_TOLERANCE
         remedy = (
             "A success cannot arrive before its trial. Are the two columns swapped, or in different time "
             "zones? Where the arrival is not known, leave it empty."
@@ -45,7 +44,7 @@ class Arrivals:
             for problem in (*unread, early)
         ]
         return cls(
-            source.when(has_success & (arrival.number > times.number), arrival.number),
-            source.when(source.is_null(arrival.number), successes, 0),
+            when(has_success & (arrival.number > times.number), arrival.number),
+            when(arrival.number.is_null(), successes, 0),
             problems,
         )

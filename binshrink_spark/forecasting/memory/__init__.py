@@ -1,1 +1,0 @@
-"""The forecast's units, formed and held in the caller's process."""

@@ -1,0 +1,112 @@
+"""From checked rows to one row per unit."""
+
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from binshrink_spark.base.expressions import (
+    Expression,
+    col,
+    greatest,
+    key_hash,
+    least,
+    rough_key_count,
+    row_count,
+    struct,
+    when,
+)
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.forecasting.input.census import MAX_DISTINCT_PERIODS, PeriodCensus
+from binshrink_spark.forecasting.input.rows import PanelRows
+from binshrink_spark.forecasting.panel.panel import Panel, PanelSize
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
+from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.checks import Checks, excess
+
+COUNTS = ("y", "n", "rows")
+MOMENTS = {"earliest": col("earliest").min(), "moment": col("moment").max()}
+ROWS_PER_CELL = 16  # with fewer, summing before the rows are gathered by unit costs more than it saves
+
+
+def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
+    """Unless the `whole_history` is asked for, periods beyond the calendar's ends are summed into them.
+
+    Stored rows are read twice, first for their periods, and once more for late successes. Others are read
+    once, and their sums are held.
+    """
+    source, options, keys, latest = rows.source, rows.options, rows.keys, list(rows.latest)
+    frame, summed = source.frame.select(*keys, **rows.columns), [*COUNTS, *["undated"] * bool(rows.arrivals)]
+    if not source.cheap_to_rescan:
+        by = ["code", *keys, "period", *latest, *["arrival"] * bool(rows.arrivals)]
+        frame = frame.aggregate(by, _sums(*summed) | MOMENTS).keep()
+    sums_by_period = _sums_by_period(frame, keys, summed)
+    if revised := rows.revised(sums_by_period):
+        return form_panel(revised, whole_history)
+    census = PeriodCensus.of(sums_by_period, rows)
+    calendar, period = census.calendar.bounded(), col("period")
+    frame = frame.where((col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1]))
+    first, last = census.span if whole_history else calendar.periods[[0, -1]]
+    frame = cells = frame.with_columns({"period": least(greatest(period, first), last)})
+    size, cell_count = census.by_period[["rows", "cells"]].sum()
+    if size > ROWS_PER_CELL * cell_count:
+        size, cells = cell_count, _cells(frame, keys, latest) if source.cheap_to_rescan else frame
+    units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest))
+    if rows.arrivals:
+        units = units.join(_late_lists(frame, keys), keys, "left")
+    units = units.with_columns(
+        {"unit_hash": key_hash([*map(source.text, options.unit)], options.seed)}
+    ).keep()
+
+    impossible = Checks([excess(options.successes, options.trials or "trials", col("y"), col("n"))])
+    figures = {"units": row_count(), **_sums("y", "n", "has_excess", "rows")}
+    found = units.with_columns({"code": impossible.code}).aggregate(["code"], figures).rows()
+    counts = {row[0]: row[-1] for row in found}
+    skipped = impossible.settle(counts, replace(source, frame=units), options.unit, options.invalid)
+    count, y, n, with_excess = next((row[1:-1] for row in found if row[0] == 0), (0, 0, 0, 0))
+    totals = PanelSize(count, y, n, with_excess, census.skipped | skipped)
+    return Panel(rows, census, totals, calendar, units.where(impossible.code == 0))
+
+
+def _sums(*names: str) -> dict[str, Expression]:
+    return {name: col(name).checked_sum() for name in names}
+
+
+def _sums_by_period(rows: Frame, keys: list[str], summed: list[str]) -> pd.DataFrame:
+    """What `PeriodCensus.of` takes, and `cells`, the rough number of units in each period."""
+    figures = {name: col(name).cast("double").sum() for name in summed} | MOMENTS
+    periods = rows.with_columns({"period": when(col("code") == 0, col("period"), 0)})
+    grouped = periods.aggregate(["code", "period"], figures | {"cells": rough_key_count(*map(col, keys))})
+    return grouped.first(MAX_DISTINCT_PERIODS).collect().to_pandas()
+
+
+def _late_lists(rows: Frame, keys: list[str]) -> Frame:
+    """One row per unit with late successes. Few rows have any, so these are summed apart from the cells."""
+    late = rows.where((col("y") > 0) & ~col("arrival").is_null()).partitioned(keys)
+    entries = late.aggregate([*keys, "period", "arrival"], {"y": col("y").sum()})
+    units = entries.aggregate(keys, {"entries": struct(*LATE_LISTS.values()).sorted_list()})
+    return units.select(*keys, **{name: col("entries").field(field) for name, field in LATE_LISTS.items()})
+
+
+def _cells(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
+    moment = {"moment": MOMENTS["moment"]} if latest else {}
+    return rows.aggregate([*keys, "period", *latest], _sums(*COUNTS) | moment)
+
+
+def _histories(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
+    """Of the columns `latest`, each cell keeps the values of its last row; in a tie, of the most trials."""
+    cells = _cells(rows, keys, latest)
+    if latest:
+        cells = cells.aggregate(
+            [*keys, "period"], _sums(*COUNTS) | {"last": struct("moment", "n", *latest).max()}
+        )
+        cells = cells.with_columns({name: col("last").field(name) for name in latest})
+    figures = {
+        "has_excess": rules.exceeds(col("y"), col("n")).cast("int").max(),
+        "cells": struct(*COUNT_LISTS.values(), *latest).sorted_list(),
+    }
+    fields = COUNT_LISTS | {name: name for name in latest}
+    lists = {name: col("cells").field(field) for name, field in fields.items()}
+    if "threshold" in lists:
+        lists["threshold"] = lists["threshold"].last()
+    return cells.aggregate(keys, _sums(*COUNTS) | figures).with_columns(lists).drop("cells")

@@ -1,1 +1,0 @@
-"""The Spark side of `forecast`."""
