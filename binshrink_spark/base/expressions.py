@@ -5,8 +5,8 @@ Nulls and types follow Spark's SQL, except that division by zero is null and `%`
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import chain
 from typing import Any, Literal, TypeAlias
@@ -66,10 +66,14 @@ class Expression:
     def __bool__(self) -> bool:
         raise TypeError("An expression has a value only in a row. Combine conditions with &, | and ~.")
 
-    def parts(self) -> Iterator[Expression]:
-        yield self
-        for argument in self.arguments:
-            yield from argument.parts()
+    def parts(self) -> list[Expression]:
+        """Itself, and once each, all that it is computed from."""
+        found, waiting = {}, [self]
+        while waiting:
+            if id(part := waiting.pop()) not in found:
+                found[id(part)] = part
+                waiting += part.arguments
+        return list(found.values())
 
     @property
     def columns(self) -> set[str]:
@@ -168,6 +172,22 @@ class Expression:
 
     def count_true(self) -> Expression:
         return when(self, 1).count()
+
+
+def replacing(replacement: Callable[[Expression], Expression | None]) -> Callable[[Expression], Expression]:
+    """Rebuilds expressions with another part wherever `replacement` gives one. Shared parts stay shared."""
+    done: dict[int, tuple[Expression, Expression]] = {}
+
+    def rebuilt(part: Expression) -> Expression:
+        if id(part) not in done:
+            new = replacement(part)
+            done[id(part)] = (
+                part,
+                replace(part, arguments=tuple(map(rebuilt, part.arguments))) if new is None else new,
+            )
+        return done[id(part)][1]
+
+    return rebuilt
 
 
 def call(function: str, *arguments: Operand) -> Expression:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from binshrink_spark.base.frame import BATCH_ROWS, Frame, JoinType, ValueType
 from binshrink_spark.base.sums import Sums, merge, unchanged
 from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation
 from binshrink_spark.engine.arrow.groups import AGGREGATES, Groups, partners
+from binshrink_spark.engine.arrow.threads import in_threads
 from binshrink_spark.engine.batches import in_whole_groups
 from binshrink_spark.io.columns.arrow_values import value_type
 
@@ -32,19 +32,23 @@ _SQL_NAMES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
 class ArrowFrame(Frame):
-    table: pa.Table
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
 
     @property
     def columns(self) -> list[str]:
         return self.table.column_names
 
     def type_of(self, name: str) -> ValueType:
-        return value_type(self.table[name].type)
+        return value_type(self.schema.field(name).type)
 
     def stored_type(self, name: str) -> str:
-        kind = self.table[name].type
+        kind = self.schema.field(name).type
         if pa.types.is_decimal(kind):
             return f"decimal({kind.precision},{kind.scale})"
         return _SQL_NAMES.get(kind, str(kind))
@@ -122,7 +126,7 @@ class ArrowFrame(Frame):
         tables: Iterable[pa.Table] = _slices(
             rows.table.select([*sent, *filter(None, [together])]), batch_rows
         )
-        parts = [compute(table) for table in (in_whole_groups(tables, together) if together else tables)]
+        parts = list(in_threads(compute, in_whole_groups(tables, together) if together else tables))
         found = (np.concatenate([np.zeros(0), *(part[name] for part in parts)]) for name in names)
         added = {name: pa.array(values, from_pandas=True) for name, values in zip(names, found, strict=True)}
         return ArrowFrame(_with_columns(rows.drop(*names).collect(), added))
@@ -142,7 +146,7 @@ class ArrowFrame(Frame):
         finish: Callable[[Hashable, Any], Any] = unchanged,
         batch_rows: int = BATCH_ROWS,
     ) -> Sums:
-        sums = merge(map(summarise, _slices(self.table, batch_rows)))
+        sums = merge(in_threads(summarise, _slices(self.table, batch_rows)))
         return {name: finish(name, total) for name, total in sums.items()}
 
     def collect(self) -> pa.Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,9 @@ from binshrink_spark.io.columns.spelling import Spelling
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+# Reads at least the named columns of all rows, in order and from the start each time that it is called.
+Scan = Callable[[Sequence[str]], Iterator[pa.RecordBatch]]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -65,6 +68,15 @@ class ArrowInput(Input):
 
     def column(self, name: str) -> pa.Array:
         return self.table[self.header.plain(name)].combine_chunks()
+
+
+@dataclass(eq=False)
+class StreamedInput(Input):
+    """Local files that are too large to be worth holding."""
+
+    scan: Scan
+    schema: pa.Schema  # with POSITION
+    rows: int  # perhaps estimated
 
 
 @dataclass(eq=False)

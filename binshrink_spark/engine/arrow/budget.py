@@ -1,0 +1,27 @@
+"""Stops a job whose rows outgrow this machine's memory, before the system does."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.io.reading.sizes import InputSize, available_memory
+
+
+class OutgrownMemoryError(InputError):
+    """The job could still run on Spark."""
+
+
+@dataclass(frozen=True)
+class MemoryBudget:
+    free: int = field(default_factory=lambda: available_memory())
+
+    def check(self, held: Sequence[pa.Table]) -> None:
+        size = InputSize(sum(map(len, held)), sum(table.nbytes for table in held))
+        if size.peak_memory > self.free:
+            raise OutgrownMemoryError(
+                f"The job is too large to work on in memory. Even with its rows summed as far as they can be, "
+                f"it must hold {size} or more, which may need {size.peak_memory / 2**30:,.1f} GiB, and "
+                f"{self.free / 2**30:,.1f} GiB are free. Use --engine spark."
+            )
