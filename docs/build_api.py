@@ -17,7 +17,7 @@ INTRODUCTION = """# Python API
 
 `make docs` writes this page from the docstrings. Examples assume `import binshrink_spark as bs` and
 `import pandas as pd`. A keyword is also a flag (`fold_column` is `--fold-column`, and `covariates` is
-`--covariate`) and a config key. Bad input raises `bs.InputError`. A `Frame` is a DataFrame of Spark or
+`--covariate`) and a config key. Bad input raises `bs.InputError`. A `DataFrame` is one of Spark or
 pandas."""
 
 

@@ -34,7 +34,9 @@ def test_every_argument_has_a_type_and_an_explanation(name):
     parameters = dict(inspect.signature(FUNCTIONS[name]).parameters)
     parameters.pop("self", None)
     assert all(item.annotation is not item.empty for item in parameters.values())
-    assert list(entries(sections(FUNCTIONS[name]).get("Args", ""))) == list(parameters)
+    meanings = entries(sections(FUNCTIONS[name]).get("Args", ""))
+    assert meanings.keys() == parameters.keys()
+    assert all(meaning and "--" not in meaning for meaning in meanings.values())
 
 
 def test_every_example_runs(spark, tmp_path, monkeypatch):
@@ -54,12 +56,12 @@ def test_the_reference_is_current():
     [
         ({"successes": "y", "trails": "n"}, "Did you mean 'trials'"),
         ({}, "--successes is required"),
-        ({"successes": "y", "covariate": "x", "covariates": "x"}, "twice"),
-        ({"successes": "y", "no_tracking": True, "guard": 2}, "needs tracking"),
-        ({"successes": "y", "fold-column": "f", "covariate": "x", "prediction": "g"}, "would be ignored"),
+        ({"successes": "y", "covariate": "x"}, "Did you mean 'covariates'"),
+        ({"successes": "y", "no_size_feature": True}, "Did you mean 'size_feature'"),
+        ({"successes": "y", "tracking": False, "guard": 2}, "needs tracking"),
     ],
 )
-def test_a_call_is_checked_as_flags_are_and_takes_their_spellings(keywords, message):
+def test_a_call_is_checked_as_flags_are(keywords, message):
     with pytest.raises(bs.InputError, match=message):
         bs.estimate("ads.csv", **keywords)
 
@@ -71,6 +73,8 @@ reveal_type(result.model)
 bs.estimate("ads.csv", successes="clicks", trails="views")
 bs.estimate("ads.csv", successes="clicks", method="best")
 bs.estimat
+bs.forecast("ads.csv", successes="clicks", unit="ad_id")
+result.model.score("ads.csv", overwrite="yes")
 """
 
 
@@ -80,6 +84,6 @@ def test_mypy_checks_a_users_script(tmp_path, monkeypatch):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     report, _, _ = mypy.run([str(script)])
     found = dict(reversed(re.findall(r"script.py:(\d): (.*)", report)))
-    assert sorted(found) == ["3", "4", "5", "6", "7"], report
+    assert sorted(found) == ["3", "4", "5", "6", "7", "8", "9"], report
     assert found["3"].endswith('int"') and found["4"].endswith('.Model"')
     assert 'Unexpected keyword argument "trails"' in found["5"]

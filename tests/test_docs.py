@@ -47,7 +47,7 @@ COMMANDS = sorted(
 @pytest.mark.parametrize("line", COMMANDS)
 def test_a_command_has_valid_options(line, monkeypatch):
     monkeypatch.chdir(ROOT)
-    assert parse_command_line(shlex.split(line, comments=True)[1:]).inputs
+    assert parse_command_line(shlex.split(line, comments=True)[1:]).options
 
 
 def test_the_readmes_program(spark):

@@ -1,9 +1,10 @@
 """How keywords become a validated options object."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 
@@ -23,36 +24,17 @@ class Options(BaseModel):
     )
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> Self:
+    def parse(cls, given: Mapping[str, object]) -> Self:
+        for key in given:
+            if key not in cls.model_fields:
+                raise InputError(f"There is no option {key!r}.{did_you_mean(key, cls.model_fields)}")
         try:
-            return cls(**cls.by_field(given))
+            return cls(**given)
         except ValidationError as error:
             raise InputError(" ".join(_explain(item) for item in error.errors())) from None
 
-    @classmethod
-    def by_field(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """From options named as keywords (`fold_column`) or as flags (`fold-column`, `no-tracking`)."""
-        values: dict[str, Any] = {}
-        for key, value in given.items():
-            name, value = cls._field_for(str(key), value)
-            if name in values:
-                raise InputError(f"{flag(name)} is given twice, under two spellings. Keep one.")
-            values[name] = value
-        return values
 
-    @classmethod
-    def _field_for(cls, key: str, value: Any) -> tuple[str, Any]:
-        by_flag = {flag(name): name for name in cls.model_fields}
-        spelt = flag(key)
-        if spelt in by_flag:
-            return by_flag[spelt], value
-        negated = by_flag.get(spelt.replace("--no-", "--", 1))
-        if negated and isinstance(value, bool):
-            return negated, not value
-        raise InputError(f"There is no option {key!r}.{did_you_mean(key, cls.model_fields)}")
-
-
-def _explain(error: Mapping[str, Any]) -> str:
+def _explain(error: ErrorDetails) -> str:
     reason = error["msg"].removeprefix("Value error, ").rstrip(".")
     if not error["loc"]:
         return f"{reason}."

@@ -85,10 +85,6 @@ class Call:
             options = options.model_copy(update={"tracking": True})
         return cls(command, [given[argument] for argument in command.arguments], options)
 
-    @property
-    def inputs(self) -> list[str]:
-        return [*self.arguments, *self.options.named_inputs()]
-
     def run(self) -> Any:
         given = {name: getattr(self.options, name) for name in self.options.model_fields_set}
         return self.command.function(*self.arguments, **given)

@@ -1,7 +1,7 @@
 """A job described in a YAML file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,8 @@ class _Loader(yaml.BaseLoader):
     def construct_scalar(self, node: Any) -> Any:
         return node.value if node.style else WORDS.get(node.value, node.value)
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [flag(str(key.value)) for key, _ in node.value]
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        keys = [_option(str(key.value)) for key, _ in node.value]
         for (key, _), spelling in zip(node.value, keys, strict=True):
             if keys.count(spelling) > 1:
                 raise yaml.YAMLError(f"the key {key.value!r} is given twice")
@@ -50,23 +50,12 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
             f"{path} names no `command`. Add one of {', '.join(COMMANDS)}, as in `command: estimate`."
         )
     name = str(values.pop("command"))
-    command = command_named(name)
-    known = [*command.arguments, *command.options.model_fields]
-    for key in values:
-        if _option(key) not in map(_option, known):
-            raise InputError(
-                f"`{name}` has no option {key!r}, which {path} or --set gives.{did_you_mean(key, known)}"
-            )
-
-    values = {key: value for key, value in values.items() if value is not None}
-    schedule = ScheduleOptions.parse(
-        {key: values.pop(key) for key in ("run_date", "run-date") if key in values}
-    )
+    values = _by_keyword(values, name, path)
+    schedule = ScheduleOptions.parse({"run_date": values.pop("run_date", None)})
     dated = {key: _dated(value, schedule.run_date) for key, value in values.items()}
     if schedule.has_run_date or dated != values:
         dated["run_date"] = schedule.run_date
-    if not any(_option(key) == _option("run_name") for key in values):
-        dated["run_name"] = Path(path).stem
+    dated.setdefault("run_name", Path(path).stem)
     call = Call.of(name, dated)
     for option, place in call.options.destinations().items():
         if (target := local_path(place)) and target.exists() and target.samefile(path):
@@ -74,7 +63,7 @@ def read_config(path: str, overrides: Sequence[str] = ()) -> Call:
     return call
 
 
-def _read(path: str) -> dict[str, Any]:
+def _read(path: str) -> dict[str, object]:
     try:
         values = yaml.load(Path(path).read_bytes(), _Loader)
     except OSError as error:
@@ -86,7 +75,7 @@ def _read(path: str) -> dict[str, Any]:
     return {str(key): value for key, value in values.items()}
 
 
-def _override(text: str) -> tuple[str, Any]:
+def _override(text: str) -> tuple[str, object]:
     """Only lists are read as YAML, so that a SQL filter needs no second layer of quotes."""
     key, equals, value = text.partition("=")
     if not equals:
@@ -99,12 +88,29 @@ def _override(text: str) -> tuple[str, Any]:
         raise InputError(f"--set {key} is not a list such as [site, device].") from None
 
 
+def _by_keyword(values: dict[str, object], name: str, path: str) -> dict[str, object]:
+    """The values that are not null. A key may be spelt as a flag, such as `fold-column` or `no-tracking`."""
+    command = command_named(name)
+    keywords = {flag(keyword): keyword for keyword in (*command.arguments, *command.options.model_fields)}
+    found: dict[str, object] = {}
+    for key, value in values.items():
+        keyword, is_negated = keywords.get(_option(key)), flag(key) != _option(key)
+        if keyword is None:
+            suggestion = did_you_mean(key, keywords.values())
+            raise InputError(f"`{name}` has no option {key!r}, which {path} or --set gives.{suggestion}")
+        if is_negated and not isinstance(value, bool | None):
+            raise InputError(f"{key} cannot be {value!r}. Give true or false, or use the key {keyword}.")
+        if value is not None:
+            found[keyword] = not value if is_negated else value
+    return found
+
+
 def _option(key: str) -> str:
     """What all spellings of one option have in common."""
     return flag(key).replace("--no-", "--", 1)
 
 
-def _dated(value: Any, run_date: date) -> Any:
+def _dated(value: object, run_date: date) -> object:
     def day(placeholder: re.Match[str]) -> str:
         offset = placeholder[1].replace(" ", "")
         if not re.fullmatch(r"\$?\{run_date([+-]\d{1,5})?(:[^{}]+)?\}", placeholder[0].replace(" ", "")):

@@ -37,7 +37,9 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
     unique_units: bool = Field(False, description="Promise that no key repeats, and save a shuffle.")
     vs_successes: str | None = Field(None, description="A second arm's successes, in the same row.")
     vs_trials: str | None = Field(None, description="A second arm's trials.")
-    prediction: str | None = Field(None, description="Your own out-of-sample prediction, for a learner's.")
+    prediction: str | None = Field(
+        None, description="A column with your own out-of-sample prediction, in place of a learner."
+    )
     vs_prediction: str | None = Field(None, description="The second arm's prediction.")
     covariates: Columns = Field((), description="A column that may predict the rate.")
     categorical: Columns = Field((), description="A covariate whose numbers are labels, such as an id.")
@@ -181,7 +183,7 @@ class FitOptions(UnitOptions):
     """The fit."""
 
     method: Literal["adaptive", "linear"] = Field(
-        "adaptive", description="linear is Chen and Lei's estimator."
+        "adaptive", description="The estimator. adaptive is this project's; linear is Chen and Lei's."
     )
     learner: Any = Field(None, description="ols, logistic or boosted. Default: logistic; ols under linear.")
     folds: int = Field(10, ge=2, le=MAX_FOLDS, description="The number of cross-fitting folds.")

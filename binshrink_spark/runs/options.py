@@ -60,7 +60,8 @@ class ScheduleOptions(Options):
         gt=1,
         allow_inf_nan=False,
         title="FACTOR",
-        description="Publish nothing if the units or the pooled rate moved by more, since the last good run.",
+        description="Publish nothing if the units or the pooled rate moved by more than this factor "
+        "since the last good run.",
     )
 
     @property
@@ -94,7 +95,9 @@ class TrackingOptions(Options):
     """MLflow."""
 
     tracking: bool | None = Field(
-        None, description="Log the run to MLflow. The default on the command line, but not in Python."
+        None,
+        description="Log the run to MLflow. The command line does so by default, and Python only if "
+        "--guard or another MLflow option is given.",
     )
     experiment: str | None = Field(None, title="NAME", description="The MLflow experiment.")
     tracking_uri: Location | None = Field(

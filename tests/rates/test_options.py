@@ -28,5 +28,5 @@ def test_impossible_options_name_their_remedy(given, message):
 
 
 def test_a_categorical_column_is_a_covariate():
-    options = EstimateOptions.parse({"successes": "y", "covariate": "a", "categorical": ["b", "a"]})
+    options = EstimateOptions.parse({"successes": "y", "covariates": "a", "categorical": ["b", "a"]})
     assert options.covariates == ("a", "b")
