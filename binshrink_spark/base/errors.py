@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 class SetupError(RuntimeError):
-    """Spark or Java is missing. The message says how to install it."""
+    """Spark, Java or a library is missing or unfit. The message says what to install."""
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

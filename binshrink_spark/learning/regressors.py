@@ -1,16 +1,28 @@
 """scikit-learn's regressors as learners, and boosted trees as plain arrays that can be saved."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.errors import SetupError
+
+if TYPE_CHECKING:  # scikit-learn is slow to import, and most jobs do without it
+    from sklearn.base import BaseEstimator
+    from sklearn.ensemble import HistGradientBoostingRegressor
 
 CASES_TO_STOP_EARLY = 500
+CHECKED_CASES = 50
 
 
-def fit_regressor(learner: Any, design: Array, rates: Array, weight: Array, share: float = 1.0) -> Any:
+class Predictor(Protocol):
+    def predict(self, cases: Array, /) -> Array: ...
+
+
+def fit_regressor(
+    learner: "str | BaseEstimator", design: Array, rates: Array, weight: Array, share: float = 1.0
+) -> float | Predictor:
     """A fitted copy of `learner`, or a constant where the rates leave nothing to learn.
 
     Boosting takes the settings that suit this `share` of the cases.
@@ -33,7 +45,7 @@ def as_cases(design: Array) -> Array:
     return np.round(design.T, 7)
 
 
-def _boosted(with_success: float) -> Any:
+def _boosted(with_success: float) -> "HistGradientBoostingRegressor":
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     can_stop_early = with_success >= CASES_TO_STOP_EARLY
@@ -48,7 +60,7 @@ def _boosted(with_success: float) -> Any:
     )
 
 
-def _weights_for(model: Any, weight: Array) -> dict[str, Array]:
+def _weights_for(model: "BaseEstimator", weight: Array) -> dict[str, Array]:
     from sklearn.utils.validation import has_fit_parameter
 
     if hasattr(model, "steps"):
@@ -65,12 +77,22 @@ class Trees:
     trees: tuple[Array, ...]
 
     @classmethod
-    def of(cls, model: Any) -> "Trees":
-        # scikit-learn has no public view of these trees; a test holds the copy equal to the original.
+    def of(cls, model: "HistGradientBoostingRegressor") -> "Trees":
+        """scikit-learn has no public view of its trees, so the copy is checked against `predict`."""
         fields = ("feature_idx", "num_threshold", "left", "right", "value")
-        trees = [np.stack([tree.nodes[name] for name in fields], axis=1) for (tree,) in model._predictors]
-        # Only a split on missing values is infinite, and the design has none.
-        return cls(float(np.ravel(model._baseline_prediction)[0]), tuple(map(np.nan_to_num, trees)))
+        cases = np.random.default_rng(0).normal(size=(CHECKED_CASES, model.n_features_in_))
+        try:
+            trees = [np.stack([tree.nodes[name] for name in fields], axis=1) for (tree,) in model._predictors]
+            # Only a split on missing values is infinite, and the design has none.
+            copy = cls(float(np.ravel(model._baseline_prediction)[0]), tuple(map(np.nan_to_num, trees)))
+            if not np.allclose(copy.predict(cases), model.predict(cases), rtol=1e-9, atol=0):
+                raise ValueError("the copy predicts other rates")
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise SetupError(
+                "binshrink_spark cannot read the boosted trees of this version of scikit-learn. "
+                "Upgrade binshrink_spark, install an earlier scikit-learn, or use --learner logistic."
+            ) from error
+        return copy
 
     def predict(self, cases: Array) -> Array:
         total = np.full(len(cases), self.baseline)

@@ -12,7 +12,6 @@ from binshrink_spark import InputError
 from binshrink_spark.base.labels import Labels, joined, parts_of
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.regression import fit_logistic, likeliest_ridge, logistic_equations
-from binshrink_spark.learning.regressors import Trees, fit_regressor
 from tests import reference
 
 
@@ -87,15 +86,6 @@ def test_boosting_finds_an_interaction_that_logistic_cannot():
         for name in ("boosted", "logistic")
     )
     assert boosted < logistic / 4
-
-
-def test_saved_trees_equal_scikit_learn():
-    random = np.random.default_rng(0)
-    x = random.normal(size=(3, 2000))
-    model = fit_regressor(
-        "boosted", x, random.binomial(20, np.where(x[0] > x[1], 0.1, 0.3)) / 20, np.ones(2000)
-    )
-    np.testing.assert_allclose(Trees.of(model).predict(x.T), model.predict(x.T), rtol=1e-12)
 
 
 def test_too_many_features_are_refused():
