@@ -13,6 +13,7 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.cli.commands import COMMANDS
 from binshrink_spark.cli.config import read_config
+from binshrink_spark.rates.model.migration import migrate
 from tests.clicks import COUNTS, FORMAT_1, ads, events, in_long_form
 
 SCORES = json.loads((FORMAT_1 / "scores.json").read_text())
@@ -106,3 +107,9 @@ def test_a_command_keeps_its_columns_summary_keys_and_metrics(spark, path):
     assert [name for name in result.estimates if name in stored["columns"]] == stored["columns"]
     assert keys(stored["summary"]) <= keys(result.summary.to_dict())
     assert set(stored["metrics"]) <= set(result.review.metrics)
+
+
+def test_a_new_model_is_in_the_form_that_migration_gives(tmp_path):
+    bs.estimate(ads(), **COUNTS, covariates="price", learner="boosted", folds=2, model=tmp_path / "new.json")
+    document = json.loads((tmp_path / "new.json").read_text())
+    assert migrate(document, "new.json") == document

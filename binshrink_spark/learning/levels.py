@@ -70,7 +70,7 @@ class TargetEncoding:
     unit_weights: Array  # an average unit's weight in each arm
     logits: bool
     detailed: bool = False  # with a second mean, and the level's own weight
-    correlations: Array | None = None  # by arm, which set the units' weights; older models lack them
+    correlations: Array | None = None  # by arm, which set the units' weights
     shows_weights: bool = True  # where traffic follows clicks, the others' weight tells of a unit's own luck
 
     @property

@@ -36,7 +36,7 @@ class Rule:
         """A saved rule with the decisions that `options` asks for on this table."""
         if asked := options.asks_for_posterior:
             raise InputError(
-                f"{asked} needs a learned prior, which linear models and those of format 1 lack. "
+                f"{asked} needs a learned prior, which this model lacks. "
                 "Fit the model again with --method adaptive."
             )
         return self

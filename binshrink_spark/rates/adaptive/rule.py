@@ -59,7 +59,7 @@ class Candidates:
     design_effect: DesignEffect
     adjustment: Adjustment | None = None  # under --adjust-for
     prior_given_level: Prior | None = None  # under --best-within
-    size_effect: SizeEffect | None = None  # older models take each size as it comes
+    size_effect: SizeEffect | None = None  # without one, each size is taken as it comes
 
     @property
     def sizes_are_related(self) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.corrections.contexts.effects import ContextEffects
@@ -24,7 +23,7 @@ class Fitted:
     learner: Learner | None
     levels: Mapping[int, LevelTable]
     size_quantiles: Mapping[str, float]
-    read_as: Mapping[str, Any]  # the fit's options for reading values, such as --blank
+    read_as: Mapping[str, object]  # the fit's options for reading values, such as --blank
     time_zone: str
 
     @property

@@ -31,7 +31,7 @@ def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcom
     _check_times(model, columns, source)
     units = prepare_units(source, columns, options.invalid, job, model.context_effects)
     cautions = list(units.warnings)
-    if model.learner and model.learner.features.uses_size:  # as only older models do
+    if model.learner and model.learner.features.uses_size:
         cautions += model.size_warnings(units.median_size(), units.count)
     table = _predicted(model, units)
     rule = model.rule.deciding(units.options, table, units.totals)
@@ -67,7 +67,7 @@ def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:
             if kind in ("time", "date text"):
                 require_times(source, spelt)
             elif kind == "integer" and name in columns.covariates and name not in columns.categorical:
-                refuse_times(source, spelt)  # older models say "number" of dates too
+                refuse_times(source, spelt)  # a "number" may have been a date
 
 
 def _predicted(model: Fitted, units: Units[Any]) -> Table:

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from binshrink_spark.rates.model import stored
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.job import compute
 from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
+from binshrink_spark.rates.model.migration import MODEL_FORMAT, migrate
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import (
@@ -29,7 +31,6 @@ from binshrink_spark.runs.keywords import (
 )
 from binshrink_spark.runs.result import Result
 
-MODEL_FORMAT = 4
 EXAMPLES = {
     "text": "a",
     "integer": 1,
@@ -106,7 +107,7 @@ class Model:
             row[arm] = _as_type(str(self._fitted.columns.first), self._fitted.types[arm])
         return pd.DataFrame([row])
 
-    def save(self, path: str | os.PathLike[str], *, allow_code: bool = False) -> None:
+    def save(self, path: Place, *, allow_code: bool = False) -> None:
         """Write JSON to `path`, and beside it a Parquet file for each large table of levels.
 
         Args:
@@ -121,6 +122,7 @@ class Model:
                 "This learner can only be saved as a pickle. To accept that, pass allow_code=True."
             )
         file = _local(path)
+        levels = {str(index): table.store(file) for index, table in self._fitted.levels.items()}
         document = {
             "format": MODEL_FORMAT,
             "kind": "binshrink model",
@@ -131,14 +133,14 @@ class Model:
             "time_zone": self._fitted.time_zone,
             "rule": stored.store_rule(self._fitted.rule),
             "learner": self._fitted.learner and stored.store_learner(self._fitted.learner),
-            "levels": {str(index): table.store(file) for index, table in self._fitted.levels.items()},
+            "levels": levels,
         }
         with staged(file) as staging:
             staging.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
-        remove_unused(file, document["levels"].values())  # type: ignore[attr-defined]
+        remove_unused(file, levels.values())
 
 
-def load_model(path: str | os.PathLike[str], *, allow_code: bool = False) -> Model:
+def load_model(path: Place, *, allow_code: bool = False) -> Model:
     """Open a saved model of any format so far. No code runs, unless you allow it.
 
     Args:
@@ -154,18 +156,18 @@ def load_model(path: str | os.PathLike[str], *, allow_code: bool = False) -> Mod
         document = json.loads(file.read_text(encoding="utf-8-sig"))
         if document["kind"] != "binshrink model":
             raise ValueError("it is of another kind")
-        if document["format"] > MODEL_FORMAT:
-            raise InputError(
-                f"{path} has model format {document['format']}. Upgrade binshrink_spark to read it."
-            )
-        rule = stored.restore_rule(document["rule"])
-        learner = document["learner"] and stored.restore_learner(document["learner"], allow_code)
-        levels = {int(index): LevelTable.restore(table, file) for index, table in document["levels"].items()}
-        columns = UnitOptions.parse(document["columns"])
-        reading = document.get("read_as", {}), document.get("time_zone", "UTC")
-        return Model(
-            Fitted(columns, document["types"], rule, learner, levels, document["size_quantiles"], *reading)
+        document = migrate(document, os.fspath(path))
+        fitted = Fitted(
+            columns=UnitOptions.parse(document["columns"]),
+            types=document["types"],
+            rule=stored.restore_rule(document["rule"]),
+            learner=document["learner"] and stored.restore_learner(document["learner"], allow_code),
+            levels={int(index): LevelTable.restore(item, file) for index, item in document["levels"].items()},
+            size_quantiles=document["size_quantiles"],
+            read_as=document["read_as"],
+            time_zone=document["time_zone"],
         )
+        return Model(fitted)
     except InputError:
         raise
     except OSError as error:
@@ -185,13 +187,13 @@ def _scored(model: Fitted, inputs: list[Data], options: ScoreOptions) -> Result:
     return run_job("score", options, inputs, partial(compute, model, inputs[0], options), in_memory=True)
 
 
-def _local(path: str | os.PathLike[str]) -> Path:
+def _local(path: Place) -> Path:
     name = re.sub("^dbfs:(?=/Volumes/)", "", os.fspath(path))
     if "://" in name or name.startswith(("table:", "dbfs:")):
         raise InputError("A model is a file that Python can open. Give a local path, or one under /Volumes.")
     return Path(name).expanduser()
 
 
-def _as_type(text: str, kind: str) -> Any:
-    parse: dict[str, Any] = {"integer": int, "number": float, "time": pd.Timestamp}
+def _as_type(text: str, kind: str) -> object:
+    parse: dict[str, Callable[[str], object]] = {"integer": int, "number": float, "time": pd.Timestamp}
     return text.lower() == "true" if kind == "boolean" else parse.get(kind, str)(text)

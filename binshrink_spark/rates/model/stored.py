@@ -16,11 +16,10 @@ from binshrink_spark.corrections.contexts.effects import ContextEffects
 from binshrink_spark.corrections.design_effect import DesignEffect
 from binshrink_spark.corrections.fractions import Dispersion
 from binshrink_spark.corrections.visitors import VisitorModel
-from binshrink_spark.decisions.ties import NEVER_TIED
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import Crossing, TargetEncoding
-from binshrink_spark.learning.regressors import Trees
+from binshrink_spark.learning.regressors import Predictor, Trees
 from binshrink_spark.learning.shared_levels import SharedLevels
 from binshrink_spark.rates.adaptive.adjustment import Adjustment
 from binshrink_spark.rates.adaptive.blend import Blends
@@ -31,7 +30,7 @@ from binshrink_spark.rates.adaptive.prior import ConditionalPrior, Prior
 from binshrink_spark.rates.adaptive.rule import AdaptiveRule, Candidates
 from binshrink_spark.rates.adaptive.size_effect import SizeCurve, SizeEffect
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
-from binshrink_spark.rates.model.format_1 import LadderRule
+from binshrink_spark.rates.model.ladder_rule import LadderRule
 from binshrink_spark.rates.rule import Rule
 
 
@@ -70,12 +69,10 @@ def store_rule(rule: Rule) -> dict[str, Any]:
 def restore_rule(stored: dict[str, Any]) -> Rule:
     segments, level = numbered(stored["segments"]), stored["level"]
     pooled, predicted_mean = floats(stored["pooled"]), floats(stored["predicted_mean"])
-    visitors = (found := stored.get("visitors")) and VisitorModel(
-        floats(found["correlation"]), floats(found["frequent_correlation"]), found.get("tempers", False)
+    visitors = (found := stored["visitors"]) and VisitorModel(
+        floats(found["correlation"]), floats(found["frequent_correlation"]), found["tempers"]
     )
-    design_effect = DesignEffect(
-        visitors, tuple(Dispersion(**item) for item in stored.get("dispersions", ()))
-    )
+    design_effect = DesignEffect(visitors, tuple(Dispersion(**item) for item in stored["dispersions"]))
     if stored["method"] == "linear":
         first, second = map(float, stored["lambda"])
         centres = Centres(segments, pooled, predicted_mean, np.full(pooled.shape, np.inf))
@@ -84,19 +81,19 @@ def restore_rule(stored: dict[str, Any]) -> Rule:
         raise ValueError(f"there is no method {stored['method']!r}")
     targets = Targets(pooled, predicted_mean)
     band, weights = np.array(stored["band"], np.intp), floats(stored["weights"])
-    if "prior" not in stored:
+    if stored["prior"] is None:
         return LadderRule(targets, segments, band, weights, floats(stored["spread"]), level)
-    adjustment = (found := stored.get("adjustment")) and Adjustment(
+    adjustment = (found := stored["adjustment"]) and Adjustment(
         ContextEffects.restored(found["effects"]),
         _restore_priors(found["prior"]),
-        found.get("alternative_prior") and _restore_priors(found["alternative_prior"]),
-        found.get("offset_slope", 1.0),
+        found["alternative_prior"] and _restore_priors(found["alternative_prior"]),
+        found["offset_slope"],
     )
-    given_level = (found := stored.get("prior_given_level")) and _restore_priors(found)
+    given_level = (found := stored["prior_given_level"]) and _restore_priors(found)
     prior = _restore_priors(stored["prior"])
-    sizes = (found := stored.get("size_effect")) and _restore_size_effect(found)
+    sizes = (found := stored["size_effect"]) and _restore_size_effect(found)
     candidates = Candidates(targets, segments, prior, design_effect, adjustment, given_level, sizes)
-    ties = floats(stored.get("tie_weights", NEVER_TIED))
+    ties = floats(stored["tie_weights"])
     return AdaptiveRule(candidates, Blends(band, weights), level, tie_weights=ties)
 
 
@@ -116,7 +113,7 @@ def _store_priors(prior: Prior | None) -> dict[str, Any] | None:
 
 def _restore_priors(stored: dict[str, Any]) -> Prior:
     effect = stored["effect"] and _restore_prior(stored["effect"])
-    point_mass = (found := stored.get("point_mass")) and PointMassPrior(
+    point_mass = (found := stored["point_mass"]) and PointMassPrior(
         floats(found["weights"]), found["differing"]
     )
     return Prior(_restore_prior(stored["rate"]), effect, point_mass)
@@ -131,7 +128,7 @@ def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:
 def _restore_prior(stored: dict[str, Any]) -> ConditionalPrior:
     mixture = MixtureRegression(floats(stored["mixture"]["coefficients"]), stored["mixture"]["unusual"])
     centres, sizes, widenings = (floats(stored[name]) for name in ("centres", "sizes", "widenings"))
-    given_size = (found := stored.get("given_size")) and _restore_prior(found)
+    given_size = (found := stored["given_size"]) and _restore_prior(found)
     return ConditionalPrior(mixture, centres, sizes, widenings, given_size)
 
 
@@ -165,34 +162,32 @@ def restore_learner(stored: dict[str, Any], allow_code: bool) -> Learner:
         floats(means["priors"]),
         floats(means["unit_weights"]),
         means["logits"],
-        means.get("detailed", False),
-        floats(means.get("correlations")),
-        means.get("shows_weights", True),
+        means["detailed"],
+        floats(means["correlations"]),
+        means["shows_weights"],
     )
     crossings = tuple(
         Crossing(item["covariate"], tuple(item["levels"]), floats(item["effects"]))
-        for item in stored.get("crossings", ())
+        for item in stored["crossings"]
     )
-    encoder, typical = TypeAdapter(Encoder).validate_python(stored), floats(stored.get("typical_sizes"))
-    features = Features(
-        encoder, levels, stored["covariates"], crossings, None, typical, stored.get("sees_sizes", True)
-    )
-    shared = (found := stored.get("shared_levels")) and SharedLevels(
+    encoder, typical = TypeAdapter(Encoder).validate_python(stored), floats(stored["typical_sizes"])
+    features = Features(encoder, levels, stored["covariates"], crossings, None, typical, stored["sees_sizes"])
+    shared = (found := stored["shared_levels"]) and SharedLevels(
         tuple(found["covariates"]), floats(found["slopes"]), tuple(found["with_own"]), tuple(found["rivals"])
     )
     if "coefficients" in stored:
         return Learner(features, Regression(floats(stored["coefficients"]), stored["logistic"]), shared)
     regressors = [[_restore_regressor(arm, allow_code)] for arm in stored["regressors"]]
-    return Learner(features, Regressors(regressors, level_slopes=floats(stored.get("level_slopes"))), shared)
+    return Learner(features, Regressors(regressors, level_slopes=floats(stored["level_slopes"])), shared)
 
 
-def _store_regressor(model: Any) -> Any:
+def _store_regressor(model: object) -> object:
     if isinstance(model, float | Trees):
         return model
     return {"pickle": base64.b64encode(cloudpickle.dumps(model)).decode()}
 
 
-def _restore_regressor(stored: Any, allow_code: bool) -> Any:
+def _restore_regressor(stored: float | dict[str, Any], allow_code: bool) -> float | Predictor:
     if not isinstance(stored, dict):
         return float(stored)
     if "trees" in stored:

@@ -1,4 +1,4 @@
-"""The adaptive rule of model format 1, which has no prior. It only scores, exactly as it always has."""
+"""The rule of a saved adaptive model that has no prior. It only scores: no fit makes one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
