@@ -9,8 +9,8 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.p
 def click_through(cells):
     top = cells["top"]
     assert 0.93 < cells["coverage"] < 0.99
-    # The gain is 1.11 to 1.24 over three seeds, and here even the true ranking gains only 1.29. So the
-    # first bound, 1.2, described one draw of the data and not the estimator.
+    # Over five seeds the gain is 1.11 to 1.25, and only one is above 1.2. This seed has the least, and on it
+    # even the true ranking gains only 1.29.
     assert top.estimate.delivered > 1.1 * top.raw_rate.delivered
     assert top.raw_rate.promised > 1.3 * top.raw_rate.delivered
     assert top.estimate.promised == pytest.approx(top.estimate.delivered, rel=0.1)

@@ -69,6 +69,7 @@ def test_changing_a_later_period_changes_no_earlier_backtest_forecast(monkeypatc
     monkeypatch.setattr(trees, "MAX_TREES", 5)
     cells = Scenario(units=400, periods=18, campaigns=0.5, shocks=0.2, wild=0.1).draw()
     cells["price"] = cells.unit % 7 + cells.period / 10
+    # A far larger change, such as to 0.4, is an incident, whose periods the backtest leaves out.
     later = (
         Scenario(units=700, periods=18, rate=0.055, size=900).draw(1).query("period >= 15").assign(price=99.0)
     )
@@ -80,7 +81,9 @@ def test_changing_a_later_period_changes_no_earlier_backtest_forecast(monkeypatc
     for method in before.forecasts:
         earlier = [run.forecasts[method][run.cases.period_index < 15] for run in (before, after)]
         np.testing.assert_array_equal(*earlier)
-    assert after.forecasts["forecast"][after.cases.period_index == 17].mean() > 0.05
+    # The change does reach the later forecasts, which move to the new rate.
+    last = [run.forecasts["forecast"][run.cases.period_index == 17].mean() for run in (before, after)]
+    assert last[0] > 1.2 * 0.055 and last[1] == pytest.approx(0.055, rel=0.05)
 
 
 def test_a_forecast_does_not_see_its_own_period():
