@@ -4,7 +4,6 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from mlflow import MlflowException
@@ -27,7 +26,7 @@ class RefusedRequestError(MlflowException, InputError):
 class Reply(pd.DataFrame):
     """The server makes its JSON from `to_dict`, and JSON has no NaN. The columns stay numeric for Spark."""
 
-    def to_dict(self, orient: str = "dict", **keywords: Any) -> Any:
+    def to_dict(self, orient: str = "dict", **keywords: object) -> object:
         cells = pd.DataFrame(self)
         if orient == "records":
             cells = cells.astype(object).where(cells.notna() & ~cells.isin([math.inf, -math.inf]), None)
@@ -39,7 +38,7 @@ class ServedModel:
     model: Model
     by_row: bool  # as `spark_udf` needs. Models logged without the mark sum the rows of a key.
 
-    def predict(self, frame: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
+    def predict(self, frame: pd.DataFrame, params: dict[str, bool] | None = None) -> pd.DataFrame:
         try:
             _check_times(frame)
             is_summed = not self.by_row or (params or {}).get(BY_UNIT)

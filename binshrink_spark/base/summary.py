@@ -29,7 +29,7 @@ class Summary:
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Dataclasses and arrays as JSON values. A number that is not finite becomes null."""
     if is_dataclass(value):
         # A trailing underscore only keeps a field's name apart from a keyword, as in `lambda_`.

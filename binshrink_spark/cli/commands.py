@@ -1,12 +1,15 @@
 """The commands: which options each takes, and which public function it calls."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.runs.options import JobOptions
+
+if TYPE_CHECKING:
+    from binshrink_spark.runs.result import Result
 
 ARGUMENTS = {
     "model": "A model that `binshrink estimate --model` saved.",
@@ -29,7 +32,7 @@ class Command:
         return resolve_name(f"binshrink_spark.{self.package}.options:{self.options_name}")
 
     @property
-    def function(self) -> Any:
+    def function(self) -> Callable[..., "Result"]:
         return resolve_name(f"binshrink_spark.{self.package}.{self.function_name}")
 
 
@@ -73,7 +76,7 @@ class Call:
     options: JobOptions
 
     @classmethod
-    def of(cls, name: str, given: Mapping[str, Any]) -> "Call":
+    def of(cls, name: str, given: Mapping[str, object]) -> "Call":
         command = command_named(name)
         for argument in command.arguments:
             if not isinstance(given.get(argument), str):
@@ -83,9 +86,9 @@ class Call:
         )
         if options.tracking is None:
             options = options.model_copy(update={"tracking": True})
-        return cls(command, [given[argument] for argument in command.arguments], options)
+        return cls(command, [str(given[argument]) for argument in command.arguments], options)
 
-    def run(self) -> Any:
+    def run(self) -> "Result":
         given = {name: getattr(self.options, name) for name in self.options.model_fields_set}
         return self.command.function(*self.arguments, **given)
 

@@ -118,7 +118,7 @@ def _settings(name: str, field: FieldInfo) -> dict[str, Any]:
     return {"metavar": metavar, "help": text}
 
 
-def _kinds(annotation: Any) -> Iterator[Any]:
+def _kinds(annotation: object) -> Iterator[object]:
     """A type, and the types that a union or an annotation wraps."""
     yield annotation
     if get_origin(annotation) not in (tuple, Literal):

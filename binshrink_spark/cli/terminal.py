@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -20,6 +20,9 @@ from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.review import Listing, cell_text
 
+if TYPE_CHECKING:
+    from binshrink_spark.runs.result import Result
+
 FIRST_ROWS = 10
 
 
@@ -28,7 +31,7 @@ def progress_printer() -> Callable[[str], None]:
     return lambda stage: say(f"[{time.monotonic() - started:5.1f} s] {stage}", sys.stderr)
 
 
-def show(result: Any, options: JobOptions) -> None:
+def show(result: "Result", options: JobOptions) -> None:
     listings = [listing for listing in result.review.listings if listing.on_terminal]
     if not (options.output or options.history or any(listing.is_output for listing in listings)):
         listings.append(_first_rows(result.estimates))
@@ -50,7 +53,7 @@ def show(result: Any, options: JobOptions) -> None:
         say(f"MLflow run: {result.run_address or result.summary.run_id}")
 
 
-def say(text: str, stream: Any = None) -> None:
+def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     try:

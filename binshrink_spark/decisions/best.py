@@ -61,8 +61,8 @@ def published(names: Iterable[str]) -> list[str]:
 
 
 def with_best(
-    columns: Mapping[str, Any], groups: Labels, tie_weights: Array | None = None
-) -> tuple[dict[str, Any], Winners, Array]:
+    columns: Mapping[str, Array], groups: Labels, tie_weights: Array | None = None
+) -> tuple[dict[str, Array], Winners, Array]:
     """The columns with OUTPUTS in place of INPUTS, and the `tie_weights`, which are fitted unless given."""
     values = {**columns, **compared_in_groups(columns, groups)}
     if tie_weights is None:
@@ -86,7 +86,7 @@ def with_ties(values: Any, weights: Array, math: ties.Arithmetic = ties.ON_ARRAY
     }
 
 
-def compared_in_groups(columns: Mapping[str, Any], groups: Labels) -> dict[str, Array]:
+def compared_in_groups(columns: Mapping[str, Array], groups: Labels) -> dict[str, Array]:
     """OUTPUTS and OF_GROUP, from INPUTS. All are NaN for a unit whose group is null."""
     members = np.flatnonzero(groups.positions({None: 0}) > 0)
     _, first, group, sizes = np.unique(groups.codes[members], True, True, True)

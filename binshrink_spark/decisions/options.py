@@ -1,7 +1,7 @@
 """The options that turn a posterior into decisions."""
 
 from decimal import Decimal
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -37,7 +37,7 @@ class DecisionOptions(Options):
 
     @field_validator("threshold", mode="before")
     @classmethod
-    def _number_or_column(cls, given: Any) -> Any:
+    def _number_or_column(cls, given: object) -> object:
         try:
             number = float(Decimal(str(given).removesuffix("%")) / (100 if str(given).endswith("%") else 1))
         except ArithmeticError:

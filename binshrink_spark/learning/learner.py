@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -11,7 +10,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Level
 from binshrink_spark.learning.features import Covariate, Encoder, Indicators
 from binshrink_spark.learning.levels import Crossing, TargetEncoding, outside
-from binshrink_spark.learning.regressors import Trees, as_cases
+from binshrink_spark.learning.regressors import Predictor, Trees, as_cases
 from binshrink_spark.learning.shared_levels import (
     LEVERAGE,
     RIVALS_LEVERAGE,
@@ -102,7 +101,7 @@ class Regressors:
     Such means therefore have slopes on the log odds, and the regressors predict the rate without them.
     """
 
-    models: Sequence[Sequence[Any]]  # by arm and model: a constant, or anything with `predict`
+    models: Sequence[Sequence[float | Predictor]]  # by arm and model
     boosted: bool = False  # our own trees, which can be saved without code
     level_slopes: Array | None = None  # by model and level column
 

@@ -12,7 +12,6 @@ and can end up below them. Three things prevent that:
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -126,7 +125,7 @@ def is_nested(sample: Batch, inner: int, outer: int) -> bool:
     return len(np.unique(within * (around.max() + 1) + around)) == len(np.unique(within))
 
 
-def leverage_of(odds: Any) -> Array:
+def leverage_of(odds: Array | float) -> Array:
     odds = np.maximum(odds, 0.0)
     return np.minimum(odds / (1 + odds), MAX_LEVERAGE)
 

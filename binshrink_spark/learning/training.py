@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import numpy as np
@@ -22,15 +22,18 @@ from binshrink_spark.learning.regression import (
     likeliest_ridge,
     logistic_equations,
 )
-from binshrink_spark.learning.regressors import fit_regressor
+from binshrink_spark.learning.regressors import Predictor, fit_regressor
 from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, exposure, total
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
 
 
 @dataclass(frozen=True)
 class LearnerSettings:
     """What to learn, and from what."""
 
-    learner: Any  # "ols", "logistic", "boosted" or a scikit-learn regressor
+    learner: "str | BaseEstimator"  # "ols", "logistic", "boosted" or a regressor
     folds: int
     size_feature: bool
     fixed_trials: bool = True  # whether no unit's trials depended on any successes
@@ -70,7 +73,7 @@ def _training_sets(
 def _fit_logistic(sample: Batch, weights: Array, features: Features, settings: LearnerSettings) -> Regression:
     fixed = _fixed_coefficients(features, sample)
     fitted = np.zeros((len(weights), settings.folds + 1, len(fixed)))
-    ridges: list[Any] = [None] * len(weights)
+    ridges: list[Array | None] = [None] * len(weights)
     for held_out, design, by_arm in _training_sets(sample, weights, features, settings.folds):
         free, of_fixed = _split(design, fixed)
         for arm, (rates, training) in enumerate(zip(sample.rates, by_arm, strict=True)):
@@ -95,7 +98,7 @@ def _fit_regressors(
     sample: Batch, weights: Array, features: Features, settings: LearnerSettings
 ) -> Regressors:
     slopes = _level_slopes(sample, weights, features, settings) if features.level_folds else None
-    fitted: list[list[Any]] = [[] for _ in weights]
+    fitted: list[list[float | Predictor]] = [[] for _ in weights]
     for held_out, design, by_arm in _training_sets(sample, weights, features, settings.folds):
         odds_ratio = take_out_means(design[features.encoder.width :], slopes, np.array([held_out]))
         exposures = 1.0 if slopes is None else exposure(sample.rates, 1.0, odds_ratio)
@@ -138,7 +141,7 @@ def _split(design: Array, fixed: Array) -> tuple[Array, Array | float]:
     return design * np.isnan(fixed)[:, None], np.nan_to_num(fixed) @ design
 
 
-def _check_size(model: Any, copies: int, limit: int | None) -> None:
+def _check_size(model: object, copies: int, limit: int | None) -> None:
     if limit is not None and (size := len(cloudpickle.dumps(model))) * copies > limit:
         raise InputError(
             f"The fitted regressor takes {size / 1e6:,.0f} MB, and its {copies} copies, one for each fold, "

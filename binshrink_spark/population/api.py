@@ -46,7 +46,7 @@ def population_mean(data: Data, /, **keywords: Unpack[PopulationKeywords]) -> Po
         bs.population_mean(strata, successes="yes", trials="answers").summary.gmle
     """
     options = PopulationOptions.parse(keywords)
-    inputs = [data] if options.strata is None else [data, options.strata]
+    inputs = [data, *options.named_inputs()]
     return PopulationResult._of(run_job("population", options, inputs, partial(_compute, data, options)))
 
 

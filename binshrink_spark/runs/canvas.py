@@ -4,6 +4,8 @@ from io import BytesIO
 from typing import Any, Self
 
 from matplotlib import rc_context
+from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import LogFormatterMathtext
@@ -40,7 +42,7 @@ class Canvas(Figure):
         else:
             self.suptitle(title, fontweight="bold")
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with rc_context(STYLE):  # tick labels are made only now
             super().draw(renderer)
 
@@ -57,10 +59,10 @@ class Canvas(Figure):
         pyplot.close(self)
 
 
-def _plain_log_ticks(axis: Any) -> None:
+def _plain_log_ticks(axis: Axis) -> None:
     """Matplotlib writes their labels as formulas, which are switched off."""
     if isinstance(axis.get_major_formatter(), LogFormatterMathtext):
         axis.set_major_formatter(lambda value, _: cell_text(value))
     if isinstance(minor := axis.get_minor_formatter(), LogFormatterMathtext):
         minor.set_locs([])  # chooses which minor ticks have room for a label
-        axis.set_minor_formatter(lambda value, at: minor(value, at) and cell_text(value))
+        axis.set_minor_formatter(lambda value, _: minor(value) and cell_text(value))

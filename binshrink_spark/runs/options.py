@@ -3,7 +3,7 @@
 import inspect
 import os
 from datetime import UTC, date, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
@@ -71,7 +71,7 @@ class ScheduleOptions(Options):
 
     @model_validator(mode="before")
     @classmethod
-    def _no_date_is_not_given(cls, given: Any) -> Any:
+    def _no_date_is_not_given(cls, given: dict[str, object]) -> dict[str, object]:
         return {name: value for name, value in given.items() if name != "run_date" or value}
 
     @field_validator("run_date", mode="before")
@@ -138,7 +138,7 @@ class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions
         names = ("output", "history", "segments", "model", "summary", "report")
         return {name: place for name in names if (place := getattr(self, name, None)) is not None}
 
-    def named_inputs(self) -> list[Any]:
+    def named_inputs(self) -> list[object]:
         """The inputs that are given as options."""
         names = (name for name, field in type(self).model_fields.items() if field.title == "INPUT")
         return [given for name in names if (given := getattr(self, name)) is not None]

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -17,7 +16,7 @@ _TEMPLATES = Environment(loader=PackageLoader(__package__), autoescape=True, und
 _TEMPLATES.filters |= {"cell": cell_text, "base64": lambda image: b64encode(image).decode()}
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 

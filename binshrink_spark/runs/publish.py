@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -114,7 +113,7 @@ def _record(outcome: Outcome, page: Page, options: JobOptions, overwrite: bool) 
     def report() -> Iterator[str]:  # not before it is staged, when the plots have had time
         yield page.html(outcome.summary.warnings)
 
-    texts: dict[str, Any] = {"report": report(), "summary": [outcome.summary.to_json()]}
+    texts: dict[str, Iterable[str]] = {"report": report(), "summary": [outcome.summary.to_json()]}
     places = options.destinations()
     return {name: stage_text(places[name], text, overwrite) for name, text in texts.items() if name in places}
 

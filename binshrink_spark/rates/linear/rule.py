@@ -140,11 +140,11 @@ class Risk:
     Fields are numbers, or arrays with an entry for each replicate, band or segment.
     """
 
-    a11: Any
-    a12: Any
-    a22: Any
-    noise: Any
-    raw: Any
+    a11: Array
+    a12: Array
+    a22: Array
+    noise: Array
+    raw: Array
 
     @classmethod
     def of(cls, sums: Array, recentre: bool = False) -> "Risk":
@@ -159,7 +159,7 @@ class Risk:
             mean.dd - 2 * d * mean.d + d * d, de, mean.ee - 2 * e * mean.e + e * e, mean.noise, mean.raw
         )
 
-    def at(self, first: Any, second: Any) -> Any:
+    def at(self, first: Array | float, second: Array | float) -> Array:
         shift = first - 1
         curved = self.a11 * shift**2 + 2 * self.a12 * shift * second + self.a22 * second**2
         return self.raw + curved + 2 * shift * self.noise

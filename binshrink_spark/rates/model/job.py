@@ -13,11 +13,12 @@ from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.review.report import calls_sentence
 from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
 from binshrink_spark.rates.units.units import Units
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
 
-def compute(model: Fitted, data: Any, options: ScoreOptions, job: Job) -> Outcome:
+def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     columns = model.columns_for(options)
     # A file's summary rows are recognised by its counts.

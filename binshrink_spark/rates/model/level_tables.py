@@ -80,7 +80,7 @@ class LevelTable:
             raise InputError(f"{model_file} needs {file.name} beside it. Copy the two together.")
         return cls(LevelFile.of(file))
 
-    def store(self, model_file: Path) -> dict[str, Any]:
+    def store(self, model_file: Path) -> dict[str, object]:
         if isinstance(self.rows, pa.Table) and len(self.rows) <= MAX_INLINE_LEVELS:
             return {"columns": self.rows.to_pydict()}
         # A new name each time, so that the model being replaced stays whole until the last step.
@@ -107,7 +107,7 @@ class LevelTable:
         return sums.reshape(-1, 2, len(position))
 
 
-def remove_unused(model_file: Path, stored: Iterable[dict[str, Any]]) -> None:
+def remove_unused(model_file: Path, stored: Iterable[dict[str, object]]) -> None:
     """Remove the level files of the model that this one replaced."""
     used = {table.get("file") for table in stored}
     for file in _level_files(model_file):

@@ -34,7 +34,7 @@ from binshrink_spark.rates.model.ladder_rule import LadderRule
 from binshrink_spark.rates.rule import Rule
 
 
-def store_rule(rule: Rule) -> dict[str, Any]:
+def store_rule(rule: Rule) -> dict[str, object]:
     if isinstance(rule, AdaptiveRule):
         candidates, blends, adjustment = rule.candidates, rule.blends, rule.candidates.adjustment
         own = {
@@ -104,7 +104,7 @@ def _restore_size_effect(stored: dict[str, Any]) -> SizeEffect:
     return SizeEffect(stored["typical"], curve, stored["is_predicted"])
 
 
-def _store_priors(prior: Prior | None) -> dict[str, Any] | None:
+def _store_priors(prior: Prior | None) -> dict[str, object] | None:
     if prior is None:
         return None
     effect = prior.effect and _store_prior(prior.effect)
@@ -119,7 +119,7 @@ def _restore_priors(stored: dict[str, Any]) -> Prior:
     return Prior(_restore_prior(stored["rate"]), effect, point_mass)
 
 
-def _store_prior(prior: ConditionalPrior) -> dict[str, Any]:
+def _store_prior(prior: ConditionalPrior) -> dict[str, object]:
     mixture = {"coefficients": prior.mixture.coefficients, "unusual": prior.mixture.outlier_weight}
     given_size = prior.given_size and _store_prior(prior.given_size)
     return vars(prior) | {"mixture": mixture, "given_size": given_size}
@@ -138,7 +138,7 @@ def holds_code(learner: Learner | None) -> bool:
     return not all(isinstance(model, float | Trees) for (model,) in learner.models.models)
 
 
-def store_learner(learner: Learner) -> dict[str, Any]:
+def store_learner(learner: Learner) -> dict[str, object]:
     features, models = learner.features, learner.models
     stored = {
         "covariates": features.covariates,

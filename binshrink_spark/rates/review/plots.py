@@ -1,6 +1,6 @@
 """The plots of `estimate`, drawn from the fit's sums and its bounded sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,10 @@ from binshrink_spark.runs.drawing import BLUE, GREY, INK, ORANGE, as_percent
 from binshrink_spark.runs.review import Plot
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Points = Mapping[str, Sequence[float]]  # to mark, by name
 Point = tuple[float, float]
 MARKS = {"raw": ("s", ORANGE), "pooled": ("^", INK), "status quo": ("D", GREY), "fitted": ("o", BLUE)}
 PRIOR_CAPTION = (
@@ -167,7 +169,7 @@ def _draw_bands(fit: Fit, figure: "Figure") -> None:
     left.invert_yaxis()
 
 
-def _draw_region(fit: Fit, points: Mapping[str, Any], figure: "Figure") -> None:
+def _draw_region(fit: Fit, points: Points, figure: "Figure") -> None:
     first, low, high = fit.inference.region.outline(401)
     if np.isinf(high).any():  # too few replicates to reject anything
         reach = 1 + 2 * max(abs(second) for _, second in points.values())
@@ -185,18 +187,18 @@ def _draw_region(fit: Fit, points: Mapping[str, Any], figure: "Figure") -> None:
     figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=5)
 
 
-def _draw_interval(fit: Fit, points: Mapping[str, Any], figure: "Figure") -> None:
+def _draw_interval(fit: Fit, points: Points, figure: "Figure") -> None:
     risk, grid = fit.linear_risk, np.linspace(0, 1, 101)
     figure.set_figheight(3.6)
     axes = figure.subplots()
     axes.axvspan(*fit.inference.region.extent()[0], color=BLUE, alpha=0.3, label="region")
     axes.plot(grid, risk.at(grid, 0.0), color=INK, linewidth=1)
-    _mark(axes, {name: (first, risk.at(first, 0.0)) for name, (first, _) in points.items()})
+    _mark(axes, {name: (first, float(risk.at(first, 0.0))) for name, (first, _) in points.items()})
     axes.set(xlabel="λ₁", ylabel="mean squared error (SURE)")
     figure.legend(loc="outside upper center", ncols=5)
 
 
-def _mark(axes: Any, points: Mapping[str, Any]) -> None:
+def _mark(axes: "Axes", points: Points) -> None:
     for name, point in points.items():
         marker, colour = MARKS[name]
         axes.plot(*point, marker, color=colour, label=name, markersize=5 if name == "fitted" else 8)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
     import pandas as pd
+    from mlflow.types import Schema
 
 MODEL_FILE = "model.json"
 BY_ROW_FILE = "scores_by_row.json"
@@ -32,11 +33,11 @@ class Saveable(Protocol):
     @property
     def needs_code(self) -> bool: ...
 
-    def save(self, path: Any, *, allow_code: bool = False) -> Any: ...
+    def save(self, path: Path, *, allow_code: bool = False) -> None: ...
 
     def input_example(self) -> pd.DataFrame: ...
 
-    def score(self, frame: Any, /) -> Any: ...
+    def score(self, frame: pd.DataFrame, /) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def estimate_first(scored: pd.DataFrame) -> pd.DataFrame:
     return scored[["estimate", *scored.columns.drop("estimate")]]
 
 
-def _schema(frame: pd.DataFrame, is_input: bool = False) -> Any:
+def _schema(frame: pd.DataFrame, is_input: bool = False) -> Schema:
     from mlflow.types import ColSpec, Schema
 
     kinds = {"i": "long", "u": "long", "f": "double", "b": "boolean", "M": "datetime"}

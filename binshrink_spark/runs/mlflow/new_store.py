@@ -7,14 +7,13 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from binshrink_spark.base.staging import staging_folder
 
 WAIT_MILLISECONDS = 60_000  # for another run that is copying the tables
 
 
-def create_tables(cursor: Any) -> None:
+def create_tables(cursor: sqlite3.Cursor) -> None:
     """Copy a new database into an empty SQLite file in one transaction, unless another run has done so."""
     from mlflow import MlflowClient
 

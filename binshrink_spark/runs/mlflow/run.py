@@ -11,7 +11,7 @@ from getpass import getuser
 from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.places.locations import table_name
@@ -20,6 +20,9 @@ from binshrink_spark.runs.mlflow.model import PackagedModel, log_model
 from binshrink_spark.runs.mlflow.registry import check_registry, register
 from binshrink_spark.runs.mlflow.store import Store
 from binshrink_spark.runs.options import JobOptions
+
+if TYPE_CHECKING:
+    from mlflow import ActiveRun
 
 # The least that any supported MLflow allows in a parameter or a tag.
 MAX_TEXT = 5000
@@ -63,7 +66,7 @@ class Run:
         self.address = store.address_of(self._experiment_id, self.id)
         self.warnings = [] if self._is_mine_to_end else self._overruled_options()
 
-    def _start(self, experiment: str | None) -> Any:
+    def _start(self, experiment: str | None) -> "ActiveRun":
         import mlflow
 
         name = experiment and self.store.experiment_name(experiment, self._user)
@@ -118,7 +121,7 @@ class Run:
             )
         self._client.log_inputs(self.id, datasets)
 
-    def _source(self, identity: Mapping[str, str]) -> tuple[str, dict[str, Any]]:
+    def _source(self, identity: Mapping[str, str]) -> tuple[str, Mapping[str, object]]:
         """Unity Catalog draws a model's lineage only from a Delta source with the table's name and id."""
         if "version" not in identity:
             return "code", dict(identity)

@@ -9,15 +9,18 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
 from binshrink_spark.runs.mlflow.new_store import create_folder, create_tables
 
 if TYPE_CHECKING:
+    from sqlite3 import Cursor
+
     from mlflow import MlflowClient
 
+Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 PATIENCE_SECONDS = 5
 RETRY_PAUSES = (1, 2, 4)  # in seconds
@@ -81,10 +84,10 @@ class Store:
         # Unless a registry is named, MLflow asks Spark for a setting that serverless refuses.
         return cast(MlflowClient, _RetryingClient(MlflowClient(self.uri, registry_uri or self.uri), self))
 
-    def retried(self, call: Callable[..., Answer]) -> Callable[..., Answer]:
+    def retried(self, call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
         """On Databricks, MLflow 2 gives up at the first internal error, though most of them pass."""
 
-        def attempts(*arguments: Any, **keywords: Any) -> Answer:
+        def attempts(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
             for pause in RETRY_PAUSES if self.is_databricks else ():
                 try:
                     return call(*arguments, **keywords)
@@ -148,7 +151,7 @@ class Store:
         engine = create_engine(self.uri, poolclass=NullPool, connect_args=patience)
         if not inspect(engine).get_table_names() and self.file:
             with closing(engine.raw_connection()) as connection:
-                create_tables(connection.cursor())
+                create_tables(cast("Cursor", connection.cursor()))
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,7 @@ class _RetryingClient:
     client: "MlflowClient"
     store: Store
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable[..., object]:
         return self.store.retried(getattr(self.client, name))
 
 

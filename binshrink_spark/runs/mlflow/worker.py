@@ -1,7 +1,8 @@
 """A run that is kept by a second process.
 
-Loading MLflow and creating its database takes longer than all the rest of a small job, and threads cannot
-share that work out. So the command line does it beside the job, wherever the store is local.
+Loading MLflow and creating its database takes longer than all the rest of a small job. Doing that first, or
+in a thread, which holds the GIL, makes such a job over a second longer. So the command line does it beside
+the job, wherever the store is local.
 """
 
 from __future__ import annotations
@@ -48,11 +49,11 @@ class Worker:
     def __getattr__(self, name: str) -> Any:
         return partial(self._ask, name) if callable(getattr(Run, name, None)) else self._ask(name)
 
-    def _send(self, name: str, *arguments: Any) -> None:
+    def _send(self, name: str, *arguments: object) -> None:
         self._connection.send((name, arguments))
         self._unanswered += 1
 
-    def _ask(self, name: str, *arguments: Any) -> Any:
+    def _ask(self, name: str, *arguments: object) -> object:
         self._send(name, *arguments)
         while self._unanswered:
             answer = self._connection.recv()
@@ -101,7 +102,7 @@ def _serve(store: Store, connection: Connection, other_end: Connection) -> None:
             connection.send(_answer(run, *connection.recv()))
 
 
-def _answer(run: Run | Exception, name: str, arguments: tuple[Any, ...]) -> Any:
+def _answer(run: Run | Exception, name: str, arguments: tuple[object, ...]) -> object:
     if isinstance(run, Exception):
         return run
     try:
