@@ -12,7 +12,7 @@ from binshrink_spark.runs.mlflow.store import Store
 from tests.tutorial import follow
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}
+PAGES = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]}
 
 
 def blocks(text, language):
@@ -47,7 +47,7 @@ COMMANDS = sorted(
 @pytest.mark.parametrize("line", COMMANDS)
 def test_a_command_has_valid_options(line, monkeypatch):
     monkeypatch.chdir(ROOT)
-    assert parse_command_line(shlex.split(line, comments=True)[1:]).inputs
+    assert parse_command_line(shlex.split(line, comments=True)[1:]).options
 
 
 def test_the_readmes_program(spark):

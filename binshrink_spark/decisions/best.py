@@ -69,7 +69,7 @@ def with_ties(values: Any, weights: Array) -> dict[str, Any]:
     }
 
 
-def compared_in_groups(columns: Mapping[str, Any], groups: Labels) -> dict[str, Array]:
+def compared_in_groups(columns: Mapping[str, Array], groups: Labels) -> dict[str, Array]:
     """OUTPUTS and OF_GROUP, from INPUTS. All are NaN for a unit whose group is null."""
     members = np.flatnonzero(groups.positions({None: 0}) > 0)
     _, first, group, sizes = np.unique(groups.codes[members], True, True, True)

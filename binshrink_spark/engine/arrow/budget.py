@@ -21,7 +21,7 @@ class MemoryBudget:
         size = InputSize(sum(map(len, held)), sum(table.nbytes for table in held))
         if size.peak_memory > self.free:
             raise OutgrownMemoryError(
-                f"The job is too large to work on in memory. Even with its rows summed as far as they can be, "
+                f"The job is too large to work on in memory. Even once its rows are summed, "
                 f"it must hold {size} or more, which may need {size.peak_memory / 2**30:,.1f} GiB, and "
                 f"{self.free / 2**30:,.1f} GiB are free. Use --engine spark."
             )

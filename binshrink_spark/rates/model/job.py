@@ -15,13 +15,14 @@ from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units, form_units
+from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
 SIZES_SAMPLED = 10_000
 
 
-def compute(model: Fitted, data: object, options: ScoreOptions, job: Job) -> Outcome:
+def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     columns = model.columns_for(options)
     # A file's summary rows are recognised by its counts.
@@ -36,7 +37,7 @@ def compute(model: Fitted, data: object, options: ScoreOptions, job: Job) -> Out
     units = form_units(source, columns, options.invalid, model.context_effects)
     units.check_history(job)
     cautions = list(units.warnings)
-    if model.learner and model.learner.features.uses_size:  # as only older models do
+    if model.learner and model.learner.features.uses_size:
         cautions += model.size_warnings(_median_size(units), units.count)
     table = _predicted(model, units)
     rule = model.rule.deciding(units.options, table, units.totals)
@@ -72,7 +73,7 @@ def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:
             if kind in ("time", "date text"):
                 require_times(source, spelt)
             elif kind == "integer" and name in columns.covariates and name not in columns.categorical:
-                refuse_times(source, spelt)  # older models say "number" of dates too
+                refuse_times(source, spelt)  # a "number" may have been a date
 
 
 def _predicted(model: Fitted, units: Units) -> CaseTable:
@@ -90,11 +91,8 @@ def _predicted(model: Fitted, units: Units) -> CaseTable:
 
 def _median_size(units: Units) -> float | None:
     """Of a sample of the units that have trials, with each size rounded up to a whole number."""
-    sizes = (
-        total(units.table.by_unit(), partial(UnitSample.of, SIZES_SAMPLED, totals=units.totals))
-        .rows(units.totals)
-        .size
-    )
+    sample = total(units.table.by_unit(), partial(UnitSample.of, SIZES_SAMPLED, totals=units.totals))
+    sizes = sample.rows(units.totals).size
     return float(np.median(np.ceil(sizes[sizes > 0]))) if sizes.any() else None
 
 
