@@ -12,7 +12,7 @@ import pytest
 import binshrink_spark
 
 PACKAGE = Path(binshrink_spark.__file__).parent
-SHARED = ["base", "learning", "io", "engine", "runs", "decisions"]
+SHARED = ["base", "learning", "io", "engine", "runs", "decisions", "corrections"]
 COMMANDS = ["rates", "validation", "forecasting", "population", "fusion"]
 MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},
@@ -66,23 +66,22 @@ def test_no_modules_import_each_other():
     assert set(order) == set(TREES)
 
 
-def is_mathematics(module):
-    """All of a command's package but its engines, its stored model and the modules that run the job."""
-    package, *inner = module.split(".")
-    around = {"spark", "memory", "engines", "model", "job", "api"}
-    return package in ("base", "learning", "decisions", *COMMANDS) and not around & {*inner}
+def test_no_command_knows_which_engine_it_has():
+    """Only validation names one, to bring a small table to the driver."""
+    faults = [
+        f"{module} imports {name}"
+        for module in TREES
+        if package_of(module) in ("base", "learning", "decisions", "corrections", *COMMANDS)
+        for name in imported_names(module)
+        if "spark" in name.removeprefix(PACKAGE.name)
+        or ("engine.arrow" in name and module != "validation.parts")
+    ]
+    assert faults == []
 
 
-def route_to_spark(module):
-    """The shortest chain of imports from a module to pyspark, or None."""
-    # The checks of rows serve both engines, and import Spark only when they are given its columns.
-    routes, seen = [[module]], {module, "io.checks"}
-    for route in routes:
-        if any(package_of(name) == "pyspark" for name in imported_names(route[-1])):
-            return " -> ".join([*route, "pyspark"])
-        routes += [[*route, other] for other in set(imported(route[-1])) - seen]
-        seen.update(imported(route[-1]))
-    return None
+def test_a_folder_can_be_seen_at_a_glance():
+    modules = Counter(path.parent for path in PACKAGE.rglob("[!_]*.py"))
+    assert [folder for folder, count in modules.items() if count > 16] == []
 
 
 def libraries_loaded_by(modules):
@@ -90,14 +89,8 @@ def libraries_loaded_by(modules):
     return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
 
 
-def test_mathematics_imports_no_spark_even_inside_a_function():
-    assert is_mathematics("rates.fit") and route_to_spark("rates.job")
-    assert [route for module in filter(is_mathematics, TREES) if (route := route_to_spark(module))] == []
-
-
-def test_only_the_spark_side_of_a_command_loads_spark():
-    in_memory = ("base", "learning", "decisions", "rates", "forecasting", "validation")
-    modules = [name for name in TREES if package_of(name) in in_memory and "spark" not in name.split(".")]
+def test_no_command_loads_spark_or_mlflow():
+    modules = [name for name in TREES if package_of(name) in ("decisions", "corrections", *COMMANDS)]
     assert not {"pyspark", "mlflow"} & libraries_loaded_by([f"{PACKAGE.name}.{name}" for name in modules])
 
 
