@@ -9,12 +9,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.engine.spark.filter_syntax import Mention, mentions
 from binshrink_spark.engine.spark.frame import SparkFrame
 from binshrink_spark.io.columns.source import PEEK_ROWS, Source
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, WORDS, matched_shape
 from binshrink_spark.io.places.catalog import verbatim
 from binshrink_spark.io.places.locations import refusing
+from binshrink_spark.io.reading.filter_syntax import Mention, mentions
 from binshrink_spark.io.times.column import days_of, format_of, sample_of
 from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.guessing import MOST

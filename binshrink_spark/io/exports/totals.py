@@ -18,9 +18,9 @@ import pandas as pd
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.names import Header
-from binshrink_spark.engine.spark.filter_syntax import mentions
 from binshrink_spark.io.columns.spelling import NUMBERS, shape_of
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.reading.filter_syntax import mentions
 
 Cells = list[str]
 
