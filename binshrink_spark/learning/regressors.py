@@ -16,13 +16,13 @@ CASES_TO_STOP_EARLY = 500
 CHECKED_CASES = 50
 
 
-class Predictor(Protocol):
+class FittedRegressor(Protocol):
     def predict(self, cases: Array, /) -> Array: ...
 
 
 def fit_regressor(
     learner: "str | BaseEstimator", design: Array, rates: Array, weight: Array, share: float = 1.0
-) -> float | Predictor:
+) -> float | FittedRegressor:
     """A fitted copy of `learner`, or a constant where the rates leave nothing to learn.
 
     Boosting takes the settings that suit this `share` of the cases.
