@@ -196,10 +196,8 @@ def _note_guess(source: Source, guess: Guess, format: TimeFormat) -> None:
     else:
         return
     stamps = guess.stamps(format)
-    first = int(stamps.is_read.argmax())
-    time = np.datetime64(int(stamps.clock[first]), "us").astype(
-        f"M8[{'m' if stamps.step == 'hour' else 'D'}]"
-    )
+    first, unit = int(stamps.is_read.argmax()), "m" if stamps.step == "hour" else "D"
+    time = np.datetime64(int(stamps.clock[first]), "us").astype(f"datetime64[{unit}]")
     source.note(
         f"Column {guess.name!r} was read {how}, so that {guess.sample[first]} is {time}. "
         f"If that is wrong, give {remedy}."

@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.io.times.layouts import TimeLayout, compiled, layout_of
-from binshrink_spark.io.times.templates import Alike, Texts, as_texts, by_template
+from binshrink_spark.io.times.templates import Texts, as_texts, templates_of
 from binshrink_spark.io.times.zones import DAY, HOUR, offset_at, offset_of_clock
 
 # Numbers that count from the start of 1970 in UTC, and the microseconds that one of them stands for.
@@ -90,7 +92,8 @@ class TimeFormat:
             days = np.where(abs(numbers - hours) <= 0.51 * 0.1**self.decimals, hours, numbers) - EXCEL_1970
             step = "hour" if self.decimals else step
         elif step == "month":
-            days = _month_start(1970, np.nan_to_num(numbers) + 1) + 0 * numbers
+            firsts = np.nan_to_num(numbers).astype("datetime64[M]").astype("datetime64[D]")
+            days = np.where(np.isnan(numbers), np.nan, firsts.astype(float))
         else:
             days = {"hour": numbers / 24, "day": numbers, "week": 7 * (numbers - 1) + MONDAY}[step]
         return Stamps(np.round(days * DAY, -3), unknown, np.full(len(texts), STEPS.index(step)))
@@ -99,11 +102,12 @@ class TimeFormat:
         clock, offset, steps = np.full((3, len(texts)), np.nan)
         if re.fullmatch("(%[A-Za-z])+", self.pattern):  # pandas writes 20250120.0 in a column that has a null
             texts = pc.replace_substring_regex(texts, r"^(\d+)\.0+$", r"\1")
-        for alike in by_template(texts):
-            layout = layout_of(alike.template, self.pattern, self.order, zone)
-            if layout is not None and layout.step:
-                clock[alike.rows], offset[alike.rows] = _evaluate(layout, alike)
-                steps[alike.rows] = STEPS.index(layout.step)
+        templates, codes = templates_of(texts)
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))
+        for template, rows in zip(templates, groups, strict=False):
+            if (layout := layout_of(template, self.pattern, self.order, zone)) and layout.step:
+                clock[rows], offset[rows] = _evaluate(layout, texts.take(rows))
+                steps[rows] = STEPS.index(layout.step)
         return Stamps(clock, offset, steps)
 
 
@@ -130,44 +134,52 @@ def plain_numbers(texts: Texts) -> Array:
     return np.array(numbers.to_numpy(zero_copy_only=False))
 
 
-def _evaluate(layout: TimeLayout, texts: Alike) -> tuple[Array, Array | float]:
+def _evaluate(layout: TimeLayout, texts: pa.Array) -> tuple[Array, Array | float]:
     """The clocks and offsets of texts that share a layout."""
-    fields = {name: texts.number(*span) for name, span in layout.spans.items()}
-    fields |= {name: np.array(value, dtype=float) for name, value in layout.fixed.items()}
-    hour, minute, second = (fields.get(name, np.array(0)) for name in "HMS")
-    if "p" in fields:
-        hour = np.where(hour <= 12, hour % 12 + 12 * fields["p"], hour)
-    clock = _date(fields) * DAY + hour * HOUR + (60 * minute + second) * 1e6
-    if "f" in fields:
-        start, end = layout.spans["f"]
-        clock += texts.number(start, min(end, start + 6)) * 10 ** max(6 - end + start, 0)
-    clock = np.where((hour < 24) & (minute < 60) & (second < 60), clock, np.nan)
-    if "z" in fields:
-        hours = fields["z"] + fields.get("n", 0) / 60
-        return np.where(hours <= 18, clock, np.nan), np.round(fields["sign"] * hours * HOUR)
+    fields = {code: pc.utf8_slice_codeunits(texts, *span) for code, span in layout.spans.items()}
+    hour, minute, second, fraction, hours_ahead, minutes_ahead = (
+        fields.pop(code).cast(pa.float64()).to_numpy() if code in fields else 0.0 for code in "HMSfzn"
+    )
+    # `strptime` takes one text at a time, but even a long log has few different dates.
+    dates = pc.binary_join_element_wise(*fields.values(), " ").dictionary_encode()
+    words = layout.fixed.get("m"), "year before" in layout
+    days = np.array([_day(text, "".join(fields), *words) for text in dates.dictionary.to_pylist()])
+    if "p" in layout:
+        hour = np.where(hour <= 12, hour % 12 + 12 * layout.fixed["p"], hour)
+    start, end = layout.spans.get("f", (0, 0))
+    clock = days[dates.indices.to_numpy()] * DAY + hour * HOUR + (60 * minute + second) * 1e6
+    clock += np.floor(fraction * 1e6 / 10 ** (end - start))
+    ahead = hours_ahead + minutes_ahead / 60
+    clock = np.where((hour < 24) & (minute < 60) & (second < 60) & (ahead <= 18), clock, np.nan)
+    if "z" in layout:
+        return clock, np.round(layout.fixed["sign"] * ahead * HOUR)
     if layout.zone:
         return clock, offset_of_clock(clock, layout.zone)
     return clock, layout.fixed.get("offset", np.nan) * HOUR
 
 
-def _date(fields: dict[str, Array]) -> Array:
-    """Days since 1970, or NaN where the calendar has no such day."""
-    # A short year is one of 1969 to 2068, as in POSIX.
-    year = fields["Y"] if "Y" in fields else 1969 + (fields["y"] - 69) % 100
-    year = year - fields.get("years back", 0)
-    if week := next((name for name in "VUW" if name in fields), None):
-        # Week 1 holds 4 January in ISO 8601, and otherwise begins on the year's first Sunday or Monday.
-        weekday, holds = {"V": (MONDAY, 3), "U": (MONDAY - 1, 6), "W": (MONDAY, 6)}[week]
-        first, end = (weekday + (_month_start(y, 1) + holds - weekday) // 7 * 7 for y in (year, year + 1))
-        days = first + 7 * (fields[week] - 1) + (fields["u"] - 1 if "u" in fields else 0)
-        return np.where((days < end) & (fields[week] >= (week == "V")), days, np.nan)
-    month = fields.get("m", 3 * fields.get("q", np.array(1)) - 2)
-    day = fields.get("d", fields.get("j", np.array(1)))
-    days = _month_start(year, month) + day - 1
-    end = _month_start(year, month + (12 if "j" in fields else 1))
-    return np.where((month >= 1) & (month <= 12) & (day >= 1) & (days < end), days, np.nan)
-
-
-def _month_start(year: Array | int, month: Array | int) -> Array:
-    months = np.asarray(12 * (year - 1970) + month - 1).astype(np.int64)
-    return np.asarray(months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64), dtype=float)
+@lru_cache(2**16)
+def _day(text: str, codes: str, month: float | None, year_before: bool) -> float:
+    """Days since 1970, or NaN where the calendar has no such day. `text` has a number for each code."""
+    fields = dict(zip(codes, text.split(), strict=True))
+    if "y" in fields:  # a whole number may have lost its leading zero
+        fields["Y"] = str(datetime.strptime(fields.pop("y").zfill(2), "%y").year)
+    if year_before:
+        fields["Y"] = str(int(fields["Y"]) - 1)
+    if month:
+        fields["m"] = str(month)
+    if "q" in fields:
+        fields.setdefault("m", str(3 * int(fields.pop("q")) - 2))
+    if "V" in fields:
+        fields["G"] = fields.pop("Y")
+    if fields.keys() & "VUW":
+        fields.setdefault("u", "7" if "U" in fields else "1")
+    try:
+        day = datetime.strptime(" ".join(fields.values()), "%" + " %".join(fields))
+    except ValueError:
+        return np.nan
+    # `strptime` lets a week or a day that the year does not have run into the next year, or the last.
+    counted = {code: int(fields[code]) for code in fields.keys() & "VUWj"}
+    if any(n != int(day.strftime(f"%{code}")) and (n or code == "V") for code, n in counted.items()):
+        return np.nan
+    return (day - datetime(1970, 1, 1)).days

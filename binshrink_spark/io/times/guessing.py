@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -175,15 +176,14 @@ class Guess:
     def _best(self, formats: list[TimeFormat], usual: TimeFormat | None = None) -> TimeFormat | None:
         """The format that reads the most with the fewest gaps. --period or the name may break a tie."""
         stamps = {format: self.stamps(format) for format in formats}
-        for merit, share in ((_coverage, 0.9), (_density, 1 / CLOSER)):
+        for merit, share in ((attrgetter("share_read"), 0.9), (_density, 1 / CLOSER)):
             best = max(map(merit, stamps.values()), default=0)
             stamps = {format: own for format, own in stamps.items() if merit(own) >= share * best}
         hint = self.period or next((step for step in STEPS if step in folded(self.name)), None)
         named = [format for format, own in stamps.items() if own.step == hint]
         left = named or [format for format in stamps if format == usual] or list(stamps)
-        left = [
-            format for format in left if format.pattern.startswith("%Y%m%d")
-        ] or left  # as ISO 8601 has it
+        # The order of ISO 8601 wins a tie.
+        left = [format for format in left if format.pattern.startswith("%Y%m%d")] or left
         if len(left) > 1:
             raise InputError(
                 f"Column {self.name!r} holds numbers such as {self.sample[0]}, which could be times in more "
@@ -198,10 +198,6 @@ def _order_of(pattern: str) -> str | None:
     return None if pattern.startswith(("%Y", "%G")) else pattern.replace("%", "").lower()[:3]
 
 
-def _coverage(stamps: Stamps) -> float:
-    return stamps.share_read
-
-
 def _span(stamps: Stamps, outliers: float = 0) -> float:
     """The days over which the times spread."""
     first, last = np.quantile(stamps.clock[stamps.is_read], [outliers, 1 - outliers], method="nearest")
@@ -212,6 +208,4 @@ def _density(stamps: Stamps) -> float:
     """About the share of the periods in their span that the times name."""
     if not stamps.is_read.any():
         return 0
-    return float(
-        len(np.unique(stamps.clock[stamps.is_read])) * _STEP_DAYS[stamps.step or "day"] / _span(stamps)
-    )
+    return len(np.unique(stamps.clock[stamps.is_read])) * _STEP_DAYS[stamps.step or "day"] / _span(stamps)

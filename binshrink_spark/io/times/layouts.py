@@ -1,4 +1,4 @@
-"""Where the fields of a time stand in its text.
+"""The table of formats, and where the fields of a time stand in its text.
 
 A template is a text with every digit as 0. Texts that share a template share a layout, so a column of a
 billion times needs only a few. Fields are named by their letters in strftime, with q for the quarter, and
@@ -8,24 +8,27 @@ z and n for the hours and minutes of an offset from UTC.
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import chain
 
 from binshrink_spark.io.times.words import AM, MONTHS, PM, symbols_for
 from binshrink_spark.io.times.zones import ABBREVIATIONS, abbreviations, zone_names
 
 JOINT = "\t"  # between the parts of a time that several columns hold
 LONGEST = 100
-# A date's tokens, and the field that each is. Y is four digits, n one or two, and M a month's name.
-_DATES = {
-    **{"Ynn": "Ymd", "YMn": "Ymd", "nMY": "dmY", "MnY": "mdY", "Mnn": "mdy", "nnY": "dmY"},
-    **{"nnn": "dmy", "nMn": "dmy", "Yn": "Ym", "YM": "Ym", "nY": "mY", "MY": "mY", "Mn": "my", "nM": "ym"},
-    **{"YWn": "Y.V", "YWnn": "Y.Vu", "WnY": ".VY", "YQn": "Y.q", "QnY": ".qY"},
-    # Ranges that give their year once.
-    **{"MnnY": "md.Y", "nnMY": "d.mY", "MnMnY": "md..Y", "nMnMY": "dm..Y"},
+# The formats that need no --time-format, whatever marks stand between their fields. In a range that gives its
+# year once, as "Mar 3 - 9, 2025" does, n and M pass over the day and the month of the end.
+FORMATS = {
+    "days": ["%Y %m %d", "%Y %b %d", "%d %m %Y", "%d %b %Y", "%b %d %Y", "%d %m %y", "%d %b %y", "%b %d %y"],
+    "weeks": ["%Y W %V", "%Y W %V %u", "W %V %Y"],
+    "months": ["%Y %m", "%Y %b", "%m %Y", "%b %Y", "%b %y", "%y %b", "%Y Q %q", "Q %q %Y"],
+    "ranges": ["%b %d n %Y", "%d n %b %Y", "%b %d M n %Y", "%d %b n M %Y"],
 }
-_REORDERED = {
-    "mdy": {"nnY": "mdY", "nnn": "mdy"},
-    "ymd": {"nnn": "ymd", "nMn": "ymd"},
-    "weeks": {"Yn": "YV", "nY": "VY"},
+# Each order has formats that take the place of those that look the same. Only a whole column can choose one.
+ORDERS = {
+    "dmy": [],
+    "mdy": ["%m %d %Y", "%m %d %y"],
+    "ymd": ["%y %m %d", "%y %b %d"],
+    "weeks": ["%Y %V", "%V %Y"],
 }
 _CLOCK = re.compile(r"(?<!0)(?P<H>00?):(?: ?(?P<M>00)(?:: ?(?P<S>00)(?:[.,](?P<f>0+))?)?:?)?(?!0)")
 _BARE_HOUR = re.compile(rf"(?<!0)(?P<H>00?)(?= *[{AM}{PM}])")
@@ -86,8 +89,8 @@ class TimeLayout:
 def layout_of(template: str, pattern: str, order: str, home: str) -> TimeLayout | None:
     """The layout that a strftime `pattern` gives, or without one the template itself; None if none fits.
 
-    `order` settles what the template leaves open: dmy, mdy, ymd, or weeks for 2025-03. A pattern may have a
-    piece for each part of the template. `home` is the zone whose abbreviations come first.
+    `order` is one of ORDERS. A pattern may have a piece for each part of the template. `home` is the zone
+    whose abbreviations come first.
     """
     patterns = pattern.split(JOINT)
     pieces = template.split(JOINT) if len(patterns) > 1 else [template]
@@ -173,32 +176,40 @@ def _take_date(layout: TimeLayout, symbols: str, order: str) -> bool:
     # In several languages, Tuesday is short for the same word as March.
     symbols = re.sub(r"^( *)c(?=[ .,]+00?(?:[ .-]+[a-l]|[/.-]00?[/.-]00))", r"\1 ", symbols)
     tokens = list(re.finditer(r"0+|[^\W_]", symbols))
-    kinds = "".join(
+    shape = "".join(
         "M" if token[0] in MONTHS else {"0": "n", "00": "n", "0000": "Y"}.get(token[0], token[0])
         for token in tokens
     )
-    dates, half = _DATES | _REORDERED.get(order, {}), kinds[: len(kinds) // 2]
-    if not kinds or "Y" in layout:
-        return not kinds and bool(layout.spans)
-    if kinds in dates:
-        names = dates[kinds]
-    elif kinds[-1] == "n" and "d" in dates.get(kinds[:-1], "") and "H" not in layout:
-        names = dates[kinds[:-1]] + "H"
-    elif kinds == 2 * half and half in dates:
-        names = dates[half]
+    if not shape or "Y" in layout:
+        return not shape and bool(layout.spans)
+    formats, half = _formats_by_shape(order), shape[: len(shape) // 2]
+    if shape in formats:
+        format = formats[shape]
+    elif shape[-1] == "n" and "%d" in formats.get(shape[:-1], "") and "H" not in layout:
+        format = f"{formats[shape[:-1]]} %H"
+    elif shape == 2 * half and half in formats:  # a range
+        format = formats[half]
     else:
         return False
-    for name, token in zip(names, tokens, strict=False):
-        if name == "y" and token[0] != "00":
+    for code, token in zip(format.split(), tokens, strict=False):
+        if code == "%y" and token[0] != "00":
             return False
-        if name != "." and token[0] in MONTHS:
-            layout.fixed[name] = MONTHS.index(token[0]) + 1
-        elif name != ".":
-            layout.spans[name] = token.span()
-    months = [token[0] for token in tokens if token[0] in MONTHS]
-    if ".." in names and months[0] > months[1]:
-        layout.fixed["years back"] = 1
+        if code == "%b":
+            layout.fixed["m"] = MONTHS.index(token[0]) + 1
+        elif code == "M" and MONTHS.index(token[0]) + 1 < layout.fixed["m"]:
+            layout.fixed["year before"] = True  # in "Dec 30 - Jan 5, 2025", the year is that of the end
+        elif code[0] == "%":
+            layout.spans[code[1]] = token.span()
     return True
+
+
+@lru_cache
+def _formats_by_shape(order: str) -> dict[str, str]:
+    """In a shape, Y stands for four digits, n for one or two, and M for a month's name."""
+    return {
+        re.sub("%.", "n", format.replace("%Y", "Y").replace("%b", "M")).replace(" ", ""): format
+        for format in chain(*FORMATS.values(), ORDERS[order])
+    }
 
 
 def _without(text: str, found: re.Match[str]) -> str:

@@ -16,12 +16,6 @@ ROUNDING = 1e-9  # of a period: days are doubles, and 01:00 must not fall in the
 _NUMPY_UNITS = {"hour": "h", "day": "D", "week": "D", "month": "M", "year": "Y"}
 
 
-def months(days: Array) -> Array:
-    """Whole months since January 1970, with NaN for NaN."""
-    dates = np.floor(np.nan_to_num(days)).astype(np.int64).astype("datetime64[D]")
-    return np.where(np.isnan(days), np.nan, dates.astype("datetime64[M]").astype(np.int64))
-
-
 @dataclass(frozen=True)
 class TimeScale:
     """Without a `period`, times are whole numbers that count periods as they are."""
@@ -55,12 +49,12 @@ class TimeScale:
             if number % 1 != 0:
                 raise InputError(f"The periods are whole numbers, and {text!r} is not one. Give one of them.")
             return int(number)
-        pattern = "%Y" if len(text) == 4 else ""
-        days = TimeFormat(pattern).days([text], self.zone)
+        days = TimeFormat("%Y" if len(text) == 4 else "").days([text], self.zone)
         if np.isnan(days[0]) or not text[:4].isdigit():
             raise InputError(f"{text!r} is not a time such as 2025-03, 2025-03-01 or 2025-03-01T09:00.")
         if self.period in ("month", "year"):
-            return int(months(days)[0] // (12 if self.period == "year" else 1))
+            day = np.floor(days).astype("datetime64[D]")
+            return int(day.astype(f"datetime64[{_NUMPY_UNITS[self.period]}]").astype(int)[0])
         return int(np.floor(self.fractional(days)[0]))
 
     def fractional(self, days: Array) -> Array:

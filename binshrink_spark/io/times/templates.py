@@ -1,15 +1,13 @@
 """Texts that differ only in their digits share a template, which needs to be studied only once."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 
-Texts = Iterable[Any]  # of strings and nulls: a list, or an Arrow array
+Texts = Iterable[str | None] | pa.Array | pa.ChunkedArray
 
 _ZERO = np.uint8(ord("0"))
 
@@ -27,44 +25,15 @@ def templates_of(texts: pa.Array, keep_zeros: bool = False) -> tuple[list[str], 
 
     Every digit becomes 0. With `keep_zeros` it becomes 1, unless it is a 0 in front of a number.
     """
-    starts, letters = _bytes_of(texts)
+    _, bounds, content = texts.buffers()
+    starts = np.frombuffer(bounds or b"", np.int32, len(texts), 4 * texts.offset)
+    letters = np.frombuffer(content or b"", np.uint8)
     is_digit = letters - _ZERO < 10
     masked = np.where(is_digit, _ZERO, letters)
     if keep_zeros:
         is_first = np.r_[True, ~is_digit]
         is_first[starts] = True
         masked += is_digit & ~(is_first[:-1] & (letters == _ZERO))
-    buffers = [None, texts.buffers()[1], pa.py_buffer(masked)]
+    buffers = [None, bounds, pa.py_buffer(masked)]
     encoded = pa.Array.from_buffers(pa.string(), len(texts), buffers, 0, texts.offset).dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-
-
-@dataclass(frozen=True)
-class Alike:
-    """The texts at the places `rows`, which share a template."""
-
-    template: str
-    rows: Array
-    starts: Array
-    letters: Array
-
-    def number(self, start: int, end: int) -> Array:
-        """What the digits between two characters of the template spell in each text."""
-        places, number = self.starts + len(self.template[:start].encode()), np.zeros(len(self.rows))
-        for place in range(end - start):
-            number = 10 * number + (self.letters[places + place] - _ZERO)
-        return number
-
-
-def by_template(texts: pa.Array) -> Iterator[Alike]:
-    (templates, codes), (starts, letters) = templates_of(texts), _bytes_of(texts)
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))
-    for template, rows in zip(templates, groups, strict=False):
-        yield Alike(template, rows, starts[rows], letters)
-
-
-def _bytes_of(texts: pa.Array) -> tuple[Array, Array]:
-    """Where each text starts, and the bytes of them all."""
-    _, bounds, content = texts.buffers()
-    starts = np.frombuffer(bounds or b"", np.int32, len(texts), 4 * texts.offset)
-    return starts, np.frombuffer(content or b"", np.uint8)

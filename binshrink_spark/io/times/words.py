@@ -65,9 +65,8 @@ def _cldr_words() -> dict[str, str]:
 
     fillers, halves, months = list[str](), dict[str, str](), dict[str, str]()
     for locale in map(Locale.parse, LANGUAGES.split()):
-        prefix = "".join(
-            re.findall(r"([^\W\x00-\x7f]+)MMMM", str(locale.date_formats["long"]))
-        )  # Hebrew's "in"
+        # Hebrew joins its "in" to the month.
+        prefix = "".join(re.findall(r"([^\W\x00-\x7f]+)MMMM", str(locale.date_formats["long"])))
         for context, width in ((c, w) for c in ("format", "stand-alone") for w in ("abbreviated", "wide")):
             fillers += [re.sub(r"\d", "", name) for name in locale.days[context][width].values()]
             for month, name in locale.months[context][width].items():

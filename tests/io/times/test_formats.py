@@ -131,6 +131,27 @@ def test_other_numberings_of_weeks(code, first_day):
     assert read(texts, f"%Y{code}").tolist() == wanted
 
 
+@pytest.mark.parametrize(
+    ("pattern", "text", "time"),
+    [
+        ("%y%m%d", "90304", "2009-03-04"),
+        ("", "9999-12-31", "9999-12-31"),
+        ("", "2020-W53", "2020-12-28"),
+        ("%Y%j", "2024366", "2024-12-31"),
+        ("%Y %U", "2025 0", "2024-12-29"),
+        ("%Y %U %u", "2025 9 2", "2025-03-04"),
+        ("", "2025-W00", "NaT"),
+        ("", "2025-W10-8", "NaT"),
+        ("", "Q5 2025", "NaT"),
+        ("%Y%j", "2025366", "NaT"),
+        ("%Y %W", "2025 53", "NaT"),
+        ("%Y%m%d", "2040124", "NaT"),
+    ],
+)
+def test_the_edges_of_the_calendar(pattern, text, time):
+    assert np.datetime_as_string(read([text], pattern), "D").tolist() == [time]
+
+
 def test_a_named_zone_follows_its_changes_of_clock():
     there, here = ZoneInfo("America/New_York"), ZoneInfo("Australia/Sydney")
     changes = [datetime(2025, 3, 9), datetime(2025, 11, 2)]
