@@ -4,6 +4,8 @@ The function is Yann Collet's XXH64. Spark hashes the little-endian bytes of eac
 the previous value's hash as the seed. It starts from 42 and skips nulls.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,7 +14,7 @@ from xxhash import xxh64_intdigest
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels
 
-Column = Labels | pa.Array | pa.ChunkedArray | Array | np.generic
+Column: TypeAlias = Labels | pa.Array | pa.ChunkedArray | Array | np.generic
 SPARK_SEED = 42
 P1, P2, P3, P4, P5 = np.array(
     [0x9E3779B185EBCA87, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x85EBCA77C2B2AE63, 0x27D4EB2F165667C5],

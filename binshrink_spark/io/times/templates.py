@@ -1,13 +1,14 @@
 """Texts that differ only in their digits share a template, which needs to be studied only once."""
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 
-Texts = Iterable[str | None] | pa.Array | pa.ChunkedArray
+Texts: TypeAlias = Iterable[str | None] | pa.Array | pa.ChunkedArray
 
 _ZERO = np.uint8(ord("0"))
 
