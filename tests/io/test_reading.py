@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.reading import file_reading
+from binshrink_spark.io.places.files import find_files
+from binshrink_spark.io.reading import file_reading, parquet
 from binshrink_spark.io.writing.spark_output import SparkOutput
 
 ROWS = [("007", "1", "10"), ("é", "2", "20")]
@@ -72,6 +73,16 @@ def test_folders_names_stay_distinct_and_a_glob_keeps_their_columns(on_each_engi
         source = on_each_engine(tmp_path / given)
         assert source.names == ["clicks", "day", "v", "w", "x"]
         assert sorted(texts(source)) == [("1", "1", "1.1", "12", "007"), ("1", "2", "1.10", "12d", "7")]
+
+
+def test_parquet_comes_in_order_in_batches_that_share_their_columns(saved, tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 2)
+    saved(pd.DataFrame({"n": [1, 2, 3]}).to_parquet(), "in/day=2024-01-31/a.parquet")
+    saved(pd.DataFrame({"ad": ["a"], "n": [4.5]}).to_parquet(), "in/day=2024-02-01/a.parquet")
+    batches = list(parquet.ParquetFiles(find_files(str(tmp_path / "in"), None)).batches())
+    assert {tuple(map(str, batch.schema.types)) for batch in batches} == {("double", "string", "date32[day]")}
+    assert [batch["n"].to_pylist() for batch in batches] == [[], [1, 2], [3], [4.5]]
+    assert batches[-1].to_pylist() == [{"n": 4.5, "ad": "a", "day": date(2024, 2, 1)}]
 
 
 def test_nested_fields_are_columns(opened, saved):

@@ -12,6 +12,8 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+import pyarrow as pa
+
 from binshrink_spark.base.errors import InputError, counted, did_you_mean
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.exports.decoding import archived, is_archive, unpacked
@@ -29,11 +31,14 @@ SUFFIXES: dict[str, Format] = {
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
     **dict.fromkeys([".xlsx", ".xlsm", ".xls", ".ods"], "xlsx"),
 }
-_TYPED_PARTITIONS = [
-    r"0|-?[1-9]\d{0,17}",
-    r"-?(0|[1-9]\d{0,6})\.(0|\d{0,6}[1-9])",
-    r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?",
-]
+# The type that Spark gives a partition column, for the spellings that it can tell apart. Any other stays
+# text, since as numbers 1.1 and 1.10, or 12 and 12d, are alike.
+_PARTITION_TYPES = {
+    r"0|-?[1-9]\d{0,17}": pa.int64(),
+    r"-?(0|[1-9]\d{0,6})\.(0|\d{0,6}[1-9])": pa.float64(),
+    r"\d{4}-\d\d-\d\d": pa.date32(),
+    r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?": pa.timestamp("us"),
+}
 
 
 @dataclass(frozen=True)
@@ -102,10 +107,13 @@ class Files:
         names = {tuple(file.partitions) for file in self.members}
         return list(names.pop()) if len(names) == 1 else []
 
-    def is_text_partition(self, name: str) -> bool:
-        """Whether the folders' names must stay text. As numbers, 1.1 and 1.10, or 12 and 12d, are alike."""
-        texts = {file.partitions[name] for file in self.members} - {""}
-        return not any(all(re.fullmatch(spelling, text) for text in texts) for spelling in _TYPED_PARTITIONS)
+    @cached_property
+    def partition_schema(self) -> pa.Schema:
+        """Arrow's own inference will not do: it knows no dates, and takes 007 for 7."""
+        return pa.schema(
+            (name, _partition_type({file.partitions[name] for file in self.members} - {""}))
+            for name in self.partition_names
+        )
 
     @property
     def are_parts_of_a_table(self) -> bool:
@@ -203,6 +211,14 @@ def find_files(location: str, spark: SparkSession | None) -> Files:
         "since the write was not committed or has been replaced."
     )
     return Files(redact(location), [file.spark_path for file in members], members, (note,))
+
+
+def _partition_type(texts: set[str]) -> pa.DataType:
+    for spelling, kind in _PARTITION_TYPES.items():
+        if texts and all(re.fullmatch(spelling, text) for text in texts):
+            is_small = kind == pa.int64() and all(-(2**31) <= int(text) < 2**31 for text in texts)
+            return pa.int32() if is_small else kind
+    return pa.string()
 
 
 def _refuse_files_of_a_table(location: str, files: list[File], spark: SparkSession | None) -> None:

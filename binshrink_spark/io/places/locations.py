@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 GLOB = re.compile(r"[*?\[\]{}]")
 
 
-def is_spark_frame(value: Any) -> bool:
+def is_spark_frame(value: object) -> bool:
     # Before Spark 4, a Connect frame is no DataFrame.
     return hasattr(type(value), "inputFiles")
 

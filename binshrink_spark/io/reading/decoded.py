@@ -26,25 +26,23 @@ def frame_bytes(frame: pd.DataFrame) -> int:
 def stored_bytes(footer: parquet.FileMetaData) -> int:
     """What a Parquet file's footer tells, which is all but its `repeated_bytes`."""
     repeated, total = set().union(*_repeating_columns(footer)), 0
-    for group in map(footer.row_group, range(footer.num_row_groups)):
-        for place, column in enumerate(map(group.column, range(group.num_columns))):
-            stored = 0 if column.path_in_schema in repeated else column.total_uncompressed_size
-            total += max(stored, max(8, footer.schema.column(place).length or 0) * column.num_values)
+    for place, column in _chunks(footer):
+        stored = 0 if column.path_in_schema in repeated else column.total_uncompressed_size
+        total += max(stored, max(8, footer.schema.column(place).length or 0) * column.num_values)
     return total
+
+
+def _chunks(footer: parquet.FileMetaData) -> Iterator[tuple[int, parquet.ColumnChunkMetaData]]:
+    for group in map(footer.row_group, range(footer.num_row_groups)):
+        yield from enumerate(map(group.column, range(group.num_columns)))
 
 
 def _repeating_columns(footer: parquet.FileMetaData) -> tuple[list[str], list[str]]:
     """The text columns that have a dictionary, and those that share prefixes."""
-    encodings: dict[str, str] = {}
-    for group in map(footer.row_group, range(footer.num_row_groups)):
-        for column in map(group.column, range(group.num_columns)):
-            if column.physical_type == "BYTE_ARRAY":
-                path = column.path_in_schema
-                encodings[path] = encodings.get(path, "") + " ".join(column.encodings)
-    prefixed = [path for path, used in encodings.items() if "DELTA_BYTE_ARRAY" in used]
-    return [
-        path for path, used in encodings.items() if "DICTIONARY" in used and path not in prefixed
-    ], prefixed
+    texts = [column for _, column in _chunks(footer) if column.physical_type == "BYTE_ARRAY"]
+    prefixed = {column.path_in_schema for column in texts if "DELTA_BYTE_ARRAY" in column.encodings}
+    coded = {column.path_in_schema for column in texts if "DICTIONARY" in " ".join(column.encodings)}
+    return sorted(coded - prefixed), sorted(prefixed)
 
 
 def repeated_bytes(file: Path | str | pa.BufferReader, footer: parquet.FileMetaData) -> Iterator[int]:

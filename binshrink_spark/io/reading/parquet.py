@@ -1,7 +1,6 @@
 """Parquet files read in this process, with the types and the row numbers that Spark gives them."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +28,46 @@ _SPARK_TYPES = {
     pa.uint64(): pa.decimal128(20, 0),
     pa.large_binary(): pa.binary(),
 }
+BATCH_ROWS = 2**20
+
+
+class ParquetFiles:
+    """Their footers give the columns and the numbers of rows, so only `batches` reads any row.
+
+    `pyarrow.dataset` cannot merge the files, since some types agree only once they have become Spark's.
+    """
+
+    def __init__(self, files: Files, contents: Mapping[File, bytes] | None = None) -> None:
+        self._files, self._contents = replace(files, members=list(contents or files.members)), contents
+        footers = {file: (_stored_schema(each), each.metadata.num_rows) for file, each in self._opened()}
+        self.rows = {file: rows for file, (_, rows) in footers.items()}
+        stored = dict.fromkeys(schema for schema, _ in footers.values())
+        schemas = [_in_spark_types(schema.empty_table()).schema for schema in stored]
+        self.spark_would_refuse = _spark_would_refuse(stored, schemas)
+        self._merged = pa.unify_schemas(schemas, promote_options="permissive").empty_table()
+
+    def batches(self) -> Iterator[pa.Table]:
+        """The rows in order, each batch with the same columns. The first has no rows."""
+        yield self._completed(self._merged, self._files.members[0])
+        for file, opened in self._opened():
+            schema = _stored_schema(opened)
+            for batch in opened.iter_batches(BATCH_ROWS):
+                yield self._completed(_in_spark_types(pa.table(batch.columns, schema=schema)), file)
+
+    def _opened(self) -> Iterator[tuple[File, parquet.ParquetFile]]:
+        for file in self._files.members:
+            source = pa.BufferReader(self._contents[file]) if self._contents else file.path
+            with parquet.ParquetFile(source, coerce_int96_timestamp_unit="us") as opened:
+                yield file, opened
+
+    def _completed(self, rows: pa.Table, file: File) -> pa.Table:
+        """With the columns of the other files, and those that the file's folders give."""
+        rows = pa.concat_tables([self._merged, rows], promote_options="permissive")
+        columns = dict(zip(rows.column_names, rows.columns, strict=True))
+        for field in self._files.partition_schema:
+            value = pa.scalar(file.partitions[field.name] or None, pa.string()).cast(field.type)
+            columns[field.name] = pa.repeat(value, len(rows))
+        return pa.table(columns)
 
 
 def read_parquet(
@@ -38,25 +77,13 @@ def read_parquet(
 
     Such files get the types and row numbers of a pandas frame, on both engines.
     """
-    files = replace(files, members=list(contents or files.members))
-    stored = [
-        _read_file(pa.BufferReader(contents[file]) if contents else file.path) for file in files.members
-    ]
-    parts = [pa.table([*map(_in_spark_type, part.columns)], names=part.column_names) for part in stored]
-    table, sizes = pa.concat_tables(parts, promote_options="permissive"), [len(part) for part in parts]
-    columns = dict(zip(table.column_names, table.columns, strict=True))
-    for name in files.partition_names:
-        cells = _partition_column(files, name).take(np.repeat(np.arange(len(parts)), sizes))
-        columns[name] = pa.chunked_array([cells])
-    fields: dict[str, pa.ChunkedArray] = {}
-    for name, column in columns.items():
-        fields |= _fields(name, column)
-    header, values = Header(list(columns), list(fields)), [*columns.values(), *fields.values()]
-    if contents or _spark_would_refuse(stored, parts):
-        source = from_columns(header, values, Spelling(options))
+    opened = ParquetFiles(files, contents)
+    header, columns = _with_fields(pa.concat_tables(opened.batches()))
+    if contents or opened.spark_would_refuse:
+        source = from_columns(header, columns, Spelling(options))
     else:
-        source = MemorySource.of_columns(values, header, Spelling(options), _positions(sizes))
-    source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
+        source = MemorySource.of_columns(columns, header, Spelling(options), _positions(opened.rows.values()))
+    source.rows_by_file = {file.label: rows for file, rows in opened.rows.items()}
     return source
 
 
@@ -68,30 +95,33 @@ def stored_zones(file: File) -> dict[str, str]:
     return {}
 
 
-def _spark_would_refuse(stored: list[pa.Table], parts: list[pa.Table]) -> bool:
+def _spark_would_refuse(stored: Iterable[pa.Schema], in_spark_types: Iterable[pa.Schema]) -> bool:
     """It refuses nanoseconds, times of day, names that differ only in case, and types that vary by file."""
-    kinds = {kind for table in stored for kind in table.schema.types}
-    columns = {(field.name, field.type) for part in parts for field in part.schema}
+    kinds = {kind for schema in stored for kind in schema.types}
+    columns = {(field.name, field.type) for schema in in_spark_types for field in schema}
     return len({name.lower() for name, _ in columns}) < len(columns) or any(
         pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns") for kind in kinds
     )
 
 
-def _positions(sizes: list[int]) -> Array:
+def _positions(sizes: Iterable[int]) -> Array:
     """As in `numbering.by_place_in_file`, which does not count files without rows."""
     rows = np.array([size for size in sizes if size], np.int64)
     offsets = np.arange(len(rows), dtype=np.int64) * ROWS_PER_FILE - (rows.cumsum() - rows)
     return np.arange(rows.sum()) + np.repeat(offsets, rows)
 
 
-def _read_file(file: Path | str | pa.BufferReader) -> pa.Table:
-    opened = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us")
-    table = opened.read()
-    # Spark writes instants as INT96, which Arrow takes for times without a zone.
-    for name in {column.path for column in opened.schema if column.physical_type == "INT96"}:
-        if (place := table.schema.get_field_index(name)) >= 0:
-            table = table.set_column(place, name, table[name].cast(pa.timestamp("us", "UTC")))
-    return table
+def _stored_schema(opened: parquet.ParquetFile) -> pa.Schema:
+    """Spark writes instants as INT96, which Arrow takes for times without a zone."""
+    instants = {column.path for column in opened.schema if column.physical_type == "INT96"}
+    return pa.schema(
+        (field.name, pa.timestamp("us", "UTC") if field.name in instants else field.type)
+        for field in opened.schema_arrow
+    )
+
+
+def _in_spark_types(rows: pa.Table) -> pa.Table:
+    return pa.table([*map(_in_spark_type, rows.columns)], names=rows.column_names)
 
 
 def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
@@ -107,28 +137,18 @@ def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
     return arrow_column(pa.chunked_array([cells]))
 
 
+def _with_fields(table: pa.Table) -> tuple[Header, list[pa.ChunkedArray]]:
+    fields: dict[str, pa.ChunkedArray] = {}
+    for name in table.column_names:
+        fields |= _fields(name, table[name])
+    return Header(table.column_names, list(fields)), [*table.columns, *fields.values()]
+
+
 def _fields(name: str, cells: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
     """A struct's fields, at any depth, named as in ad.id."""
     fields: dict[str, pa.ChunkedArray] = {}
     for place, inner in enumerate(cells.type if pa.types.is_struct(cells.type) else ()):
-        path, value = (
-            f"{name}.{inner.name}",
-            pa.chunked_array([_in_spark_type(pc.struct_field(cells, [place]))]),
-        )
+        path, value = f"{name}.{inner.name}", pc.struct_field(cells, [place])
+        value = pa.chunked_array([_in_spark_type(value)])
         fields |= {path: value, **_fields(path, value)}
     return fields
-
-
-def _partition_column(files: Files, name: str) -> pa.Array:
-    """One value per file, from the names of its folders."""
-    texts = [file.partitions[name] or None for file in files.members]
-    cells = pa.array(texts, pa.string())
-    if files.is_text_partition(name) or not any(texts):
-        return cells
-    given = [text for text in texts if text]
-    if all(re.fullmatch(r"-?\d+", text) for text in given):
-        return cells.cast(pa.int32() if all(-(2**31) <= int(x) < 2**31 for x in given) else pa.int64())
-    if "." in given[0]:
-        return cells.cast(pa.float64())
-    times = cells.cast(pa.timestamp("us"))
-    return times if any(":" in text for text in given) else times.cast(pa.date32())

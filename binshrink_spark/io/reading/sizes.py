@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -49,7 +49,7 @@ class InputSize(NamedTuple):
         return f"about {float(f'{self.rows:.2g}'):,.0f} rows in {size}"
 
 
-def size_of(inputs: Sequence[Any], options: ReadOptions, max_rows: float = math.inf) -> InputSize:
+def size_of(inputs: Sequence[object], options: ReadOptions, max_rows: float = math.inf) -> InputSize:
     """That of the largest input. One that cannot be opened counts as empty: the reader says what is wrong."""
     sizes = []
     for item in inputs:

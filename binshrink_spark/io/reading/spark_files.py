@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
@@ -23,7 +24,7 @@ def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: Spar
         raise InputError(f"{files.label} is not in UTF-8.")
     if kind == "json":
         _check_fields(files.members[0], spark)
-    texts = set(filter(files.is_text_partition, files.partition_names))
+    texts = {field.name for field in files.partition_schema if field.type == pa.string()}
 
     def load(paths: list[str], settings: dict[str, str]) -> DataFrame:
         # By default Spark passes over the columns that only later files have.
