@@ -22,7 +22,7 @@ from binshrink_spark.learning.regression import (
     likeliest_ridge,
     logistic_equations,
 )
-from binshrink_spark.learning.regressors import Predictor, fit_regressor
+from binshrink_spark.learning.regressors import FittedRegressor, fit_regressor
 from binshrink_spark.learning.table import DESIGN_CHUNK, Batch, Table, exposure, total
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def _fit_regressors(
     sample: Batch, weights: Array, features: Features, settings: LearnerSettings
 ) -> Regressors:
     slopes = _level_slopes(sample, weights, features, settings) if features.level_folds else None
-    fitted: list[list[float | Predictor]] = [[] for _ in weights]
+    fitted: list[list[float | FittedRegressor]] = [[] for _ in weights]
     for held_out, design, by_arm in _training_sets(sample, weights, features, settings.folds):
         odds_ratio = take_out_means(design[features.encoder.width :], slopes, np.array([held_out]))
         exposures = 1.0 if slopes is None else exposure(sample.rates, 1.0, odds_ratio)

@@ -19,7 +19,7 @@ from binshrink_spark.corrections.visitors import VisitorModel
 from binshrink_spark.learning.features import Encoder
 from binshrink_spark.learning.learner import Features, Learner, Regression, Regressors
 from binshrink_spark.learning.levels import Crossing, TargetEncoding
-from binshrink_spark.learning.regressors import Predictor, Trees
+from binshrink_spark.learning.regressors import FittedRegressor, Trees
 from binshrink_spark.learning.shared_levels import SharedLevels
 from binshrink_spark.rates.adaptive.adjustment import Adjustment
 from binshrink_spark.rates.adaptive.blend import Blends
@@ -187,7 +187,7 @@ def _store_regressor(model: object) -> object:
     return {"pickle": base64.b64encode(cloudpickle.dumps(model)).decode()}
 
 
-def _restore_regressor(stored: float | dict[str, Any], allow_code: bool) -> float | Predictor:
+def _restore_regressor(stored: float | dict[str, Any], allow_code: bool) -> float | FittedRegressor:
     if not isinstance(stored, dict):
         return float(stored)
     if "trees" in stored:
