@@ -1,6 +1,5 @@
 """Which engine runs a job: Spark, or numpy and Arrow in this process."""
 
-import math
 import os
 from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
@@ -13,10 +12,7 @@ from binshrink_spark.base.redact import redact
 from binshrink_spark.io.options import ReadOptions, is_table
 from binshrink_spark.io.places import locations, sessions
 from binshrink_spark.io.places.files import is_delta
-from binshrink_spark.io.reading.sizes import InputSize, check_fits, size_of
 
-# `auto` keeps an input in memory up to both of these. docs/engines.md has the measurements behind them.
-AUTO_LIMIT = InputSize(rows=2_000_000, bytes=512 * 2**20)
 INSTALL_SPARK = 'To install it, run this in a clone of the project: pip install ".[local]"'
 
 
@@ -33,7 +29,10 @@ def choose_engine(
     *,
     command_line: bool = False,
 ) -> EngineChoice:
-    """The first of the job's `inputs` sets the kind of its result. `places` are where it writes."""
+    """The first of the job's `inputs` sets the kind of its result. `places` are where it writes.
+
+    Size plays no part. A job that outgrows memory goes over to Spark on the way.
+    """
     if asked == "spark":
         return _spark("--engine spark was given", is_expected=True)
     places = [place for place in places if place]
@@ -42,7 +41,6 @@ def choose_engine(
     if asked == "memory":
         if obstacle:
             raise InputError(f"--engine memory cannot run this job, because {obstacle}. Use --engine spark.")
-        check_fits(size_of(inputs, options))
         return EngineChoice("memory")
     if obstacle:
         return _spark(obstacle, is_expected=bool(foreign))
@@ -50,23 +48,18 @@ def choose_engine(
     if isinstance(inputs[0], str | os.PathLike) and not command_line:
         hint = 'a path was given, whose result is a Spark DataFrame unless engine="memory" is given too'
         return _spark(hint, is_expected=True)
-    if _has_spark() and (paths or places) and _is_on_a_cluster():
+    if has_spark() and (paths or places) and _is_on_a_cluster():
         return _spark("it was started on a cluster", is_expected=True)
-    size = size_of(inputs, options, AUTO_LIMIT.rows if _has_spark() else math.inf)
-    if _has_spark() and (size.rows > AUTO_LIMIT.rows or size.bytes > AUTO_LIMIT.bytes or not size.fits):
-        remedy = " To work without Spark, add --engine memory." if size.fits else ""
-        return EngineChoice("spark", f"The job runs on Spark, because the input has {size}.{remedy}")
-    check_fits(size)
     return EngineChoice("memory")
 
 
 def _spark(cause: str, is_expected: bool) -> EngineChoice:
-    if not _has_spark():
+    if not has_spark():
         raise SetupError(f"Spark is not installed. This job needs it, because {cause}. {INSTALL_SPARK}")
     return EngineChoice("spark", None if is_expected else f"The job runs on Spark, because {cause}.")
 
 
-def _has_spark() -> bool:
+def has_spark() -> bool:
     return find_spec("pyspark") is not None
 
 

@@ -2,30 +2,54 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from binshrink_spark.base.redact import redact
 from binshrink_spark.engine.arrow.frame import ArrowFrame
+from binshrink_spark.engine.arrow.streamed import StreamedFrame
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import plans
 from binshrink_spark.io.places.sessions import default_zone
 from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.reading.numbering import MAX_ORDERED_TEXT_BYTES, POSITION
+from binshrink_spark.io.reading.opened import StreamedInput
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from binshrink_spark.engine.spark.cache import Cache
 
+PROGRESS_SECONDS = 3
 
-def open_in_memory(data: object, options: ReadOptions) -> Source:
+
+def open_in_memory(
+    data: object, options: ReadOptions, progress: Callable[[str], None] = lambda text: None
+) -> Source:
     opened = read(data, options)
+    if isinstance(opened, StreamedInput):
+        streamed = StreamedFrame(partial(_announced, opened, progress), opened.schema)
+        return Source(streamed, default_zone(), **opened.description())
     frame = ArrowFrame(opened.table.append_column(POSITION, pa.array(opened.positions)))
     return replace(Source(frame, default_zone(), **opened.description()), cheap_to_rescan=True)
+
+
+def _announced(
+    opened: StreamedInput, progress: Callable[[str], None], names: Sequence[str]
+) -> Iterator[pa.RecordBatch]:
+    rows, last = 0, time.monotonic()
+    for batch in opened.scan(names):
+        yield batch
+        rows += len(batch)
+        if time.monotonic() - last > PROGRESS_SECONDS:
+            progress(f"Reading the input: {rows:,} rows, {min(rows / opened.rows, 0.99):.0%}")
+            last = time.monotonic()
 
 
 def open_on_spark(data: object, options: ReadOptions, spark: SparkSession, cache: Cache) -> Source:

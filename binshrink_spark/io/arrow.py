@@ -63,6 +63,9 @@ def _first_value(cells: Iterable[Any]) -> Any:
 def encoded(cells: pa.Array | pa.ChunkedArray) -> tuple[Array, pa.Array]:
     """Each row's place among the distinct cells, and those cells in the order of their first rows."""
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    if isinstance(cells, pa.DictionaryArray):
+        codes, used = encoded(cells.indices)
+        return codes, cells.dictionary.take(used)
     found = cells.dictionary_encode(null_encoding="encode")
     return found.indices.to_numpy().astype(np.intp), found.dictionary
 

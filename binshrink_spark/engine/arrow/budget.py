@@ -5,17 +5,13 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from binshrink_spark.base.errors import InputError
-from binshrink_spark.io.reading.sizes import InputSize, available_memory
-
-
-class OutgrownMemoryError(InputError):
-    """The job could still run on Spark."""
+from binshrink_spark.io.reading import sizes
+from binshrink_spark.io.reading.sizes import InputSize, OutgrownMemoryError
 
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    free: int = field(default_factory=lambda: available_memory())
+    free: int = field(default_factory=lambda: sizes.available_memory())
 
     def check(self, held: Sequence[pa.Table]) -> None:
         size = InputSize(sum(map(len, held)), sum(table.nbytes for table in held))

@@ -17,7 +17,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import Expression, Operand, col, lit
 from binshrink_spark.base.frame import BATCH_ROWS, Frame, JoinType, ValueType
 from binshrink_spark.base.sums import Sums, merge, unchanged
-from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation
+from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation, taken
 from binshrink_spark.engine.arrow.groups import AGGREGATES, Groups, partners
 from binshrink_spark.engine.arrow.threads import in_threads
 from binshrink_spark.engine.batches import in_whole_groups
@@ -59,13 +59,19 @@ class ArrowFrame(Frame):
         return ArrowFrame(_with_columns(self.table.select(names), added))
 
     def where(self, condition: Expression) -> ArrowFrame:
-        holds = Evaluation(self.table)(condition)
+        holds = Evaluation(self.table)(condition).cast(pa.bool_())
         return self if holds.true_count == len(holds) else ArrowFrame(self.table.filter(holds))
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
+        return self.aggregate_by({name: col(name) for name in by}, figures)
+
+    def aggregate_by(self, key: Mapping[str, Expression], figures: Mapping[str, Expression]) -> ArrowFrame:
         values = Evaluation(self.table)
-        groups = Groups.of([values(col(name)) for name in by], len(self.table))
-        keys = self.table.select(by).take(groups.first_rows()) if by else pa.table({"row": [0]})
+        cells = {name: values.cells(part) for name, part in key.items()}
+        groups = Groups.of([part for part in cells.values() if isinstance(part, pa.Array)], len(self.table))
+        groups = groups if len(self.table) or not key else Groups(groups.of_row, 0)
+        first = groups.first_rows() if key else np.zeros(1, int)
+        keys = pa.table([first, *(taken(part, first) for part in cells.values())], ["first row", *key])
         of_groups = Evaluation(keys)
         parts = (part for figure in figures.values() for part in figure.parts())
         aggregates = list(dict.fromkeys(part for part in parts if part.function in AGGREGATES))
@@ -75,7 +81,7 @@ class ArrowFrame(Frame):
             # The terms of a hundred sums, all held at once, would take far more memory than the rows.
             values.known = {key: term for key, term in values.known.items() if last_use.get(key, 0) > place}
         found = {name: of_groups(figure) for name, figure in figures.items()}
-        return ArrowFrame(_with_columns(keys, found).select([*by, *figures]))
+        return ArrowFrame(_with_columns(keys, found).select([*key, *figures]))
 
     def join(
         self, other: Frame, on: Sequence[str], how: JoinType = "inner", small: bool = False

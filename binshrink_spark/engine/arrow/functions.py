@@ -37,27 +37,59 @@ class Evaluation:
         self.known: dict[int, tuple[Expression, Cells]] = {}
 
     def __call__(self, expression: Expression) -> pa.Array:
-        return _repeated(self._cells(expression), len(self.table))
+        return _repeated(self._decoded(expression), len(self.table))
 
-    def _cells(self, expression: Expression) -> Cells:
+    def cells(self, expression: Expression) -> Cells:
+        """In the form that costs least: perhaps a scalar, or texts with a dictionary."""
         if id(expression) not in self.known:
             self.known[id(expression)] = expression, self._computed(expression)
         return self.known[id(expression)][1]
 
+    def _decoded(self, expression: Expression) -> Cells:
+        return decoded(self.cells(expression))
+
     def _computed(self, expression: Expression) -> Cells:
-        if expression.function == "column":
-            cells = self.table[expression.settings[0]]
+        function, arguments, settings = expression.function, expression.arguments, expression.settings
+        if function == "column":
+            cells = self.table[settings[0]]
             return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-        if expression.function in _ON_SCALARS_TOO:
-            arguments = map(self._cells, expression.arguments)
-            return _ON_SCALARS_TOO[expression.function](*arguments, *expression.settings)
-        return _ON_ARRAYS[expression.function](*map(self, expression.arguments), *expression.settings)
+        if function in _ON_SCALARS_TOO:
+            return _ON_SCALARS_TOO[function](*map(self._decoded, arguments), *settings)
+        if function == "text" and not _can_be_encoded(cells := self.cells(arguments[0])):
+            return (
+                cells
+                if isinstance(cells, pa.DictionaryArray)
+                else _BY_DISTINCT[function](self(*arguments), *settings)
+            )
+        if function in _BY_DISTINCT:
+            codes, distinct = encoded(_repeated(self.cells(arguments[0]), len(self.table)))
+            found = _BY_DISTINCT[function](distinct, *settings)
+            found = found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)
+            if found.type != pa.string():
+                return found.take(codes)
+            places, texts = encoded(found)  # two values may be spelt alike, as NaN and null are
+            return pa.DictionaryArray.from_arrays(places.astype(np.int32)[codes], texts, safe=False)
+        return _ON_ARRAYS[function](*map(self, arguments), *settings)
+
+
+def taken(cells: Cells, rows: Array) -> pa.Array:
+    return _repeated(cells, len(rows)) if isinstance(cells, pa.Scalar) else decoded(cells.take(rows))
+
+
+def decoded(cells: Cells) -> Cells:
+    return cells.dictionary_decode() if isinstance(cells, pa.DictionaryArray) else cells
 
 
 def _repeated(cells: Cells, rows: int) -> pa.Array:
     if isinstance(cells, pa.Array):
         return cells
     return pa.repeat(cells, rows) if cells.is_valid else pa.nulls(rows, cells.type)
+
+
+def _can_be_encoded(cells: Cells) -> bool:
+    """Text needs no spelling, and Arrow has no dictionary of lists or records."""
+    kind = cells.type
+    return not (kind in (pa.string(), pa.null()) or pa.types.is_dictionary(kind) or pa.types.is_nested(kind))
 
 
 def _constant(value: Constant) -> pa.Scalar:
@@ -117,26 +149,8 @@ def _bits(hashes: pa.Array, lowest: int, count: int) -> pa.Array:
     )
 
 
-def _by_distinct(cells: pa.Array, function: Callable[[pa.Array], pa.Array | Array]) -> pa.Array:
-    codes, distinct = encoded(cells)
-    found = function(distinct)
-    return (found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)).take(codes)
-
-
-def _text(cells: pa.Array, zone: str) -> pa.Array:
-    spelt = partial(arrow_values.as_text, zone=zone)
-    is_costly = cells.type in (pa.float32(), pa.float64(), pa.binary()) or pa.types.is_decimal(cells.type)
-    return _by_distinct(cells, spelt) if is_costly or pa.types.is_timestamp(cells.type) else spelt(cells)
-
-
-def _parse(texts: pa.Array, notation: Notation, _: ShapeCounts) -> pa.Array:
-    if notation.times:
-        return _by_distinct(texts, partial(notation.times.days, zone="UTC"))
-    return _by_distinct(texts, partial(parsing.numbers_of, notation=notation))
-
-
-def _matches(texts: pa.Array, pattern: str) -> pa.Array:
-    return _by_distinct(texts, partial(pc.match_substring_regex, pattern=arrow_pattern(pattern)))
+def _parse(texts: pa.Array, notation: Notation, _: ShapeCounts) -> Array:
+    return notation.times.days(texts, "UTC") if notation.times else parsing.numbers_of(texts, notation)
 
 
 def _crc32(texts: pa.Array) -> pa.Array:
@@ -202,19 +216,22 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
     "start": lambda texts, characters: pc.utf8_slice_codeunits(texts, 0, characters),
 }
+# These are costly enough to be computed once for each distinct value.
+_BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
+    "text": arrow_values.as_text,
+    "parse": _parse,
+    "matches": lambda texts, pattern: pc.match_substring_regex(texts, arrow_pattern(pattern)),
+    "crc32": _crc32,
+    "map texts": lambda texts, function: function(texts),
+}
 _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "%": _in_numpy(np.mod),
     "bits": _bits,
     "is in": lambda cells, values: pc.if_else(
         cells.is_valid(), pc.is_in(cells, pa.array(values, cells.type)), None
     ),
-    "text": _text,
     "double": lambda cells, zone: pa.array(arrow_values.as_doubles(cells, zone), from_pandas=True),
-    "parse": _parse,
-    "matches": _matches,
-    "crc32": partial(_by_distinct, function=_crc32),
     "place among": _place_among,
-    "map texts": _by_distinct,
     "months": _in_numpy(_months),
     "on clock": lambda days, zone: _in_numpy(partial(zones.on_clock, zone=zone))(days),
     "array": _array,

@@ -1,10 +1,11 @@
 """Rows that share a key: their sums, and their partners in a join."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,7 +15,8 @@ from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.arrow_values import as_text
 
 
-class Groups(NamedTuple):
+@dataclass(frozen=True)
+class Groups:
     """Numbered from 0, in the order of their first rows."""
 
     of_row: Array
@@ -22,18 +24,35 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, key: Sequence[pa.Array], rows: int) -> "Groups":
-        groups = cls(np.zeros(rows, np.intp), 1)
-        for codes, distinct in map(encoded, map(_comparable, key)):
-            if groups.size == 1:
-                groups = cls(codes, len(distinct))
-            # A column that the earlier ones determine, such as an ad's campaign, divides no group.
-            elif (codes != codes[groups.first_rows()][groups.of_row]).any():
-                codes, distinct = encoded(pa.array(groups.of_row * len(distinct) + codes))
-                groups = cls(codes, len(distinct))
-        return groups
+        """The columns' codes are the digits of one number, so that only that needs a hash table."""
+        number, span = np.zeros(rows, np.int64), 1
+        for codes, size in map(_codes, key):
+            if span * size > 2**62:
+                groups = cls._numbered(number, span)
+                number, span = groups.of_row, groups.size
+            if size > 1:
+                number, span = (number * size + codes if span > 1 else codes.astype(np.int64)), span * size
+        return cls._numbered(number, span)
+
+    @classmethod
+    def _numbered(cls, number: Array, span: int) -> "Groups":
+        if span == 1:
+            return cls(number, 1)
+        codes, distinct = pd.factorize(number)
+        return cls(codes, len(distinct))
 
     def first_rows(self) -> Array:
-        return np.flatnonzero(np.diff(np.maximum.accumulate(self.of_row), prepend=-1))
+        first = np.empty(self.size, np.intp)
+        first[self.of_row[::-1]] = np.arange(len(self.of_row) - 1, -1, -1)  # the last assignment holds
+        return first
+
+    def least(self, values: pa.Array) -> pa.Array:
+        # As for rows' positions, which rise.
+        if values.type == pa.int64() and len(values) and not values.null_count:
+            numbers = values.to_numpy()
+            if (numbers[1:] >= numbers[:-1]).all():
+                return values.take(self.first_rows())
+        return self.by_arrow(values, "min")
 
     def counts(self, values: pa.Array) -> pa.Array:
         return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
@@ -110,7 +129,8 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "max": Groups.greatest,
     "sorted list": Groups.sorted_lists,
     "rough key count": lambda groups, *key: pa.array(np.bincount(groups.of_row, minlength=groups.size)),
-    **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min")},
+    "min": Groups.least,
+    "mean": partial(Groups.by_arrow, function="mean"),
 }
 
 
@@ -128,6 +148,19 @@ def partners(left: Sequence[pa.Array], right: Sequence[pa.Array]) -> tuple[Array
     within = np.arange(len(own)) - (pairs.cumsum() - pairs)[own]
     ordered = np.append(np.argsort(of_right, kind="stable"), -1)
     return own, ordered[(sizes.cumsum() - sizes)[of_left[own]] + within]
+
+
+def _codes(cells: pa.Array) -> tuple[Array, int]:
+    """Numbers from 0 that are equal where the cells are, and a bound on them."""
+    if isinstance(cells, pa.DictionaryArray):
+        size = len(cells.dictionary)
+        return (cells.indices.fill_null(size) if cells.null_count else cells.indices).to_numpy(), size + 1
+    if pa.types.is_integer(cells.type) and len(cells) and not cells.null_count:
+        least, greatest = pc.min_max(cells).as_py().values()
+        if greatest - least < 2**31:
+            return np.subtract(cells.to_numpy(), least, dtype=np.int64), greatest - least + 1
+    codes, distinct = encoded(_comparable(cells))
+    return codes, len(distinct)
 
 
 def _comparable(cells: pa.Array) -> pa.Array:

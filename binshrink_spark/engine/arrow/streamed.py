@@ -54,7 +54,7 @@ class StreamedFrame(ArrowFrame):
 
     @cached_property
     def schema(self) -> pa.Schema:  # type: ignore[override]
-        return self._applied(self._stored.empty_table()).schema
+        return ArrowFrame(self._stored.empty_table()).select(**self._values).schema
 
     @property
     def columns(self) -> list[str]:
@@ -130,13 +130,22 @@ class StreamedFrame(ArrowFrame):
     def _merged(
         self, by: Sequence[str], of_parts: Mapping[str, Expression], merging: Mapping[str, Expression]
     ) -> ArrowFrame:
+        over_stored = self._over_stored()
+        key, figures = (
+            {name: over_stored(x) for name, x in own.items()}
+            for own in (dict(zip(by, map(col, by), strict=True)), of_parts)
+        )
+
+        def summed(stored: ArrowFrame) -> pa.Table:
+            return stored.aggregate_by(key, figures).table
+
         def merged(tables: list[pa.Table]) -> ArrowFrame:
             whole = ArrowFrame(pa.concat_tables(tables)).aggregate(by, merging)
             budget.check([whole.table])
             return whole
 
-        budget, sums = MemoryBudget(), [ArrowFrame(self.schema.empty_table()).aggregate(by, of_parts).table]
-        for part in self._of_parts(lambda part: part.aggregate(by, of_parts).table):
+        budget, sums = MemoryBudget(), [summed(ArrowFrame(self._stored.empty_table()))]
+        for part in self._of_stored_parts(summed):
             sums.append(part)
             # Merging costs as much as the sums so far, so it waits until there are several times as many.
             if sum(map(len, sums)) > 3 * len(sums[0]) + ROWS_AT_ONCE // 2:
@@ -144,16 +153,17 @@ class StreamedFrame(ArrowFrame):
         return merged(sums)
 
     def _of_parts(self, function: Callable[[ArrowFrame], Computed], rows: int = 0) -> Iterator[Computed]:
-        """In the order of the rows. Only the stored columns that are needed are read."""
+        return self._of_stored_parts(lambda part: function(part.select(**self._values)), rows)
+
+    def _of_stored_parts(
+        self, function: Callable[[ArrowFrame], Computed], rows: int = 0
+    ) -> Iterator[Computed]:
+        """In order, of the rows that meet the condition. Only the columns that are needed are read."""
         used = [*self._values.values(), lit(True) if self._condition is None else self._condition]
         needed = set().union(*(value.columns for value in used))
         batches = self._scan([name for name in self._stored.names if name in needed])
         parts = tables_of(batches, rows or max(ROWS_AT_ONCE // pa.cpu_count(), LEAST_PART_ROWS))
-        return in_threads(lambda part: function(self._applied(part)), parts)
-
-    def _applied(self, stored: pa.Table) -> ArrowFrame:
-        rows = ArrowFrame(stored)
-        return (rows if self._condition is None else rows.where(self._condition)).select(**self._values)
+        return in_threads(lambda part: function(ArrowFrame(part).where(used[-1])), parts)
 
     def _over_stored(self) -> Callable[[Expression], Expression]:
         return replacing(lambda part: self._values[part.settings[0]] if part.function == "column" else None)

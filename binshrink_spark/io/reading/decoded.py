@@ -53,14 +53,14 @@ def repeated_bytes(file: Path | str | pa.BufferReader, footer: parquet.FileMetaD
     for paths, rows in [(coded, BATCH_ROWS), (prefixed, SAMPLE_ROWS)]:
         for group in range(footer.num_row_groups if paths else 0):  # each has its own dictionary
             for batch in opened.iter_batches(rows, [group], paths):
-                yield sum(map(_array_bytes, batch.columns))
+                yield sum(map(array_bytes, batch.columns))
 
 
-def _array_bytes(cells: pa.Array) -> int:
+def array_bytes(cells: pa.Array) -> int:
     if isinstance(cells, pa.ExtensionArray):
-        return _array_bytes(cells.storage)
-    if pa.types.is_dictionary(cells.type):
+        return array_bytes(cells.storage)
+    if pa.types.is_dictionary(cells.type) and not pa.types.is_primitive(cells.type.value_type):
         return pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
     if pa.types.is_struct(cells.type):
-        return sum(map(_array_bytes, cells.flatten()))
-    return _array_bytes(cells.values) if pa.types.is_nested(cells.type) else cells.nbytes
+        return sum(map(array_bytes, cells.flatten()))
+    return array_bytes(cells.values) if pa.types.is_nested(cells.type) else cells.nbytes

@@ -16,9 +16,10 @@ from binshrink_spark.io.places.locations import refusing
 from binshrink_spark.io.reading.driver_files import read_contents
 from binshrink_spark.io.reading.opened import ArrowInput, Input
 from binshrink_spark.io.reading.overlap import overlap_warnings
-from binshrink_spark.io.reading.parquet import read_parquet, stored_zones
+from binshrink_spark.io.reading.parquet import read_parquet, stored_zones, stream_parquet
 from binshrink_spark.io.reading.sizes import (
     PEAK_PER_BYTE_OF_TEXT,
+    OutgrownMemoryError,
     available_memory,
     check_fits,
     size_of_files,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 SMALL_BYTES = 8 * 2**20
 # The driver also reads workbooks and files that Spark would get wrong, up to this size.
 MAX_DRIVER_BYTES = 64 * 2**20
+STREAMED_ROWS = 1_000_000  # more are read a part at a time
 NOTE_ENDING = 30  # notes that end in the same so many characters are of one kind
 
 
@@ -99,11 +101,15 @@ def _read_contents(files: Files, contents: dict[File, bytes], kind: str, options
 
 
 def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Input:
+    size = size_of_files(files, options, STREAMED_ROWS)
+    if kind == "parquet" and size.rows > STREAMED_ROWS:
+        return stream_parquet(files, options)
+    check_fits(size)
     if kind == "parquet":
         return read_parquet(files, options)
     if contents := files.contents(available_memory() // PEAK_PER_BYTE_OF_TEXT, None):
         return _read_contents(files, contents, kind, options)
-    raise InputError(f"{files.label} is too large to work on in memory. Use --engine spark.")
+    raise OutgrownMemoryError(f"{files.label} is too large to work on in memory. Use --engine spark.")
 
 
 def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Input:

@@ -10,9 +10,11 @@ import pandas as pd
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.locations import is_spark_frame
+from binshrink_spark.io.reading.decoded import frame_bytes
 from binshrink_spark.io.reading.driver_files import read_pandas
 from binshrink_spark.io.reading.file_reading import read_files
-from binshrink_spark.io.reading.opened import ArrowInput, Input
+from binshrink_spark.io.reading.opened import ArrowInput, Input, StreamedInput
+from binshrink_spark.io.reading.sizes import InputSize, check_fits
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 @overload
 def read(input: Any, options: ReadOptions, spark: SparkSession) -> SparkInput: ...
 @overload
-def read(input: Any, options: ReadOptions, spark: None = None) -> ArrowInput: ...
+def read(input: Any, options: ReadOptions, spark: None = None) -> ArrowInput | StreamedInput: ...
 def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) -> Input:
     """Open a path, folder, glob, "table:NAME", Spark DataFrame or pandas DataFrame.
 
@@ -51,4 +53,7 @@ def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Inp
         return read_on_spark(input, options, spark)
     if is_spark_frame(input) or (options.where or "").strip():
         raise InputError("A Spark DataFrame and --where both need Spark. Use --engine spark.")
-    return read_files(input, options, None) if isinstance(input, str) else read_pandas(input, options)
+    if isinstance(input, str):
+        return read_files(input, options, None)
+    check_fits(InputSize(len(input), frame_bytes(input)))
+    return read_pandas(input, options)

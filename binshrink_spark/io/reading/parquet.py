@@ -1,6 +1,6 @@
 """Parquet files read in this process, with the types and the row numbers that Spark gives them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,15 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.names import Header
+from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.io.arrow import arrow_column
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files
+from binshrink_spark.io.reading.decoded import array_bytes
 from binshrink_spark.io.reading.driver_files import from_columns
-from binshrink_spark.io.reading.numbering import ROWS_PER_FILE
-from binshrink_spark.io.reading.opened import ArrowInput
+from binshrink_spark.io.reading.numbering import POSITION, ROWS_PER_FILE
+from binshrink_spark.io.reading.opened import ArrowInput, StreamedInput
+from binshrink_spark.io.reading.sizes import InputSize, check_fits
 
 # Spark has no unsigned integers, and keeps the widths of the others.
 _SPARK_TYPES = {
@@ -28,6 +29,7 @@ _SPARK_TYPES = {
     pa.uint64(): pa.decimal128(20, 0),
     pa.large_binary(): pa.binary(),
 }
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 BATCH_ROWS = 2**20
 
 
@@ -43,31 +45,56 @@ class ParquetFiles:
         self.rows = {file: rows for file, (_, rows) in footers.items()}
         stored = dict.fromkeys(schema for schema, _ in footers.values())
         schemas = [_in_spark_types(schema.empty_table()).schema for schema in stored]
-        self.spark_would_refuse = _spark_would_refuse(stored, schemas)
-        self._merged = pa.unify_schemas(schemas, promote_options="permissive").empty_table()
+        self.has_spark_types = not (contents or _spark_would_refuse(stored, schemas))
+        merged = pa.unify_schemas(schemas, promote_options="permissive")
+        self.schema = pa.schema({x.name: x.type for x in (*merged, *self._files.partition_schema)})
 
-    def batches(self) -> Iterator[pa.Table]:
-        """The rows in order, each batch with the same columns. The first has no rows."""
-        yield self._completed(self._merged, self._files.members[0])
-        for file, opened in self._opened():
-            schema = _stored_schema(opened)
-            for batch in opened.iter_batches(BATCH_ROWS):
-                yield self._completed(_in_spark_types(pa.table(batch.columns, schema=schema)), file)
+    def batches(self, names: Collection[str] | None = None) -> Iterator[pa.Table]:
+        """The rows in order, each batch with the same columns and then their POSITION.
 
-    def _opened(self) -> Iterator[tuple[File, parquet.ParquetFile]]:
+        Where `names` choose some columns, their texts come with a dictionary, which is far quicker to sum by.
+        """
+        wanted = [field for field in self.schema if names is None or field.name in names]
+        coded = [field.name for field in wanted if field.type == pa.string() and names is not None]
+        start = 0
+        for file, opened in self._opened(coded):
+            stored = _stored_schema(opened)
+            own = [field.name for field in wanted if field.name in stored.names]
+            for batch in opened.iter_batches(BATCH_ROWS, columns=None if names is None else own):
+                check_fits(InputSize(0, sum(map(array_bytes, batch.columns))))
+                columns = [self._column(batch, stored, file, field, field.name in coded) for field in wanted]
+                yield pa.table(
+                    [*columns, np.arange(start, start + len(batch))], [*(x.name for x in wanted), POSITION]
+                )
+                start += len(batch)
+            if self.rows[file] and self.has_spark_types:  # as in `numbering.by_place_in_file`
+                start += ROWS_PER_FILE - self.rows[file]
+
+    def _opened(self, coded: Sequence[str] = ()) -> Iterator[tuple[File, parquet.ParquetFile]]:
         for file in self._files.members:
             source = pa.BufferReader(self._contents[file]) if self._contents else file.path
-            with parquet.ParquetFile(source, coerce_int96_timestamp_unit="us") as opened:
+            own = coded and [name for name in coded if name in parquet.read_schema(source).names]
+            with parquet.ParquetFile(source, coerce_int96_timestamp_unit="us", read_dictionary=own) as opened:
                 yield file, opened
 
-    def _completed(self, rows: pa.Table, file: File) -> pa.Table:
-        """With the columns of the other files, and those that the file's folders give."""
-        rows = pa.concat_tables([self._merged, rows], promote_options="permissive")
-        columns = dict(zip(rows.column_names, rows.columns, strict=True))
-        for field in self._files.partition_schema:
-            value = pa.scalar(file.partitions[field.name] or None, pa.string()).cast(field.type)
-            columns[field.name] = pa.repeat(value, len(rows))
-        return pa.table(columns)
+    def _column(
+        self, batch: pa.RecordBatch, stored: pa.Schema, file: File, field: pa.Field, coded: bool
+    ) -> pa.Array:
+        """It may come from the file's folders, or be one that only other files have."""
+        if field.name in file.partitions or field.name not in stored.names:
+            text = pa.scalar(file.partitions.get(field.name) or None, pa.string())
+            cells = (
+                pa.repeat(text.cast(field.type), len(batch))
+                if text.is_valid
+                else pa.nulls(len(batch), field.type)
+            )
+        elif (cells := batch[field.name]).type != _CODED_TEXT or not coded:
+            cells = _in_spark_type(pa.chunked_array([cells.cast(stored.field(field.name).type)]))
+            cells = pa.concat_tables(
+                [pa.schema([field]).empty_table(), pa.table({field.name: cells})],
+                promote_options="permissive",
+            )[0].combine_chunks()
+        return cells.dictionary_encode() if coded else cells
 
 
 def read_parquet(
@@ -78,13 +105,36 @@ def read_parquet(
     Such files get the types and row numbers of a pandas frame, on both engines.
     """
     opened = ParquetFiles(files, contents)
-    header, columns = _with_fields(pa.concat_tables(opened.batches()))
-    if contents or opened.spark_would_refuse:
-        source = from_columns(header, columns, Spelling(options))
+    empty = opened.schema.append(pa.field(POSITION, pa.int64())).empty_table()
+    *columns, positions = pa.concat_tables([empty, *opened.batches()]).columns
+    header, columns = _with_fields(pa.table(columns, opened.schema.names))
+    if opened.has_spark_types:
+        source = ArrowInput.of_columns(columns, header, Spelling(options), positions.to_numpy())
     else:
-        source = ArrowInput.of_columns(columns, header, Spelling(options), _positions(opened.rows.values()))
+        source = from_columns(header, columns, Spelling(options))
     source.rows_by_file = {file.label: rows for file, rows in opened.rows.items()}
     return source
+
+
+def stream_parquet(files: Files, options: ReadOptions) -> StreamedInput:
+    opened = ParquetFiles(files)
+    header, empty = _with_fields(opened.schema.empty_table())
+    schema = pa.table([*empty, pa.array([], pa.int64())], [*plain_names(len(empty)), POSITION]).schema
+    # The stored column that holds each one, which for a field is a struct.
+    outer = [
+        *opened.schema.names,
+        *(x.name for x in opened.schema for _ in _fields(x.name, pa.chunked_array([], x.type))),
+    ]
+
+    def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        wanted = {outer[place] for place, plain in enumerate(schema.names[:-1]) if plain in names}
+        plain = [name for name, stored in zip(schema.names, outer, strict=False) if stored in wanted]
+        for batch in opened.batches(wanted):
+            *columns, positions = batch.columns
+            columns = _with_fields(pa.table(columns, batch.column_names[:-1]))[1]
+            yield from pa.table([*columns, positions], [*plain, POSITION]).to_batches()
+
+    return StreamedInput(scan, schema, sum(opened.rows.values()), header=header, spelling=Spelling(options))
 
 
 def stored_zones(file: File) -> dict[str, str]:
@@ -102,13 +152,6 @@ def _spark_would_refuse(stored: Iterable[pa.Schema], in_spark_types: Iterable[pa
     return len({name.lower() for name, _ in columns}) < len(columns) or any(
         pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns") for kind in kinds
     )
-
-
-def _positions(sizes: Iterable[int]) -> Array:
-    """As in `numbering.by_place_in_file`, which does not count files without rows."""
-    rows = np.array([size for size in sizes if size], np.int64)
-    offsets = np.arange(len(rows), dtype=np.int64) * ROWS_PER_FILE - (rows.cumsum() - rows)
-    return np.arange(rows.sum()) + np.repeat(offsets, rows)
 
 
 def _stored_schema(opened: parquet.ParquetFile) -> pa.Schema:

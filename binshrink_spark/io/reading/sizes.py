@@ -7,16 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.io.exports.decoding import unpacked
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.places import locations
-from binshrink_spark.io.places.files import Files, find_files
-from binshrink_spark.io.reading.decoded import frame_bytes, repeated_bytes, stored_bytes
+from binshrink_spark.io.places.files import Files
+from binshrink_spark.io.reading.decoded import repeated_bytes, stored_bytes
 
 # Upper estimates of a job's peak memory, in bytes. Untidy text needs a Python object for each cell.
 PEAK_PER_ROW, PEAK_PER_BYTE, PEAK_PER_BYTE_OF_TEXT = 400, 8, 20
@@ -24,6 +22,10 @@ ASSUMED_MEMORY = 8 * 2**30  # where the system does not tell
 COMPRESSION = 8  # how much a zip or a workbook is taken to grow
 SAMPLE_BYTES = 16 * 2**20  # of compressed text, so much is unpacked to learn how the rest grows
 BYTES_PER_LINE = 40  # where the lines cannot be counted
+
+
+class OutgrownMemoryError(InputError):
+    """The job could still run on Spark."""
 
 
 class InputSize(NamedTuple):
@@ -47,18 +49,6 @@ class InputSize(NamedTuple):
     def __str__(self) -> str:
         size = f"{'at least ' * self.is_lower_bound}{self.bytes / 2**20:,.0f} MiB"
         return f"about {float(f'{self.rows:.2g}'):,.0f} rows in {size}"
-
-
-def size_of(inputs: Sequence[object], options: ReadOptions, max_rows: float = math.inf) -> InputSize:
-    """That of the largest input. One that cannot be opened counts as empty: the reader says what is wrong."""
-    sizes = []
-    for item in inputs:
-        if isinstance(item, pd.DataFrame):
-            sizes.append(InputSize(len(item), frame_bytes(item)))
-        elif isinstance(item, str | os.PathLike) and str(item).strip() and locations.matches(os.fspath(item)):
-            with suppress(InputError, OSError, pa.ArrowException):
-                sizes.append(size_of_files(find_files(os.fspath(item), None), options, max_rows))
-    return max(sizes, key=lambda size: size.peak_memory, default=InputSize(0, 0))
 
 
 def size_of_files(files: Files, options: ReadOptions, max_rows: float = math.inf) -> InputSize:
@@ -109,7 +99,7 @@ def _unpacked_size(files: Files) -> int:
 def check_fits(size: InputSize, remedy: str = "Use --engine spark.") -> None:
     if not size.fits:
         needed, free = size.peak_memory, available_memory()
-        raise InputError(
+        raise OutgrownMemoryError(
             f"The input is too large to work on in memory. It has {size}, which may need "
             f"{needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free. {remedy}"
         )
