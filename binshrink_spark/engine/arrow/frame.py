@@ -69,8 +69,8 @@ class ArrowFrame(Frame):
         values = Evaluation(self.table)
         cells = {name: values.cells(part) for name, part in key.items()}
         groups = Groups.of([part for part in cells.values() if isinstance(part, pa.Array)], len(self.table))
-        groups = groups if len(self.table) or not key else Groups(groups.of_row, 0)
-        first = groups.first_rows() if key else np.zeros(1, int)
+        groups = Groups(groups.of_row, groups.first_rows[: len(self.table) if key else 1])
+        first = groups.first_rows
         keys = pa.table([first, *(taken(part, first) for part in cells.values())], ["first row", *key])
         of_groups = Evaluation(keys)
         parts = (part for figure in figures.values() for part in figure.parts())

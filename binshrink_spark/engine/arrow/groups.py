@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -20,46 +19,56 @@ class Groups:
     """Numbered from 0, in the order of their first rows."""
 
     of_row: Array
-    size: int
+    first_rows: Array
 
     @classmethod
     def of(cls, key: Sequence[pa.Array], rows: int) -> "Groups":
-        """The columns' codes are the digits of one number, so that only that needs a hash table."""
-        number, span = np.zeros(rows, np.int64), 1
-        for codes, size in map(_codes, key):
-            if span * size > 2**62:
-                groups = cls._numbered(number, span)
-                number, span = groups.of_row, groups.size
-            if size > 1:
-                number, span = (number * size + codes if span > 1 else codes.astype(np.int64)), span * size
-        return cls._numbered(number, span)
+        """Without a key there is one group, even of no rows."""
+        groups = cls(np.zeros(rows, np.intp), np.zeros(1, np.intp))
+        for codes, size in sorted(map(_codes, key), key=lambda coded: -coded[1]):
+            if groups.size == 1:
+                groups = cls._numbered(codes, size)
+            # A column that the larger ones determine, such as an ad's campaign, divides no group.
+            elif size > 1 and groups.size < rows and (codes != codes[groups.first_rows][groups.of_row]).any():
+                groups = cls._numbered(groups.of_row * size + codes, groups.size * size)
+        return groups
 
     @classmethod
-    def _numbered(cls, number: Array, span: int) -> "Groups":
-        if span == 1:
-            return cls(number, 1)
-        codes, distinct = pd.factorize(number)
-        return cls(codes, len(distinct))
+    def _numbered(cls, codes: Array, size: int) -> "Groups":
+        rows = len(codes)
+        if size > 4 * rows:  # or else they can index an array, which is quicker than a hash table
+            codes, distinct = encoded(pa.array(codes))
+            size = len(distinct)
+        first = np.full(size, rows)
+        first[codes[::-1]] = np.arange(rows - 1, -1, -1)  # of several assignments, the last one holds
+        first_rows = np.sort(first[first < rows])
+        first[codes[first_rows]] = np.arange(len(first_rows))
+        return cls(first[codes], first_rows)
 
-    def first_rows(self) -> Array:
-        first = np.empty(self.size, np.intp)
-        first[self.of_row[::-1]] = np.arange(len(self.of_row) - 1, -1, -1)  # the last assignment holds
-        return first
+    @property
+    def size(self) -> int:
+        return len(self.first_rows)
 
     def least(self, values: pa.Array) -> pa.Array:
         # As for rows' positions, which rise.
         if values.type == pa.int64() and len(values) and not values.null_count:
             numbers = values.to_numpy()
             if (numbers[1:] >= numbers[:-1]).all():
-                return values.take(self.first_rows())
+                return values.take(self.first_rows)
         return self.by_arrow(values, "min")
 
     def counts(self, values: pa.Array) -> pa.Array:
         return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
 
+    @cached_property
+    def rows(self) -> Array:
+        return np.bincount(self.of_row, minlength=self.size)
+
     def sums(self, values: pa.Array) -> pa.Array:
         group, known = self._known(values)
-        sums = np.bincount(group, known.to_numpy(zero_copy_only=False), self.size)
+        numbers = known.to_numpy(zero_copy_only=False)
+        are_ones = not values.null_count and (numbers == 1).all()  # as the trials of single events are
+        sums = self.rows * 1.0 if are_ones else np.bincount(group, numbers, self.size)
         if pa.types.is_integer(values.type):
             if abs(sums).max(initial=0) > rules.MAX_TOTAL:
                 raise rules.total_too_large()
@@ -128,7 +137,7 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "max by": Groups.greatest_by,
     "max": Groups.greatest,
     "sorted list": Groups.sorted_lists,
-    "rough key count": lambda groups, *key: pa.array(np.bincount(groups.of_row, minlength=groups.size)),
+    "rough key count": lambda groups, *key: pa.array(groups.rows),
     "min": Groups.least,
     "mean": partial(Groups.by_arrow, function="mean"),
 }
@@ -158,7 +167,7 @@ def _codes(cells: pa.Array) -> tuple[Array, int]:
     if pa.types.is_integer(cells.type) and len(cells) and not cells.null_count:
         least, greatest = pc.min_max(cells).as_py().values()
         if greatest - least < 2**31:
-            return np.subtract(cells.to_numpy(), least, dtype=np.int64), greatest - least + 1
+            return np.subtract(cells.to_numpy(), least, dtype=np.intp), greatest - least + 1
     codes, distinct = encoded(_comparable(cells))
     return codes, len(distinct)
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -52,10 +53,10 @@ class ParquetFiles:
     def batches(self, names: Collection[str] | None = None) -> Iterator[pa.Table]:
         """The rows in order, each batch with the same columns and then their POSITION.
 
-        Where `names` choose some columns, their texts come with a dictionary, which is far quicker to sum by.
+        Where `names` choose some columns, those of few texts keep their dictionary, which is quicker.
         """
         wanted = [field for field in self.schema if names is None or field.name in names]
-        coded = [field.name for field in wanted if field.type == pa.string() and names is not None]
+        coded = [field.name for field in wanted if names is not None and field.name in self._few_texts]
         start = 0
         for file, opened in self._opened(coded):
             stored = _stored_schema(opened)
@@ -69,6 +70,17 @@ class ParquetFiles:
                 start += len(batch)
             if self.rows[file] and self.has_spark_types:  # as in `numbering.by_place_in_file`
                 start += ROWS_PER_FILE - self.rows[file]
+
+    @cached_property
+    def _few_texts(self) -> set[str]:
+        """Such a column takes only a few bytes in each row. For any other, a dictionary would be costly."""
+        footer = next(opened.metadata for file, opened in self._opened() if self.rows[file])
+        group = next(group for group in map(footer.row_group, range(footer.num_row_groups)) if group.num_rows)
+        chunks = map(group.column, range(group.num_columns))
+        small = {
+            chunk.path_in_schema for chunk in chunks if chunk.total_uncompressed_size < 4 * group.num_rows
+        }
+        return small & {field.name for field in self.schema if field.type == pa.string()}
 
     def _opened(self, coded: Sequence[str] = ()) -> Iterator[tuple[File, parquet.ParquetFile]]:
         for file in self._files.members:

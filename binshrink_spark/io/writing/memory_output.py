@@ -53,5 +53,7 @@ class MemoryOutput(Output):
 
     def write_parquet(self, folder: Path) -> None:
         folder.mkdir()
-        pq.write_table(self.table.rename_columns(self.stored_names), folder / "part-00000.snappy.parquet")
+        table = self.table.rename_columns(self.stored_names)
+        coded = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+        pq.write_table(table, folder / "part-00000.snappy.parquet", use_dictionary=coded)
         (folder / "_SUCCESS").touch()
