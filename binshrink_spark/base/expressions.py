@@ -5,8 +5,8 @@ Nulls and types follow Spark's SQL, except that division by zero is null and `%`
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import chain
 from typing import Any, Literal, TypeAlias
@@ -66,10 +66,14 @@ class Expression:
     def __bool__(self) -> bool:
         raise TypeError("An expression has a value only in a row. Combine conditions with &, | and ~.")
 
-    def parts(self) -> Iterator[Expression]:
-        yield self
-        for argument in self.arguments:
-            yield from argument.parts()
+    def parts(self) -> list[Expression]:
+        """Itself, and once each, all that it is computed from."""
+        found, waiting = {}, [self]
+        while waiting:
+            if id(part := waiting.pop()) not in found:
+                found[id(part)] = part
+                waiting += part.arguments
+        return list(found.values())
 
     @property
     def columns(self) -> set[str]:
@@ -122,6 +126,14 @@ class Expression:
         """Of a list, counted from 0."""
         return call("element", self, place)
 
+    def last(self) -> Expression:
+        """The last element of a list."""
+        return call("last", self)
+
+    def field(self, name: str) -> Expression:
+        """Of a struct. Of a list of structs, it is a list."""
+        return Expression("field", (self,), (name,))
+
     # The rest are for `Frame.aggregate`. They pass over nulls.
 
     def sum(self) -> Expression:
@@ -134,6 +146,14 @@ class Expression:
     def mean(self) -> Expression:
         return call("mean", self)
 
+    def variance(self) -> Expression:
+        """The mean square about the mean."""
+        return call("variance", self)
+
+    def distinct(self) -> Expression:
+        """A list of the different values, in no order."""
+        return call("distinct", self)
+
     def min(self) -> Expression:
         return call("min", self)
 
@@ -143,11 +163,31 @@ class Expression:
     def max_by(self, rank: Expression) -> Expression:
         return call("max by", self, rank)
 
+    def sorted_list(self) -> Expression:
+        """Of structs."""
+        return call("sorted list", self)
+
     def count(self) -> Expression:
         return call("count", self)
 
     def count_true(self) -> Expression:
         return when(self, 1).count()
+
+
+def replacing(replacement: Callable[[Expression], Expression | None]) -> Callable[[Expression], Expression]:
+    """Rebuilds expressions with another part wherever `replacement` gives one. Shared parts stay shared."""
+    done: dict[int, tuple[Expression, Expression]] = {}
+
+    def rebuilt(part: Expression) -> Expression:
+        if id(part) not in done:
+            new = replacement(part)
+            done[id(part)] = (
+                part,
+                replace(part, arguments=tuple(map(rebuilt, part.arguments))) if new is None else new,
+            )
+        return done[id(part)][1]
+
+    return rebuilt
 
 
 def call(function: str, *arguments: Operand) -> Expression:
@@ -203,6 +243,16 @@ def concat(*texts: Operand) -> Expression:
 
 def array(*values: Operand) -> Expression:
     return call("array", *values)
+
+
+def struct(*names: str) -> Expression:
+    """These columns as one value. Structs are ordered field by field, with nulls first and NaN last."""
+    return Expression("struct", tuple(map(col, names)), (names,))
+
+
+def rough_key_count(*key: Expression) -> Expression:
+    """An aggregate that serves only to plan tasks. An engine that has none counts the rows instead."""
+    return call("rough key count", *key)
 
 
 def hash_of(*values: Operand) -> Expression:

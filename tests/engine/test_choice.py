@@ -28,8 +28,8 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "delta" / "_delta_log").mkdir(parents=True)
 
 
-def chosen(data, asked="auto", places=(), where=None, command_line=True, **more):
-    return choose_engine(asked, [data], ReadOptions(where=where), places, command_line=command_line, **more)
+def chosen(data, asked="auto", places=(), where=None, command_line=True):
+    return choose_engine(asked, [data], ReadOptions(where=where), places, command_line=command_line)
 
 
 @pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet", "*.csv", "absent.csv"])
@@ -45,6 +45,16 @@ def test_a_path_in_python_promises_a_spark_frame():
 
 
 @pytest.mark.parametrize(
+    ("second", "name"),
+    [("ads.csv", "memory"), ("table:ads", "spark"), (FRAME, "memory"), ("large.csv", "spark")],
+)
+def test_a_second_input_counts_but_promises_no_kind_of_frame(second, name, monkeypatch):
+    monkeypatch.setattr(choice, "AUTO_LIMIT", sizes.InputSize(6000, 2**30))
+    pd.concat([FRAME, FRAME]).to_csv("large.csv")
+    assert choose_engine("auto", [FRAME, second], ReadOptions()).name == name
+
+
+@pytest.mark.parametrize(
     ("data", "more", "cause", "is_explained"),
     [
         (SparkFrame(), {}, "a Spark DataFrame", False),
@@ -54,7 +64,6 @@ def test_a_path_in_python_promises_a_spark_frame():
         (FRAME, {"where": "clicks > 1"}, "--where", True),
         (FRAME, {"places": ["table:rates"]}, "writes to table:rates", True),
         (FRAME, {"places": ["s3://bucket/rates"]}, "writes to s3://bucket/rates", True),
-        (FRAME, {"needs_spark": "`fuse` runs only on Spark"}, "`fuse` runs only", True),
     ],
 )
 def test_what_only_spark_can_do(data, more, cause, is_explained, monkeypatch):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,8 +17,9 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import Expression, Operand, col, lit
 from binshrink_spark.base.frame import BATCH_ROWS, Frame, JoinType, ValueType
 from binshrink_spark.base.sums import Sums, merge, unchanged
-from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation
+from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation, taken
 from binshrink_spark.engine.arrow.groups import AGGREGATES, Groups, partners
+from binshrink_spark.engine.arrow.threads import in_threads
 from binshrink_spark.engine.batches import in_whole_groups
 from binshrink_spark.io.columns.arrow_values import value_type
 
@@ -32,19 +32,23 @@ _SQL_NAMES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
 class ArrowFrame(Frame):
-    table: pa.Table
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
 
     @property
     def columns(self) -> list[str]:
         return self.table.column_names
 
     def type_of(self, name: str) -> ValueType:
-        return value_type(self.table[name].type)
+        return value_type(self.schema.field(name).type)
 
     def stored_type(self, name: str) -> str:
-        kind = self.table[name].type
+        kind = self.schema.field(name).type
         if pa.types.is_decimal(kind):
             return f"decimal({kind.precision},{kind.scale})"
         return _SQL_NAMES.get(kind, str(kind))
@@ -55,22 +59,29 @@ class ArrowFrame(Frame):
         return ArrowFrame(_with_columns(self.table.select(names), added))
 
     def where(self, condition: Expression) -> ArrowFrame:
-        holds = Evaluation(self.table)(condition)
+        holds = Evaluation(self.table)(condition).cast(pa.bool_())
         return self if holds.true_count == len(holds) else ArrowFrame(self.table.filter(holds))
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
+        return self.aggregate_by({name: col(name) for name in by}, figures)
+
+    def aggregate_by(self, key: Mapping[str, Expression], figures: Mapping[str, Expression]) -> ArrowFrame:
         values = Evaluation(self.table)
-        groups = Groups.of([values(col(name)) for name in by], len(self.table))
-        keys = self.table.select(by).take(groups.first_rows()) if by else pa.table({"row": [0]})
+        cells = {name: values.cells(part) for name, part in key.items()}
+        groups = Groups.of([part for part in cells.values() if isinstance(part, pa.Array)], len(self.table))
+        groups = Groups(groups.of_row, groups.first_rows[: len(self.table) if key else 1])
+        first = groups.first_rows
+        keys = pa.table([first, *(taken(part, first) for part in cells.values())], ["first row", *key])
         of_groups = Evaluation(keys)
-        for part in (part for figure in figures.values() for part in figure.parts()):
-            if part.function in AGGREGATES and id(part) not in of_groups.known:
-                of_groups.known[id(part)] = (
-                    part,
-                    AGGREGATES[part.function](groups, *map(values, part.arguments)),
-                )
+        parts = (part for figure in figures.values() for part in figure.parts())
+        aggregates = list(dict.fromkeys(part for part in parts if part.function in AGGREGATES))
+        last_use = {id(term): place for place, part in enumerate(aggregates) for term in part.parts()}
+        for place, part in enumerate(aggregates):
+            of_groups.known[id(part)] = part, AGGREGATES[part.function](groups, *map(values, part.arguments))
+            # The terms of a hundred sums, all held at once, would take far more memory than the rows.
+            values.known = {key: term for key, term in values.known.items() if last_use.get(key, 0) > place}
         found = {name: of_groups(figure) for name, figure in figures.items()}
-        return ArrowFrame(_with_columns(keys, found).select([*by, *figures]))
+        return ArrowFrame(_with_columns(keys, found).select([*key, *figures]))
 
     def join(
         self, other: Frame, on: Sequence[str], how: JoinType = "inner", small: bool = False
@@ -115,12 +126,13 @@ class ArrowFrame(Frame):
         compute: Callable[[pa.Table], Mapping[str, Array]],
         names: Sequence[str],
         together: str | None = None,
+        batch_rows: int = BATCH_ROWS,
     ) -> ArrowFrame:
         rows = self.first(len(self.table), [col(together)]) if together else self
         tables: Iterable[pa.Table] = _slices(
-            rows.table.select([*sent, *filter(None, [together])]), BATCH_ROWS
+            rows.table.select([*sent, *filter(None, [together])]), batch_rows
         )
-        parts = [compute(table) for table in (in_whole_groups(tables, together) if together else tables)]
+        parts = list(in_threads(compute, in_whole_groups(tables, together) if together else tables))
         found = (np.concatenate([np.zeros(0), *(part[name] for part in parts)]) for name in names)
         added = {name: pa.array(values, from_pandas=True) for name, values in zip(names, found, strict=True)}
         return ArrowFrame(_with_columns(rows.drop(*names).collect(), added))
@@ -140,7 +152,7 @@ class ArrowFrame(Frame):
         finish: Callable[[Hashable, Any], Any] = unchanged,
         batch_rows: int = BATCH_ROWS,
     ) -> Sums:
-        sums = merge(map(summarise, _slices(self.table, batch_rows)))
+        sums = merge(in_threads(summarise, _slices(self.table, batch_rows)))
         return {name: finish(name, total) for name, total in sums.items()}
 
     def collect(self) -> pa.Table:

@@ -1,8 +1,8 @@
 """Rows that share a key: their sums, and their partners in a join."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,33 +14,61 @@ from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.arrow_values import as_text
 
 
-class Groups(NamedTuple):
+@dataclass(frozen=True)
+class Groups:
     """Numbered from 0, in the order of their first rows."""
 
     of_row: Array
-    size: int
+    first_rows: Array
 
     @classmethod
     def of(cls, key: Sequence[pa.Array], rows: int) -> "Groups":
-        groups = cls(np.zeros(rows, np.intp), 1)
-        for codes, distinct in map(encoded, map(_comparable, key)):
+        """Without a key there is one group, even of no rows."""
+        groups = cls(np.zeros(rows, np.intp), np.zeros(1, np.intp))
+        for codes, size in sorted(map(_codes, key), key=lambda coded: -coded[1]):
             if groups.size == 1:
-                groups = cls(codes, len(distinct))
-            # A column that the earlier ones determine, such as an ad's campaign, divides no group.
-            elif (codes != codes[groups.first_rows()][groups.of_row]).any():
-                codes, distinct = encoded(pa.array(groups.of_row * len(distinct) + codes))
-                groups = cls(codes, len(distinct))
+                groups = cls._numbered(codes, size)
+            # A column that the larger ones determine, such as an ad's campaign, divides no group.
+            elif size > 1 and groups.size < rows and (codes != codes[groups.first_rows][groups.of_row]).any():
+                groups = cls._numbered(groups.of_row * size + codes, groups.size * size)
         return groups
 
-    def first_rows(self) -> Array:
-        return np.flatnonzero(np.diff(np.maximum.accumulate(self.of_row), prepend=-1))
+    @classmethod
+    def _numbered(cls, codes: Array, size: int) -> "Groups":
+        rows = len(codes)
+        if size > 4 * rows:  # or else they can index an array, which is quicker than a hash table
+            codes, distinct = encoded(pa.array(codes))
+            size = len(distinct)
+        first = np.full(size, rows)
+        first[codes[::-1]] = np.arange(rows - 1, -1, -1)  # of several assignments, the last one holds
+        first_rows = np.sort(first[first < rows])
+        first[codes[first_rows]] = np.arange(len(first_rows))
+        return cls(first[codes], first_rows)
+
+    @property
+    def size(self) -> int:
+        return len(self.first_rows)
+
+    def least(self, values: pa.Array) -> pa.Array:
+        # As for rows' positions, which rise.
+        if values.type == pa.int64() and len(values) and not values.null_count:
+            numbers = values.to_numpy()
+            if (numbers[1:] >= numbers[:-1]).all():
+                return values.take(self.first_rows)
+        return self.by_arrow(values, "min")
 
     def counts(self, values: pa.Array) -> pa.Array:
         return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
 
+    @cached_property
+    def rows(self) -> Array:
+        return np.bincount(self.of_row, minlength=self.size)
+
     def sums(self, values: pa.Array) -> pa.Array:
         group, known = self._known(values)
-        sums = np.bincount(group, known.to_numpy(zero_copy_only=False), self.size)
+        numbers = known.to_numpy(zero_copy_only=False)
+        are_ones = not values.null_count and (numbers == 1).all()  # as the trials of single events are
+        sums = self.rows * 1.0 if are_ones else np.bincount(group, numbers, self.size)
         if pa.types.is_integer(values.type):
             if abs(sums).max(initial=0) > rules.MAX_TOTAL:
                 raise rules.total_too_large()
@@ -57,11 +85,42 @@ class Groups(NamedTuple):
         found = table.group_by("group", use_threads=False).aggregate([("value", function)])
         return found.sort_by("group")[f"value_{function}"].combine_chunks()
 
+    def variances(self, values: pa.Array) -> pa.Array:
+        # Measured from a value of its own, a constant group has a variance of exactly 0, as on Spark.
+        shifted = pc.subtract(values, self.by_arrow(values, "min").take(self.of_row))
+        return self.by_arrow(shifted.cast(pa.float64(), safe=False), "variance")
+
+    def distinct(self, values: pa.Array) -> pa.Array:
+        if not len(values):
+            return pa.array([[]] * self.size, pa.list_(values.type))
+        return self.by_arrow(values, "distinct")
+
     def greatest_by(self, values: pa.Array, rank: pa.Array) -> pa.Array:
         order = pc.sort_indices(rank).to_numpy()[: len(rank) - rank.null_count]
         last = np.full(self.size, -1)
         last[self.of_row[order]] = order  # of several assignments, the last one holds
         return values.take(pa.array(last, mask=last < 0))
+
+    def greatest(self, values: pa.Array) -> pa.Array:
+        if not pa.types.is_struct(values.type):
+            return self.by_arrow(values, "max")
+        order, ends = self._sorted(values)
+        return values.take(pa.array(np.append(0, order)[ends[1:]], mask=np.diff(ends) == 0))
+
+    def sorted_lists(self, structs: pa.Array) -> pa.Array:
+        order, ends = self._sorted(structs)
+        return pa.ListArray.from_arrays(pa.array(ends, pa.int32()), structs.take(order))
+
+    def _sorted(self, structs: pa.Array) -> tuple[Array, Array]:
+        """The rows that are not null, by group and then by value; and the groups' bounds among them."""
+        group, known = self._known(structs)
+        keys = [pa.array(group)]
+        for field in known.flatten():
+            keys += [field.is_valid(), field] if field.null_count else [field]
+        ranks = pa.record_batch(keys, list(map(str, range(len(keys)))))
+        order = pc.sort_indices(ranks, [(name, "ascending") for name in ranks.schema.names]).to_numpy()
+        rows = np.flatnonzero(structs.is_valid().to_numpy(zero_copy_only=False))
+        return rows[order], np.append(0, np.bincount(group, minlength=self.size).cumsum())
 
     def _known(self, values: pa.Array) -> tuple[Array, pa.Array]:
         if not values.null_count:
@@ -73,8 +132,14 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "sum": Groups.sums,
     "checked sum": Groups.sums,
     "count": Groups.counts,
+    "variance": Groups.variances,
+    "distinct": Groups.distinct,
     "max by": Groups.greatest_by,
-    **{name: partial(Groups.by_arrow, function=name) for name in ("mean", "min", "max")},
+    "max": Groups.greatest,
+    "sorted list": Groups.sorted_lists,
+    "rough key count": lambda groups, *key: pa.array(groups.rows),
+    "min": Groups.least,
+    "mean": partial(Groups.by_arrow, function="mean"),
 }
 
 
@@ -92,6 +157,19 @@ def partners(left: Sequence[pa.Array], right: Sequence[pa.Array]) -> tuple[Array
     within = np.arange(len(own)) - (pairs.cumsum() - pairs)[own]
     ordered = np.append(np.argsort(of_right, kind="stable"), -1)
     return own, ordered[(sizes.cumsum() - sizes)[of_left[own]] + within]
+
+
+def _codes(cells: pa.Array) -> tuple[Array, int]:
+    """Numbers from 0 that are equal where the cells are, and a bound on them."""
+    if isinstance(cells, pa.DictionaryArray):
+        size = len(cells.dictionary)
+        return (cells.indices.fill_null(size) if cells.null_count else cells.indices).to_numpy(), size + 1
+    if pa.types.is_integer(cells.type) and len(cells) and not cells.null_count:
+        least, greatest = pc.min_max(cells).as_py().values()
+        if greatest - least < 2**31:
+            return np.subtract(cells.to_numpy(), least, dtype=np.intp), greatest - least + 1
+    codes, distinct = encoded(_comparable(cells))
+    return codes, len(distinct)
 
 
 def _comparable(cells: pa.Array) -> pa.Array:

@@ -1,9 +1,9 @@
 """Parquet files read in this process, with the types and the row numbers that Spark gives them."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.names import Header
+from binshrink_spark.base.names import Header, plain_names
 from binshrink_spark.io.arrow import arrow_column
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files
+from binshrink_spark.io.reading.decoded import array_bytes
 from binshrink_spark.io.reading.driver_files import from_columns
-from binshrink_spark.io.reading.numbering import ROWS_PER_FILE
-from binshrink_spark.io.reading.opened import ArrowInput
+from binshrink_spark.io.reading.numbering import POSITION, ROWS_PER_FILE
+from binshrink_spark.io.reading.opened import ArrowInput, StreamedInput
+from binshrink_spark.io.reading.sizes import InputSize, check_fits
 
 # Spark has no unsigned integers, and keeps the widths of the others.
 _SPARK_TYPES = {
@@ -29,6 +30,83 @@ _SPARK_TYPES = {
     pa.uint64(): pa.decimal128(20, 0),
     pa.large_binary(): pa.binary(),
 }
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+BATCH_ROWS = 2**20
+
+
+class ParquetFiles:
+    """Their footers give the columns and the numbers of rows, so only `batches` reads any row.
+
+    `pyarrow.dataset` cannot merge the files, since some types agree only once they have become Spark's.
+    """
+
+    def __init__(self, files: Files, contents: Mapping[File, bytes] | None = None) -> None:
+        self._files, self._contents = replace(files, members=list(contents or files.members)), contents
+        footers = {file: (_stored_schema(each), each.metadata.num_rows) for file, each in self._opened()}
+        self.rows = {file: rows for file, (_, rows) in footers.items()}
+        stored = dict.fromkeys(schema for schema, _ in footers.values())
+        schemas = [_in_spark_types(schema.empty_table()).schema for schema in stored]
+        self.has_spark_types = not (contents or _spark_would_refuse(stored, schemas))
+        merged = pa.unify_schemas(schemas, promote_options="permissive")
+        self.schema = pa.schema({x.name: x.type for x in (*merged, *self._files.partition_schema)})
+
+    def batches(self, names: Collection[str] | None = None) -> Iterator[pa.Table]:
+        """The rows in order, each batch with the same columns and then their POSITION.
+
+        Where `names` choose some columns, those of few texts keep their dictionary, which is quicker.
+        """
+        wanted = [field for field in self.schema if names is None or field.name in names]
+        coded = [field.name for field in wanted if names is not None and field.name in self._few_texts]
+        start = 0
+        for file, opened in self._opened(coded):
+            stored = _stored_schema(opened)
+            own = [field.name for field in wanted if field.name in stored.names]
+            for batch in opened.iter_batches(BATCH_ROWS, columns=None if names is None else own):
+                check_fits(InputSize(0, sum(map(array_bytes, batch.columns))))
+                columns = [self._column(batch, stored, file, field, field.name in coded) for field in wanted]
+                yield pa.table(
+                    [*columns, np.arange(start, start + len(batch))], [*(x.name for x in wanted), POSITION]
+                )
+                start += len(batch)
+            if self.rows[file] and self.has_spark_types:  # as in `numbering.by_place_in_file`
+                start += ROWS_PER_FILE - self.rows[file]
+
+    @cached_property
+    def _few_texts(self) -> set[str]:
+        """Such a column takes only a few bytes in each row. For any other, a dictionary would be costly."""
+        footer = next(opened.metadata for file, opened in self._opened() if self.rows[file])
+        group = next(group for group in map(footer.row_group, range(footer.num_row_groups)) if group.num_rows)
+        chunks = map(group.column, range(group.num_columns))
+        small = {
+            chunk.path_in_schema for chunk in chunks if chunk.total_uncompressed_size < 4 * group.num_rows
+        }
+        return small & {field.name for field in self.schema if field.type == pa.string()}
+
+    def _opened(self, coded: Sequence[str] = ()) -> Iterator[tuple[File, parquet.ParquetFile]]:
+        for file in self._files.members:
+            source = pa.BufferReader(self._contents[file]) if self._contents else file.path
+            own = coded and [name for name in coded if name in parquet.read_schema(source).names]
+            with parquet.ParquetFile(source, coerce_int96_timestamp_unit="us", read_dictionary=own) as opened:
+                yield file, opened
+
+    def _column(
+        self, batch: pa.RecordBatch, stored: pa.Schema, file: File, field: pa.Field, coded: bool
+    ) -> pa.Array:
+        """It may come from the file's folders, or be one that only other files have."""
+        if field.name in file.partitions or field.name not in stored.names:
+            text = pa.scalar(file.partitions.get(field.name) or None, pa.string())
+            cells = (
+                pa.repeat(text.cast(field.type), len(batch))
+                if text.is_valid
+                else pa.nulls(len(batch), field.type)
+            )
+        elif (cells := batch[field.name]).type != _CODED_TEXT or not coded:
+            cells = _in_spark_type(pa.chunked_array([cells.cast(stored.field(field.name).type)]))
+            cells = pa.concat_tables(
+                [pa.schema([field]).empty_table(), pa.table({field.name: cells})],
+                promote_options="permissive",
+            )[0].combine_chunks()
+        return cells.dictionary_encode() if coded else cells
 
 
 def read_parquet(
@@ -38,26 +116,37 @@ def read_parquet(
 
     Such files get the types and row numbers of a pandas frame, on both engines.
     """
-    files = replace(files, members=list(contents or files.members))
-    stored = [
-        _read_file(pa.BufferReader(contents[file]) if contents else file.path) for file in files.members
-    ]
-    parts = [pa.table([*map(_in_spark_type, part.columns)], names=part.column_names) for part in stored]
-    table, sizes = pa.concat_tables(parts, promote_options="permissive"), [len(part) for part in parts]
-    columns = dict(zip(table.column_names, table.columns, strict=True))
-    for name in files.partition_names:
-        cells = _partition_column(files, name).take(np.repeat(np.arange(len(parts)), sizes))
-        columns[name] = pa.chunked_array([cells])
-    fields: dict[str, pa.ChunkedArray] = {}
-    for name, column in columns.items():
-        fields |= _fields(name, column)
-    header, values = Header(list(columns), list(fields)), [*columns.values(), *fields.values()]
-    if contents or _spark_would_refuse(stored, parts):
-        source = from_columns(header, values, Spelling(options))
+    opened = ParquetFiles(files, contents)
+    empty = opened.schema.append(pa.field(POSITION, pa.int64())).empty_table()
+    *columns, positions = pa.concat_tables([empty, *opened.batches()]).columns
+    header, columns = _with_fields(pa.table(columns, opened.schema.names))
+    if opened.has_spark_types:
+        source = ArrowInput.of_columns(columns, header, Spelling(options), positions.to_numpy())
     else:
-        source = ArrowInput.of_columns(values, header, Spelling(options), _positions(sizes))
-    source.rows_by_file = {file.label: size for file, size in zip(files.members, sizes, strict=True)}
+        source = from_columns(header, columns, Spelling(options))
+    source.rows_by_file = {file.label: rows for file, rows in opened.rows.items()}
     return source
+
+
+def stream_parquet(files: Files, options: ReadOptions) -> StreamedInput:
+    opened = ParquetFiles(files)
+    header, empty = _with_fields(opened.schema.empty_table())
+    schema = pa.table([*empty, pa.array([], pa.int64())], [*plain_names(len(empty)), POSITION]).schema
+    # The stored column that holds each one, which for a field is a struct.
+    outer = [
+        *opened.schema.names,
+        *(x.name for x in opened.schema for _ in _fields(x.name, pa.chunked_array([], x.type))),
+    ]
+
+    def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        wanted = {outer[place] for place, plain in enumerate(schema.names[:-1]) if plain in names}
+        plain = [name for name, stored in zip(schema.names, outer, strict=False) if stored in wanted]
+        for batch in opened.batches(wanted):
+            *columns, positions = batch.columns
+            columns = _with_fields(pa.table(columns, batch.column_names[:-1]))[1]
+            yield from pa.table([*columns, positions], [*plain, POSITION]).to_batches()
+
+    return StreamedInput(scan, schema, sum(opened.rows.values()), header=header, spelling=Spelling(options))
 
 
 def stored_zones(file: File) -> dict[str, str]:
@@ -68,30 +157,26 @@ def stored_zones(file: File) -> dict[str, str]:
     return {}
 
 
-def _spark_would_refuse(stored: list[pa.Table], parts: list[pa.Table]) -> bool:
+def _spark_would_refuse(stored: Iterable[pa.Schema], in_spark_types: Iterable[pa.Schema]) -> bool:
     """It refuses nanoseconds, times of day, names that differ only in case, and types that vary by file."""
-    kinds = {kind for table in stored for kind in table.schema.types}
-    columns = {(field.name, field.type) for part in parts for field in part.schema}
+    kinds = {kind for schema in stored for kind in schema.types}
+    columns = {(field.name, field.type) for schema in in_spark_types for field in schema}
     return len({name.lower() for name, _ in columns}) < len(columns) or any(
         pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns") for kind in kinds
     )
 
 
-def _positions(sizes: list[int]) -> Array:
-    """As in `numbering.by_place_in_file`, which does not count files without rows."""
-    rows = np.array([size for size in sizes if size], np.int64)
-    offsets = np.arange(len(rows), dtype=np.int64) * ROWS_PER_FILE - (rows.cumsum() - rows)
-    return np.arange(rows.sum()) + np.repeat(offsets, rows)
+def _stored_schema(opened: parquet.ParquetFile) -> pa.Schema:
+    """Spark writes instants as INT96, which Arrow takes for times without a zone."""
+    instants = {column.path for column in opened.schema if column.physical_type == "INT96"}
+    return pa.schema(
+        (field.name, pa.timestamp("us", "UTC") if field.name in instants else field.type)
+        for field in opened.schema_arrow
+    )
 
 
-def _read_file(file: Path | str | pa.BufferReader) -> pa.Table:
-    opened = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us")
-    table = opened.read()
-    # Spark writes instants as INT96, which Arrow takes for times without a zone.
-    for name in {column.path for column in opened.schema if column.physical_type == "INT96"}:
-        if (place := table.schema.get_field_index(name)) >= 0:
-            table = table.set_column(place, name, table[name].cast(pa.timestamp("us", "UTC")))
-    return table
+def _in_spark_types(rows: pa.Table) -> pa.Table:
+    return pa.table([*map(_in_spark_type, rows.columns)], names=rows.column_names)
 
 
 def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
@@ -107,28 +192,18 @@ def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
     return arrow_column(pa.chunked_array([cells]))
 
 
+def _with_fields(table: pa.Table) -> tuple[Header, list[pa.ChunkedArray]]:
+    fields: dict[str, pa.ChunkedArray] = {}
+    for name in table.column_names:
+        fields |= _fields(name, table[name])
+    return Header(table.column_names, list(fields)), [*table.columns, *fields.values()]
+
+
 def _fields(name: str, cells: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
     """A struct's fields, at any depth, named as in ad.id."""
     fields: dict[str, pa.ChunkedArray] = {}
     for place, inner in enumerate(cells.type if pa.types.is_struct(cells.type) else ()):
-        path, value = (
-            f"{name}.{inner.name}",
-            pa.chunked_array([_in_spark_type(pc.struct_field(cells, [place]))]),
-        )
+        path, value = f"{name}.{inner.name}", pc.struct_field(cells, [place])
+        value = pa.chunked_array([_in_spark_type(value)])
         fields |= {path: value, **_fields(path, value)}
     return fields
-
-
-def _partition_column(files: Files, name: str) -> pa.Array:
-    """One value per file, from the names of its folders."""
-    texts = [file.partitions[name] or None for file in files.members]
-    cells = pa.array(texts, pa.string())
-    if files.is_text_partition(name) or not any(texts):
-        return cells
-    given = [text for text in texts if text]
-    if all(re.fullmatch(r"-?\d+", text) for text in given):
-        return cells.cast(pa.int32() if all(-(2**31) <= int(x) < 2**31 for x in given) else pa.int64())
-    if "." in given[0]:
-        return cells.cast(pa.float64())
-    times = cells.cast(pa.timestamp("us"))
-    return times if any(":" in text for text in given) else times.cast(pa.date32())
