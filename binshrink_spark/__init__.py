@@ -12,6 +12,7 @@ _HOMES = {
     "rates.linear.operator": ("sure",),
     "forecasting.api": ("forecast", "ForecastResult", "ForecastSummary"),
     "forecasting.backfill.api": ("backfill", "BackfillResult", "BackfillSummary"),
+    "explaining.api": ("explain", "ExplainResult", "ExplainSummary"),
     "validation.api": ("validate", "ValidationResult", "ValidationSummary"),
     "population.api": ("population_mean", "PopulationResult", "PopulationSummary"),
     "fusion.api": ("fuse", "FusionResult", "FusionSummary"),
@@ -21,6 +22,7 @@ _HOMES = {
 if TYPE_CHECKING:
     __version__: str
     from binshrink_spark import datasets as datasets
+    from binshrink_spark.explaining.api import ExplainResult, ExplainSummary, explain
     from binshrink_spark.forecasting.api import ForecastResult, ForecastSummary, forecast
     from binshrink_spark.forecasting.backfill.api import BackfillResult, BackfillSummary, backfill
     from binshrink_spark.fusion.api import FusionResult, FusionSummary, fuse
@@ -48,6 +50,8 @@ __all__ = [
     "BackfillSummary",
     "EstimateResult",
     "EstimateSummary",
+    "ExplainResult",
+    "ExplainSummary",
     "ForecastResult",
     "ForecastSummary",
     "FusionResult",
@@ -62,6 +66,7 @@ __all__ = [
     "backfill",
     "datasets",
     "estimate",
+    "explain",
     "forecast",
     "fuse",
     "load_model",

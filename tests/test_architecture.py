@@ -13,10 +13,10 @@ import binshrink_spark
 
 PACKAGE = Path(binshrink_spark.__file__).parent
 SHARED = ["base", "learning", "io", "engine", "runs", "decisions", "corrections"]
-COMMANDS = ["rates", "validation", "forecasting", "population", "fusion"]
+COMMANDS = ["rates", "validation", "forecasting", "explaining", "population", "fusion"]
 MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},
-    **dict.fromkeys(["rates", "forecasting", "population", "fusion"], SHARED),
+    **dict.fromkeys(["rates", "forecasting", "explaining", "population", "fusion"], SHARED),
     "validation": (*SHARED, "rates"),
     **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets")),
     **dict.fromkeys(["cli", "__main__"], (*SHARED, *COMMANDS, "cli")),

@@ -13,7 +13,7 @@ Period = Literal["hour", "day", "week", "month", "year"]
 
 def flag(name: str) -> str:
     """An option's name on the command line, where a repeatable option is singular."""
-    return "--" + {"covariates": "covariate"}.get(name, name).replace("_", "-")
+    return "--" + {"covariates": "covariate", "dimensions": "dimension"}.get(name, name).replace("_", "-")
 
 
 class Options(BaseModel):

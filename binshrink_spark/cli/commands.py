@@ -49,6 +49,7 @@ COMMANDS = {
         "BackfillOptions",
         "api:backfill",
     ),
+    "explain": Command("Find the segments that moved a rate.", "explaining", "ExplainOptions", "api:explain"),
     "score": Command(
         "Apply a saved model to new units.", "rates", "ScoreOptions", "model.model:score", ("model", "input")
     ),

@@ -45,7 +45,7 @@ def log_likelihood(successes: Array, trials: Array, rate: Array, dispersion: Arr
 
 
 def shrunk_odds_ratio(successes: Array, trials: Array, prior: Array, spread: float) -> Array:
-    """The posterior's odds over those of the `prior` rate, around which log odds have the variance `spread`."""
+    """The posterior's odds over the prior's, whose log odds have the variance `spread`."""
     strength = 1 / (spread * prior * (1 - prior))
     return odds(rate_of(successes + strength * prior, trials + strength)) / odds(prior)
 
@@ -64,4 +64,6 @@ def fit_dispersion(successes: Array, trials: Array, rate: Array, known: Array | 
     low, high = np.log(DISPERSIONS)
     if excess(low) <= 0:
         return DISPERSIONS[0]
-    return DISPERSIONS[1] if excess(high) >= 0 else float(np.exp(optimize.brentq(excess, low, high, xtol=1e-4)))
+    return (
+        DISPERSIONS[1] if excess(high) >= 0 else float(np.exp(optimize.brentq(excess, low, high, xtol=1e-4)))
+    )

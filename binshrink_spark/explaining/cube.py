@@ -60,7 +60,9 @@ class Decomposition:
 
     @classmethod
     def of(cls, cube: Cube) -> "Decomposition":
-        y, n = (np.stack([cube.before(counts), cube.after(counts)]) for counts in (cube.successes, cube.trials))
+        y, n = (
+            np.stack([cube.before(counts), cube.after(counts)]) for counts in (cube.successes, cube.trials)
+        )
         overall, shares = y.sum(axis=1) / n.sum(axis=1), n / n.sum(axis=1, keepdims=True)
         # Measured from the overall rate, an average cell adds nothing by arriving or growing.
         rates, in_both = divide(y, n) - overall.mean(), (n > 0).all(axis=0)

@@ -71,6 +71,8 @@ def _season(cube: Cube, cycle: int, levels: list[Array]) -> Array:
         prior, rate = rate_of(expected @ same_phase, others[1]), rate_of(expected, trials)
         ratios = [np.ones(prior.shape)]
         ratios += [binomial.shrunk_odds_ratio(*others, prior, spread) for spread in SEASONAL_SPREADS]
-        losses = [binomial.deviance(successes, trials, shifted(rate, ratio[:, past])).sum() for ratio in ratios]
+        losses = [
+            binomial.deviance(successes, trials, shifted(rate, ratio[:, past])).sum() for ratio in ratios
+        ]
         season *= ratios[np.argmin(losses)][groups]
     return season

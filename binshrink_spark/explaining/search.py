@@ -80,7 +80,9 @@ class Search:
         y, n, dispersion = (each[cells, None] for each in (self.successes, self.trials, self.dispersion))
         rate = self._rate(cells)[:, None]
         # A cell of an earlier cause that did not move with the others is no cause in the other direction.
-        fits = (binomial.log_likelihood(y, n, each, dispersion) for each in (rate, self.unchanged[cells, None]))
+        fits = (
+            binomial.log_likelihood(y, n, each, dispersion) for each in (rate, self.unchanged[cells, None])
+        )
         moved = binomial.log_likelihood(y, n, shifted(rate, np.exp(SHIFTS)), dispersion)
         self.gains[cells] = moved - np.maximum(*fits)
 
@@ -95,7 +97,12 @@ class Search:
 
     def _allow_for(self, segment: int) -> None:
         cells = self.segments.cells(segment)
-        y, n, rate, dispersion = self.successes[cells], self.trials[cells], self._rate(cells), self.dispersion[cells]
+        y, n, rate, dispersion = (
+            self.successes[cells],
+            self.trials[cells],
+            self._rate(cells),
+            self.dispersion[cells],
+        )
 
         def loss(shift: Array) -> float:
             return -binomial.log_likelihood(y, n, shifted(rate, np.exp(shift)), dispersion)[n > 0].sum()
@@ -113,7 +120,7 @@ class Search:
         """Segments that explain most of the same change, and that Vuong's test cannot tell from the best."""
 
         def by_cell(segment: int) -> Array:
-            return self.segments.members[segment].toarray()[0] * self.gains[:, SHIFTS == shift[segment]][:, 0]
+            return self.segments.members[segment].toarray()[0] * self.gains[:, shift[segment] == SHIFTS][:, 0]
 
         own, rivals, seen = by_cell(best), [], self.trials > 0
         for other in np.argsort(-scores, kind="stable")[1:RIVALS_TRIED]:

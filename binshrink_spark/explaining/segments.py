@@ -44,14 +44,18 @@ class Segments:
         shape_of = np.repeat(np.arange(len(shapes)), [block.shape[0] for block in blocks])
         fingerprints = members @ np.random.default_rng(0).random(members.shape[1])
         distinct = np.sort(np.unique(fingerprints, return_index=True)[1])
-        return cls(cube, members[distinct], shapes, shape_of[distinct], np.array(penalties)[shape_of[distinct]])
+        return cls(
+            cube, members[distinct], shapes, shape_of[distinct], np.array(penalties)[shape_of[distinct]]
+        )
 
     def cells(self, segment: int) -> Array:
         return self.members[segment].indices
 
     def levels(self, segment: int) -> dict[str, str | None]:
         codes, dimensions = self.cube.codes[self.cells(segment)[0]], self.cube.dimensions
-        return {dimensions[at].name: dimensions[at].levels[codes[at]] for at in self.shapes[self.shape[segment]]}
+        return {
+            dimensions[at].name: dimensions[at].levels[codes[at]] for at in self.shapes[self.shape[segment]]
+        }
 
     def in_blocks(self, function: Callable[[sparse.csr_matrix], Array]) -> Array:
         """What `function` makes of the members, a few segments at a time, which bounds its memory."""

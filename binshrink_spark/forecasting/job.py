@@ -63,6 +63,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         summary.pooled_rate,
         totals=dict(zip(panel.rows.counts, (size.successes, size.trials), strict=True)),
         objections=objections(sample, options),
+        incident=alerts.latest_incident(sample),
     ).warned([*warnings(panel, sample), *renamed])
 
 

@@ -2,14 +2,17 @@
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.runs.mlflow.run import Run
+from binshrink_spark.runs.next_step import explain_command
 from binshrink_spark.runs.options import JobOptions
 from binshrink_spark.runs.outcome import Outcome
 
 
-def check_guard(options: JobOptions, outcome: Outcome, run: Run | None) -> list[str]:
+def check_guard(options: JobOptions, outcome: Outcome, run: Run | None, data: object) -> list[str]:
     """Raise if the guard is set and has a reason to stop the job. Return warnings otherwise."""
+    command = explain_command(data, options, outcome)
+    advice = [f"To see which segments had the latest incident, run: {command}"] if outcome.incident else []
     if options.guard is None or run is None:
-        return list(outcome.objections)
+        return [*outcome.objections, *advice]
     name = run.name
     try:
         run.store.ping()
@@ -26,8 +29,11 @@ def check_guard(options: JobOptions, outcome: Outcome, run: Run | None) -> list[
             f"The guard stopped the job: {said[0].lower()}{said[1:]} Nothing was published. "
             "If the change is real, run once without the guard: leave out --guard, or set `guard` to null in "
             "a config or a scheduled job."
+            + (f" To see which segments changed, run: {command}" if command else "")
         )
-    return [] if last else [f"The guard found no earlier good run named {name!r} to compare with."]
+    return (
+        advice if last else [*advice, f"The guard found no earlier good run named {name!r} to compare with."]
+    )
 
 
 def _moves(run_id: str, metrics: dict[str, float], outcome: Outcome, factor: float) -> list[str]:

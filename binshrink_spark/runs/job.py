@@ -82,7 +82,9 @@ def run_job(
         check_totals(outcome.totals or {})
         notes = [note for source in outcome.sources for note in source.notes]
         outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
-        outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])
+        outcome = outcome.warned(
+            [*check_guard(options, outcome, run, inputs[0]), *_skipped(outcome.summary), *notes]
+        )
         outcome = holding.settled(outcome, options, spark, job.cache) if spark else _in_time_zone(outcome)
         arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
         facts = {"command": command, **arguments, **options.as_text(only_given=True)}

@@ -95,6 +95,7 @@ class Outcome:
     rows: int | None = None  # of the estimates, where that is not one for each of the `units`
     # Sentences that say why the estimates should not be used. They stop a guarded job, and warn any other.
     objections: Sequence[str] = ()
+    incident: Sequence[str | int] = ()  # the first and the last period of the latest one
     column_options: Options | None = None  # that name the input's columns, where the job's own do not
 
     @property

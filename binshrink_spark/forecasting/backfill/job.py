@@ -16,6 +16,7 @@ from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer, back
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
 from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
+from binshrink_spark.forecasting.review.alerts import latest_incident
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -33,6 +34,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     sample = sample_of(panel)
     present = UnitScorer(sample.fit_before(len(panel.calendar)), options.level, None, options.posterior)
     cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
+    incident = latest_incident(sample)
     del sample  # the next samples take as much memory again
 
     job.progress("Fitting the forecasts for earlier periods")
@@ -73,6 +75,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
         totals=dict(zip(counts, (summary.successes, summary.trials), strict=True)),
         rows=summary.rows,
         objections=reasons,
+        incident=incident,
     ).warned([*present.forecaster.dispersion.warnings, *cautions, *renamed])
 
 

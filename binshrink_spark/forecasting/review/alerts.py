@@ -40,6 +40,11 @@ def stop_reasons(sample: Sample, run_date: date | None) -> list[str]:
     return [*_ongoing_incident(sample), *(_staleness(sample.calendar, run_date) if run_date else [])]
 
 
+def latest_incident(sample: Sample) -> list[str | int]:
+    """Its first and its last period, if there is one."""
+    return [sample.calendar.label(index) for run in _runs(sample)[-1:] for index in run[[0, -1]]]
+
+
 def _runs(sample: Sample) -> list[Array]:
     """The incidents' period indexes, with adjacent ones together."""
     indexes = np.flatnonzero(sample.common.incidents)
