@@ -28,6 +28,10 @@ def shifted(rate: Array, odds_ratio: Array) -> Array:
     return (rate * odds_ratio / (1 - rate + rate * odds_ratio)).clip(EDGE, 1 - EDGE)
 
 
+def scaled(rate: Array, factor: Array) -> Array:
+    return (rate * factor).clip(EDGE, 1 - EDGE)
+
+
 def weights(trials: Array, rate: Array, dispersion: Array | float) -> Array:
     """The binomial share of the variance. Counts that are multiplied by it vary as binomial ones do."""
     return 1 / (1 + dispersion * trials * rate * (1 - rate))

@@ -1,9 +1,11 @@
 """Take the segment that explains most, allow for its change, and repeat."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, stats
+from scipy.special import logit
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.explaining import binomial
@@ -44,7 +46,7 @@ class Search:
         self.successes, self.trials = cube.after(cube.successes), cube.after(cube.trials)
         self.dispersion = expectation.dispersion[:, -1]
         self.unchanged = rate_of(cube.after(cube.trials * expectation.rate), self.trials)
-        self.shift = np.zeros(len(self.trials))  # of each cell's log odds, by the findings so far
+        self.rate = self.unchanged.copy()  # which allows for the findings so far
         # How much likelier the counts are under each further shift, by cell and on the log scale.
         self.gains = np.zeros((len(self.trials), len(SHIFTS)))
         self._update_gains(self.segments.cells(EVERYWHERE))
@@ -53,11 +55,13 @@ class Search:
         """The causes. Alternatives to the first come after the significant ones, and after the second."""
         causes: list[Finding] = []
         alternatives: list[Finding] = []
-        is_open = self.segments.members @ self.trials > 0
+        trials = self.segments.members @ self.trials
+        is_open = trials > 0
         while len(causes) < top:
             gain, shift = self._best_shifts()
             # A change is never quite even, so a small difference within an earlier cause is part of it.
-            earlier = divide(*(self.segments.members @ (self.trials * each) for each in (abs(self.shift), 1)))
+            moved = self.trials * abs(logit(self.rate) - logit(self.unchanged))
+            earlier = divide(self.segments.members @ moved, trials)
             scores = np.where(is_open & (abs(shift) >= earlier / 2), gain - self.segments.penalty, -np.inf)
             best = int(scores.argmax())
             if causes and (scores[best] == -np.inf or gain[best] <= 0):
@@ -72,13 +76,10 @@ class Search:
         place = max([2, *(rank for rank, cause in enumerate(causes, 1) if cause.significant)])
         return [*causes[:place], *alternatives, *causes[place:]][:top]
 
-    def _rate(self, cells: Array | slice) -> Array:
-        return shifted(self.unchanged[cells], np.exp(self.shift[cells]))
-
     def _update_gains(self, cells: Array) -> None:
         cells = cells[self.trials[cells] > 0]
         y, n, dispersion = (each[cells, None] for each in (self.successes, self.trials, self.dispersion))
-        rate = self._rate(cells)[:, None]
+        rate = self.rate[cells, None]
         # A cell of an earlier cause that did not move with the others is no cause in the other direction.
         fits = (
             binomial.log_likelihood(y, n, each, dispersion) for each in (rate, self.unchanged[cells, None])
@@ -96,36 +97,41 @@ class Search:
         return gain, shift
 
     def _allow_for(self, segment: int) -> None:
+        """Multiply its odds or its rates, whichever fits better. They differ unless successes are rare."""
         cells = self.segments.cells(segment)
-        y, n, rate, dispersion = (
-            self.successes[cells],
-            self.trials[cells],
-            self._rate(cells),
-            self.dispersion[cells],
-        )
+        y, n, dispersion = (each[cells] for each in (self.successes, self.trials, self.dispersion))
+        rate = self.rate[cells]
 
-        def loss(shift: Array) -> float:
-            return -binomial.log_likelihood(y, n, shifted(rate, np.exp(shift)), dispersion)[n > 0].sum()
+        def loss(moved: Array) -> float:
+            return -binomial.log_likelihood(y, n, moved, dispersion)[n > 0].sum()
 
-        self.shift[cells] += optimize.fminbound(loss, -LARGEST_SHIFT, LARGEST_SHIFT, xtol=1e-4)
+        def fitted(move: Callable[[Array, Array], Array]) -> Array:
+            shift = optimize.fminbound(lambda x: loss(move(rate, np.exp(x))), -LARGEST_SHIFT, LARGEST_SHIFT)
+            return move(rate, np.exp(shift))
+
+        self.rate[cells] = min(fitted(shifted), fitted(binomial.scaled), key=loss)
         self._update_gains(cells)
 
     def _is_unusual(self, segment: int, is_first: bool) -> bool:
         """A segment that holds most of the trials differs little from the whole, whose test then serves."""
-        counts = self.successes, self.trials, self._rate(slice(None)), self.dispersion
+        counts = self.successes, self.trials, self.rate, self.dispersion
         after = WeightedCounts.of(*(each[:, None] for each in counts))
         return any(self.reference.is_exceeded(each, after) for each in [segment, *[EVERYWHERE] * is_first])
 
     def _rivals(self, best: int, scores: Array, shift: Array) -> list[int]:
-        """Segments that explain most of the same change, and that Vuong's test cannot tell from the best."""
+        """Segments that share most of the best one's gain, and that are not clearly worse.
+
+        That takes both Vuong's test, which allows for cells that fit neither, and the likelihood ratio.
+        """
 
         def by_cell(segment: int) -> Array:
             return self.segments.members[segment].toarray()[0] * self.gains[:, shift[segment] == SHIFTS][:, 0]
 
+        z = stats.norm.ppf((1 + self.level) / 2)
         own, rivals, seen = by_cell(best), [], self.trials > 0
         for other in np.argsort(-scores, kind="stable")[1:RIVALS_TRIED]:
             lead = (own - by_cell(other))[seen]
-            is_close = lead.sum() <= stats.norm.ppf((1 + self.level) / 2) * lead.std() * np.sqrt(len(lead))
+            is_close = lead.sum() <= max(z * lead.std() * np.sqrt(len(lead)), z**2 / 2)
             if is_close and scores[other] > 0 and own[self.segments.cells(other)].sum() > own.sum() / 2:
                 rivals.append(int(other))
         return rivals[:MAX_ALTERNATIVES]
@@ -133,7 +139,7 @@ class Search:
     def _finding(self, segment: int, significant: bool = False, is_alternative: bool = False) -> Finding:
         cells = self.segments.cells(segment)
         y, n = self.successes[cells].sum(), self.trials[cells].sum()
-        expected = self.trials[cells] @ self._rate(cells)
+        expected = self.trials[cells] @ self.rate[cells]
         period, score = self.reference.largest_past_score(segment)
         return Finding(
             self.segments.levels(segment),
@@ -158,7 +164,7 @@ class Search:
         freedom = PRIOR_PERIODS + np.count_nonzero(n.sum(axis=0))
         shared = max((PRIOR_PERIODS + errors.sum()) / freedom, 1)
 
-        n, rate = self.trials[cells], self._rate(cells)
+        n, rate = self.trials[cells], self.rate[cells]
         observed = self.successes[cells].sum() / n.sum()
         inflation = shared * variance(n, rate, self.dispersion[cells]) / variance(n, rate, 0 * n)
         pull = stats.t.ppf((1 + self.level) / 2, freedom) ** 2 * inflation / n.sum()

@@ -14,7 +14,7 @@ from binshrink_spark.explaining.segments import EVERYWHERE, Segments
 PRIOR_PERIODS = 4  # a segment's own noise is shrunk toward that of its cells, as if by so many periods
 # The shares of the allowed false alarms. The rest is a margin, since real periods are not quite exchangeable.
 SEGMENTS_SHARE, OVERALL_SHARE = 0.5, 0.1
-INCIDENT = 0.001  # a period whose score is less likely than this, given the others, is not an ordinary one
+INCIDENT = 1e-5  # a period whose score is less likely than this, given the others, is not an ordinary one
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def test_the_figures_of_a_segment_are_its_own():
     result = explain(rows, since="2025-03-28")
     first, after = result.estimates.iloc[0], rows[rows.date >= "2025-03-28"]
     assert (first.trials, first.successes) == tuple(after[within(after, IOS_DE)][["n", "y"]].sum())
-    assert first.lower < 0.5 < first.upper < 0.6
+    assert first.lower < 0.5 < first.upper < first.lower + 0.2
     assert first.contribution == pytest.approx(-first.successes / after.n.sum(), rel=0.1)
 
 

@@ -25,18 +25,18 @@ ROWS = panel((IOS_DE, 0.4))
         ({"since": "2025-03-05"}, "too short: the input has 3 days"),
         ({"since": "2025-03-20", "until": "2025-03-10"}, "no trials from --since"),
         ({"since": "yesterday"}, "not a time"),
-        ({"dimensions": "device", "where": "device = 'ios'"}, "No --dimension varies"),
+        ({"dimensions": "app"}, "No --dimension varies"),
         ({"dimensions": [*"abcdefghi"]}, "limit is 8 dimensions"),
         ({"dimensions": []}, "--dimension is required"),
         ({"dimensions": "devise"}, "Did you mean 'device'"),
         ({"dimensions": "y"}, "cannot be a --dimension"),
         ({"successes": "n", "trials": "y"}, "country="),
-        ({"where": "n < 0"}, "no usable row|no row"),
+        ({"successes": "none", "trials": "nothing"}, "no usable row"),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises(bs.InputError, match=message):
-        explain(ROWS, **options)
+        explain(ROWS.assign(app="shop", none=0, nothing=0), **options)
 
 
 def test_a_constant_dimension_is_left_out():
