@@ -100,9 +100,6 @@ class Expression:
         """Whether a text contains a regular expression, which must mean the same to Java and to RE2."""
         return Expression("matches", (self,), (pattern,))
 
-    def start(self, characters: int) -> Expression:
-        return Expression("start", (self,), (characters,))
-
     def crc32(self) -> Expression:
         return call("crc32", self)
 

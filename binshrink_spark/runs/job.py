@@ -62,7 +62,7 @@ def run_job(
         return (spark or session()).sql("SELECT current_user()").collect()[0][0]
 
     with ExitStack() as cleanup:
-        job, run = Job(on_progress.get()), None
+        run = None
         if options.tracks and (worker := current_worker.get()):
             run = cleanup.enter_context(worker.tracked(command, options, params))
         elif store:
@@ -71,22 +71,48 @@ def run_job(
             run.id  # noqa: B018 (a long job first learns whether its run has begun)
         history = places.pop("history", None)
         check_targets(inputs, list(places.values()), options.overwrite, spark, history)
-        if spark:
-            from binshrink_spark.runs import holding
 
-            cache = cleanup.enter_context(holding.cache_for(options, spark, after_caller.get()))
-            job = Job(job.progress, spark, cache, history and history.removeprefix("table:").strip())
+        def on_spark(spark: SparkSession) -> Job:
+            from binshrink_spark.runs.holding import cache_for
 
-        with without_autologging():
-            outcome = compute(job)
+            cache = cleanup.enter_context(cache_for(options, spark, after_caller.get()))
+            return Job(on_progress.get(), spark, cache, history and history.removeprefix("table:").strip())
+
+        job, outcome = _computed(
+            compute, on_spark(spark) if spark else Job(on_progress.get()), options, on_spark
+        )
         check_totals(outcome.totals or {})
         notes = [note for source in outcome.sources for note in source.notes]
         outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
         outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])
-        outcome = holding.settled(outcome, options, spark, job.cache) if spark else _in_time_zone(outcome)
+        if job.spark:
+            from binshrink_spark.runs.holding import settled
+
+            outcome = settled(outcome, options, job.spark, job.cache)
+        else:
+            outcome = _in_time_zone(outcome)
         arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
         facts = {"command": command, **arguments, **options.as_text(only_given=True)}
         return publish(job, outcome, options, run, facts)
+
+
+def _computed(
+    compute: Callable[[Job], Outcome], job: Job, options: JobOptions, on_spark: Callable[[SparkSession], Job]
+) -> tuple[Job, Outcome]:
+    """Under `auto`, a job that outgrows memory begins again on Spark."""
+    from binshrink_spark.engine.choice import has_spark
+    from binshrink_spark.io.reading.sizes import OutgrownMemoryError
+
+    try:
+        with without_autologging():
+            return job, compute(job)
+    except OutgrownMemoryError:
+        if job.spark or options.engine != "auto" or not has_spark():
+            raise
+    from binshrink_spark.engine.session import session
+
+    job.progress("The job goes over to Spark, because what it must hold would not fit into memory.")
+    return _computed(compute, on_spark(session()), options, on_spark)
 
 
 def _in_time_zone(outcome: Outcome) -> Outcome:

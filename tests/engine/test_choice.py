@@ -5,11 +5,13 @@ import gzip
 import pandas as pd
 import pytest
 
+import binshrink_spark as bs
 from binshrink_spark.base.errors import InputError, SetupError
 from binshrink_spark.engine import choice
 from binshrink_spark.engine.choice import choose_engine
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import sessions
+from binshrink_spark.io.places.files import find_files
 from binshrink_spark.io.reading import sizes
 
 FRAME = pd.DataFrame({"ad": [f"ad {row:05}" for row in range(5000)], "clicks": range(10_000, 15_000)})
@@ -33,7 +35,7 @@ def chosen(data, asked="auto", places=(), where=None, command_line=True):
 
 
 @pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet", "*.csv", "absent.csv"])
-def test_small_local_inputs_stay_in_memory_unless_spark_is_asked_for(data):
+def test_local_inputs_stay_in_memory_unless_spark_is_asked_for(data):
     assert chosen(data, places=["out.csv", "out", ""]) == ("memory", None)
     assert chosen(data, "spark") == ("spark", None)
 
@@ -46,11 +48,9 @@ def test_a_path_in_python_promises_a_spark_frame():
 
 @pytest.mark.parametrize(
     ("second", "name"),
-    [("ads.csv", "memory"), ("table:ads", "spark"), (FRAME, "memory"), ("large.csv", "spark")],
+    [("ads.csv", "memory"), ("table:ads", "spark"), (FRAME, "memory")],
 )
-def test_a_second_input_counts_but_promises_no_kind_of_frame(second, name, monkeypatch):
-    monkeypatch.setattr(choice, "AUTO_LIMIT", sizes.InputSize(6000, 2**30))
-    pd.concat([FRAME, FRAME]).to_csv("large.csv")
+def test_a_second_input_counts_but_promises_no_kind_of_frame(second, name):
     assert choose_engine("auto", [FRAME, second], ReadOptions()).name == name
 
 
@@ -83,26 +83,21 @@ def test_a_job_on_a_cluster_leaves_its_paths_to_spark(monkeypatch):
 
 
 @pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet"])
-def test_a_large_input_goes_to_spark_or_is_refused_unread(data, monkeypatch):
-    monkeypatch.setattr(choice, "AUTO_LIMIT", sizes.InputSize(4000, 2**30))
-    assert "about 5,000 rows" in chosen(data).reason
-    assert chosen(data, "memory").name == "memory"
+def test_an_input_that_does_not_fit_is_refused_where_spark_is_no_way_out(data, monkeypatch):
+    monkeypatch.setattr(sizes, "available_memory", lambda: 10**6)
+    with pytest.raises(InputError, match=r"too large.*about 5,000 rows.*--engine spark"):
+        bs.estimate(data, successes="clicks", engine="memory")
     monkeypatch.setattr(choice, "find_spec", lambda name: None)
-    assert chosen(data).name == "memory"
-    monkeypatch.setattr(sizes, "available_memory", lambda: 10**6)
-    with pytest.raises(InputError, match=r"too large.*--engine spark"):
-        chosen(data, "memory")
-
-
-def test_an_input_that_does_not_fit_goes_to_spark(monkeypatch):
-    monkeypatch.setattr(sizes, "available_memory", lambda: 10**6)
-    assert chosen("ads.csv").name == "spark"
+    with pytest.raises(InputError, match="too large"):
+        bs.estimate(FRAME, successes="clicks")
 
 
 def test_a_compressed_file_counts_as_what_it_unpacks_to(tmp_path):
     text = "ad,clicks\n" + "a,1\n" * 10**6
     (tmp_path / "ads.csv.gz").write_bytes(gzip.compress(text.encode()))
-    assert sizes.size_of(["ads.csv.gz"], ReadOptions())[:2] == pytest.approx((10**6, len(text)), rel=0.01)
+    assert sizes.size_of_files(find_files("ads.csv.gz", None), ReadOptions())[:2] == pytest.approx(
+        (10**6, len(text)), rel=0.01
+    )
 
 
 def test_the_time_zone_is_the_one_that_spark_would_have(tmp_path, monkeypatch):

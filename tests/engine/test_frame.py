@@ -51,7 +51,7 @@ FUNCTIONS = [
     (coalesce(x, i, 9), [2.5, 0, 0, 2.0**60]),
     (least(i, 1), [-7, 0, 1, 1]),
     (greatest(x, 1), [2.5, 1, 1, 1]),
-    (concat("<", t.start(2)), ["<b", None, "<añ", "<b"]),
+    (concat("<", t), ["<b", None, "<añb", "<b"]),
     (t.matches(r"^a\u00f1"), [False, None, True, False]),
     (t.crc32(), [text and zlib.crc32(text.encode()) for text in TABLE["t"].to_pylist()]),
     (t.place_among(["c", None, "b"]), [3, 2, 0, 3]),

@@ -15,7 +15,9 @@ from pyarrow import parquet
 
 import binshrink_spark as bs
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.places.files import find_files
 from binshrink_spark.io.reading import file_reading, sizes
+from binshrink_spark.io.reading.decoded import frame_bytes
 
 COUNTS = {"unit": "ad", "successes": "clicks", "trials": "views"}
 
@@ -50,13 +52,19 @@ def test_repeated_text_counts_once_for_each_row(tmp_path, form):
         given = pd.DataFrame({"text": texts.to_pandas()}).astype("category" if form[0] == "c" else object)
     else:
         parquet.write_table(pa.table({"text": texts}), given, 2000, store_schema=form == "typed")
-    assert sizes.size_of([given], ReadOptions()).bytes == pytest.approx(5_000_000, rel=0.02)
+    is_frame = isinstance(given, pd.DataFrame)
+    found = (
+        frame_bytes(given)
+        if is_frame
+        else sizes.size_of_files(find_files(str(given), None), ReadOptions()).bytes
+    )
+    assert found == pytest.approx(5_000_000, rel=0.02)
 
 
 def test_every_member_of_a_gzip_file_counts(saved, in_memory, monkeypatch):
     members = [b"ad,clicks\n", *[b"a,1\n" * 1000] * 50, b"b,1\n"]
     path = saved(b"".join(map(gzip.compress, members)), "in.csv.gz")
-    assert sizes.size_of([path], ReadOptions())[:2] == (50_002, 200_014)
+    assert sizes.size_of_files(find_files(str(path), None), ReadOptions())[:2] == (50_002, 200_014)
     assert len(in_memory(path).frame.collect()) == 50_001
     monkeypatch.setattr(sizes, "available_memory", lambda: 10**7)  # enough for its bytes, but not its rows
     with pytest.raises(bs.InputError, match="about 50,000 rows"):

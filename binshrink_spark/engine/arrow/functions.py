@@ -214,7 +214,6 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "least": _promoting(pc.min_element_wise),
     "greatest": _promoting(pc.max_element_wise),
     "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
-    "start": lambda texts, characters: pc.utf8_slice_codeunits(texts, 0, characters),
 }
 # These are costly enough to be computed once for each distinct value.
 _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {

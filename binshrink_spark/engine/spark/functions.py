@@ -133,7 +133,6 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "greatest": F.greatest,
     "concat": F.concat,
     "matches": lambda text, pattern: text.rlike(pattern),
-    "start": lambda text, characters: F.substring(text, 1, characters),
     "crc32": lambda text: F.crc32(text.cast("binary")),
     "place among": _place_among,
     "map texts": _map_texts,

@@ -16,9 +16,7 @@ from binshrink_spark.base.expressions import (
     coalesce,
     col,
     concat,
-    first_of,
     hash_of,
-    row_count,
     when,
 )
 from binshrink_spark.base.frame import Frame, ValueType
@@ -28,17 +26,15 @@ from binshrink_spark.io.columns.spelling import (
     DATES,
     DECIMALS,
     ERROR,
-    MAYBE_DATE,
     NUMBERS,
     PATTERNS,
     WORDS,
     Notation,
     ShapeCounts,
+    ShapeGroups,
 )
 from binshrink_spark.io.columns.values import Checked, Problem
 from binshrink_spark.io.reading.opened import Input
-from binshrink_spark.io.times.guessing import SAMPLE_SIZE
-from binshrink_spark.io.times.layouts import LONGEST
 
 Kind = Literal["number", "category"]
 # A text column with no number or date among this many rows is a category, and needs no scan.
@@ -272,23 +268,14 @@ class Source(Input):
         return _separated(list(map(self.text, names)), "\t")
 
     def _count_shapes(self, names: Sequence[str]) -> dict[str, ShapeCounts]:
-        places = self.frame.with_columns({"place": expressions.array(*range(len(names)))}).explode("place")
-        place, cell = col("place"), col("cell")
-        cells = places.select(
-            "place", cell=first_of([(place == at, self.column(x)) for at, x in enumerate(names)])
-        )
-        shape = first_of([(cell.matches(pattern), shape) for shape, pattern in PATTERNS.items()], "text")
-        shaped = cells.where(~cell.is_null()).with_columns({"shape": shape})
-        # What may be dates is split by its start, so that each day of an event log has a group of its own.
-        may_be_date = (col("shape") == "text") & (cell.start(LONGEST) == cell) & cell.matches(MAYBE_DATE)
-        groups = shaped.with_columns({"bucket": when(may_be_date, hash_of(cell.start(10)) % SAMPLE_SIZE, -1)})
-        found = groups.aggregate(
-            ["place", "bucket", "shape"], {"rows": row_count(), "least": cell.min()}
-        ).rows()
+        found = self.frame.select(*map(self.header.plain, names)).reduce(_shape_groups)
         return {
-            name: ShapeCounts.of_groups(group[2:] for group in found if group[0] == at)
-            for at, name in enumerate(names)
+            name: ShapeCounts.of_groups(found[at].groups if found else ()) for at, name in enumerate(names)
         }
+
+
+def _shape_groups(texts: pa.Table) -> dict[int, ShapeGroups]:
+    return dict(enumerate(map(ShapeGroups.of, texts.columns)))
 
 
 def _separated(texts: Sequence[Expression], separator: str) -> Expression:

@@ -13,8 +13,10 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.io.columns.rules import Role
 from binshrink_spark.io.options import ReadOptions
@@ -92,18 +94,26 @@ def _may_be_date(text: str) -> bool:
     return len(text) <= LONGEST and bool(re.search(MAYBE_DATE, text, re.ASCII))
 
 
-@dataclass
-class ShapeCounts:
-    """How many of a column's values have each shape, and the least of each. Missing ones are left out."""
+@dataclass(frozen=True)
+class ShapeGroups:
+    """Groups of a column's values, each with its shape in PATTERNS, its rows and its least value.
 
-    rows: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, str] = field(default_factory=dict)
-    dates: list[str] = field(default_factory=list)  # a sorted sample of the values of the shape "date"
+    Text that may be a date is split into a bounded number of groups, each judged by its least value.
+    """
+
+    groups: list[tuple[str, int, str]]
 
     @classmethod
-    def of(cls, values: Texts) -> "ShapeCounts":
+    def of(cls, values: Texts) -> "ShapeGroups":
         tally = as_texts(values).value_counts()
-        texts, rows = tally.field("values"), tally.field("counts").to_numpy()
+        return cls._of(tally.field("values"), tally.field("counts").to_numpy())
+
+    def __add__(self, other: "ShapeGroups") -> "ShapeGroups":
+        both = [*self.groups, *other.groups]
+        return self._of(as_texts([least for *_, least in both]), np.array([rows for _, rows, _ in both], int))
+
+    @classmethod
+    def _of(cls, texts: pa.Array, rows: Array) -> "ShapeGroups":
         templates, codes = templates_of(texts, keep_zeros=True)
         shapes = [matched_shape(template) for template in templates]
         kinds = [(s, s == "text" and _may_be_date(t)) for s, t in zip(shapes, templates, strict=True)]
@@ -117,14 +127,23 @@ class ShapeCounts:
                 groups += zip(repeat(shape), sums.tolist(), examples.to_pylist())
             else:
                 groups.append((shape, int(rows[places].sum()), pc.min(texts.take(places)).as_py()))
-        return cls.of_groups(groups)
+        return cls(groups)
+
+
+@dataclass
+class ShapeCounts:
+    """How many of a column's values have each shape, and the least of each. Missing ones are left out."""
+
+    rows: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, str] = field(default_factory=dict)
+    dates: list[str] = field(default_factory=list)  # a sorted sample of the values of the shape "date"
+
+    @classmethod
+    def of(cls, values: Texts) -> "ShapeCounts":
+        return cls.of_groups(ShapeGroups.of(values).groups)
 
     @classmethod
     def of_groups(cls, groups: Iterable[tuple[str, int, str]]) -> "ShapeCounts":
-        """From groups of values, each with its shape in PATTERNS, its rows and its least value.
-
-        Text that may be a date comes in many small groups, each of which is judged by its least value.
-        """
         groups, shapes = sorted(groups, key=itemgetter(0, 2)), cls()
         tried = [example for shape, _, example in groups if shape == "text" and _may_be_date(example)]
         shapes.dates = list(compress(tried, are_dates(tried))) if tried else []

@@ -21,6 +21,7 @@ SAMPLE_ROWS = 10_000
 def log_results(run: Run, outcome: Outcome, page: Page, options: JobOptions) -> None:
     summary, review = outcome.summary, page.review
     run.store.ping()
+    run.log_engine(str(outcome.summary.engine))
     run.log_inputs([source.identity for source in outcome.sources])
     metrics = {
         "units": outcome.units,

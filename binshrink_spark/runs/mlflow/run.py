@@ -85,9 +85,12 @@ class Run:
             call += 1
             self._prefix = f"call_{call}."
         job = {"command": self._command, "run_name": self.name, "run_date": str(self._options.run_date)}
-        self._log(
-            params=params, tags={**job, "engine": params["engine"], "version": version(), "commit": commit()}
-        )
+        tags = {**job, "engine": params["engine"], "version": version(), "commit": commit()}
+        self._log(params={name: text for name, text in params.items() if name != "engine"}, tags=tags)
+
+    def log_engine(self, engine: str) -> None:
+        """Not at the start, since a job may go over to Spark."""
+        self._log(params={"engine": engine}, tags={"engine": engine})
 
     def last_good(self) -> tuple[str, dict[str, float]] | None:
         """The id and metrics of this job's latest finished run, among those for this date or before."""

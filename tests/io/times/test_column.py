@@ -202,8 +202,9 @@ def test_a_second_column_takes_the_firsts_scale_and_order_and_may_be_blank():
     source = opened({"t": DAYS.strftime("%d/%m/%Y"), "late": late, "n": range(14)})
     times = read_times(source, ["t"], None)
     second = read_times(source, ["late"], None, option="--success-time", like=times)
-    assert second.number[0] - times.number[0] == 11 and np.isnan(second.number[1:]).all()
-    assert not any(problem.condition.any() for problem in second.problems)
+    delays = numbers(source, second.number - times.number)
+    assert delays[0] == 11 and np.isnan(delays[1:]).all()
+    assert rows_by_code(source, Checks(second.problems)) == {0: 14}
     with pytest.raises(InputError, match="one holds dates"):
         read_times(source, ["n"], None, option="--success-time", like=times)
 
@@ -226,15 +227,18 @@ def test_spark_sees_the_order_of_day_and_month_in_the_middle_of_a_long_log(spark
 def test_a_covariate_may_be_spelt_as_the_format_says():
     source = opened({"a": DAYS.strftime("FY%y d%j"), "b": "FY25"}, time_format="FY%y d%j")
     spelt, other = source.covariates(["a", "b"])
-    assert list(spelt.value) == list(since(DAYS, 0, days=1)) and other.kind == "category"
+    assert list(numbers(source, spelt.value)) == list(since(DAYS, 0, days=1)) and other.kind == "category"
 
 
 def test_a_covariate_is_read_alike_whatever_rows_stand_beside_it():
     cells = DAYS.strftime("%y/%m/%d")
     with pytest.raises(InputError, match="--date-order ymd"):
         opened(cells).covariates(["t"])
-    assert list(opened(cells, date_order="ymd").covariates(["t"])[0].value) == list(since(DAYS, 0, days=1))
+    told = opened(cells, date_order="ymd")
+    assert list(numbers(told, told.covariates(["t"])[0].value)) == list(since(DAYS, 0, days=1))
     scored = opened(cells)
     scored.model_zone = "UTC"
-    assert scored.covariates(["t"])[0].value[0] == since(pd.Timestamp("2022-03-25"), 0, days=1)
+    assert numbers(scored, scored.covariates(["t"])[0].value)[0] == since(
+        pd.Timestamp("2022-03-25"), 0, days=1
+    )
     assert "year was taken to be last" in scored.notes[0]

@@ -8,7 +8,6 @@ from pandas.testing import assert_frame_equal
 from sklearn.linear_model import Ridge
 
 import binshrink_spark as bs
-from binshrink_spark.engine import choice
 from binshrink_spark.rates.model import level_tables
 from tests.clicks import COUNTS, FORMAT_1, ads, events, in_long_form
 
@@ -68,8 +67,7 @@ def test_level_sums_pass_from_either_engine_through_a_file_to_the_other(spark, t
     assert_frame_equal(bs.load_model(tmp_path / "model.json").score(new_ads(), engine="spark"), expected)
 
 
-def test_a_pandas_frame_of_any_size_is_scored_in_memory_with_its_index(monkeypatch):
-    monkeypatch.setattr(choice, "AUTO_LIMIT", choice.AUTO_LIMIT._replace(rows=1))
+def test_a_pandas_frame_is_scored_in_memory_with_its_index():
     frame = ads(9).set_axis(list("abcabcabc"))
     assert list(bs.load_model(SAMPLE).score(frame, invalid="skip").index) == list("abcabcabc")
 
