@@ -81,8 +81,10 @@ def test_parquet_comes_in_order_in_batches_that_share_their_columns(saved, tmp_p
     saved(pd.DataFrame({"n": [1, 2, 3]}).to_parquet(), "in/day=2024-01-31/a.parquet")
     saved(pd.DataFrame({"ad": ["a"], "n": [4.5]}).to_parquet(), "in/day=2024-02-01/a.parquet")
     batches = list(parquet.ParquetFiles(find_files(str(tmp_path / "in"), None)).batches())
+    assert [batch[POSITION][0].as_py() for batch in batches] == [0, 2, 3]
+    batches = [batch.drop_columns(POSITION) for batch in batches]
     assert {tuple(map(str, batch.schema.types)) for batch in batches} == {("double", "string", "date32[day]")}
-    assert [batch["n"].to_pylist() for batch in batches] == [[], [1, 2], [3], [4.5]]
+    assert [batch["n"].to_pylist() for batch in batches] == [[1, 2], [3], [4.5]]
     assert batches[-1].to_pylist() == [{"n": 4.5, "ad": "a", "day": date(2024, 2, 1)}]
 
 
