@@ -50,13 +50,20 @@ def _hash_column(column: Column, seeds: Array) -> Array:
     if pa.types.is_temporal(cells.type):
         cells = cells.view(pa.int32() if cells.type == pa.date32() else pa.int64())
     values = cells.fill_null(pa.scalar(0).cast(cells.type)).to_numpy(zero_copy_only=False)
-    return np.where(cells.is_null().to_numpy(zero_copy_only=False), seeds, _hash_numbers(values, seeds))
+    hashes = _hash_numbers(values, seeds)
+    return (
+        np.where(cells.is_null().to_numpy(zero_copy_only=False), seeds, hashes)
+        if cells.null_count
+        else hashes
+    )
 
 
 def _hash_texts(texts: pa.Array, codes: Array, seeds: Array) -> Array:
     """The hashes of `texts[codes]`. Each distinct pair of a seed and a text is hashed once."""
     seed_codes, distinct_seeds = pd.factorize(seeds)
-    rows, pairs = pd.factorize(seed_codes * len(texts) + codes)
+    rows, pairs = codes, np.arange(len(texts))
+    if len(seeds) != 1 or len(texts) > len(codes) + 1:
+        rows, pairs = pd.factorize(seed_codes * len(texts) + codes)
     cells = texts.cast(pa.large_binary()).to_numpy(zero_copy_only=False)[pairs % len(texts)]
     hashes = (
         seed if cell is None else xxh64_intdigest(cell, seed)

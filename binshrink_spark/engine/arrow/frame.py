@@ -63,9 +63,11 @@ class ArrowFrame(Frame):
         return self if holds.true_count == len(holds) else ArrowFrame(self.table.filter(holds))
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
-        return self.aggregate_by({name: col(name) for name in by}, figures)
+        found = self.aggregate_by({name: col(name) for name in by}, figures)
+        return found.select(**{name: col(name) for name in found.columns})
 
     def aggregate_by(self, key: Mapping[str, Expression], figures: Mapping[str, Expression]) -> ArrowFrame:
+        """Texts in the key keep any dictionary that they have, for the sake of a further sum."""
         values = Evaluation(self.table)
         cells = {name: values.cells(part) for name, part in key.items()}
         groups = Groups.of([part for part in cells.values() if isinstance(part, pa.Array)], len(self.table))

@@ -55,25 +55,17 @@ class Evaluation:
             return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
         if function in _ON_SCALARS_TOO:
             return _ON_SCALARS_TOO[function](*map(self._decoded, arguments), *settings)
-        if function == "text" and not _can_be_encoded(cells := self.cells(arguments[0])):
-            return (
-                cells
-                if isinstance(cells, pa.DictionaryArray)
-                else _BY_DISTINCT[function](self(*arguments), *settings)
-            )
+        if function in _ON_ANY_FORM:
+            return _ON_ANY_FORM[function](*map(self.cells, arguments), *settings)
         if function in _BY_DISTINCT:
-            codes, distinct = encoded(_repeated(self.cells(arguments[0]), len(self.table)))
-            found = _BY_DISTINCT[function](distinct, *settings)
-            found = found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)
-            if found.type != pa.string():
-                return found.take(codes)
-            places, texts = encoded(found)  # two values may be spelt alike, as NaN and null are
-            return pa.DictionaryArray.from_arrays(places.astype(np.int32)[codes], texts, safe=False)
+            return _by_distinct(
+                self.cells(*arguments), lambda cells: _BY_DISTINCT[function](cells, *settings)
+            )
         return _ON_ARRAYS[function](*map(self, arguments), *settings)
 
 
 def taken(cells: Cells, rows: Array) -> pa.Array:
-    return _repeated(cells, len(rows)) if isinstance(cells, pa.Scalar) else decoded(cells.take(rows))
+    return _repeated(cells, len(rows)) if isinstance(cells, pa.Scalar) else cells.take(rows)
 
 
 def decoded(cells: Cells) -> Cells:
@@ -86,10 +78,34 @@ def _repeated(cells: Cells, rows: int) -> pa.Array:
     return pa.repeat(cells, rows) if cells.is_valid else pa.nulls(rows, cells.type)
 
 
-def _can_be_encoded(cells: Cells) -> bool:
-    """Text needs no spelling, and Arrow has no dictionary of lists or records."""
-    kind = cells.type
-    return not (kind in (pa.string(), pa.null()) or pa.types.is_dictionary(kind) or pa.types.is_nested(kind))
+def _by_distinct(cells: Cells, function: Callable[[pa.Array], pa.Array | Array]) -> Cells:
+    codes, distinct = encoded(_repeated(cells, 1))
+    found = function(distinct)
+    found = found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)
+    if isinstance(cells, pa.Scalar):
+        return found[0]
+    if found.type != pa.string():
+        return found.take(codes)
+    texts = found.dictionary_encode()  # two values may be spelt alike, as NaN and null are
+    return pa.DictionaryArray.from_arrays(texts.indices.take(codes), texts.dictionary, safe=False)
+
+
+def _text(cells: Cells, zone: str) -> Cells:
+    if cells.type == pa.string() or pa.types.is_dictionary(cells.type):
+        return cells
+    spelt = partial(arrow_values.as_text, zone=zone)
+    has_no_dictionary = cells.type == pa.null() or pa.types.is_nested(cells.type)
+    return spelt(cells) if has_no_dictionary and isinstance(cells, pa.Array) else _by_distinct(cells, spelt)
+
+
+def _is_null(cells: Cells) -> Cells:
+    """Most columns have no null, and most checks of their rows then come to nothing."""
+    return pa.scalar(False) if isinstance(cells, pa.Array) and not cells.null_count else pc.is_null(cells)
+
+
+def _hash(*values: Cells) -> Cells:
+    hashes = pa.array(xxhash64(*(_repeated(value, 1) for value in values)))
+    return hashes if any(isinstance(value, pa.Array) for value in values) else hashes[0]
 
 
 def _constant(value: Constant) -> pa.Scalar:
@@ -126,8 +142,11 @@ def _case(*parts: Cells) -> Cells:
     *values, chosen = in_one_type([*parts[1::2], parts[-1]])
     for condition, value in zip(parts[-3::-2], values[::-1], strict=True):
         # Most conditions are checks of rows, which no row meets.
-        if isinstance(condition, pa.Scalar) or condition.true_count:
-            chosen = pc.if_else(pc.coalesce(condition, False), value, chosen)
+        holds = _repeated(condition, 1)
+        if holds.true_count:
+            chosen = (
+                value if holds.true_count == len(holds) else pc.if_else(holds.fill_null(False), value, chosen)
+            )
     return chosen
 
 
@@ -208,16 +227,15 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "log": _on_doubles(pc.ln),
     "log1p": _on_doubles(pc.log1p),
     "cast": _cast,
-    "is null": pc.is_null,
     "case": _case,
     "coalesce": _promoting(pc.coalesce),
     "least": _promoting(pc.min_element_wise),
     "greatest": _promoting(pc.max_element_wise),
     "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
 }
+_ON_ANY_FORM: dict[str, Callable[..., Cells]] = {"text": _text, "is null": _is_null, "hash": _hash}
 # These are costly enough to be computed once for each distinct value.
 _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
-    "text": arrow_values.as_text,
     "parse": _parse,
     "matches": lambda texts, pattern: pc.match_substring_regex(texts, arrow_pattern(pattern)),
     "crc32": _crc32,
@@ -238,5 +256,4 @@ _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "last": lambda lists: _element(lists, pc.subtract(lists.value_lengths(), 1)),
     "struct": lambda *parts: pa.StructArray.from_arrays(parts[:-1], parts[-1]),
     "field": _field,
-    "hash": lambda *values: pa.array(xxhash64(*values)),
 }

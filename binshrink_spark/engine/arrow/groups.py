@@ -49,13 +49,12 @@ class Groups:
     def size(self) -> int:
         return len(self.first_rows)
 
-    def least(self, values: pa.Array) -> pa.Array:
-        # As for rows' positions, which rise.
-        if values.type == pa.int64() and len(values) and not values.null_count:
-            numbers = values.to_numpy()
-            if (numbers[1:] >= numbers[:-1]).all():
-                return values.take(self.first_rows)
-        return self.by_arrow(values, "min")
+    def extreme(self, values: pa.Array, function: str) -> pa.Array:
+        if values.null_count or not len(values) or values.type not in (pa.int64(), pa.float64()):
+            return self.by_arrow(values, function)
+        found = values.to_numpy()[self.first_rows]
+        {"min": np.minimum, "max": np.maximum}[function].at(found, self.of_row, values.to_numpy())
+        return pa.array(found)
 
     def counts(self, values: pa.Array) -> pa.Array:
         return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
@@ -103,7 +102,7 @@ class Groups:
 
     def greatest(self, values: pa.Array) -> pa.Array:
         if not pa.types.is_struct(values.type):
-            return self.by_arrow(values, "max")
+            return self.extreme(values, "max")
         order, ends = self._sorted(values)
         return values.take(pa.array(np.append(0, order)[ends[1:]], mask=np.diff(ends) == 0))
 
@@ -138,7 +137,7 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "max": Groups.greatest,
     "sorted list": Groups.sorted_lists,
     "rough key count": lambda groups, *key: pa.array(groups.rows),
-    "min": Groups.least,
+    "min": partial(Groups.extreme, function="min"),
     "mean": partial(Groups.by_arrow, function="mean"),
 }
 

@@ -101,7 +101,7 @@ class StreamedFrame(ArrowFrame):
         finished = {name: in_steps(figure) for name, figure in figures.items()}
         if of_parts.keys() - merging:
             return rows.keep().aggregate(by, figures)
-        return rows._merged(by, of_parts, merging).select(*by, **finished)
+        return rows._merged(by, of_parts, merging).select(**{name: col(name) for name in by}, **finished)
 
     def first(self, limit: int, order: Sequence[Expression] = ()) -> ArrowFrame:
         found = ArrowFrame(self.schema.empty_table())
@@ -130,27 +130,24 @@ class StreamedFrame(ArrowFrame):
     def _merged(
         self, by: Sequence[str], of_parts: Mapping[str, Expression], merging: Mapping[str, Expression]
     ) -> ArrowFrame:
-        over_stored = self._over_stored()
-        key, figures = (
-            {name: over_stored(x) for name, x in own.items()}
-            for own in (dict(zip(by, map(col, by), strict=True)), of_parts)
-        )
+        over_stored, own_key = self._over_stored(), {name: col(name) for name in by}
+        key, figures = ({name: over_stored(x) for name, x in own.items()} for own in (own_key, of_parts))
 
         def summed(stored: ArrowFrame) -> pa.Table:
             return stored.aggregate_by(key, figures).table
 
         def merged(tables: list[pa.Table]) -> ArrowFrame:
-            whole = ArrowFrame(pa.concat_tables(tables)).aggregate(by, merging)
+            whole = ArrowFrame(pa.concat_tables(tables)).aggregate_by(own_key, merging)
             budget.check([whole.table])
             return whole
 
-        budget, sums = MemoryBudget(), [summed(ArrowFrame(self._stored.empty_table()))]
+        budget, sums = MemoryBudget(), []
         for part in self._of_stored_parts(summed):
             sums.append(part)
             # Merging costs as much as the sums so far, so it waits until there are several times as many.
             if sum(map(len, sums)) > 3 * len(sums[0]) + ROWS_AT_ONCE // 2:
                 sums = [merged(sums).table]
-        return merged(sums)
+        return merged(sums or [summed(ArrowFrame(self._stored.empty_table()))])
 
     def _of_parts(self, function: Callable[[ArrowFrame], Computed], rows: int = 0) -> Iterator[Computed]:
         return self._of_stored_parts(lambda part: function(part.select(**self._values)), rows)
