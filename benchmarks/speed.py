@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -16,6 +17,7 @@ from pyspark.sql import SparkSession
 import binshrink_spark as bs
 from benchmarks import warehouse
 from benchmarks.harness import peak_memory, seconds, timed_actions
+from benchmarks.startup import Cost, measure
 from binshrink_spark.engine.session import session
 
 COUNTS = {"successes": "clicks", "trials": "impressions", "unit": "ad_id"}
@@ -60,9 +62,13 @@ class Bench:
                 times.append(seconds(partial(command, source, output=self.target, overwrite=True, **options)))
                 floors.append(floor(source))
         self.last_floor = {source: floors[-1]}
-        taken, least = median(times), median(floors)
-        cells = f"{taken:.1f} | {least:.1f} | {taken / least:.1f} | {memory.driver:.0f} | {memory.worker:.0f}"
-        print(f"| {name} | {cells} |", flush=True)
+        self.show(name, median(times), median(floors), memory.driver, memory.worker)
+
+    def show(self, name: str, taken: float, least: float, driver: float, worker: float = 0) -> None:
+        print(
+            f"| {name} | {taken:.1f} | {least:.1f} | {taken / least:.2f} | {driver:.0f} | {worker:.0f} |",
+            flush=True,
+        )
 
     def warm_up(self) -> None:
         small = self.units(self.size // 10)
@@ -100,6 +106,32 @@ class Bench:
 
         self.on_events("Spark's own sum by ad and covariates", summed)
 
+    def one_machine(self) -> None:
+        """The whole command from cold, on the nightly job's events, and then on ten links to each file."""
+        source, target = self.events(4 * self.size), ["--output", self.target, "--overwrite", "--no-tracking"]
+        flags = [
+            "--successes",
+            "click",
+            "--unit",
+            "ad_id",
+            "--covariate",
+            "campaign",
+            "--covariate",
+            "placement",
+        ]
+        self.floor(self.events(self.size // 5), warehouse.sum_and_write)
+        floors, costs = [self.floor(source, warehouse.sum_and_write)], []
+        for _ in range(self.repeats):
+            costs.append(measure(["estimate", source, *flags, *target], str(self.folder)))
+            floors.append(self.floor(source, warehouse.sum_and_write))
+        once = Cost(*map(median, zip(*costs, strict=True)))
+        self.show("the whole command, in memory", once.seconds, median(floors), once.megabytes)
+        with TemporaryDirectory(dir=self.folder) as tenfold:
+            for copy, file in product(range(10), Path(source).iterdir()):
+                os.link(file, Path(tenfold, f"{copy}-{file.name}"))
+            cost = measure(["estimate", tenfold, *flags, *target], str(self.folder))
+        self.show("ten times the events, over the above", cost.seconds, once.seconds, cost.megabytes)
+
     def rivals(self) -> None:
         """Here and in `contexts` the floor is the job that it is to be compared with."""
         source = self.ranked_events()
@@ -125,8 +157,8 @@ class Bench:
             self.on_events("nightly, caching refused", **NIGHTLY)
 
     def encoder(self) -> None:
-        self.on_events("events, no covariates", successes="click", unit="ad_id")
-        self.on_events("TargetEncoder", warehouse.target_encode)
+        self.on_events("Spark ML's TargetEncoder", warehouse.target_encode)
+        self.on_events("scikit-learn's TargetEncoder", warehouse.target_encode_in_memory)
 
     def visitors(self) -> None:
         for name, has_giant in (("even", 0), ("giant", 1)):
@@ -173,7 +205,7 @@ def start_untuned_session() -> None:
 
 CASES = (
     *("linear", "defaults", "transport", "dataframe", "nightly", "rivals", "contexts", "uncached", "encoder"),
-    *("skew", "levels", "validate", "scaling", "visitors", "segments", "boosted"),
+    *("one_machine", "skew", "levels", "validate", "scaling", "visitors", "segments", "boosted"),
 )
 
 

@@ -119,3 +119,13 @@ def target_encode(source: str, output: str, overwrite: bool) -> None:
     encoder = TargetEncoder(inputCol="index", outputCol="rate", labelCol="click", smoothing=20.0)
     rates = encoder.fit(indexed).transform(indexed.select("ad_id", "index").distinct())
     rates.write.parquet(output, mode="overwrite" if overwrite else "error")
+
+
+def target_encode_in_memory(source: str, output: str, overwrite: bool) -> None:
+    """scikit-learn's answer to the same. It is spared the cross-fitting that it would do for training."""
+    from sklearn.preprocessing import TargetEncoder
+
+    log = pq.read_table(source, columns=["ad_id", "click"]).to_pandas()
+    ads = log[["ad_id"]].drop_duplicates()
+    rates = TargetEncoder(target_type="binary").fit(log[["ad_id"]], log["click"]).transform(ads)
+    ads.assign(rate=rates[:, 0]).to_parquet(Path(output, "rates.parquet"))

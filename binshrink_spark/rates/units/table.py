@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
@@ -46,6 +46,10 @@ class CaseTable:
     predictor: Predictor | None = None  # gives the prediction, which `frame` then lacks
 
     def sample(self) -> tuple[Batch, Array]:
+        return self._sample
+
+    @cached_property
+    def _sample(self) -> tuple[Batch, Array]:
         varying, sampling = columns.covariate.first(self.covariates), self.census.sampling
         order = hash_of(*map(col, [columns.UNIT_HASH, *varying])) if self.split else col(columns.UNIT_HASH)
         cases = self.frame.with_columns({ORDER: order})
