@@ -5,6 +5,7 @@ import pytest
 from benchmarks.forecast_delays import as_it_stood, with_arrivals
 from benchmarks.forecast_disturbances import redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
+from binshrink_spark.corrections.delays import DatedSuccesses, DelayCurve, DelaySums, LateSuccesses
 from binshrink_spark.forecasting.model.forecaster import Forecasts
 from binshrink_spark.forecasting.review import alerts
 from binshrink_spark.forecasting.review.backtest import Backtest
@@ -88,3 +89,15 @@ def test_late_successes_look_like_a_sag_only_without_their_times():
 def test_an_outage_is_an_incident_among_late_successes_too():
     rows = with_arrivals(redrawn(CELLS, CELLS.period >= 28, odds=0.03), 0)
     assert np.flatnonzero(sample_of(as_it_stood(rows, 30)).common.incidents).tolist() == [28, 29]
+
+
+def test_plain_arrays_give_the_rate_in_the_end():
+    """Of one unit's 200 successes in each period, 100 come at once, 60 a period later and 40 after two."""
+    periods, trials = np.arange(100, 110), np.full(10, 1000)
+    cells = np.append(np.arange(9), np.arange(8))
+    delays, counts = np.repeat([[1, 2], [60, 40]], [9, 8], axis=1)
+    late = LateSuccesses(cells, periods[cells] + delays, counts)
+    dated = DatedSuccesses(np.zeros(10, int), np.arange(10), np.array([200] * 8 + [160, 100]), late)
+    curve = DelayCurve.fit(DelaySums.of(dated, periods), periods, trials)
+    successes, counted, _ = curve.as_known(dated, trials, np.array([len(periods)]))
+    np.testing.assert_allclose(successes / counted, 0.2, rtol=0.01)

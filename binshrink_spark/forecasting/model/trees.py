@@ -1,7 +1,7 @@
 """Boosted trees for what the chain leaves over, kept only as far as held-out units bear them out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logit
@@ -10,6 +10,9 @@ from threadpoolctl import threadpool_limits
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.model.chain import Responses, Trace
 from binshrink_spark.forecasting.model.features import CaseFeatures
+
+if TYPE_CHECKING:
+    from sklearn.ensemble import HistGradientBoostingRegressor
 
 MIN_CASES = 2000
 FIRST_TREES, MAX_TREES = 8, 60
@@ -57,7 +60,7 @@ def _binned(inputs: list[Array], edges: tuple[Array, ...]) -> Array:
 @dataclass(frozen=True, eq=False)
 class ResidualTrees:
     edges: tuple[Array, ...] = ()
-    models: tuple[Any, ...] = ()
+    models: tuple["HistGradientBoostingRegressor", ...] = ()
     scale: float = 0.0
 
     def shift(self, features: CaseFeatures, trace: Trace) -> Array:
