@@ -64,7 +64,10 @@ def in_parts(monkeypatch):
         (bs.estimate, EVENTS | {"adjust_for": "slot", "time": "spelt"}),
         (bs.estimate, EVENTS | {"arm": "arm", "first": "x", "second": "y", "prediction": "guess"}),
         (bs.forecast, EVENTS | {"time": "time", "covariates": "site"}),
+        (bs.forecast, EVENTS | {"time": "time", "success_time": "time"}),
+        (bs.validate, EVENTS | {"covariates": "site"}),
         (bs.population_mean, EVENTS | {"unit": ["ad", "time"]}),
+        (bs.population_mean, EVENTS | {"strata": pd.DataFrame({"ad": range(200)})}),
     ],
 )
 def test_only_sums_are_held(folder, in_parts, monkeypatch, command, options):

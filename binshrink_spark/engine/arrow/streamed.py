@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from binshrink_spark.base.expressions import Expression, Operand, col, lit, replacing
-from binshrink_spark.base.frame import BATCH_ROWS, Computed
+from binshrink_spark.base.frame import BATCH_ROWS, Computed, Frame, JoinType
 from binshrink_spark.base.sums import Sums, merge, unchanged
 from binshrink_spark.engine.arrow.budget import MemoryBudget
 from binshrink_spark.engine.arrow.frame import ArrowFrame
@@ -73,11 +73,23 @@ class StreamedFrame(ArrowFrame):
         return StreamedFrame(self._scan, self._stored, self._values, both)
 
     def explode(self, name: str) -> StreamedFrame:
-        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            for part in self.select(*{*names, name})._of_parts(lambda part: part.explode(name), BATCH_ROWS):
-                yield from part.to_batches()
+        return self._then(lambda part: part.explode(name), [name])
 
-        return StreamedFrame(scan, ArrowFrame(self.schema.empty_table()).explode(name).schema)
+    def join(
+        self, other: Frame, on: Sequence[str], how: JoinType = "inner", small: bool = False
+    ) -> StreamedFrame:
+        held = other.keep()
+        return self._then(lambda part: part.join(held, on, how), on)
+
+    def union(self, other: Frame) -> StreamedFrame:
+        held = other.keep()
+        own = self._then(lambda part: part.union(held.first(0)), [])
+
+        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+            yield from (batch.select(names) for batch in own._scan(names))
+            yield from ArrowFrame(own.schema.empty_table()).union(held).select(*names).to_batches()
+
+        return StreamedFrame(scan, own.schema)
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
         rows = self.select(*{*by}.union(*(figure.columns for figure in figures.values())))
@@ -126,6 +138,16 @@ class StreamedFrame(ArrowFrame):
 
     def keep(self) -> ArrowFrame:
         return ArrowFrame(self.table)
+
+    def _then(self, step: Callable[[ArrowFrame], ArrowFrame], needed: Sequence[str]) -> StreamedFrame:
+        """The rows that a step makes of each part, in which it reads only the `needed` columns."""
+        schema = step(ArrowFrame(self.schema.empty_table())).schema
+
+        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+            for part in self.select(*(x for x in self.columns if x in (*names, *needed)))._of_parts(step):
+                yield from part.table.cast(pa.schema(map(schema.field, part.columns))).to_batches()
+
+        return StreamedFrame(scan, schema)
 
     def _merged(
         self, by: Sequence[str], of_parts: Mapping[str, Expression], merging: Mapping[str, Expression]
