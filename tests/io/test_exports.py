@@ -1,11 +1,10 @@
-"""Long CSV files, whose middle Arrow reads, and inputs of several files that overlap."""
+"""Long CSV files, and inputs of several files that overlap."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.exports import exports, regular_rows
 from binshrink_spark.io.reading import file_reading
 from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.rates.options import EstimateOptions
@@ -28,49 +27,40 @@ def with_sums_named(label):
     return pd.concat([ADS, sums]).sample(frac=1, random_state=0).to_csv(index=False)
 
 
-# A file, and whether Arrow reads its middle.
+ROWS = list(map(tuple, ADS.astype(str).to_numpy()))
+# A file, and the row that it has amid those of the clean table.
 LONG_FILES = {
-    "plain": (HEADER + BODY, True),
-    "windows": (("\ufeff" + HEADER + BODY).replace("\n", "\r\n").replace(",", ";").rstrip(), True),
-    "title, total and footnote": (f"Report\n\n{HEADER}{BODY}Total,,{TOTALS}\nSource: us\n", True),
-    "total first": (f"{HEADER}Yhteensä,,{TOTALS}{BODY}", True),
-    "wider total first": (f"{HEADER}Total,,9999999,99999\n{BODY}", True),
-    "quotes": (amid('"x, ""y""\nz","","1,200",3\n'), True),
-    "padding": (amid(" x\u00a0, --,\t12 ,\n"), True),
-    "all rows": (with_sums_named("All"), True),
-    "all rows in another language": (with_sums_named("Kaikki"), False),
-    "quoted padding": (amid('" x",old,12,1\n'), False),
-    "inch mark": (amid('5" screen,old,12,1\n'), False),
-    "guarded formula": (amid("'=x,old,12,1\n"), False),
-    "empty row": (amid(",,,\n"), False),
-    "empty line": (amid("\n"), False),
-    "repeated header": (amid(HEADER), False),
-    "empty last column": ((HEADER + BODY).replace("\n", ",\n"), False),
-    "short row": (amid("x,old,1\n"), False),
-    "open quote": (amid('"x,old,12,1\n'), False),
-    "short row near the end": (HEADER + BODY + "x,old,1\n" + LINES[0], False),
+    "plain": (HEADER + BODY, None),
+    "windows": (("\ufeff" + HEADER + BODY).replace("\n", "\r\n").replace(",", ";").rstrip(), None),
+    "title, total and footnote": (f"Report\n\n{HEADER}{BODY}Total,,{TOTALS}\nSource: us\n", None),
+    "total first": (f"{HEADER}Yhteensä,,{TOTALS}{BODY}", None),
+    "wider total first": (f"{HEADER}Total,,9999999,99999\n{BODY}", None),
+    "quotes": (amid('"x, ""y""\nz","","1,200",3\n'), ('x, "y"\nz', None, "1,200", "3")),
+    "padding": (amid(" x\u00a0, --,\t12 ,\n"), ("x", "--", "12", None)),
+    "quoted padding": (amid('" x", "a , b" ,12,1\n'), (" x", "a , b", "12", "1")),
+    "inch mark": (amid('5" screen,old,12,1\n'), ('5" screen', "old", "12", "1")),
+    "guarded formula": (amid("'=x,old,12,1\n"), ("=x", "old", "12", "1")),
+    "empty row": (amid(",,,\n"), None),
+    "empty line": (amid("\n"), None),
+    "repeated header": (amid(HEADER), None),
+    "empty last column": ((HEADER + BODY).replace("\n", ",\n"), None),
 }
 
 
-@pytest.mark.parametrize(("text", "is_fast"), LONG_FILES.values(), ids=LONG_FILES)
-def test_arrow_changes_no_row_note_or_error(text, is_fast, saved, texts, monkeypatch):
-    path, middles, joined = saved(text), [], exports._joined
+@pytest.mark.parametrize(("text", "row"), LONG_FILES.values(), ids=LONG_FILES)
+def test_a_long_file_gives_its_rows(text, row, saved, texts):
+    assert texts(read(saved(text), OPTIONS)) == ([*ROWS[:900], row, *ROWS[900:]] if row else ROWS)
 
-    def outcome():
-        try:
-            source = read(path, OPTIONS)
-        except InputError as error:
-            middles.append(0)
-            return str(error)
-        return source.names, texts(source), source.notes
 
-    monkeypatch.setattr(
-        exports, "_joined", lambda sheet, n: middles.append(len(sheet.middle)) or joined(sheet, n)
-    )
-    with_arrow = outcome()
-    assert bool(middles[-1]) == is_fast
-    monkeypatch.setattr(regular_rows, "MIN_LINES", np.inf)
-    assert with_arrow == outcome()
+def test_sums_are_found_throughout_a_long_file(saved, texts):
+    assert sorted(texts(read(saved(with_sums_named("All")), OPTIONS))) == sorted(ROWS)
+    assert "'Kaikki'" in read(saved(with_sums_named("Kaikki")), OPTIONS).notes[0]
+
+
+@pytest.mark.parametrize("line", ["x,old,1\n", '"x,old,12,1\n'])
+def test_a_fault_deep_in_a_long_file_is_named_by_its_line(line, saved):
+    with pytest.raises(InputError, match="Line 902 "):
+        read(saved(amid(line)), OPTIONS)
 
 
 def test_long_and_short_files_line_up_by_name(saved, texts, tmp_path):

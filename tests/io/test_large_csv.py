@@ -42,9 +42,9 @@ def test_executors_read_what_sparks_defaults_get_wrong(opened, texts, saved, con
         (START + "x,1,200,5\n", "x,1,200,5"),
         (START + "x,1\n", "other than 3 cells"),
         (START + 'x,1,"5\ny,2,6\n', "never closes"),
-        ((START + "é,1,2\n").encode() + b"\xe9,1,2\n", "not utf-8"),
+        (START.encode() + b"\x81,1,2\n", "not utf-8"),
     ],
-    ids=["long row", "short row", "open quote", "mixed encodings"],
+    ids=["long row", "short row", "open quote", "unknown encoding"],
 )
 def test_faults_deep_in_a_file_are_refused(opened, saved, content, message):
     with pytest.raises(InputError, match=message):

@@ -11,9 +11,11 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.io.columns.rounded_keys import rounding_warnings
-from binshrink_spark.io.exports.decoding import decode, unpacked
-from binshrink_spark.io.exports.grid import find_table, guess_delimiter, split_rows
+from binshrink_spark.io.exports.decoding import unpacked
+from binshrink_spark.io.exports.exports import read_exports
+from binshrink_spark.io.exports.rows import split_rows
 from binshrink_spark.io.exports.workbook import sheet_rows
+from binshrink_spark.io.places.files import File
 from binshrink_spark.io.writing.cells import csv_line
 from binshrink_spark.rates.options import ScoreOptions
 
@@ -27,9 +29,8 @@ def table(content, notes=None, **given):
         [] if notes is None else notes,
     )
     data = unpacked(io.BytesIO(content.encode() if isinstance(content, str) else content), "f", 10**6)
-    text = decode(data, "f", options.encoding, notes)
-    rows = list(split_rows(text, options.delimiter or guess_delimiter(text, options.summed_columns), "f"))
-    return find_table(rows, "f", options, notes)
+    names, tables, _ = read_exports({File("f", 1, ""): data}, "csv", options, notes)
+    return names, [list(row.values()) for row in tables["f"].to_pylist()]
 
 
 FORMS = {
@@ -80,8 +81,9 @@ def test_what_is_guessed_or_left_out_is_noted(form, word):
         (CLEAN + "x,1", "Line 5 of f has 2 cells"),
         ("ad,clicks\nx,1,5\ny,2,6\n", "Line 2 of f has 3 cells"),
         (CLEAN + 'x,1,"5\ny,2,6\n', "Line 5 of f has a quote"),
-        (CLEAN.encode() + b"K\xf6ln,1,2\n", "Line 5 of f is not utf-8"),
-        ("город,a\nМосква,1\n".encode("cp1251"), "--encoding"),
+        (CLEAN + 'x,1,"5"0\ny,2,6\n', "Line 5 of f has a quote"),
+        (CLEAN + '"x\ny",1,5\nz,2\nw,3,4\n', "Line 7 of f has 2 cells"),
+        (CLEAN.encode() + b"\x81,1,2\n", "is not utf-8.*--encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         ("\n\n", "is empty"),
     ],
@@ -89,6 +91,18 @@ def test_what_is_guessed_or_left_out_is_noted(form, word):
 def test_what_cannot_be_read_rightly_is_refused(content, message):
     with pytest.raises(InputError, match=message):
         table(content)
+
+
+@pytest.mark.parametrize("key", ["Köln", "l’été", "Łódź", "東京", "مرحبا", "[x]+{y}", "😀"])
+@pytest.mark.parametrize("rows", [1, 20, 400])
+def test_utf_8_is_not_taken_for_a_code_page(key, rows):
+    notes = []
+    text = "ad,clicks,views\n" + "".join(f"{key},{n},{999 + n * n}\n" for n in range(rows))
+    assert table(text, notes, keep_total=True)[1][0][0] == key and not notes
+
+
+def test_a_delimiter_may_be_any_character():
+    assert table('a§b\n"x§y"§1\n', delimiter="§", encoding="utf-8") == (["a", "b"], [["x§y", "1"]])
 
 
 def test_a_long_title_is_passed_over_when_the_columns_are_misspelt():
@@ -126,7 +140,7 @@ def test_a_workbooks_error_cells_are_no_blanks():
         sheet.append(row)
     book.save(saved)
     rows = sheet_rows(saved.getvalue(), "f", ScoreOptions.parse({"blank": "zero"}), [])
-    assert [cells[1] for _, cells in rows] == ["clicks", "", "#REF!", "#CALC!"]
+    assert rows.column(1).to_pylist() == ["clicks", "", "#REF!", "#CALC!"]
 
 
 def test_a_total_may_have_grouped_digits_and_an_average():
@@ -153,7 +167,7 @@ def test_written_cells_read_back_and_none_starts_a_formula():
         ["".join(rng.choices("=+-@'\" ,;\t\r\n1aé", k=rng.randint(1, 5))) for _ in "abc"] for _ in range(2000)
     ]
     text = "".join(csv_line(row) + "\n" for row in rows)
-    assert [cells for _, cells in split_rows(text, ",", "f")] == rows
+    assert split_rows(text, ",").first(2001) == rows
     for row in csv.reader(io.StringIO(text, newline="")):
         assert all(cell[0] not in "=+-@\t\r" or cell[1:].isdigit() for cell in row)
 
@@ -193,5 +207,5 @@ def test_dates_that_a_spreadsheet_has_swapped_are_swapped_back(cells, first):
     for cell in ["day", *cells]:
         book.active.append([cell, 1])
     book.save(data)
-    assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)[1][1][0] == first
+    assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)[1][0] == first
     assert bool(notes) == (first != str(cells[0]))

@@ -10,18 +10,12 @@ from io import BytesIO
 from pathlib import Path
 from typing import IO
 
+from charset_normalizer import from_bytes
+
 from binshrink_spark.base.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
-# Western text has few accents in a row. Cyrillic, Greek and Asian code pages have little else.
-_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}")
+# With "ascii" in the list, the search ends at UTF-8 where the bytes are valid and look like text.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def unpacked(stream: IO[bytes], label: str, limit: int) -> bytes:
@@ -67,19 +61,9 @@ def archived(data: bytes, label: str, limit: int) -> dict[str, bytes] | None:
 
 
 def guess_encoding(data: bytes) -> str:
-    """UTF-8, unless the bytes show another encoding. `decode` refuses what is none of them."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-    if 4 * max(even, odd) > len(data[:200]):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        if not _UTF8_LETTER.search(data) and not _FOREIGN_WORD.search(data):
-            return "cp1252"
-    return "utf-8"
+    # Codes and numbers look like noise to the library, so it judges by the header. All the bytes must decode.
+    match = from_bytes(data, steps=1, chunk_size=64, cp_isolation=_ENCODINGS).best()
+    return codecs.lookup(match.encoding).name if match and match.encoding != "ascii" else "utf-8"
 
 
 def decode(data: bytes, label: str, chosen: str | None, notes: list[str]) -> str:

@@ -4,12 +4,10 @@ One scan on the executors looks for signs of these. Only if it finds any does a 
 and last rows of each file, which the driver then judges by the rules for small files.
 """
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from io import StringIO
 from itertools import groupby
 from operator import and_, attrgetter, or_
 from typing import NamedTuple
@@ -27,7 +25,17 @@ from binshrink_spark.io.columns.parsing import has_shape
 from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC, rounding_warnings
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, shape_of
 from binshrink_spark.io.exports import grid
-from binshrink_spark.io.exports.totals import EDGE, PEERS, STANDS_FOR_ALL, Excerpt, SummaryRows, amount_sql
+from binshrink_spark.io.exports.rows import Cells, Rows, split_rows
+from binshrink_spark.io.exports.totals import (
+    EDGE,
+    NAMES_A_TOTAL,
+    PEERS,
+    RUN_ROWS,
+    STANDS_FOR_ALL,
+    Excerpt,
+    SummaryRows,
+    amount_sql,
+)
 from binshrink_spark.io.places.files import Files
 
 MAX_LABEL_COLUMNS = 16  # those that are searched for rows named All
@@ -42,8 +50,8 @@ class Layout:
     delimiter: str
     multiline: bool
     names: list[str]
-    opening: list[list[str]]
-    sample: list[list[str]]
+    opening: list[Cells]
+    sample: list[Cells]
 
     @property
     def columns(self) -> list[str]:
@@ -80,6 +88,7 @@ class FileSplit(NamedTuple):
     largest: list[float]  # for each column of counts
     tally: list[float]
     groups: list[list[float]]  # for each label column, the tally of the rows that may stand for all
+    titled: list[int]  # for each label column, the number of rows that are labelled as totals are
     varied: list[bool]  # for each column that begins with plain integers, whether it holds more
     rounded: list[float | None]  # for each key column, a value that is written with an exponent
 
@@ -114,22 +123,27 @@ class Inspection:
             notes += rounding_warnings(layout.names[i], [*layout.early(i), *late])
 
         excerpts = self._excerpts()
-        seen = [row for file in excerpts for row in file.rows]
         unseen = {
             i: np.sum([split.groups[at] for split in self.splits], axis=0)
-            - summaries.tallies(seen)[summaries.stand_for_all(seen, i)].sum(axis=0)
+            - sum(file.tally(file.matches(i, STANDS_FOR_ALL)) for file in excerpts)
             for at, i in enumerate(self.labels)
         }
         for file in excerpts:
-            if count := grid.count_footnotes(file.rows, len(layout.names), summaries.counts, None):
-                first = file.trim(0, count)[0][0]
-                notes.append(f"The rows of {file.label} from {first!r} on were left out as footnotes.")
+            last = file.rows(file.kept[-(EDGE + PEERS) :])
+            if count := grid.count_footnotes(Rows.of(last), len(layout.names), summaries.counts, None):
+                notes.append(
+                    f"The rows of {file.label} from {last[-count][0]!r} on were left out as footnotes."
+                )
+                file.leave_out(file.kept[-count:])
             summaries.take_totals(file)
         self._refuse_ragged([row for file in excerpts for row in file.left_out], files.label)
-        taken = {tuple(row) for file in excerpts for row in file.left_out}
-        opening = Excerpt(files.members[0].label, [row for row in layout.sample if tuple(row) not in taken])
-        repeating = summaries.take_others(excerpts, unseen, [opening], files.label)
-        is_data = layout.is_data([row for file in excerpts for row in file.left_out])
+        repeating = summaries.take_others(excerpts, files.label, unseen) if excerpts else []
+        left_out = [row for file in excerpts for row in file.left_out]
+        if excerpts and not repeating:
+            taken = set(map(tuple, left_out))
+            opening = [row for row in layout.sample if tuple(row) not in taken]
+            summaries.check(excerpts, [self._excerpt(files.members[0].label, opening)], files.label)
+        is_data = layout.is_data(left_out)
         return self.rows.where(reduce(and_, (~F.expr(self._stands_for_all(i)) for i in repeating), is_data))
 
     def _stands_for_all(self, column: int) -> str:
@@ -157,6 +171,10 @@ class Inspection:
 
         keys = [cells[i] for i in self.summaries.named_keys]
         exponents = (f"IF(contains({key}, '+') AND {key} RLIKE r'{SCIENTIFIC}', {key}, NULL)" for key in keys)
+        titles = (
+            f"IF(_group{i}, {cells[i]} RLIKE r'{NAMES_A_TOTAL}', contains({cells[i]}, ': '))"
+            for i in self.labels
+        )
         fields = [
             "count_if(_is_header)",
             "count_if(_is_data AND _ragged IS NOT NULL)",
@@ -166,6 +184,7 @@ class Inspection:
             array(f"coalesce(max({name}), 0)" for name in amounts),
             tally("_is_data"),
             array(map(tally, groups)),
+            array(f"count_if(_is_data AND {is_titled})" for is_titled in titles),
             array(f"count_if(_is_data AND NOT {self._is_plain(cells[i])}) > 0" for i in whole),
             array(f"max(try_cast(replace({text}, ',', '.') AS DOUBLE))" for text in exponents),
         ]
@@ -175,23 +194,36 @@ class Inspection:
         )
 
     def _excerpts(self) -> list[Excerpt]:
-        files, ends = {}, []
+        """The ends of the files that may have totals, and the rows that are labelled as few others are."""
+        titled = np.sum([split.titled for split in self.splits], axis=0)
+        blank = np.sum([split.groups for split in self.splits], axis=0)
+        rare = {at: i for at, i in enumerate(self.labels) if titled[at] + blank[at, 0] <= 4 * RUN_ROWS}
+        tallies, ends = {}, []
         for path, of_file in groupby((b for b in self.splits if b.first is not None), attrgetter("path")):
             splits = list(of_file)
-            tally = np.sum([split.tally for split in splits], axis=0)
-            files[path] = Excerpt(redact(re.sub("^file:/+", "/", unquote(path))), [], tally)
-            if self._may_end_in_other_rows(splits, tally[1:]):
+            tallies[path] = np.sum([split.tally for split in splits], axis=0)
+            has_titles = any(split.titled[at] for split in splits for at in rare)
+            if has_titles or self._may_end_in_other_rows(splits, tallies[path][1:]):
                 ends += _ends(splits)
+        rows: dict[str, list[Cells]] = {path: [] for path in tallies}
         if ends:
+            cells = self.layout.columns
+            marked = (f"{self._stands_for_all(i)} OR contains({cells[i]}, ': ')" for i in rare.values())
             wanted = self.rows.sparkSession.createDataFrame(ends, "_path string, _start long, a long, b long")
-            near = self.placed.join(F.broadcast(wanted), ["_path", "_start"])
-            near = near.where("_is_data AND _place BETWEEN a AND b")
-            found = near.select("_path", "_start", "_place", "_ragged", *self.layout.columns).collect()
-            for path, _, _, ragged, *cells in sorted(set(found), key=lambda row: row[:3]):
-                files[path].rows.append(self._as_written([cell or "" for cell in cells], ragged))
-        for file in files.values():
-            file.unseen = file.unseen - self.summaries.tallies(file.rows).sum(axis=0)
-        return list(files.values())
+            near = self.placed.join(F.broadcast(wanted), ["_path", "_start"], "left")
+            near = near.where(f"_is_data AND ({' OR '.join(['_place BETWEEN a AND b', *marked])})")
+            found = near.select("_path", "_start", "_place", "_ragged", *cells).collect()
+            for path, _, _, ragged, *own in sorted(set(found), key=lambda row: row[:3]):
+                rows[path].append(self._as_written([cell or "" for cell in own], ragged))
+        files = [self._excerpt(redact(re.sub("^file:/+", "/", unquote(path))), rows[path]) for path in rows]
+        for file, tally in zip(files, tallies.values(), strict=True):
+            file.unseen = tally - file.tally(file.kept)
+        return files
+
+    def _excerpt(self, label: str, rows: list[Cells]) -> Excerpt:
+        width = len(self.layout.names)
+        ragged = {place: row for place, row in enumerate(rows) if len(row) != width}
+        return self.summaries.excerpt(label, Rows.of(rows).table(range(width)), ragged)
 
     def _may_end_in_other_rows(self, splits: list[FileSplit], sums: Array) -> bool:
         """A total is the largest row by far, and a footnote has no counts."""
@@ -206,10 +238,10 @@ class Inspection:
         """Spark pads or cuts a ragged row to the header's width."""
         if ragged is None:
             return cells
-        own = next(csv.reader(StringIO(ragged, newline=""), delimiter=self.layout.delimiter))
+        own = split_rows(ragged, self.layout.delimiter)[0]
         return cells[: len(own)] + own[len(cells) :]
 
-    def _refuse_ragged(self, left_out: list[list[str]], label: str) -> None:
+    def _refuse_ragged(self, left_out: list[Cells], label: str) -> None:
         width = len(self.layout.names)
         if sum(split.ragged for split in self.splits) > sum(len(row) != width for row in left_out):
             for row in self.rows.where(self.layout.is_data(left_out) & F.col("_ragged").isNotNull()).take(1):

@@ -1,8 +1,6 @@
 """CSV files that the executors read. Two scans first prove that Spark's reader will get them right."""
 
 import re
-from contextlib import suppress
-from itertools import islice
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -15,6 +13,7 @@ from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.decoding import decode, guess_encoding
 from binshrink_spark.io.exports.inspection import Inspection, Layout
+from binshrink_spark.io.exports.rows import split_rows
 from binshrink_spark.io.exports.totals import RUN_ROWS, SummaryRows
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import Files
@@ -47,50 +46,44 @@ def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> S
 def _layout(files: Files, options: ReadOptions, spark: SparkSession, notes: list[str]) -> Layout:
     head = files.members[0].head(spark)
     head = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
-    encoding = (options.encoding or guess_encoding(head)).removesuffix("-sig")
-    if encoding != "utf-8" and not _ONE_BYTE.fullmatch(encoding):
-        raise InputError(f"{files.label} is in {encoding}, which Spark cannot split into lines.")
-    delimiter = options.delimiter or grid.guess_delimiter(
-        head.decode(encoding, "replace").lstrip("\ufeff"), options.summed_columns
-    )
-    multiline, examples = _scan_lines(files, delimiter, spark)
-    encoding = (options.encoding or guess_encoding(head + examples)).removesuffix("-sig")
+    encoding = _splittable(options.encoding or guess_encoding(head), files)
+    delimiter, width = grid.guess_delimiter(head.decode(encoding, "replace").lstrip("\ufeff"), options)
+    multiline, invalid_line = _scan_lines(files, delimiter, spark)
+    encoding = _splittable(options.encoding or guess_encoding(head + invalid_line), files)
     try:
-        text = decode(head + examples, files.label, options.encoding, notes)
+        text = decode(head + invalid_line, files.label, options.encoding, notes)
     except InputError:
         raise InputError(f"{files.label} is not {encoding} text throughout. Name its --encoding.") from None
-
-    rows: list[grid.Row] = []
-    # The head may end inside a quoted cell.
-    with suppress(InputError):
-        rows.extend(islice(grid.split_rows(text[: len(head)], delimiter, files.label), RUN_ROWS))
-    filled = [row for row in rows if any(row[1])]
+    rows = split_rows(text[: len(head)], delimiter, width)
+    filled = rows.take(rows.extents > 0)
     names, start = grid.find_header(filled, files.label, options, notes)
-    cells = [row[1] for row in filled]
+    cells = filled.first(start + RUN_ROWS)
     return Layout(
         encoding, delimiter, multiline, list(map(grid.tidy_name, names)), cells[:start], cells[start:]
     )
 
 
+def _splittable(encoding: str, files: Files) -> str:
+    if encoding not in ("utf-8", "utf-8-sig") and not _ONE_BYTE.fullmatch(encoding):
+        raise InputError(f"{files.label} is in {encoding}, which Spark cannot split into lines.")
+    return encoding.removesuffix("-sig")
+
+
 def _scan_lines(files: Files, delimiter: str, spark: SparkSession) -> tuple[bool, bytes]:
-    """Whether a quoted cell spans lines; and a line that is not UTF-8, with one that is but is not ASCII."""
+    """Whether a quoted cell spans lines, and a line that is not UTF-8 if there is one."""
     line, cut = F.col("value"), f"\\x{{{ord(delimiter):x}}}"
     inside = '"(?:[^"]++|"")*+'
     opens = line.rlike(rf'^(?: *+(?:{inside}" *|[^"{cut}][^{cut}]*+|){cut})*+ *{inside}$')
     is_odd = (F.octet_length(line) - F.octet_length(F.replace(line, F.lit('"')))) % 2 == 1
     # A regular expression sees U+FFFD in place of a bad byte, while `contains` compares bytes.
     is_invalid = line.rlike("\ufffd") & ~line.contains("\ufffd")
-    is_foreign = line.rlike(r"[^\x00-\x7f]")
-    lines = spark.read.option("recursiveFileLookup", True).text(files.paths).where(is_odd | is_foreign)
-    opened, odd, *examples = lines.agg(
-        F.count_if(F.when(is_odd, opens)),
-        F.count_if(is_odd),
-        F.min(F.when(is_invalid, line.cast("binary"))),
-        F.min(F.when(is_foreign & ~is_invalid, line.cast("binary"))),
+    lines = spark.read.option("recursiveFileLookup", True).text(files.paths).where(is_odd | is_invalid)
+    opened, odd, invalid = lines.agg(
+        F.count_if(F.when(is_odd, opens)), F.count_if(is_odd), F.min(F.when(is_invalid, line.cast("binary")))
     ).collect()[0]
     if opened and odd % 2:
         raise InputError(f"{files.label} has a quote that never closes.")
-    return opened > 0, b"".join(bytes(example) + b"\n" for example in examples if example)
+    return opened > 0, bytes(invalid or b"")
 
 
 def _rows(

@@ -5,26 +5,26 @@ A tally is an array that holds a number of rows, followed by their sum in each c
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import compress, product, takewhile
+from itertools import product
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.names import Header
+from binshrink_spark.base.sums import sum_by
+from binshrink_spark.io.arrow import arrow_pattern, cell_text, encoded
 from binshrink_spark.io.columns.spelling import NUMBERS, shape_of
+from binshrink_spark.io.exports.rows import Cells
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.reading.filter_syntax import mentions
 
-Cells = list[str]
-
-EDGE = 12  # the most summary rows at one end of a file
+EDGE = 12  # the most totals at one end of a file; each may have a row for every segment
 PEERS = 30  # how many ordinary rows a row's labels are compared with
 RUN_ROWS, RUNS = 5000, 30  # how far subtotals are looked for
 LEVELS = 5  # the most levels of subtotals
@@ -34,21 +34,32 @@ _BLANK = r"[\u2013\u2014-]*"
 _MARKS = {"total": _TOTAL, "all": r"\(?(?:all|sum)\)?", "blank": _BLANK, "prefix": r"\D+(?:: |\uff1a).+"}
 # The cell of a row that may stand for every value of its column.
 STANDS_FOR_ALL = rf"(?i)^\s*(?:{_TOTAL}|{_MARKS['all']}|{_BLANK})\s*$"
+_ANY_MARK = rf"(?i)^\s*(?:{'|'.join(_MARKS.values())})\s*$"
+NAMES_A_TOTAL = rf"(?i)^{_TOTAL}$"
 _GROUPING = r"[,.\x27\u2019 \u00a0\u202f](?=\d{3}(?![\deE]))|[$€£¥]"
 _OVERRIDE = "See --keep-total."
 
 
-@lru_cache(2**16)
-def amount(cell: str) -> float:
-    """A count in any spelling, or 0. It only checks sums, so a mark before three digits means thousands."""
+def amounts(cells: pa.Array | pa.ChunkedArray) -> Array:
+    """Counts in any spelling, or 0. They only check sums, so a mark before three digits means thousands."""
+    codes, distinct = encoded(cells)
+    if distinct.type == pa.string():
+        numbers = np.array([_amount(text or "") for text in distinct.to_pylist()], float)
+    elif pa.types.is_temporal(distinct.type) or pa.types.is_binary(distinct.type):
+        numbers = np.zeros(len(distinct))
+    else:
+        numbers = distinct.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return np.asarray(np.nan_to_num(numbers, posinf=0, neginf=0)[codes])
+
+
+def _amount(cell: str) -> float:
     with suppress(ValueError):
-        if np.isfinite(number := float(re.sub(_GROUPING, "", cell).replace(",", "."))):
-            return number
+        return float(cell if cell.isdecimal() else re.sub(_GROUPING, "", cell).replace(",", "."))
     return 0.0
 
 
 def amount_sql(column: str) -> str:
-    """`amount`, but null for what is no number."""
+    """`amounts`, but null for what is no number."""
     spelt = f"try_cast(replace(regexp_replace({column}, r'{_GROUPING}', ''), ',', '.') AS DOUBLE)"
     return f"coalesce(CAST(try_cast({column} AS BIGINT) AS DOUBLE), nanvl({spelt}, NULL))"
 
@@ -58,15 +69,54 @@ class Excerpt:
     """A file's rows: all of them, or those at both its ends with the tally of the `unseen` rest."""
 
     label: str
-    rows: list[Cells]
+    table: pa.Table
+    tallies: Array  # of each single row
+    ragged: Mapping[int, Cells]  # by place, the rows that have too few or too many cells
+    kept: Array  # the places of the rows that are still taken for data
     unseen: Array | float = 0.0
     left_out: list[Cells] = field(default_factory=list)
+    _marked: dict[int, tuple[Array, pa.Array]] = field(default_factory=dict)
 
-    def trim(self, head: int, tail: int) -> list[Cells]:
-        end = len(self.rows) - tail
-        taken, self.rows = self.rows[:head] + self.rows[end:], self.rows[head:end]
-        self.left_out += taken
-        return taken
+    @property
+    def data(self) -> pa.Table:
+        return self.table if len(self.kept) == len(self.table) else self.table.take(self.kept)
+
+    def tally(self, places: Array) -> Array:
+        return np.asarray(self.tallies[places].sum(axis=0))
+
+    def rest(self, places: Array) -> Array:
+        """The tally of all the data but these rows."""
+        return self.tally(self.kept) + self.unseen - self.tally(places)
+
+    def rows(self, places: Iterable[int]) -> list[Cells]:
+        return [
+            self.ragged.get(place) or [cell_text(cells[place].as_py()) or "" for cells in self.table.columns]
+            for place in places
+        ]
+
+    def matches(self, column: int, pattern: str) -> Array:
+        """Whether each kept row's cell matches one of the marks. Of typed cells only a null can."""
+        if column not in self._marked:
+            cells = self.table[column].combine_chunks()
+            texts = cells.fill_null("") if cells.type == pa.string() else pc.if_else(cells.is_null(), "", "0")
+            places = np.flatnonzero(_matching(texts, _ANY_MARK))
+            self._marked[column] = places, texts.take(places)
+        places, texts = self._marked[column]
+        found = np.zeros(len(self.table), bool)
+        found[places] = _matching(texts, pattern)
+        return np.asarray(found[self.kept])
+
+    def codes(self, column: int, places: Array) -> Array:
+        """These rows' different cells, numbered from 0."""
+        return encoded(self.table[column].take(places))[0]
+
+    def leave_out(self, places: Array) -> None:
+        self.left_out += self.rows(places)
+        self.kept = np.setdiff1d(self.kept, places, assume_unique=True)
+
+    def named(self, places: Array) -> str:
+        more = f" and {len(places) - 4} more" if len(places) > 4 else ""
+        return f"The row{'s' * (len(places) > 1)} {_shown(self.rows(places[:4]))}{more} of {self.label}"
 
 
 class SummaryRows:
@@ -82,48 +132,15 @@ class SummaryRows:
         self.keys = self.named_keys or self.labels[:1]
         self.is_wanted = bool(self.counts) and not options.keep_total
 
-    def tallies(self, rows: Sequence[Cells]) -> Array:
-        """The tally of each single row."""
-        columns = ([amount(row[i]) if i < len(row) else 0 for row in rows] for i in self.counts)
-        return np.column_stack([np.ones(len(rows)), *columns])
-
-    def stand_for_all(self, rows: Sequence[Cells], column: int) -> Array:
-        codes, values = _factorized(rows, column)
-        return np.array([*map(re.compile(STANDS_FOR_ALL).match, values)], dtype=bool)[codes]
-
-    def take_others(
-        self, files: list[Excerpt], unseen: Mapping[int, Array], openings: list[Excerpt], label: str
-    ) -> list[int]:
-        """After `take_totals`, trim the files. Return the columns whose rows that `stand_for_all` must go.
-
-        `unseen` tallies such rows, by column, among those that no excerpt shows. `openings` begin with
-        unbroken stretches of rows.
-        """
-        if not self.is_wanted:
-            return []
-        rows = [row for file in files for row in file.rows]
-        tallies, hidden = self.tallies(rows), sum(file.unseen for file in files)
-        groups = {
-            column: tallies[self.stand_for_all(rows, column)].sum(axis=0) + unseen.get(column, 0)
-            for column in (unseen if np.any(hidden) else self.labels)
-            if len(self.counts) > 1
-        }
-        if columns := self._repeating_columns(tallies.sum(axis=0) + hidden, groups, rows, label):
-            return columns
-        noted = len(self.notes)
-        for opening in openings[:RUNS]:
-            self._refuse_subtotals(opening.rows[:RUN_ROWS], opening.label)
-        for file in files:
-            self._take_wider_totals(file)
-        if len(self.notes) == noted and groups and not np.any(hidden):
-            self._warn_of_repeats(rows, tallies, label)
-        return []
+    def excerpt(self, label: str, table: pa.Table, ragged: Mapping[int, Cells] | None = None) -> Excerpt:
+        tallies = np.column_stack([np.ones(len(table)), *(amounts(table[i]) for i in self.counts)])
+        return Excerpt(label, table, tallies, ragged or {}, np.arange(len(table)))
 
     def take_totals(self, file: Excerpt) -> None:
         """Take the rows at a file's ends of which one, at least, is the sum of all that lie between."""
         if not self.is_wanted:
             return
-        tallies = self.tallies(file.rows)
+        tallies = file.tallies[file.kept]
         whole, size = tallies.sum(axis=0) + file.unseen, len(tallies)
         # For each number of rows taken from the head and from the tail: the tally of the rest.
         heads, tails = (
@@ -136,98 +153,158 @@ class SummaryRows:
             outer, body = [*range(head), *range(size - tail, size)], bodies[head, tail]
             if head + tail >= size or body[1:].max() < 2 or not (agree := _agree(tallies[outer], body)).any():
                 continue
-            parts = (
-                np.count_nonzero(tallies[head : size - tail, 1:].any(axis=1)) + body[0] - size + len(outer)
-            )
-            peers = file.rows[head : size - tail][:PEERS]
+            parts = body[0] - np.count_nonzero(~tallies[head : size - tail, 1:].any(axis=1))
+            marks, peers = self._marks(file), file.rows(file.kept[head : size - tail][:PEERS])
+            own = ({mark for mark in marks if marks[mark][place]} for place in outer)
             if all(
-                parts >= self._parts_needed(file.rows[place], peers, body)
-                if sums
-                else self._marks(file.rows[place], peers) - {"all"}
-                for place, sums in zip(outer, agree, strict=True)
+                parts >= self._parts_needed(cells, marked, peers, body) if sums else marked - {"all"}
+                for cells, marked, sums in zip(file.rows(file.kept[outer]), own, agree, strict=True)
             ):
-                self._note_left_out(file.trim(head, tail), file.label, "the sum of the others")
+                self._leave_out(file, file.kept[outer], "the sum of the others")
                 return
 
-    def _repeating_columns(
-        self, whole: Array, groups: Mapping[int, Array], seen: list[Cells], label: str
+    def take_others(
+        self, files: list[Excerpt], label: str, unseen: Mapping[int, Array] | None = None
     ) -> list[int]:
-        """The columns whose blank, All or Total rows, tallied in `groups`, repeat the counts of the rest."""
-        found = []
-        for column, group in groups.items():
-            name, rest = self.names[column], whole - group
+        """After `take_totals`, trim the files. Return the columns whose rows that stand for all must go.
+
+        `unseen` tallies such rows, by column, among those that no excerpt shows.
+        """
+        if not self.is_wanted:
+            return []
+        whole = np.sum([file.tally(file.kept) + file.unseen for file in files], axis=0)
+        repeating = {}
+        for column in (self.labels if unseen is None else unseen) if len(self.counts) > 1 else ():
+            places = [file.kept[file.matches(column, STANDS_FOR_ALL)] for file in files]
+            group = sum(map(Excerpt.tally, files, places), unseen[column] if unseen else 0 * whole)
+            rest = whole - group
             # Each level of subtotals repeats the counts once more.
             times = min(round(group[1:].max() / max(rest[1:].max(), 1)), LEVELS)
-            is_apart = group[0] > 1 or column in self.keys
-            if not is_apart or not _repeats(group, rest * times):
-                continue
-            if column in self.filtered:
-                self._warn_if_filter_keeps_totals(name, label)
-            else:
-                found.append(column)
-                examples = list(compress(seen, self.stand_for_all(seen, column)))[:3]
-                self.notes.append(
-                    f"Left out of {label}: {counted(group[0], 'row')} whose {name!r} is All, Total or blank, "
-                    f"summing the others{f' ({_shown(examples)})' if examples else ''}. {_OVERRIDE}"
-                )
-        return found
+            if (group[0] > 1 or column in self.keys) and _repeats(group, rest * times):
+                repeating[column] = group[0], places
+        for column, (count, places) in repeating.items():
+            self._take_repeats(files, places, column, count, label)
+        for file in () if repeating else files:
+            self._take_marked(file)
+        return [column for column in repeating if column not in self.filtered]
 
-    def _warn_if_filter_keeps_totals(self, name: str, label: str) -> None:
-        """A filter that picks values, or that names the totals, shows that the user has dealt with them."""
-        if re.search(r"(?i)[<>!]|\bnot\b", self.where) and not re.search("(?i)'all|total|null", self.where):
+    def check(self, files: list[Excerpt], openings: list[Excerpt], label: str) -> None:
+        """Refuse or name what may still be a total. `openings` begin with unbroken stretches of rows."""
+        if not self.is_wanted:
+            return
+        noted = len(self.notes)
+        for opening in openings[:RUNS]:
+            self._refuse_subtotals(opening)
+        for file in files:
+            self._check_ends(file)
+        if len(self.notes) == noted and len(self.counts) > 1 and not any(np.any(f.unseen) for f in files):
+            self._warn_of_repeats(files, label)
+
+    def _take_repeats(
+        self, files: list[Excerpt], places: list[Array], column: int, count: float, label: str
+    ) -> None:
+        whose = f"whose {self.names[column]!r} is All, Total or blank"
+        if column not in self.filtered:
+            examples = [row for file, own in zip(files, places, strict=True) for row in file.rows(own[:3])]
             self.notes.append(
-                f"The rows of {label} whose {name!r} is All, Total or blank sum the others, but were kept "
-                "since --where names that column. Check that it leaves them out."
+                f"Left out of {label}: {counted(count, 'row')} {whose}, summing the others"
+                f"{f' ({_shown(examples[:3])})' if examples else ''}. {_OVERRIDE}"
+            )
+            for file, own in zip(files, places, strict=True):
+                file.kept = np.setdiff1d(file.kept, own, assume_unique=True)
+        # A filter that picks values, or that names the totals, shows that the user has dealt with them.
+        elif re.search(r"(?i)[<>!]|\bnot\b", self.where) and not re.search("(?i)'all|total|null", self.where):
+            self.notes.append(
+                f"The rows of {label} {whose} sum the others, but were kept since --where names that column. "
+                "Check that it leaves them out."
             )
 
-    def _take_wider_totals(self, file: Excerpt) -> None:
-        """Deal with marked rows at the ends that sum nothing, as the total of a whole account does not."""
-        head, tail = self._marked_ends(file.rows, [])
-        peers = file.rows[head : len(file.rows) - tail][:PEERS]
-        head, tail = self._marked_ends(file.rows, peers)
-        if not 0 < head + tail < len(file.rows):
-            return
-        end = len(file.rows) - tail
-        body = self.tallies(file.rows[head:end]).sum(axis=0) + file.unseen
+    def _take_marked(self, file: Excerpt) -> None:
+        """Take marked rows among which a total is found. The others are its parts, or wider totals."""
+        is_total = np.zeros(len(file.kept), bool)
+        for column in self.labels:
+            is_total |= file.matches(column, NAMES_A_TOTAL)
+        totals = file.kept[is_total]
+        if self._hold_a_total(file, totals, file.rest(totals)):
+            self._leave_out(file, totals, "the sum of the others")
+        ends, marks = self._marked_ends(file)
+        kept = file.kept
+        body = file.rest(kept[np.concatenate(ends)])
         largest = 1 + body[1:].argmax()
-        for rows, ends in ((file.rows[:head], (head, 0)), (file.rows[end:], (0, tail))):
-            marks = [self._marks(row, peers) for row in rows]
-            shares = self.tallies(rows)[:, largest] / max(body[largest], 2)
+        for end in filter(len, ends):
+            places, is_named = kept[end], marks["total"][end].all()
+            sums = file.tallies[places, largest]
+            if is_named and marks["blank"][end].all():
+                sums = self._sums(file, places)[:, largest]
+            if not np.any([marks[mark][end] for mark in marks if mark != "all"], axis=0).all():
+                continue
             # The successes of a total may differ, as where a cell failed or results are of mixed kinds.
-            if 1 in shares and body[0] >= 3 and body[largest] >= SMALLEST_SUM and {"all"} not in marks:
-                self._note_left_out(
-                    file.trim(*ends),
-                    file.label,
-                    f"the sum of the others' {self.names[self.counts[largest - 1]]!r}",
+            is_summed = body[largest] in sums and body[0] >= 3 and body[largest] >= SMALLEST_SUM
+            if self._hold_a_total(file, places, body) or (is_summed and (is_named or len(end) <= EDGE)):
+                name = self.names[self.counts[largest - 1]]
+                self._leave_out(file, places, f"the sum of the others' {name!r}")
+            elif is_named and sums.max() >= max(body[largest], 2):
+                self._leave_out(file, places, "a total of more rows than the file has")
+
+    def _hold_a_total(self, file: Excerpt, places: Array, body: Array) -> bool:
+        sums = self._sums(file, places)
+        return any(_repeats(tally, body) for tally in sums[_agree(sums, body)])
+
+    def _sums(self, file: Excerpt, places: Array) -> Array:
+        """The tally of each of these rows, and of those that share a label, as a total's segments do."""
+        tallies = file.tallies[places]
+        groups = (sum_by(file.codes(column, places), tallies.T, 0) for column in self.labels)
+        return np.concatenate([tallies, *groups])
+
+    def _check_ends(self, file: Excerpt) -> None:
+        ends, marks = self._marked_ends(file)
+        outer = file.kept[np.concatenate(ends)]
+        body = file.rest(outer)
+        largest = 1 + body[1:].argmax()
+        for is_tail, end in enumerate(ends):
+            places, is_named = file.kept[end], marks["total"][end]
+            exceeds = file.tallies[places, largest] >= max(body[largest], 2)
+            is_likely = exceeds & (marks["blank"][end] | (marks["prefix"][end] & bool(is_tail)))
+            is_likely |= is_named & (file.tally(places[is_named])[largest] >= max(body[largest], 2))
+            if is_likely.any() and body[0] >= 3 and len(self.counts) > 1:
+                self._refuse_unless_filtered(
+                    f"{file.named(places[is_likely])} may be a total, with more than all the rest."
                 )
                 continue
-            if rows and shares.max() >= 1 and all("total" in own for own in marks):
-                self._note_left_out(file.trim(*ends), file.label, "a total of more rows than the file has")
+            is_doubtful = is_named | (exceeds & (len(outer) == 1) & (body[largest] >= SMALLEST_SUM))
+            if is_doubtful.any():
+                self.notes.append(
+                    f"{file.named(places[is_doubtful])} may be a total, but was kept as data. "
+                    "If it is one, leave it out with --where."
+                )
+
+    def _marked_ends(self, file: Excerpt) -> tuple[list[Array], dict[str, Array]]:
+        """Among the kept rows, the places of the marked ones at the start and at the end; and the marks."""
+        marks = self._marks(file)
+        return _runs_at_ends(np.any(list(marks.values()), axis=0)), marks
+
+    def _marks(self, file: Excerpt) -> dict[str, Array]:
+        """For each kept row, what sets it apart as a summary. A mark must be rare away from the ends."""
+        marks = {mark: np.zeros(len(file.kept), bool) for mark in _MARKS}
+        for column, (mark, pattern) in product(self.labels, _MARKS.items()):
+            if mark == "blank" and column not in self.keys:
                 continue
-            for row, own, share in zip(rows, marks, shares, strict=True):
-                is_likely = "blank" in own or (ends[1] and "prefix" in own)
-                if share >= 1 and is_likely and body[0] >= 3 and len(self.counts) > 1:
-                    self._refuse_unless_filtered(
-                        f"{named([row], file.label)} looks like a total: it exceeds all the rest."
-                    )
-                elif "total" in own or (share >= 1 and head + tail == 1 and body[largest] >= SMALLEST_SUM):
-                    self.notes.append(
-                        f"{named([row], file.label)} may be a total, but was kept as data. "
-                        "If it is one, leave it out with --where."
-                    )
+            found = file.matches(column, f"(?i)^(?:{pattern})$")
+            outer = np.concatenate(_runs_at_ends(found))
+            is_rare = 10 * (found.sum() - len(outer)) <= len(found) - len(outer)
+            if is_rare and not found.all() and file.codes(column, file.kept[outer]).max(initial=0) < 2 * EDGE:
+                marks[mark] |= found
+        long = [place for place, cells in file.ragged.items() if any(cells[len(self.names) :])]
+        return marks | {"extra cell": np.isin(file.kept, long if len(long) <= EDGE else [])}
 
-    def _marked_ends(self, rows: list[Cells], peers: list[Cells]) -> list[int]:
-        ends = (rows[:EDGE], rows[: -EDGE - 1 : -1])
-        return [len(list(takewhile(lambda row: self._marks(row, peers), end))) for end in ends]
-
-    def _refuse_subtotals(self, rows: list[Cells], label: str) -> None:
+    def _refuse_subtotals(self, file: Excerpt) -> None:
         """Refuse first rows that fall into runs, each with a row before or after it that sums it."""
-        tallies = self.tallies(rows)
+        tallies = file.tallies[file.kept[:RUN_ROWS]]
         sums = np.cumsum(np.vstack([np.zeros(tallies.shape[1]), tallies]), axis=0)
         # A grand total may also come first.
         for leading, first in product((False, True), (0, 1)):
-            subtotals, informative, start = list[Cells](), 0, first
-            while len(subtotals) < RUNS and start + 1 < len(rows):
+            subtotals, informative, start = list[int](), 0, first
+            while len(subtotals) < RUNS and start + 1 < len(tallies):
                 # For each row that might end the run: what lies between, and the row that would sum it.
                 runs = sums[start + 2 :] - sums[start + 1] if leading else sums[start + 1 : -1] - sums[start]
                 ends = np.flatnonzero(_agree(tallies[start] if leading else tallies[start + 1 :], runs))
@@ -235,49 +312,35 @@ class SummaryRows:
                     break
                 end = start + 1 + ends[0]
                 informative += _is_informative(tallies[start + leading : end + leading], runs[ends[0]])
-                subtotals.append(rows[start if leading else end])
+                subtotals.append(start if leading else end)
                 start = end + 1
             # A grand total may follow the last run.
-            if informative > 1 or (informative and len(subtotals) > 1 and len(rows) - start <= 1):
+            if informative > 1 or (informative and len(subtotals) > 1 and len(tallies) - start <= 1):
                 finding = "look like subtotals: each sums the rows beside it."
-                self._refuse_unless_filtered(f"{named(subtotals, label)} {finding}")
+                self._refuse_unless_filtered(f"{file.named(file.kept[subtotals])} {finding}")
                 return
 
-    def _warn_of_repeats(self, rows: list[Cells], tallies: Array, label: str) -> None:
+    def _warn_of_repeats(self, files: list[Excerpt], label: str) -> None:
         """Name any other value, such as All in another language, whose rows repeat the counts of the rest."""
+        table = pa.concat_tables(file.data for file in files)
+        tallies = np.concatenate([file.tallies[file.kept] for file in files])
         whole = tallies.sum(axis=0)
-        for column in self.labels if rows else ():
-            codes, values = _factorized(rows, column)
-            groups = np.column_stack([np.bincount(codes, weights) for weights in tallies.T])
+        for column in self.labels:
+            codes, values = encoded(table[column])
+            groups = sum_by(codes, tallies.T, len(values))
             for code in np.flatnonzero(_agree(groups, whole / 2)):
                 is_varied = _is_informative(tallies[codes != code], groups[code])
                 if is_varied and _repeats(groups[code], whole - groups[code]):
                     self.notes.append(
-                        f"What {label} gives for {values[code]!r} in {self.names[column]!r} sums all its "
-                        "other rows, but was kept as data. If it is a total, leave it out with --where."
+                        f"What {label} gives for {cell_text(values[code].as_py())!r} in "
+                        f"{self.names[column]!r} sums all its other rows, but was kept as data. "
+                        "If it is a total, leave it out with --where."
                     )
                     return
 
-    def _marks(self, cells: Cells, peers: list[Cells]) -> set[str]:
-        """What sets a row apart as a summary, and is rare among its peers."""
-
-        def marks(row: Cells) -> set[tuple[str, int]]:
-            found = {
-                (mark, i)
-                for i, (mark, pattern) in product(self.labels, _MARKS.items())
-                if i < len(row)
-                and re.fullmatch(pattern, row[i], re.I)
-                and (mark != "blank" or i in self.keys)
-            }
-            return found | ({("extra cell", 0)} if any(row[len(self.names) :]) else set())
-
-        own = marks(cells)
-        usual = Counter(mark for row in peers for mark in marks(row)) if own else Counter()
-        return {mark[0] for mark in own if 10 * usual[mark] <= len(peers)}
-
-    def _parts_needed(self, cells: Cells, peers: list[Cells], body: Array) -> float:
+    def _parts_needed(self, cells: Cells, marks: set[str], peers: list[Cells], body: Array) -> float:
         """How many rows must add up to one, before that is no coincidence."""
-        if marks := self._marks(cells, peers):
+        if marks:
             return 1 if "total" in marks else 2
         if len(self.counts) < 2 or body[1:].max() < SMALLEST_SUM or len(cells) < len(self.names):
             return np.inf
@@ -286,9 +349,10 @@ class SummaryRows:
         # One more of a series, such as ad_7, is no total.
         return np.inf if any(re.search(r"\d", cells[i]) for i in self.keys) else 6
 
-    def _note_left_out(self, rows: list[Cells], label: str, kind: str) -> None:
-        verb = "was left out as" if len(rows) == 1 else "were left out as summary rows, with"
-        self.notes.append(f"{named(rows, label)} {verb} {kind}. {_OVERRIDE}")
+    def _leave_out(self, file: Excerpt, places: Array, kind: str) -> None:
+        verb = "was left out as" if len(places) == 1 else f"were left out as {len(places)} summary rows, with"
+        self.notes.append(f"{file.named(places)} {verb} {kind}. {_OVERRIDE}")
+        file.leave_out(places)
 
     def _refuse_unless_filtered(self, finding: str) -> None:
         if not self.where:
@@ -298,21 +362,20 @@ class SummaryRows:
         self.notes.append(f"{finding} Check that --where leaves totals out.")
 
 
-def named(rows: list[Cells], label: str) -> str:
-    more = f" and {len(rows) - 4} more" if len(rows) > 4 else ""
-    return f"The row{'s' * (len(rows) > 1)} {_shown(rows[:4])}{more} of {label}"
-
-
 def _shown(rows: list[Cells]) -> str:
     lines = (",".join(f'"{cell}"' if "," in cell else cell for cell in row) for row in rows)
     return ", ".join(repr(line[:80]) for line in lines)
 
 
-def _factorized(rows: Sequence[Cells], column: int) -> tuple[Array, Array]:
-    codes, values = pd.factorize(
-        np.array([row[column] if column < len(row) else "" for row in rows], dtype=object)
-    )
-    return codes, values
+def _matching(texts: pa.Array, pattern: str) -> Array:
+    return np.asarray(pc.match_substring_regex(texts, arrow_pattern(pattern)).to_numpy(zero_copy_only=False))
+
+
+def _runs_at_ends(flags: Array) -> list[Array]:
+    """The places of the true flags before the first false one, and after the last. None if all are true."""
+    if flags.all():
+        return [np.arange(0), np.arange(0)]
+    return [np.arange(flags.argmin()), np.arange(len(flags) - flags[::-1].argmin(), len(flags))]
 
 
 def _agree(tallies: Array, other: Array) -> Array:

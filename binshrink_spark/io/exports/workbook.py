@@ -11,7 +11,7 @@ import numpy as np
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.io.arrow import cell_text
-from binshrink_spark.io.exports.grid import Row
+from binshrink_spark.io.exports.rows import Cells, Rows
 from binshrink_spark.io.exports.sheet_sizes import XlsxParts, check_sheet, column_number
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.times.formats import TimeFormat
@@ -28,7 +28,7 @@ _EMPTIED = re.compile(
 )
 
 
-def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> list[Row]:
+def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> Rows:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -63,16 +63,12 @@ def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) 
     return _without_voids(rows)
 
 
-def _without_voids(rows: list[list[str]]) -> list[Row]:
+def _without_voids(rows: list[Cells]) -> Rows:
     """The numbered rows, less most of the empty rows and columns that lie before a stray cell."""
-    numbered = [(n + 1, row) for n, row in enumerate(rows) if any(row) or any(rows[n - 1])]
-    filled = [
-        place for place, cells in enumerate(zip(*(row for _, row in numbered), strict=True)) if any(cells)
-    ]
+    shown = {n + 1: row for n, row in enumerate(rows) if any(row) or any(rows[n - 1])}
+    filled = [place for place, cells in enumerate(zip(*shown.values(), strict=True)) if any(cells)]
     kept = sorted({near for place in filled for near in range(max(place - WIDEST_GAP, 0), place + 1)})
-    if not kept or len(kept) > kept[-1]:
-        return numbered
-    return [(line, [row[place] for place in kept]) for line, row in numbered]
+    return Rows.of([[row[place] for place in kept] for row in shown.values()], list(shown))
 
 
 def _restore_swapped_dates(rows: list[list[Any]], label: str, notes: list[str]) -> None:

@@ -6,21 +6,20 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
-from binshrink_spark.io.arrow import arrow_column, cell_text, pandas_columns
+from binshrink_spark.io.arrow import arrow_column, pandas_columns
 from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.columns.rounded_keys import rounding_warnings
 from binshrink_spark.io.columns.source import PEEK_ROWS, are_words
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports.decoding import decode
 from binshrink_spark.io.exports.exports import read_exports
-from binshrink_spark.io.exports.totals import EDGE, Excerpt, SummaryRows, amount, named
+from binshrink_spark.io.exports.totals import SummaryRows
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading.nested import check_keys, count_paths
@@ -107,20 +106,12 @@ def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOpti
     summaries = SummaryRows(source.names, options, [])
     if not summaries.is_wanted:
         return
-    is_seen = (place := np.arange(len(frame))) < 2 * EDGE
-    is_seen |= place >= len(frame) - 2 * EDGE
-    between = (frame.iloc[~is_seen, i] for i in summaries.counts)
-    sums = [
-        cells.sum() if cells.dtype.kind in "biuf" else cells.astype(str).map(amount).astype(float).sum()
-        for cells in between
-    ]
-    rows = [[cell_text(cell) or "" for cell in row] for row in frame[is_seen].itertuples(index=False)]
-    file = Excerpt("the frame", rows, np.array([(~is_seen).sum(), *sums], dtype=float))
+    file = summaries.excerpt("the frame", source.table.select(range(len(source.names))))
+    places = file.kept
     summaries.take_totals(file)
     if file.left_out and not options.where:
-        source.note(
-            f"{named(file.left_out, file.label)} may hold the sum of the others. If so, drop such rows."
-        )
+        totals = file.named(places[~pd.Index(places).isin(file.kept)])
+        source.note(f"{totals} may hold the sum of the others. If so, drop such rows.")
 
 
 def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:

@@ -7,7 +7,7 @@ from binshrink_spark.base.errors import counted
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.io.columns.arrow_values import as_text
 from binshrink_spark.io.columns.memory_source import MemorySource
-from binshrink_spark.io.exports.regular_rows import amounts
+from binshrink_spark.io.exports.totals import amounts
 
 
 def overlap_warnings(source: MemorySource) -> list[str]:
