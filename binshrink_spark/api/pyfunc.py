@@ -51,9 +51,9 @@ class ServedModel:
     def _each(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Rows are never summed, since the score would depend on which of them share a batch."""
         if not (key := self.model._fitted.columns.unit):
-            return self.model.score(frame)
+            return self.model.score(frame, keep_total=True)
         rows = range(len(frame))
-        scored = self.model.score(frame.assign(**{_ROW: rows}), unit=[_ROW, *key])
+        scored = self.model.score(frame.assign(**{_ROW: rows}), unit=[_ROW, *key], keep_total=True)
         scored = scored.set_index(_ROW)
         if len(scored) < len(frame):  # a row of neither arm is null, which must not round the others' keys
             scored = scored.astype({name: "Int64" for name in key if scored.dtypes.get(name) == "int64"})

@@ -25,9 +25,20 @@ class Options(BaseModel):
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         try:
-            return cls(**cls.by_field(given))
+            return cls(**{name: cls._plain(name, value) for name, value in cls.by_field(given).items()})
         except ValidationError as error:
             raise InputError(" ".join(_explain(item) for item in error.errors())) from None
+
+    @classmethod
+    def _plain(cls, name: str, value: Any) -> object:
+        """Columns may be listed by an array or an Index. One of several levels is named by a tuple."""
+        value = value.tolist() if hasattr(type(value), "tolist") else value
+        takes_text = cls.model_fields[name].annotation in (str, str | None)
+        if isinstance(value, tuple) and (takes_text or "" in value):
+            return str(value)
+        if isinstance(value, list | tuple) and any(isinstance(item, tuple) for item in value):
+            return [str(item) if isinstance(item, tuple) else item for item in value]
+        return value
 
     @classmethod
     def by_field(cls, given: Mapping[str, Any]) -> dict[str, Any]:

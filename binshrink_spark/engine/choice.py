@@ -10,6 +10,7 @@ import pandas as pd
 
 from binshrink_spark.base.errors import InputError, SetupError
 from binshrink_spark.base.redact import redact
+from binshrink_spark.io.arrow import as_pandas
 from binshrink_spark.io.options import ReadOptions, is_table
 from binshrink_spark.io.places import locations, sessions
 from binshrink_spark.io.places.files import is_delta
@@ -38,6 +39,7 @@ def choose_engine(
     if asked == "spark":
         return _spark("--engine spark was given", is_expected=True)
     places = [place for place in places if place]
+    inputs = list(map(as_pandas, inputs))
     foreign = next(filter(None, map(_out_of_reach, inputs)), None)
     obstacle = foreign or needs_spark or _option_for_spark(options, places)
     if asked == "memory":

@@ -7,6 +7,7 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -30,6 +31,40 @@ def to_pandas(table: pa.Table) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)))
 
 
+def as_pandas(given: Any) -> Any:
+    """A frame of any library, such as Polars or Arrow, as a pandas frame. Anything else stays as it is."""
+    if (frame := _foreign(given)) is not None:
+        given = frame.to_arrow().to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
+    for place, kind in enumerate(given.dtypes if isinstance(given, pd.DataFrame) else ()):
+        # Arrow cannot yet pick rows from its views of text or bytes.
+        if (
+            isinstance(kind, pd.ArrowDtype)
+            and (plain := _without_views(kind.pyarrow_dtype)) != kind.pyarrow_dtype
+        ):
+            given = given.copy(deep=False)
+            given.isetitem(place, pd.arrays.ArrowExtensionArray(pa.array(given.iloc[:, place]).cast(plain)))
+    return given
+
+
+def of_same_kind(result: Any, given: Any) -> Any:
+    """A job's pandas result as a frame of the library that its input came from."""
+    if (frame := _foreign(given)) is None:
+        return result
+    table = pa.Table.from_pandas(result, preserve_index=False).replace_schema_metadata()
+    return nw.from_arrow(table, backend=nw.get_native_namespace(frame)).to_native()
+
+
+def _foreign(given: Any) -> nw.DataFrame[Any] | None:
+    is_foreign = not isinstance(given, pd.DataFrame) and nw.dependencies.is_into_dataframe(given)
+    return nw.from_native(given, eager_only=True) if is_foreign else None
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
 def pandas_columns(frame: pd.DataFrame) -> tuple[Header, list[pd.Series]]:
     """The frame's columns, followed by its named index and nested fields, which options can name too."""
     names, columns = [str(name) for name in frame.columns], [column for _, column in frame.items()]
@@ -38,6 +73,10 @@ def pandas_columns(frame: pd.DataFrame) -> tuple[Header, list[pd.Series]]:
         for place, name in enumerate(frame.index.names)
         if name is not None and str(name) not in names
     }
+    for label, column in frame.items():
+        # Among columns of several levels, pandas lets "ad" stand for ("ad", "").
+        if isinstance(label, tuple) and all(part == "" for part in label[1:]):
+            extra[str(label[0])] = column
     for name, column in zip(names, columns, strict=True):
         extra |= _fields(name, column) if column.dtype.kind == "O" else {}
     return Header(names, list(extra)), [*columns, *extra.values()]
@@ -81,6 +120,7 @@ def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> 
     try:
         array: pa.Array = values if is_arrow else pa.array(values, from_pandas=True)
         array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        array = array.cast(_without_views(array.type))
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
         if spark_type := _spark_type(array.type):
@@ -99,7 +139,9 @@ def _spark_type(kind: pa.DataType) -> pa.DataType | None:
         return pa.timestamp("us", kind.tz and "UTC")
     if kind in (pa.string(), pa.large_string()):
         return pa.string()
-    return kind if kind in (pa.bool_(), pa.date32(), pa.binary()) or pa.types.is_decimal128(kind) else None
+    if kind in (pa.binary(), pa.large_binary()):
+        return pa.binary()
+    return kind if kind in (pa.bool_(), pa.date32()) or pa.types.is_decimal128(kind) else None
 
 
 def cell_text(value: Any) -> str | None:

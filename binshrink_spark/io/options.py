@@ -69,6 +69,10 @@ class ReadOptions(Options):
     def key_columns(self) -> list[str]:
         return self._named("unit", "stratum")
 
+    @property
+    def identifying_columns(self) -> list[str]:
+        return [*self.key_columns, *self._named("time")]
+
     def _named(self, *fields: str) -> list[str]:
         given = (getattr(self, field, None) for field in fields)
         names = (name for value in given for name in (value if isinstance(value, tuple) else [value]))

@@ -52,6 +52,7 @@ def run_job(
     in_memory: bool = False,
 ) -> Result:
     """`inputs` end with those that are given as options. `in_memory` says that `compute` has that engine."""
+    from binshrink_spark.io.arrow import of_same_kind
     from binshrink_spark.io.writing.targets import check_targets
     from binshrink_spark.runs.publish import publish
 
@@ -89,7 +90,8 @@ def run_job(
         outcome = holding.settled(outcome, options, spark, job.cache) if spark else _in_time_zone(outcome)
         arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
         facts = {"command": command, **arguments, **options.as_text(only_given=True)}
-        return publish(job, outcome, options, run, facts)
+        result = publish(job, outcome, options, run, facts)
+        return replace(result, estimates=of_same_kind(result.estimates, inputs[0]))
 
 
 def _in_time_zone(outcome: Outcome) -> Outcome:

@@ -20,7 +20,7 @@ class Result:
     """What a command returns. It prints as its verdict, and shows itself in a notebook.
 
     Attributes:
-        estimates: The output: a Spark DataFrame, or a pandas one if the input was.
+        estimates: The output: a frame of the kind that went in, and otherwise a Spark DataFrame.
         summary: The run's figures and warnings. `summary.to_dict()` gives them as JSON values.
         model: The fitted model, where the command has one.
         tables: Further small tables, by name.

@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 
 from binshrink_spark import InputError
-from binshrink_spark.io.columns.rounded_keys import rounding_warnings
+from binshrink_spark.io.columns.rounded_keys import rounded_keys
 from binshrink_spark.io.exports.decoding import unpacked
 from binshrink_spark.io.exports.exports import read_exports
 from binshrink_spark.io.exports.rows import split_rows
@@ -129,7 +129,7 @@ def test_a_file_may_have_no_header():
     ],
 )
 def test_keys_that_a_spreadsheet_rounded_are_noticed(keys, warned):
-    assert bool(rounding_warnings("ad", keys)) == warned
+    assert bool(rounded_keys(keys)) == warned
 
 
 def test_a_workbooks_error_cells_are_no_blanks():
@@ -139,7 +139,7 @@ def test_a_workbooks_error_cells_are_no_blanks():
     for row in [["ad", "clicks", "views"], ["a", None, 5], ["b", "#REF!", 5], ["c", "=1+1", 5]]:
         sheet.append(row)
     book.save(saved)
-    rows = sheet_rows(saved.getvalue(), "f", ScoreOptions.parse({"blank": "zero"}), [])
+    rows = sheet_rows(saved.getvalue(), "f", ScoreOptions.parse({"blank": "zero"}), [])["Data"]
     assert rows.column(1).to_pylist() == ["clicks", "", "#REF!", "#CALC!"]
 
 
@@ -207,5 +207,5 @@ def test_dates_that_a_spreadsheet_has_swapped_are_swapped_back(cells, first):
     for cell in ["day", *cells]:
         book.active.append([cell, 1])
     book.save(data)
-    assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)[1][0] == first
+    assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)["Sheet"][1][0] == first
     assert bool(notes) == (first != str(cells[0]))

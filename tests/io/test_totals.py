@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import binshrink_spark as bs
 from binshrink_spark import InputError
 from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading import file_reading
@@ -175,6 +176,56 @@ def test_random_tables_lose_their_total_and_nothing_else():
         assert on_driver(HEAD + "".join(rows))[0] == right
 
 
+DAYS = [f"day {n}" for n in range(60)]
+
+
+def segmented(segments, prefix, keywords=8, overall=True, totals=("keywords", "account", "video")):
+    """A report that repeats each total for every segment, and the sums of its data."""
+    rng = random.Random(1)
+    cells = {(s, k): (rng.randint(0, 40), rng.randint(50, 900)) for k in range(keywords) for s in segments}
+    lines = [f"{s},Enabled,word {k},{y},{n}" for (s, k), (y, n) in cells.items()]
+    for name in totals:
+        times = {"keywords": 1, "account": 7, "video": 0}[name]
+        for segment in [" --"] * overall + segments:
+            own = [counts for (s, _), counts in cells.items() if segment in (s, " --")]
+            clicks, views = (times * sum(column) + (times > 1) for column in zip(*own, strict=True))
+            lines.append(f"{segment},{prefix}{name}, --,{clicks},{views}")
+    text = "segment,status,ad,clicks,views\n" + "\n".join(lines)
+    return text, (len(cells), *map(sum, zip(*cells.values(), strict=True)))
+
+
+@pytest.mark.parametrize("segments", [["phone", "tablet", "desktop"], DAYS[:7], DAYS], ids=len)
+@pytest.mark.parametrize("prefix", ["Total: ", "合計: ", "Итого по "])
+@pytest.mark.parametrize("overall", [True, False])
+@pytest.mark.parametrize("keywords", [2, 8])
+def test_totals_that_are_repeated_for_each_segment_are_left_out(segments, prefix, overall, keywords):
+    text, right = segmented(segments, prefix, keywords, overall)
+    assert on_driver(text)[0] == right
+
+
+@pytest.mark.parametrize("overall", [True, False])
+def test_so_are_those_of_a_whole_account_alone(overall):
+    text, right = segmented(DAYS, "Total: ", overall=overall, totals=["account"])
+    assert on_driver(text)[0] == right
+
+
+def test_segments_may_come_in_any_order():
+    text, right = segmented(DAYS[:7], "Total: ")
+    header, *lines = text.splitlines()
+    for ordered in (sorted(lines), lines[::-1]):
+        assert on_driver("\n".join([header, *ordered]))[0] == right
+
+
+@pytest.mark.parametrize("name", ["Brand: shoes", "", "All"])
+def test_a_long_run_of_marked_rows_that_sums_nothing_is_data(name):
+    rng = random.Random(2)
+    rows = [
+        f"{ad},{day},{rng.randint(0, 9)},{rng.randint(50, 99)}\n" for ad in ("a", "b", name) for day in DAYS
+    ]
+    found, notes = on_driver(AGES + "".join(rows))
+    assert found[0] == 180 and not notes
+
+
 def test_executors_find_the_same_rows_beyond_what_the_driver_sees(spark, saved, tmp_path, monkeypatch):
     monkeypatch.setattr(file_reading, "SMALL_BYTES", 0)
     monkeypatch.setattr(file_reading, "MAX_DRIVER_BYTES", 0)
@@ -185,20 +236,42 @@ def test_executors_find_the_same_rows_beyond_what_the_driver_sees(spark, saved, 
 
     ads = "".join(f"ad{i},{i % 2},{10 + i % 3}\n" for i in range(300))
     saved(HEAD + ",150,3300,Grand total\n" + ads, "in/a.csv")
-    saved(HEAD + ads + '1.2E+17,1,1\nИтого,151,"3,301"\n\nReport Time,2025/04/01\nZone,UTC\n', "in/b.csv")
+    saved(HEAD + ads + 'x,1,1\nИтого,151,"3,301"\n\nReport Time,2025/04/01\nZone,UTC\n', "in/b.csv")
     saved(HEAD + ads + "Total: Account,900,40000\n", "in/c.csv")
     found, notes = on_executors(tmp_path / "in")
     assert found == (901, 451, 9901)
-    assert all(name in notes for name in ("Grand total", "Итого", "Report Time", "Account", "look rounded"))
+    assert all(name in notes for name in ("Grand total", "Итого", "Report Time", "Account"))
+
+    found, notes = on_executors(saved(segmented(DAYS, "Razem: ", keywords=5, overall=False)[0]))
+    assert found == segmented(DAYS, "Razem: ", keywords=5)[1] and "180 summary rows" in notes
+    with pytest.raises(InputError, match="look rounded"):
+        on_executors(saved(HEAD + ads + "1.2E+17,1,1\n" * 2))
 
     parts = "".join(f"ad{i},young,1,10\nad{i},old,0,5\n" for i in range(150))
     found, notes = on_executors(saved(AGES + parts + "".join(f"ad{i},All,1,15\n" for i in range(150))))
     assert found == (300, 150, 2250) and "150 rows" in notes
 
 
-def test_a_pandas_frame_keeps_its_total_but_is_warned(spark):
-    frame = pd.DataFrame(
-        {"ad": [None, *map(str, range(99))], "clicks": [99, *[1] * 99], "views": [990, *[10] * 99]}
+def test_a_frame_loses_its_totals_as_a_file_does():
+    ads = pd.DataFrame(
+        {"ad": [*"abcd"], "age": [*"xxyy"], "clicks": [12, 3, 0, 7], "views": [340, 90, 25, 61]}
     )
-    assert "',99,990'" in read(frame, options(), spark).notes[0]
-    assert read(frame[1:], options(), spark).notes == []
+    summed = ads.copy()
+    summed.loc["Total"] = ads.sum()
+    for frame in (
+        summed,
+        pd.concat([ads, pd.DataFrame([{"ad": "Total", "clicks": 22, "views": 516}])]),
+        pd.concat([ads[["clicks", "views"]].sum().to_frame().T, ads]),
+        ads.pivot_table(["clicks", "views"], "ad", aggfunc="sum", margins=True),
+    ):
+        result = bs.estimate(frame, unit="ad", successes="clicks", trials="views", method="linear", folds=2)
+        assert list(result.estimates["ad"]) == [*"abcd"] and result.estimates["views"].sum() == 516
+        assert "was left out as the sum" in " ".join(result.summary.warnings)
+        assert len(read(frame, options(keep_total=True)).table) == 5
+    assert read(ads, options()).notes == []
+
+
+def test_a_frames_other_rows_keep_their_index():
+    frame = pd.DataFrame({"ad": ["Total", *"abc"], "clicks": [15, 12, 3, 0], "views": [455, 340, 90, 25]})
+    result = bs.estimate(frame, successes="clicks", trials="views", method="linear", folds=2)
+    assert result.estimates["clicks"].to_dict() == {1: 12, 2: 3, 3: 0}

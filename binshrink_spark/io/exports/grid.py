@@ -131,6 +131,12 @@ def find_header(filled: Rows, label: str, options: ReadOptions, notes: list[str]
     return first[place], place + 1
 
 
+def names_in(rows: list[Cells], options: ReadOptions) -> int:
+    """The most of the job's counts, keys and times that any of these rows names."""
+    wanted = [*options.summed_columns, *options.identifying_columns]
+    return max((_named(cells, wanted) for cells in rows), default=0)
+
+
 def _named(cells: Cells, wanted: Iterable[str]) -> int:
     return len({*map(folded, wanted)} & {folded(cell.strip().strip('"')) for cell in cells})
 

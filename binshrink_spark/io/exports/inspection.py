@@ -22,7 +22,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.columns.parsing import has_shape
-from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC, rounding_warnings
+from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC, rounded_keys, rounding_error
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, shape_of
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.rows import Cells, Rows, split_rows
@@ -120,7 +120,8 @@ class Inspection:
             raise InputError(f"The files of {files.label} do not all have the header {layout.names}.")
         for at, i in enumerate(summaries.named_keys):
             late = (f"{split.rounded[at]:G}" for split in self.splits if split.rounded[at])
-            notes += rounding_warnings(layout.names[i], [*layout.early(i), *late])
+            if rounded := rounded_keys([*layout.early(i), *late]):
+                raise rounding_error(layout.names[i], rounded[0])
 
         excerpts = self._excerpts()
         unseen = {

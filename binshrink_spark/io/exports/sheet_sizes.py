@@ -30,6 +30,11 @@ class SheetSize(NamedTuple):
     last_column: str
     shared_bytes: int
 
+    @property
+    def is_scattered(self) -> bool:
+        span = self.last_row * column_number(self.last_column.encode())
+        return span > max(MAX_EMPTY_CELLS, 10 * self.cells)
+
 
 class XlsxParts:
     """The XML inside an .xlsx file."""
@@ -80,7 +85,7 @@ def column_number(letters: bytes) -> int:
 
 def check_sheet(size: SheetSize, name: str, label: str) -> None:
     _check_unzipped(size.shared_bytes, label)
-    if size.last_row * column_number(size.last_column.encode()) > max(MAX_EMPTY_CELLS, 10 * size.cells):
+    if size.is_scattered:
         raise InputError(
             f"Sheet {name!r} of {label} reaches to row {size.last_row:,} and column {size.last_column}, but "
             f"only {size.cells:,} of its cells are filled. Delete the stray cells far from the table, or "

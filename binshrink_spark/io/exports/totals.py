@@ -98,9 +98,12 @@ class Excerpt:
         """Whether each kept row's cell matches one of the marks. Of typed cells only a null can."""
         if column not in self._marked:
             cells = self.table[column].combine_chunks()
-            texts = cells.fill_null("") if cells.type == pa.string() else pc.if_else(cells.is_null(), "", "0")
-            places = np.flatnonzero(_matching(texts, _ANY_MARK))
-            self._marked[column] = places, texts.take(places)
+            if cells.type == pa.string():
+                places = np.flatnonzero(_matching(cells := cells.fill_null(""), _ANY_MARK))
+                self._marked[column] = places, cells.take(places)
+            else:
+                places = np.flatnonzero(cells.is_null().to_numpy(zero_copy_only=False))
+                self._marked[column] = places, pa.repeat("", len(places))
         places, texts = self._marked[column]
         found = np.zeros(len(self.table), bool)
         found[places] = _matching(texts, pattern)
@@ -135,6 +138,11 @@ class SummaryRows:
     def excerpt(self, label: str, table: pa.Table, ragged: Mapping[int, Cells] | None = None) -> Excerpt:
         tallies = np.column_stack([np.ones(len(table)), *(amounts(table[i]) for i in self.counts)])
         return Excerpt(label, table, tallies, ragged or {}, np.arange(len(table)))
+
+    def take_all(self, files: list[Excerpt], label: str) -> None:
+        """After `take_totals`, apply the other rules to files of which all the rows are at hand."""
+        if not self.take_others(files, label):
+            self.check(files, files, label)
 
     def take_totals(self, file: Excerpt) -> None:
         """Take the rows at a file's ends of which one, at least, is the sum of all that lie between."""
@@ -325,7 +333,7 @@ class SummaryRows:
         table = pa.concat_tables(file.data for file in files)
         tallies = np.concatenate([file.tallies[file.kept] for file in files])
         whole = tallies.sum(axis=0)
-        for column in self.labels:
+        for column in (i for i in self.labels if not pa.types.is_floating(table[i].type)):
             codes, values = encoded(table[column])
             groups = sum_by(codes, tallies.T, len(values))
             for code in np.flatnonzero(_agree(groups, whole / 2)):

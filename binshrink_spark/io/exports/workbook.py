@@ -1,4 +1,4 @@
-"""The rows of a workbook's sheet, as text."""
+"""The rows of a workbook's sheets, as text."""
 
 import re
 import zipfile
@@ -11,12 +11,14 @@ import numpy as np
 
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.io.arrow import cell_text
+from binshrink_spark.io.exports.grid import SNIFFED_ROWS, names_in
 from binshrink_spark.io.exports.rows import Cells, Rows
 from binshrink_spark.io.exports.sheet_sizes import XlsxParts, check_sheet, column_number
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.zones import DAY
 
+EVERY_SHEET = "*"  # no sheet can have this name
 WIDEST_GAP = 100  # of empty columns
 _NUMERIC_DATE = re.compile(r"\s*\d\d?[/.-]\d\d?[/.-]\d\d")
 _ORDINAL_1970 = date(1970, 1, 1).toordinal()
@@ -28,29 +30,46 @@ _EMPTIED = re.compile(
 )
 
 
-def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> Rows:
+def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> dict[str, Rows]:
+    """By name, the sheets that have the most of the job's columns, with the longest first."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         parts = XlsxParts.of(data, label)
         book = CalamineWorkbook.from_filelike(BytesIO(data))
-        names = [_named(options.sheet, book.sheet_names, label)] if options.sheet else book.sheet_names
+        names = book.sheet_names
+        if options.sheet and options.sheet != EVERY_SHEET:
+            names = [_named(options.sheet, names, label)]
         sizes = {name: parts.size(name) for name in names} if parts else {}
         # Cells need not state their places, and then only the reader can count them.
         heights = {
             name: (parts and sizes[name].rows) or book.get_sheet_by_name(name).height for name in names
         }
-        # Notes and charts often come first, so the sheet with the most rows is the best guess.
-        name = max(names, key=heights.__getitem__)
-        if parts:
-            check_sheet(sizes[name], name, label)
-        cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        others = [other for other in names if other != name and heights[other]]
-        errors = _error_cells(parts.xml(name)) if parts else None
+        longest, *others = sorted(names, key=lambda name: -heights[name])
+        sheets, found = {}, {}
+        others = [name for name in others if heights[name] and not (parts and sizes[name].is_scattered)]
+        for name in [longest, *others]:
+            if parts:
+                check_sheet(sizes[name], name, label)
+            sheets[name] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            found[name] = names_in([list(map(str, row)) for row in sheets[name][:SNIFFED_ROWS]], options)
+        most = max(found.values())
+        chosen = [name for name in found if found[name] == most] if most else [longest]
+        errors = {name: _error_cells(parts.xml(name)) if parts else None for name in chosen}
     except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError, LookupError) as error:
         raise InputError(f"{label} is no whole workbook or zip ({error}). Save or export it again.") from None
-    if others:
-        notes.append(f"Only the longest sheet of {label}, {name!r}, was read, not {others}. See --sheet.")
+    if unread := [name for name in names if heights[name] and name not in chosen]:
+        notes.append(f"Of the sheets of {label}, {chosen[0]!r} was read, but not {unread}. See --sheet.")
+    return {name: _as_text(sheets[name], errors[name], label, options, notes) for name in chosen}
+
+
+def _as_text(
+    cells: list[list[Any]],
+    errors: dict[tuple[int, int], str] | None,
+    label: str,
+    options: ReadOptions,
+    notes: list[str],
+) -> Rows:
     if errors is None and options.blank == "zero":
         raise InputError(
             f"An error cell in {label} would look blank, so --blank zero is unsafe. Save it as .xlsx or CSV."

@@ -131,7 +131,7 @@ class Files:
         ]
         return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), frames)
 
-    def format(self, spark: SparkSession | None, contents: Mapping[File, bytes] | None = None) -> Format:
+    def format(self, spark: SparkSession | None, contents: Mapping[File, bytes] | None = None) -> str:
         """The files' format. For a zip, give its unzipped `contents`."""
         by_format = {file.named_format: file for file in contents or self.members}
         if len(by_format) > 1:
@@ -143,6 +143,8 @@ class Files:
         head = contents[file] if contents else file.head(spark)
         if head.startswith(b"PAR1"):
             return "parquet"
+        if head.startswith((b"ARROW1", b"FEA1\0")):
+            return "feather"
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return "xlsx"
         return named or ("json" if re.match(rb'\W*\{\s*"', head[:1000]) else "csv")

@@ -9,12 +9,14 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import feather
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
-from binshrink_spark.io.arrow import arrow_column, pandas_columns
+from binshrink_spark.io.arrow import arrow_column, as_pandas, pandas_columns
 from binshrink_spark.io.columns.memory_source import MemorySource
-from binshrink_spark.io.columns.rounded_keys import rounding_warnings
+from binshrink_spark.io.columns.rounded_keys import check_keys_are_whole
 from binshrink_spark.io.columns.source import PEEK_ROWS, are_words
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports.decoding import decode
@@ -22,7 +24,9 @@ from binshrink_spark.io.exports.exports import read_exports
 from binshrink_spark.io.exports.totals import SummaryRows
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File
+from binshrink_spark.io.reading.decoded import frame_bytes
 from binshrink_spark.io.reading.nested import check_keys, count_paths
+from binshrink_spark.io.reading.sizes import InputSize, check_fits
 
 _NOT_SPACE = re.compile(r"\S")
 
@@ -30,6 +34,8 @@ _NOT_SPACE = re.compile(r"\S")
 def read_contents(contents: Mapping[File, bytes], kind: str, options: ReadOptions) -> MemorySource:
     if kind == "json":
         return _read_json(contents, options)
+    if kind == "feather":
+        return _read_feather(contents, options)
     notes: list[str] = []
     names, tables, delimiter = read_exports(contents, kind, options, notes)
     table = pa.concat_tables(tables.values())
@@ -42,6 +48,17 @@ def _empty_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     # A fresh copy, since Arrow 14's `if_else` garbles text that is a slice of a longer array.
     whole = pa.concat_arrays([pa.array([], pa.string()), *cells.chunks])
     return pa.chunked_array([pc.if_else(pc.equal(whole, ""), None, whole)])
+
+
+def _read_feather(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
+    frames = {}
+    for file, data in contents.items():
+        frame = as_pandas(feather.read_table(pa.BufferReader(data)))
+        check_fits(InputSize(len(frame), frame_bytes(frame)), "Save it as Parquet, and use --engine spark.")
+        folders = {name: value or None for name, value in file.partitions.items() if name not in frame}
+        frames[file.label] = frame.assign(**folders)
+    source = from_columns(*pandas_columns(pd.concat(frames.values(), ignore_index=True)), Spelling(options))
+    return replace(source, rows_by_file={label: len(frame) for label, frame in frames.items()})
 
 
 def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> MemorySource:
@@ -88,10 +105,17 @@ def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
 
 def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     if frame.columns.empty:
-        raise InputError("The pandas frame has no columns. It needs at least the successes.")
+        raise InputError("The frame has no columns. It needs at least the successes.")
+    notes: list[str] = []
     header, columns = pandas_columns(frame)
-    source = from_columns(header, columns, Spelling(options))
-    _warn_of_totals(frame, source, options)
+    typed = [arrow_column(cells) for cells in columns]
+    if len(kept := _rows_of_data(typed, header, frame.index, options, notes)) < len(frame):
+        # Without the totals' labels, a column may have another type.
+        frame, columns = frame.iloc[kept], [cells.iloc[kept] for cells in columns]
+        typed = [arrow_column(cells) for cells in columns]
+    source = from_columns(
+        header, [pa.chunked_array([cells]) for cells in typed], Spelling(options, notes=notes)
+    )
     identity = {"kind": "pandas", "name": "pandas DataFrame", "rows": str(len(frame))}
     zones = {
         name: pa.array(cells.iloc[:0]).type.tz
@@ -101,17 +125,18 @@ def read_pandas(frame: pd.DataFrame, options: ReadOptions) -> MemorySource:
     return replace(source, pandas_frame=frame, identity=identity, stored_zones=zones)
 
 
-def _warn_of_totals(frame: pd.DataFrame, source: MemorySource, options: ReadOptions) -> None:
-    """A frame that was read from an export may still hold its total. The caller's rows all stay."""
-    summaries = SummaryRows(source.names, options, [])
-    if not summaries.is_wanted:
-        return
-    file = summaries.excerpt("the frame", source.table.select(range(len(source.names))))
-    places = file.kept
+def _rows_of_data(
+    columns: list[pa.Array], header: Header, index: pd.Index, options: ReadOptions, notes: list[str]
+) -> Array:
+    """The places of a frame's rows that are no totals. An index with no name may label these too."""
+    levels = (index.get_level_values(place) for place, name in enumerate(index.names) if name is None)
+    labels = [arrow_column(level) for level in levels if level.dtype.kind == "O"]
+    names = [*header.known, *[""] * len(labels)]
+    summaries = SummaryRows(names, options, notes)
+    file = summaries.excerpt("the frame", pa.table([*columns, *labels], names=names))
     summaries.take_totals(file)
-    if file.left_out and not options.where:
-        totals = file.named(places[~pd.Index(places).isin(file.kept)])
-        source.note(f"{totals} may hold the sum of the others. If so, drop such rows.")
+    summaries.take_all([file], file.label)
+    return file.kept
 
 
 def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> MemorySource:
@@ -122,8 +147,6 @@ def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> Memo
             len(cells) <= PEEK_ROWS or not are_words(ShapeCounts.of(cells[:PEEK_ROWS]))
         ):
             spelling.columns[name] = ShapeCounts.of(cells)
-    for place in header.places(spelling.options.key_columns):
-        if typed[place].type == pa.string() or pa.types.is_floating(typed[place].type):
-            keys = typed[place].unique().drop_null().to_numpy(zero_copy_only=False).tolist()
-            spelling.notes += rounding_warnings(header.known[place], keys)
+    keys = header.places(spelling.options.key_columns)
+    check_keys_are_whole({header.known[place]: typed[place] for place in keys}, spelling.notes)
     return MemorySource.of_columns(typed, header, spelling)

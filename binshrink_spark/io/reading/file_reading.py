@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -12,11 +12,12 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.exports.grid import names_in
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files, find_files
 from binshrink_spark.io.places.locations import refusing
-from binshrink_spark.io.reading.driver_files import read_contents
-from binshrink_spark.io.reading.overlap import overlap_warnings
+from binshrink_spark.io.reading.driver_files import from_columns, read_contents
+from binshrink_spark.io.reading.overlap import repeated_rows
 from binshrink_spark.io.reading.parquet import read_parquet, stored_zones
 from binshrink_spark.io.reading.sizes import (
     PEAK_PER_BYTE_OF_TEXT,
@@ -46,7 +47,7 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
             source = _read_as(files, kind, options, spark) if spark else _read_in_memory(files, kind, options)
         elif contents := files.contents(MAX_DRIVER_BYTES, spark):
             kind = options.format or files.format(spark, contents)
-            source = _read_contents(files, contents, kind, options)
+            source = _read_archives(files, contents, kind, options)
         else:
             raise InputError(
                 f"{files.label} unzips to more than {MAX_DRIVER_BYTES >> 20} MiB, the limit for a zip. "
@@ -54,7 +55,8 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
             )
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{redact(location)} cannot be read: {str(error).rstrip('.')}.") from None
-    source.notes[:] = [*files.notes, *_abridged(source.notes), *_overlaps(source, files, kind, options)]
+    source = _without_overlap(source, files, kind, options)
+    source.notes[:] = [*files.notes, *_abridged(source.notes)]
     if kind == "parquet":
         source.stored_zones = stored_zones(files.members[0])
     sizes = {"files": str(len(files.members)), "bytes": str(files.size)}
@@ -62,16 +64,41 @@ def read_files(location: str, options: ReadOptions, spark: SparkSession | None) 
     return source
 
 
-def _overlaps(source: Source, files: Files, kind: str, options: ReadOptions) -> list[str]:
+def _read_archives(
+    files: Files, contents: dict[File, bytes], kind: str, options: ReadOptions
+) -> MemorySource:
+    """Of the tables in a zip, only those that have the most of the job's columns."""
+    found = {}
+    for file in contents if len(contents) > 1 else ():
+        header = _read_contents(files, {file: contents[file]}, kind, options).header
+        found[file] = names_in([header.known], options)
+    unread = [file for file in found if found[file] < max(found.values())]
+    source = _read_contents(
+        files, {x: data for x, data in contents.items() if x not in unread}, kind, options
+    )
+    if unread:
+        names = [PurePosixPath(file.label).name for file in unread]
+        source.notes.append(f"The files {names} in {files.label} lack a named column, and were not read.")
+    return source
+
+
+def _without_overlap(source: Source, files: Files, kind: str, options: ReadOptions) -> Source:
     """On Spark, comparing the files would shuffle every row. The driver compares those that it can read."""
     if files.are_parts_of_a_table:
-        return []
-    is_local = isinstance(files.members[0].path, Path)
+        return source
+    held, is_local = source, isinstance(files.members[0].path, Path)
     if not isinstance(source, MemorySource) and len(files.members) > 1 and is_local:
         with suppress(InputError, OSError, pa.ArrowException):
             if size_of_files(files, options, max_rows=MAX_DRIVER_BYTES // 8).bytes <= MAX_DRIVER_BYTES:
-                source = _read_in_memory(files, kind, options)
-    return overlap_warnings(source) if isinstance(source, MemorySource) else []
+                held = _read_in_memory(files, kind, options)
+    if not isinstance(held, MemorySource):
+        return source
+    notes: list[str] = []
+    is_repeat = repeated_rows(held.table, held.header, held.rows_by_file, options, notes)
+    if is_repeat.any():
+        source = from_columns(held.header, held.table.filter(~is_repeat).columns, held.spelling)
+    source.notes.extend(notes)
+    return source
 
 
 def _abridged(notes: list[str]) -> list[str]:
@@ -96,7 +123,7 @@ def _read_contents(
     if kind == "parquet":
         check_fits(size_of_parquet([*map(pa.BufferReader, contents.values())]), remedy)
         return read_parquet(files, options, contents)
-    if kind != "xlsx":
+    if kind in ("csv", "json"):
         check_fits(size_of_text(contents.values()), remedy)
     return read_contents(contents, kind, options)
 

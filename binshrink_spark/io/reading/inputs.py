@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.io.arrow import as_pandas
 from binshrink_spark.io.columns.memory_source import MemorySource
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.options import ReadOptions
@@ -30,11 +31,12 @@ def read(input: Any, options: ReadOptions, spark: SparkSession | None = None) ->
 
     Without a session the input is read into memory. `engine.choice` says which inputs can be.
     """
+    input = as_pandas(input)
     if isinstance(input, str | os.PathLike):
         if not (input := os.fspath(input)).strip():
             raise InputError("The input's name is empty. Give a path or table:NAME.")
     elif not (isinstance(input, pd.DataFrame) or is_spark_frame(input)):
-        kinds = "a path, 'table:NAME', or a Spark or pandas DataFrame"
+        kinds = "a path, 'table:NAME', an Arrow table, or a DataFrame of Spark, pandas or Polars"
         raise InputError(f"A {type(input).__name__} cannot be read. Give {kinds}.")
     try:
         return _opened(input, options, spark)

@@ -15,8 +15,8 @@ from binshrink_spark.io.reading.nested import MAX_DEPTH, check_keys, count_paths
 
 
 def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkSource:
-    if kind == "xlsx":
-        raise InputError(f"{files.label} is too large a workbook.")
+    if kind in ("xlsx", "feather"):
+        raise InputError(f"{files.label} is too large a {'workbook' if kind == 'xlsx' else 'Feather file'}.")
     if kind == "csv":
         return read_large_csv(files, options, spark)
     if kind == "json" and options.encoding not in (None, "utf-8"):
