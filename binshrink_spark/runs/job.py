@@ -47,6 +47,7 @@ def run_job(
     command: str, options: JobOptions, inputs: list[Any], compute: Callable[[Job], Outcome]
 ) -> Result:
     """`inputs` begin with the data, may then have a model's file, and end with those given as options."""
+    from binshrink_spark.io.arrow import of_same_kind
     from binshrink_spark.io.columns.rules import check_totals
     from binshrink_spark.io.writing.targets import check_targets
     from binshrink_spark.runs.publish import publish
@@ -93,7 +94,8 @@ def run_job(
             outcome = _in_time_zone(outcome)
         arguments = _input_names(inputs[: len(inputs) - len(options.named_inputs())])
         facts = {"command": command, **arguments, **options.as_text(only_given=True)}
-        return publish(job, outcome, options, run, facts)
+        result = publish(job, outcome, options, run, facts)
+        return replace(result, estimates=of_same_kind(result.estimates, inputs[0]))
 
 
 def _computed(

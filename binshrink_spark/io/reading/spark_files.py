@@ -19,8 +19,8 @@ from binshrink_spark.io.reading.opened import SparkInput
 
 
 def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkInput:
-    if kind == "xlsx":
-        raise InputError(f"{files.label} is too large a workbook.")
+    if kind in ("xlsx", "feather"):
+        raise InputError(f"{files.label} is too large a {'workbook' if kind == 'xlsx' else 'Feather file'}.")
     if kind == "csv":
         return read_large_csv(files, options, spark)
     if kind == "json" and options.encoding not in (None, "utf-8"):
