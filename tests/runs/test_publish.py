@@ -86,7 +86,7 @@ def test_a_job_never_replaces_its_config(capsys):
 @pytest.mark.parametrize(("option", "name"), [("output", "out.csv"), ("output", "out"), ("model", "m.json")])
 def test_of_two_jobs_at_once_only_the_first_publishes(monkeypatch, moment, option, name):
     """The other job ends before this one stages its results, or in the instant before their commit."""
-    owner = "runs.publish" if moment == "_results" or option == "model" else "io.writing"
+    owner = "runs.publish" if moment == "_results" or option == "model" else "io.writing.staged"
     real, won = getattr(publish, moment), {}
 
     def after_another_job(*arguments, **keywords):
