@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from binshrink_spark.base.expressions import Expression, Operand, col, lit, replacing
-from binshrink_spark.base.frame import BATCH_ROWS, Computed
+from binshrink_spark.base.frame import BATCH_ROWS, Computed, Frame, JoinType
 from binshrink_spark.base.sums import Sums, merge, unchanged
 from binshrink_spark.engine.arrow.budget import MemoryBudget
 from binshrink_spark.engine.arrow.frame import ArrowFrame
@@ -73,11 +73,23 @@ class StreamedFrame(ArrowFrame):
         return StreamedFrame(self._scan, self._stored, self._values, both)
 
     def explode(self, name: str) -> StreamedFrame:
-        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            for part in self.select(*{*names, name})._of_parts(lambda part: part.explode(name), BATCH_ROWS):
-                yield from part.to_batches()
+        return self._then(lambda part: part.explode(name), [name])
 
-        return StreamedFrame(scan, ArrowFrame(self.schema.empty_table()).explode(name).schema)
+    def join(
+        self, other: Frame, on: Sequence[str], how: JoinType = "inner", small: bool = False
+    ) -> StreamedFrame:
+        held = other.keep()
+        return self._then(lambda part: part.join(held, on, how), on)
+
+    def union(self, other: Frame) -> StreamedFrame:
+        held = other.keep()
+        own = self._then(lambda part: part.union(held.first(0)), [])
+
+        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+            yield from (batch.select(names) for batch in own._scan(names))
+            yield from ArrowFrame(own.schema.empty_table()).union(held).select(*names).to_batches()
+
+        return StreamedFrame(scan, own.schema)
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
         rows = self.select(*{*by}.union(*(figure.columns for figure in figures.values())))
@@ -101,7 +113,7 @@ class StreamedFrame(ArrowFrame):
         finished = {name: in_steps(figure) for name, figure in figures.items()}
         if of_parts.keys() - merging:
             return rows.keep().aggregate(by, figures)
-        return rows._merged(by, of_parts, merging).select(*by, **finished)
+        return rows._merged(by, of_parts, merging).select(**{name: col(name) for name in by}, **finished)
 
     def first(self, limit: int, order: Sequence[Expression] = ()) -> ArrowFrame:
         found = ArrowFrame(self.schema.empty_table())
@@ -127,30 +139,37 @@ class StreamedFrame(ArrowFrame):
     def keep(self) -> ArrowFrame:
         return ArrowFrame(self.table)
 
+    def _then(self, step: Callable[[ArrowFrame], ArrowFrame], needed: Sequence[str]) -> StreamedFrame:
+        """The rows that a step makes of each part, in which it reads only the `needed` columns."""
+        schema = step(ArrowFrame(self.schema.empty_table())).schema
+
+        def scan(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+            for part in self.select(*(x for x in self.columns if x in (*names, *needed)))._of_parts(step):
+                yield from part.table.cast(pa.schema(map(schema.field, part.columns))).to_batches()
+
+        return StreamedFrame(scan, schema)
+
     def _merged(
         self, by: Sequence[str], of_parts: Mapping[str, Expression], merging: Mapping[str, Expression]
     ) -> ArrowFrame:
-        over_stored = self._over_stored()
-        key, figures = (
-            {name: over_stored(x) for name, x in own.items()}
-            for own in (dict(zip(by, map(col, by), strict=True)), of_parts)
-        )
+        over_stored, own_key = self._over_stored(), {name: col(name) for name in by}
+        key, figures = ({name: over_stored(x) for name, x in own.items()} for own in (own_key, of_parts))
 
         def summed(stored: ArrowFrame) -> pa.Table:
             return stored.aggregate_by(key, figures).table
 
         def merged(tables: list[pa.Table]) -> ArrowFrame:
-            whole = ArrowFrame(pa.concat_tables(tables)).aggregate(by, merging)
+            whole = ArrowFrame(pa.concat_tables(tables)).aggregate_by(own_key, merging)
             budget.check([whole.table])
             return whole
 
-        budget, sums = MemoryBudget(), [summed(ArrowFrame(self._stored.empty_table()))]
+        budget, sums = MemoryBudget(), []
         for part in self._of_stored_parts(summed):
             sums.append(part)
             # Merging costs as much as the sums so far, so it waits until there are several times as many.
             if sum(map(len, sums)) > 3 * len(sums[0]) + ROWS_AT_ONCE // 2:
                 sums = [merged(sums).table]
-        return merged(sums)
+        return merged(sums or [summed(ArrowFrame(self._stored.empty_table()))])
 
     def _of_parts(self, function: Callable[[ArrowFrame], Computed], rows: int = 0) -> Iterator[Computed]:
         return self._of_stored_parts(lambda part: function(part.select(**self._values)), rows)
