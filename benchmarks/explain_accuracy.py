@@ -81,7 +81,7 @@ def alarms(data: Path) -> pd.DataFrame:
 
 
 def with_fault(rows: pd.DataFrame, panel: str, since, shares: tuple, factor: float, random) -> tuple:
-    """The rows with the rate of a random segment of one or two dimensions multiplied, and which rows it has."""
+    """The rows with a fault in a random segment of one or two dimensions, and which of them it hits."""
     time, successes, trials, dimensions = PANELS[panel]
     past = rows[rows[time] < since]
     while True:
@@ -93,7 +93,7 @@ def with_fault(rows: pd.DataFrame, panel: str, since, shares: tuple, factor: flo
     is_hit = (rows[names] == segment).all(axis=1) & (rows[time] >= since)
     y, n = rows[successes][is_hit], rows[trials][is_hit] if trials else pd.Series(1, rows.index[is_hit])
     added = (factor - 1) * y.sum() / max((n - y).sum(), 1)
-    rows = rows.copy()
+    rows = rows.astype({successes: np.int64})
     rows.loc[is_hit, successes] = (
         random.binomial(y, factor) if factor < 1 else y + random.binomial(n - y, min(added, 1))
     )

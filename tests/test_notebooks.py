@@ -43,7 +43,13 @@ def ranking_features(cells):
     assert later["backfill"] < later["beta prior"]
 
 
-CHECKS = click_through, paper_applications, population_mean, fuse_experiment, ranking_features
+def explain_change(cells):
+    found = cells["result"].estimates
+    assert found.segment[found.significant].tolist() == ['{"placement": "feed"}']
+    assert not cells["shifted"].estimates.significant.any() and "mix" in cells["shifted"].review.verdict[0]
+
+
+CHECKS = explain_change, click_through, paper_applications, population_mean, fuse_experiment, ranking_features
 FINDINGS = {check.__name__: check for check in CHECKS}
 
 

@@ -27,6 +27,7 @@ def follow(command):
     assert raw.raw_rate > 1.5 * raw.true_rate and shrunken.true_rate > raw.true_rate
     assert abs(shrunken.estimate / shrunken.true_rate - 1) < 0.15
     assert len(names["called"]) > 500 and names["wrong"] < 0.14
+    assert "the segment placement = feed had" in names["why"].review.verdict[0]
     assert len(pd.read_csv("rates.csv")) == 2000 and Path("report.html").is_file()
     assert len(pd.read_csv("tomorrow.csv")) == names["tomorrow"].summary.units
 

@@ -3,6 +3,7 @@
 import json
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.explaining.cube import Decomposition
@@ -35,6 +36,7 @@ def compute(data: object, options: ExplainOptions, job: Job) -> Outcome:
 
     summary = ExplainSummary(
         **vars(Decomposition.of(cube)),
+        expected=float(np.average(search.unchanged, weights=search.trials)),
         history_start=label(cube.periods[0]),
         since=label(sums.since),
         until=label(cube.periods[-1]),

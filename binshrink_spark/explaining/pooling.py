@@ -38,7 +38,7 @@ def collect_cube(sums: CellSums) -> tuple[Cube, list[str]]:
 
     limit = min(MAX_CELLS, MAX_COUNTS // len(sums.by_period))
     room = _room(frame, list(keys.values()), [counts[name] for name in keys], limit)
-    pools = {}
+    pools: dict[str, Expression] = {}
     for name, key in keys.items():
         is_pooled = lit(False)
         if counts[name] > room:

@@ -27,6 +27,7 @@ PLOTTED = 4  # segments
 class ExplainSummary(Summary, Decomposition):
     """`before` is the rate from `history_start` up to `since`, and `after` that from `since` to `until`."""
 
+    expected: float  # the rate after, if every cell had kept to its history
     history_start: str | int
     since: str | int
     until: str | int
@@ -49,8 +50,8 @@ class Explanation:
             Plot(
                 "waterfall",
                 "From the rate before to the rate after",
-                "The first step is the change that was expected from the mix of trials, the cycle and the "
-                "recent level. Each segment then adds its contribution. A grey bar is within ordinary noise.",
+                "The first step is what the history suggested, given the mix of trials and the weekday or "
+                "hour. Each segment then adds its contribution. A grey bar is within ordinary noise.",
                 partial(self._waterfall, summary),
                 shows_units=True,
             ),
@@ -84,15 +85,17 @@ class Explanation:
         )
         if reversal := self._reversal(summary):
             sentences = [f"{opening}, {reversal}.", f"Apart from the mix, {cause}."]
-        elif abs(summary.mix) > abs(summary.change) / 2 and summary.mix * summary.change > 0:
+        elif divide(summary.mix * summary.change, summary.change**2) > 0.5:
             sentences = [f"{opening}, mostly because the mix of trials changed, and {cause}."]
+        elif divide((summary.expected - summary.before) * summary.change, summary.change**2) > 0.5:
+            sentences = [f"{opening}, mostly as the history had suggested, and {cause}."]
         else:
             sentences = [f"{opening}, and {cause}."]
         history = counted(self.cube.history, self.scale.period or "period")
         return [
             *sentences,
             *(f"Separately, {self._described(other)}." for other in others),
-            f"Against the {history} before, the change is {_points(summary.change)} percentage points: "
+            f"Compared with the {history} before, the change is {_points(summary.change)} percentage points: "
             f"{_points(summary.rate)} from the rates within cells, {_points(summary.mix)} from their mix, "
             f"and {_points(summary.turnover)} from cells that appeared or vanished.",
         ]
@@ -128,41 +131,29 @@ class Explanation:
 
     def _listings(self) -> list[Listing]:
         ranked = list(enumerate(self.findings, 1))
-        header = [
-            "rank",
-            "segment",
-            "trials",
-            "successes",
-            "expected",
-            "ratio",
-            "interval",
-            "points",
-            "significant",
-        ]
+        figures = ["trials", "successes", "expected", "ratio", "lower", "upper", "points", "significant"]
         causes = [
             (
                 *(rank, _name(each), int(each.trials), round(each.successes), round(each.expected_successes)),
-                *(f"{each.ratio:.2f}", f"{each.lower:.2f}–{each.upper:.2f}"),
+                *(f"{ratio:.2f}" for ratio in (each.ratio, each.lower, each.upper)),
                 *(_points(each.contribution), each.significant),
             )
             for rank, each in ranked
             if not each.is_alternative
         ]
         alternatives = [(rank, _name(each)) for rank, each in ranked if each.is_alternative]
-        tables = [
-            ("The segments", header, causes),
-            ("Descriptions of the first segment that fit about as well", header[:2], alternatives),
-        ]
+        listing = partial(Listing, on_terminal=True, is_output=True, shows_units=True)
+        others = listing(
+            "Descriptions of the first that fit about as well", ["rank", "segment"], alternatives
+        )
         return [
-            Listing(*table, on_terminal=True, is_output=True, shows_units=True)
-            for table in tables
-            if table[2]
+            listing("The segments", ["rank", "segment", *figures], causes),
+            *[others] * bool(alternatives),
         ]
 
     def _waterfall(self, summary: ExplainSummary, figure: "Figure") -> None:
-        cube, axes = self.cube, figure.subplots()
-        expected = cube.after(cube.trials * self.expectation.rate).sum() / cube.after(cube.trials).sum()
-        steps = [expected - summary.before, *(finding.contribution for finding in self._shown)]
+        axes = figure.subplots()
+        steps = [summary.expected - summary.before, *(finding.contribution for finding in self._shown)]
         steps.append(summary.change - sum(steps))
         names = ["before", "expected change", *map(_short_name, self._shown), "everything else", "after"]
         colours = [

@@ -139,13 +139,18 @@ class Search:
     def _finding(self, segment: int, significant: bool = False, is_alternative: bool = False) -> Finding:
         cells = self.segments.cells(segment)
         y, n = self.successes[cells].sum(), self.trials[cells].sum()
-        expected = self.trials[cells] @ self.rate[cells]
+        expected = float(self.trials[cells] @ self.rate[cells])
+        lower, upper = self._rate_interval(cells) * n / expected
         period, score = self.reference.largest_past_score(segment)
         return Finding(
-            self.segments.levels(segment),
-            cells,
-            *(n, y, expected, y / expected),
-            *self._rate_interval(cells) * n / expected,
+            levels=self.segments.levels(segment),
+            cells=cells,
+            trials=n,
+            successes=y,
+            expected_successes=expected,
+            ratio=y / expected,
+            lower=lower,
+            upper=upper,
             contribution=(y - expected) / self.trials.sum(),
             significant=bool(significant),
             is_alternative=is_alternative,

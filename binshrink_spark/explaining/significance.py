@@ -70,7 +70,7 @@ class Reference:
     def is_exceeded(self, segment: int, after: WeightedCounts) -> bool:
         members = self.segments.members[segment]
         (past, past_trials), (deviance, trials) = self.counts.deviances(members), after.deviances(members)
-        periods = np.count_nonzero(past_trials)
+        periods = int(np.count_nonzero(past_trials))
         # Noise that a segment's cells share does not average out over more trials, or over several periods.
         growth = max(1.0, float(divide(trials.sum() * periods, past_trials.sum())))
         usual = 1 + (_usual_deviance(past.sum(), periods) - 1) * growth

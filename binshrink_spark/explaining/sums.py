@@ -20,7 +20,8 @@ CYCLES = {"hour": 24, "day": 7, "month": 12, None: 7}  # whole numbers most ofte
 MAX_PERIODS_AFTER = 200
 MAX_PERIODS = 200_000
 THIN = 0.1  # of the usual trials
-COUNTS = {"y": col("y").checked_sum(), "n": col("n").checked_sum()}
+COUNTS = {name: col(name).cast("double").sum() for name in ("y", "n")}
+MOMENTS = {"earliest": col("earliest").min(), "latest": col("latest").max()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,10 @@ class CellSums:
         y, n, problems = count_pair(source, successes, trials, summed=True)
         impossible = Checks([excess(successes, trials or "trials", col("y"), col("n"))])
         keys = {source.header.plain(name): source.comparable(name) for name in dimensions}
-        figures = COUNTS | {"earliest": col("earliest").min(), "latest": col("latest").max()}
+        figures = COUNTS | (MOMENTS if times.may_be_revised else {})
         for _ in range(2):  # the first sums may show that the times need another clock
             checks = Checks([*times.problems, *problems])
-            moments = {"earliest": times.moment, "latest": times.moment}
+            moments = dict.fromkeys(MOMENTS, times.moment)
             period = when(checks.code == 0, times.number, 0)
             rows = source.frame.select(**keys, **moments, code=checks.code, period=period, y=y, n=n)
             cells = rows.aggregate(["code", "period", *keys], figures | {"rows": row_count()}).keep()
@@ -56,15 +57,15 @@ class CellSums:
                 .to_pandas()
             )
             sound = census[census.code == 0]
-            if not (revised := times.revised(sound.earliest.to_numpy(), sound.latest.to_numpy())):
+            if not (times.may_be_revised and (revised := times.revised(*sound[[*MOMENTS]].to_numpy().T))):
                 break
             times = revised
         if len(census) == MAX_PERIODS:
             raise InputError(f"The times span {MAX_PERIODS:,} periods or more. Choose a longer --period.")
 
         summed = replace(source, frame=cells.where(col("code") == 0))
-        skipped = checks.settle(census.groupby("code").rows.sum(), source, dimensions, options.invalid)
-        skipped |= impossible.settle(sound.groupby("excess").rows.sum(), summed, dimensions, options.invalid)
+        skipped = checks.settle(_rows_by(census, "code"), source, dimensions, options.invalid)
+        skipped |= impossible.settle(_rows_by(sound, "excess"), summed, dimensions, options.invalid)
         by_period = sound[(sound.excess == 0) & (sound.n > 0)].set_index("period")[["y", "n"]].sort_index()
         first, since, last = _compared(by_period.index.to_numpy(), times.scale, options)
         is_compared = (
@@ -84,6 +85,10 @@ class CellSums:
             f"{self.scale.period or 'period'} usually has {usual:,.0f}. If those rows are incomplete or "
             "misdated, end the comparison earlier with --until."
         ]
+
+
+def _rows_by(census: pd.DataFrame, code: str) -> dict[int, int]:
+    return census.groupby(code).rows.sum().to_dict()
 
 
 def _columns(source: Source, options: ExplainOptions) -> tuple[list[str], list[str], str, str | None]:

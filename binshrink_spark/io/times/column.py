@@ -58,6 +58,10 @@ class Times:
     def whole_days(self) -> bool:
         return self.column.step != "hour"
 
+    @property
+    def may_be_revised(self) -> bool:
+        return self.period == "week" or (self.column.in_utc and self.period != "hour")
+
     def revised(self, earliest: Array, latest: Array) -> "Times | None":
         """Better times, if each period's first and last moment show that rows stand for whole days or weeks.
 
@@ -66,7 +70,7 @@ class Times:
         """
         moments = np.concatenate([earliest, latest]).astype(float)
         clock, scale = np.round(np.unique(moments[np.isfinite(moments)]) * DAY, -3), self.scale
-        if scale.period in (None, "hour") or len(clock) < MIN_STAMPS:
+        if not self.may_be_revised or len(clock) < MIN_STAMPS:
             return None
         if self.column.in_utc and (clock % DAY).any():
             instants = clock - offset_of_clock(clock, scale.zone)
