@@ -1,6 +1,5 @@
 """The options of `explain`."""
 
-from datetime import date
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -9,7 +8,7 @@ from binshrink_spark.base.options import Options, Period
 from binshrink_spark.runs.next_step import MAX_DIMENSIONS
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions
 
-Time = Annotated[str, BeforeValidator(lambda given: given.isoformat() if isinstance(given, date) else given)]
+Time = Annotated[str, BeforeValidator(str)]
 
 
 class ChangeOptions(Options):

@@ -6,9 +6,10 @@ from math import prod
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.expressions import Expression, coalesce, col, lit, row_count, when
+from binshrink_spark.base.expressions import Expression, coalesce, col, least, lit, row_count, when
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.explaining.cube import POOLED, Cube, Dimension
 from binshrink_spark.explaining.sums import COUNTS, CellSums
@@ -23,8 +24,9 @@ def collect_cube(sums: CellSums) -> tuple[Cube, list[str]]:
     """With its warnings. It takes a fixed number of passes over the held sums."""
     source, frame = sums.source, sums.source.frame
     keys = {name: source.header.plain(name) for name in sums.dimensions}
-    levels = {name: _level_sums(frame, key, sums.since).keep() for name, key in keys.items()}
-    counts = {name: _count(level) for name, level in levels.items()}
+    after_as_one = frame.with_columns({"period": least(col("period"), sums.since)})
+    levels = {name: after_as_one.aggregate([key, "period"], COUNTS).keep() for name, key in keys.items()}
+    counts = {name: _count(levels[name].aggregate([key], {})) for name, key in keys.items()}
     constant = [name for name, count in counts.items() if count == 1]
     warnings = [
         f"Column {name!r} has one value throughout, so it is left out of the dimensions." for name in constant
@@ -72,11 +74,6 @@ def _count(frame: Frame) -> int:
     return frame.aggregate([], {"count": row_count()}).rows()[0][0]
 
 
-def _level_sums(frame: Frame, key: str, since: int) -> Frame:
-    after = {f"{name}_after": when(col("period") >= since, col(name), 0).sum() for name in COUNTS}
-    return frame.aggregate([key], COUNTS | after)
-
-
 def _room(frame: Frame, keys: list[str], counts: Sequence[int], limit: int) -> int:
     """How many levels, the pool included, any dimension may have if there are to be at most `limit` cells."""
     # Where dimensions are nested, few of their combinations occur.
@@ -86,23 +83,40 @@ def _room(frame: Frame, keys: list[str], counts: Sequence[int], limit: int) -> i
 
 
 def _major_levels(levels: Frame, key: str, sums: CellSums, count: int) -> list[int | str]:
-    """The most surprising levels and the largest, in turn. Null is never pooled."""
+    """In turn, the levels that surprise most after the change, those that did before it, and the largest.
+
+    Without the second kind, the history would look calmer than an ordinary period. Null is never pooled.
+    """
+    periods = sums.by_period.groupby(np.minimum(sums.by_period.index, sums.since)).sum()
+    overall = pa.table(
+        {"period": periods.index.to_numpy(), "overall": ((periods.y + 0.5) / (periods.n + 1)).to_numpy()}
+    )
     named = levels.where(~col(key).is_null())
-    rankings = [
-        [level for (level,) in named.first(count, [-merit, col(key)]).select(key).rows()]
-        for merit in (_surprise(sums), col("n"))
-    ]
-    return list(dict.fromkeys(chain(*zip(*rankings, strict=True))))[:count]
+    totals = named.aggregate([key], {f"all_{name}": figure for name, figure in COUNTS.items()})
+    surprise, is_after = (
+        _surprise((periods.y.sum() + 0.5) / (periods.n.sum() + 1)),
+        col("period") == sums.since,
+    )
+    merits = {
+        "now": when(is_after, surprise, 0).max(),
+        "past": when(is_after, 0, surprise).max(),
+        "size": COUNTS["n"],
+    }
+    rated = named.join(totals, [key]).join(levels.beside(overall), ["period"], small=True)
+    rated = rated.aggregate([key], merits).keep()
+    rankings = [rated.first(count, [-col(merit), col(key)]).select(key).rows() for merit in merits]
+    return [level for (level,) in dict.fromkeys(chain(*zip(*rankings, strict=True)))][:count]
 
 
-def _surprise(sums: CellSums) -> Expression:
-    """A level's squared z-score against its own past and the overall change, on the square-root scale."""
-    totals = sums.by_period.groupby(sums.by_period.index >= sums.since).sum()
-    before, after = (totals.y + 0.5) / (totals.n + 1)
-    y, n, prior_trials = col("y_after"), col("n_after"), 1 / (before * (1 - before))
-    past_trials = col("n") - n + prior_trials
-    past = (col("y") - y + before * prior_trials) / past_trials
-    hits, misses = past * (after / before), (1 - past) * ((1 - after) / (1 - before))
+def _surprise(usual: float) -> Expression:
+    """A level's squared z-score in a period, given its other periods and the `overall` rate of that one.
+
+    It is on the square-root scale, on which small counts are nearly normal.
+    """
+    y, n, prior_trials = col("y"), col("n"), 1 / (usual * (1 - usual))
+    other_trials = col("all_n") - n + prior_trials
+    own = (col("all_y") - y + usual * prior_trials) / other_trials
+    hits, misses = own * col("overall") / usual, (1 - own) * (1 - col("overall")) / (1 - usual)
     rate = hits / (hits + misses)
     distance = (y**0.5 - (n * rate) ** 0.5) ** 2 + (abs(n - y) ** 0.5 - (n * (1 - rate)) ** 0.5) ** 2
-    return 4 * distance / (1 + n / past_trials + SCREENING_DISPERSION * n * rate * (1 - rate))
+    return 4 * distance / (1 + n / other_trials + SCREENING_DISPERSION * n * rate * (1 - rate))

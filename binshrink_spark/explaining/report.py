@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTTED = 4  # segments
+PREPOSITIONS: dict[str | None, str] = {"hour": "at", "day": "on", "week": "in the week of"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +74,8 @@ class Explanation:
         return [finding for finding in self.findings if finding.significant][:PLOTTED] or self.findings[:1]
 
     def _verdict(self, summary: ExplainSummary) -> list[str]:
-        when = f"in {summary.since}" if summary.since == summary.until else f"since {summary.since}"
-        when = when.replace(
-            "in ", {"day": "on ", "hour": "at ", None: "in period "}.get(self.scale.period, "in ")
-        )
+        within = PREPOSITIONS.get(self.scale.period, "in") if summary.since == summary.until else "since"
+        when = f"{within} {'period ' * (self.scale.period is None)}{summary.since}"
         moved = f"{_verb(summary.change)} from {_percent(summary.before)} to {_percent(summary.after)}"
         opening = f"The rate {moved if summary.change else f'stayed at {_percent(summary.after)}'} {when}"
         first, *others = self._shown
@@ -167,7 +166,7 @@ class Explanation:
             axes.plot(rate, row, "o", color=INK)
             axes.annotate(_percent(rate), (rate, row), (8, 0), textcoords="offset points", va="center")
         axes.use_sticky_edges = False
-        axes.margins(x=0.3)
+        axes.margins(x=0.4)
         axes.set_yticks(rows, names)
         axes.invert_yaxis()
         as_percent(axes.xaxis)

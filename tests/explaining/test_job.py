@@ -78,6 +78,14 @@ def test_the_driver_holds_few_cells_and_the_one_that_matters(monkeypatch):
     assert significant(explain(rows, **options, until=6)) == []
 
 
+def test_pooling_keeps_the_surprises_of_the_history(monkeypatch):
+    """If some small site has a rate of 60% every day, then one of 40% is nothing new."""
+    monkeypatch.setattr(pooling, "MAX_CELLS", 100)
+    rows = many_sites()
+    rows["y"] = rows.y.mask((rows.site == 1000 + rows.date) & (rows.date < 7), rows.n * 6 // 10)
+    assert significant(explain(rows, dimensions=["site", "device"])) == []
+
+
 def test_spark_agrees_after_one_scan(spark, monkeypatch, tmp_path):
     monkeypatch.setattr(pooling, "MAX_CELLS", 100)
     rows, options = many_sites(), {"dimensions": ["site", "device"]}
