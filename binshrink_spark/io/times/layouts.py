@@ -162,8 +162,8 @@ def _take_clock(layout: TimeLayout, symbols: str) -> str:
         if half := re.search(f"[{AM}{PM}]", symbols):
             layout.fixed["p"] = half[0] == PM
         offset = re.compile(rf"[ .{AM}{PM}]*{_OFFSET}").match(symbols, clock.end())
-        # Without a date, 10:00-11:00 is an hour of the day.
-        if offset and "0" in symbols[: clock.start()]:
+        # Without a date or seconds, 10:00-11:00 is an hour of the day.
+        if offset and ("0" in symbols[: clock.start()] or "S" in layout or offset["sign"] == "+"):
             layout.take(offset)
             symbols = _without(symbols, offset)
         for later in list(clock.re.finditer(symbols)):

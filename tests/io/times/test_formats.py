@@ -185,3 +185,9 @@ def test_a_scale_names_starts_and_finds_its_periods():
     assert weeks.label(weeks.number_of("2025-03-22")) == "2025-03-16"
     assert TimeScale("year").label(TimeScale("year").number_of(2025)) == "2025"
     assert TimeScale("month").label(TimeScale("month").number_of("2025-03")) == "2025-03"
+
+
+def test_a_time_of_day_in_a_column_of_its_own_keeps_its_offset():
+    clocks = ["00:30+01:00", "00:30:00-05:00", "10:00-11:00"]
+    found = TimeFormat("\t").stamps([f"2025-01-02\t{clock}" for clock in clocks])
+    np.testing.assert_array_equal(found.offset / 3600e6, [1, -5, np.nan])
