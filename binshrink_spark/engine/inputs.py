@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -35,9 +35,9 @@ def open_in_memory(
     opened = read(data, options)
     if isinstance(opened, StreamedInput):
         streamed = StreamedFrame(partial(_announced, opened, progress), opened.schema)
-        return Source(streamed, default_zone(), **opened.description())
+        return Source(streamed, cache(default_zone), **opened.description())
     frame = ArrowFrame(opened.table.append_column(POSITION, pa.array(opened.positions)))
-    return replace(Source(frame, default_zone(), **opened.description()), cheap_to_rescan=True)
+    return replace(Source(frame, cache(default_zone), **opened.description()), cheap_to_rescan=True)
 
 
 def _announced(
@@ -52,13 +52,13 @@ def _announced(
             last = time.monotonic()
 
 
-def open_on_spark(data: object, options: ReadOptions, spark: SparkSession, cache: Cache) -> Source:
+def open_on_spark(data: object, options: ReadOptions, spark: SparkSession, kept: Cache) -> Source:
     from binshrink_spark.engine.spark.filtering import filtered
     from binshrink_spark.engine.spark.frame import SparkFrame
 
     opened = read(data, options, spark)
-    frame, zone = SparkFrame(opened.frame, cache), str(spark.conf.get("spark.sql.session.timeZone"))
-    source = Source(frame, zone, **opened.description())
+    frame, zone = SparkFrame(opened.frame, kept), str(spark.conf.get("spark.sql.session.timeZone"))
+    source = Source(frame, lambda: zone, **opened.description())
     if options.where and options.where.strip():
         source.frame = replace(frame, data=filtered(source, frame, options.where))
         source.identity["where"] = redact(options.where)

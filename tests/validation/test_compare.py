@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from benchmarks.simulation import as_table, rows_of
+from benchmarks.visitors import visitor_sums
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.corrections.visitors import visitor_terms
 from binshrink_spark.learning.table import Batch, contrast
 from binshrink_spark.rates.fit import FitSettings, fit
 from binshrink_spark.runs.page import Page
@@ -153,8 +153,8 @@ def test_with_whole_visitors_held_out_the_ratios_find_the_true_risk(correlation,
     is_held = rng.random(len(unit)) < 0.3
 
     def of_visitors(chosen):
-        y_, n, *sums = (np.bincount(unit, x * chosen)[None] for x in (y, m, *visitor_terms(y, m, True)))
-        return batch_of(y_, n, extra={"visitors": np.array(sums)})
+        counts, sums = (y * chosen, m * chosen), visitor_sums(y * chosen, m * chosen, unit, m > 0)
+        return batch_of(*(np.bincount(unit, x) for x in counts), extra={"visitors": sums[:, None]})
 
     training, held = of_visitors(~is_held), of_visitors(is_held)
     kept = (training.trials[0] >= 2) & (held.trials[0] > 0)

@@ -62,13 +62,13 @@ class Source(Input):
     """
 
     frame: Frame
-    session_zone: str  # of the Spark session, or of the one that would have run the job
+    session_zone: Callable[[], str]  # of the Spark session, or of the one that would have run the job
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
 
     @property
     def time_zone(self) -> str:
         """The zone whose clock turns an instant into a number. A time without a zone is taken as it reads."""
-        return self.model_zone or self.spelling.options.time_zone or self.session_zone
+        return self.model_zone or self.spelling.options.time_zone or self.session_zone()
 
     def value_type(self, name: str) -> ValueType:
         return self.frame.type_of(self.header.plain(name))

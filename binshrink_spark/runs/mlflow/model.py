@@ -23,7 +23,7 @@ BY_ROW_FILE = "scores_by_row.json"
 BY_UNIT = "by_unit"  # the parameter of `predict` that sums the rows of a key
 PACKAGE = "binshrink_spark"
 # What scoring imports, besides MLflow. Inferring it would take MLflow longer than a small job.
-LIBRARIES = ("babel", "charset-normalizer", "jinja2", "narwhals", "pydantic")
+LIBRARIES = ("babel", "charset-normalizer", "jinja2", "narwhals", "pydantic", "xxhash")
 # With the oldest version that works. The full MLflow, unlike mlflow-skinny, may not yet allow the one in use.
 CAPPED_LIBRARIES = {"numpy": "1.23.5", "pandas": "1.5.3", "pyarrow": "14.0.1", "scipy": "1.11.1"}
 LIBRARIES_OF_CODE = ("cloudpickle", "numpy", "scikit-learn", "scipy")  # a pickle needs the very same

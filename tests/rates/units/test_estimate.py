@@ -9,13 +9,15 @@ from sklearn.linear_model import Ridge
 
 import binshrink_spark as bs
 from benchmarks.simulation import fit_rows
+from binshrink_spark.base.expressions import col, key_hash
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.io.options import ReadOptions
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning import sampling
 from binshrink_spark.learning.table import Batch
 from tests import reference
 from tests.clicks import COUNTS, OWN_COLUMNS, ads, events, in_long_form
-from tests.sources import read
+from tests.sources import columns, read
 
 SECOND_ARM = {"vs_successes": "clicks_b", "vs_trials": "views_b"}
 LONG = {"arm": "arm", "first": "a", "second": "b"}
@@ -265,7 +267,7 @@ def test_the_accuracy_benchmark_gives_what_the_command_does(data):
     result = bs.estimate(frame, successes="clicks", trials="impressions", covariates="test_id")
     # The command's own folds, since --fold-column would keep rivals from learning from each other.
     source = read(frame, ReadOptions.parse({}), None)
-    hashes = source.key_hash([source.position], 0)
+    hashes = np.array(columns(source, key_hash([col(POSITION)], 0))[0])
     training = replace(training, fold=hashes % 10, unit_hash=hashes, bucket=hashes)
     np.testing.assert_allclose(
         result.estimates["estimate"], accuracy.estimates(training, FitSettings()), rtol=1e-6
