@@ -81,6 +81,7 @@ def test_what_is_guessed_or_left_out_is_noted(form, word):
         (CLEAN + "x,1", "Line 5 of f has 2 cells"),
         ("ad,clicks\nx,1,5\ny,2,6\n", "Line 2 of f has 3 cells"),
         (CLEAN + 'x,1,"5\ny,2,6\n', "Line 5 of f has a quote"),
+        (CLEAN.replace("\n", "\r") + '"x,1,5\r', "Line 5 of f has a quote"),
         (CLEAN + 'x,1,"5"0\ny,2,6\n', "Line 5 of f has a quote"),
         (CLEAN + '"x\ny",1,5\nz,2\nw,3,4\n', "Line 7 of f has 2 cells"),
         (CLEAN.encode() + b"\x81,1,2\n", "is not utf-8.*--encoding"),

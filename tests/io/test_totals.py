@@ -8,6 +8,7 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark import InputError
+from binshrink_spark.api.pyfunc import ServedModel
 from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading import file_reading
 from binshrink_spark.io.reading.driver_files import read_contents
@@ -269,6 +270,13 @@ def test_a_frame_loses_its_totals_as_a_file_does():
         assert "was left out as the sum" in " ".join(result.summary.warnings)
         assert len(read(frame, options(keep_total=True)).table) == 5
     assert read(ads, options()).notes == []
+
+
+def test_a_served_model_answers_a_row_that_looks_like_a_total():
+    frame = pd.DataFrame({"ad": ["Total", *"abc"], "clicks": [15, 12, 3, 0], "views": [455, 340, 90, 25]})
+    for unit in ((), "ad"):
+        fit = bs.estimate(frame[1:], unit=unit, successes="clicks", trials="views", method="linear", folds=2)
+        assert ServedModel(fit.model, by_row=True).predict(frame)["estimate"].count() == 4
 
 
 def test_a_frames_other_rows_keep_their_index():

@@ -32,9 +32,9 @@ def read_exports(
             own = _sheets(data, file.label, options, notes)
         else:
             text = decode(data, file.label, options.encoding, notes)
-            delimiter, width = guess_delimiter(text, options)
+            delimiter = options.delimiter or guess_delimiter(text, options)
             check_quotes(text, delimiter, file.label)
-            own = {file.label: find_table(split_rows(text, delimiter, width), file.label, options, notes)}
+            own = {file.label: find_table(split_rows(text, delimiter), file.label, options, notes)}
             delimiters.append(delimiter)
         for label, table in own.items():
             for name, value in file.partitions.items():

@@ -13,7 +13,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.names import folded
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, shape_of
-from binshrink_spark.io.exports.rows import Cells, Rows, split_rows
+from binshrink_spark.io.exports.rows import Cells, RaggedRows, split_rows
 from binshrink_spark.io.exports.totals import EDGE, RUN_ROWS, SummaryRows
 from binshrink_spark.io.options import ReadOptions
 
@@ -21,24 +21,22 @@ DELIMITERS = "\t;|,"
 SNIFFED_ROWS = 200
 
 
-def guess_delimiter(text: str, options: ReadOptions) -> tuple[str, int]:
-    """The delimiter that sets the counts' names apart and cuts rows most evenly, and their usual width."""
+def guess_delimiter(text: str, options: ReadOptions) -> str:
+    """The delimiter that sets the counts' names apart, and cuts the most rows into equally many cells."""
     head = "".join(text[: 2**22].splitlines(keepends=True)[:SNIFFED_ROWS])
-    declared = re.match(r'"?sep=(.)"?[\r\n]', head)
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', head):
+        return declared[1]
 
     def fit(delimiter: str) -> tuple[int, int, int]:
         cut = [cells for cells in split_rows(head, delimiter).first(SNIFFED_ROWS) if len(cells) > 1]
-        even = max(((count, width) for width, count in Counter(map(len, cut)).items()), default=(0, 1))
+        even = max(((count, width) for width, count in Counter(map(len, cut)).items()), default=(0, 0))
         return max((_named(cells, options.summed_columns) for cells in cut), default=0), *even
 
-    candidates = options.delimiter or (declared[1] if declared else DELIMITERS)
-    fits = {delimiter: fit(delimiter) for delimiter in candidates}
-    best = max(fits, key=fits.__getitem__)
-    _, rows, width = fits[best]
-    return best if rows else candidates[-1], width
+    best = max(DELIMITERS, key=fit)
+    return best if any(fit(best)) else ","
 
 
-def find_table(rows: Rows, label: str, options: ReadOptions, notes: list[str]) -> pa.Table:
+def find_table(rows: RaggedRows, label: str, options: ReadOptions, notes: list[str]) -> pa.Table:
     """The rows of data, as text under the header's names."""
     is_filled = rows.extents > 0
     filled, gaps = rows.take(is_filled), np.r_[False, ~is_filled][:-1][is_filled]
@@ -76,7 +74,7 @@ def find_table(rows: Rows, label: str, options: ReadOptions, notes: list[str]) -
     return file.data.rename_columns(names)
 
 
-def _repeats_header(rows: Rows, header: Cells) -> Array:
+def _repeats_header(rows: RaggedRows, header: Cells) -> Array:
     first = pc.equal(pc.utf8_ltrim(rows.column(0), "\ufeff"), header[0]).to_numpy(zero_copy_only=False)
     repeats = first & (rows.extents == _extent(header))
     for place in range(1, len(header)):
@@ -85,7 +83,7 @@ def _repeats_header(rows: Rows, header: Cells) -> Array:
     return np.asarray(repeats)
 
 
-def _end_of_table(body: Rows, names: Cells, gaps: Array, label: str, options: ReadOptions) -> int:
+def _end_of_table(body: RaggedRows, names: Cells, gaps: Array, label: str, options: ReadOptions) -> int:
     """Where another table begins: after an empty row, with any titles, then names, and values below them."""
     wanted, is_repeat = options.summed_columns, _repeats_header(body, names)
     for start in (np.flatnonzero(gaps[1:]) + 1).tolist():
@@ -110,7 +108,7 @@ def tidy_name(cell: str) -> str:
     return " ".join(cell.splitlines()).strip()
 
 
-def find_header(filled: Rows, label: str, options: ReadOptions, notes: list[str]) -> tuple[Cells, int]:
+def find_header(filled: RaggedRows, label: str, options: ReadOptions, notes: list[str]) -> tuple[Cells, int]:
     """The header's cells, and where the data begin among the rows that are not empty."""
     if not len(filled):
         raise InputError(f"{label} is empty. It needs a row of column names, and data below it.")
@@ -186,7 +184,7 @@ def _extent(cells: Cells) -> int:
     return extent
 
 
-def count_footnotes(body: Rows, width: int, counts: list[int], gaps: Array | None) -> int:
+def count_footnotes(body: RaggedRows, width: int, counts: list[int], gaps: Array | None) -> int:
     """How many of the last rows are notes, not data. `gaps` says which follow an empty row, if known."""
 
     def has_counts(cells: Cells) -> bool:

@@ -25,7 +25,7 @@ from binshrink_spark.io.columns.parsing import has_shape
 from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC, rounded_keys, rounding_error
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, shape_of
 from binshrink_spark.io.exports import grid
-from binshrink_spark.io.exports.rows import Cells, Rows, split_rows
+from binshrink_spark.io.exports.rows import Cells, RaggedRows, split_rows
 from binshrink_spark.io.exports.totals import (
     EDGE,
     NAMES_A_TOTAL,
@@ -131,7 +131,7 @@ class Inspection:
         }
         for file in excerpts:
             last = file.rows(file.kept[-(EDGE + PEERS) :])
-            if count := grid.count_footnotes(Rows.of(last), len(layout.names), summaries.counts, None):
+            if count := grid.count_footnotes(RaggedRows.of(last), len(layout.names), summaries.counts, None):
                 notes.append(
                     f"The rows of {file.label} from {last[-count][0]!r} on were left out as footnotes."
                 )
@@ -224,7 +224,7 @@ class Inspection:
     def _excerpt(self, label: str, rows: list[Cells]) -> Excerpt:
         width = len(self.layout.names)
         ragged = {place: row for place, row in enumerate(rows) if len(row) != width}
-        return self.summaries.excerpt(label, Rows.of(rows).table(range(width)), ragged)
+        return self.summaries.excerpt(label, RaggedRows.of(rows).table(range(width)), ragged)
 
     def _may_end_in_other_rows(self, splits: list[FileSplit], sums: Array) -> bool:
         """A total is the largest row by far, and a footnote has no counts."""

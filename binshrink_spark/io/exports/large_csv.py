@@ -47,14 +47,16 @@ def _layout(files: Files, options: ReadOptions, spark: SparkSession, notes: list
     head = files.members[0].head(spark)
     head = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
     encoding = _splittable(options.encoding or guess_encoding(head), files)
-    delimiter, width = grid.guess_delimiter(head.decode(encoding, "replace").lstrip("\ufeff"), options)
+    delimiter = options.delimiter or grid.guess_delimiter(
+        head.decode(encoding, "replace").lstrip("\ufeff"), options
+    )
     multiline, invalid_line = _scan_lines(files, delimiter, spark)
     encoding = _splittable(options.encoding or guess_encoding(head + invalid_line), files)
     try:
         text = decode(head + invalid_line, files.label, options.encoding, notes)
     except InputError:
         raise InputError(f"{files.label} is not {encoding} text throughout. Name its --encoding.") from None
-    rows = split_rows(text[: len(head)], delimiter, width)
+    rows = split_rows(text[: len(head)], delimiter)
     filled = rows.take(rows.extents > 0)
     names, start = grid.find_header(filled, files.label, options, notes)
     cells = filled.first(start + RUN_ROWS)

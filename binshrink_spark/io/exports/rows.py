@@ -21,12 +21,12 @@ _QUOTED = '"(?:[^"]++|"")*+"'
 
 
 @dataclass(frozen=True)
-class Rows:
+class RaggedRows:
     cells: pa.ListArray
     lines: Array  # where each row begins in its file, counted from 1
 
     @classmethod
-    def of(cls, rows: Sequence[Cells], lines: Sequence[int] = ()) -> "Rows":
+    def of(cls, rows: Sequence[Cells], lines: Sequence[int] = ()) -> "RaggedRows":
         return cls(pa.array(rows, _ROW), np.array(lines or range(1, len(rows) + 1), int))
 
     def __len__(self) -> int:
@@ -35,9 +35,9 @@ class Rows:
     def __getitem__(self, place: int) -> Cells:
         return list(self.cells[place].as_py())
 
-    def take(self, places: Array | slice) -> "Rows":
+    def take(self, places: Array | slice) -> "RaggedRows":
         chosen = np.arange(len(self))[places]
-        return self if len(chosen) == len(self) else Rows(self.cells.take(chosen), self.lines[chosen])
+        return self if len(chosen) == len(self) else RaggedRows(self.cells.take(chosen), self.lines[chosen])
 
     def first(self, count: int) -> list[Cells]:
         return list(self.cells[:count].to_pylist())
@@ -63,56 +63,37 @@ class Rows:
         return pa.table([*map(self.column, columns)], names=plain_names(len(columns)))
 
 
-def split_rows(text: str, delimiter: str, usual_width: int = 1) -> Rows:
-    """The rows of CSV text. Those of another than the usual width take longer to read."""
-    mark = delimiter if delimiter.isascii() else "\x1f"  # Arrow splits only at single bytes
+def split_rows(text: str, delimiter: str) -> RaggedRows:
+    """The rows of CSV text.
+
+    Arrow reads only rows of equal width, which titles and totals are not. So each cell gets a line of its
+    own, and a NUL, which no text holds, marks those after which the row goes on.
+    """
     # Arrow trims cells much faster, but cannot tell a space inside quotes from one outside.
     padding = _padding(delimiter)
     has_padded_quotes = re.search(f'"(?:[{padding}]|(?<=[{padding}]"))', text)
-    data = (_unpadded(text, delimiter) if has_padded_quotes else text).replace(delimiter, mark)
-    others: dict[int, list[csv.InvalidRow]] = {}
-    parts, places = [_parse(data, mark, usual_width, others)], []
-    for width, rows in others.items():
-        parts.append(_parse("\n".join(row.text for row in rows), mark, width, {}))
-        places += [row.number - 1 for row in rows]
-    cells = pa.concat_arrays(parts)
-    if places:
-        cells = cells.take(np.argsort(np.r_[np.delete(np.arange(len(cells)), places), places]))
-    offsets = cells.offsets.to_numpy()
-    values = cells.values if has_padded_quotes else pc.utf8_trim(cells.values, padding)
-    if mark != delimiter:
-        values = pc.replace_substring(values, mark, delimiter)
-    if pc.any(is_guarded := pc.starts_with(values, "'")).as_py():
-        restored = pa.array(map(unguarded, values.filter(is_guarded).to_pylist()), pa.string())
-        values = pc.replace_with_mask(values, is_guarded, restored)
-    lines = np.arange(1, len(cells) + 1)
-    if '"' in text:
-        lines += np.r_[0, pc.count_substring(values, "\n").to_numpy().cumsum()][offsets[:-1]]
-    return Rows(pa.ListArray.from_arrays(offsets, values), lines)
-
-
-def _parse(text: str, delimiter: str, width: int, others: dict[int, list[csv.InvalidRow]]) -> pa.ListArray:
-    """The rows that have this many cells. Arrow reads one width at a time, so the rest go into `others`."""
-
-    def set_aside(row: csv.InvalidRow) -> str:
-        others.setdefault(row.actual_columns, []).append(row)
-        return "skip"
-
-    names, data = plain_names(width), (text if text.endswith("\n") else text + "\n").encode()
-    table = csv.read_csv(
-        pa.BufferReader(data),
-        csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(data), 2**30)),
+    lined = (_unpadded(text, delimiter) if has_padded_quotes else text).replace(delimiter, "\0\n")
+    cells = csv.read_csv(
+        pa.BufferReader((lined if text.endswith(("\r", "\n")) else f"{lined}\n").encode()),
+        csv.ReadOptions(column_names=["cell"], block_size=2**30),
         csv.ParseOptions(
-            delimiter=delimiter,
+            delimiter=delimiter if delimiter.isascii() else "\x1f",
             newlines_in_values=True,
             ignore_empty_lines=False,
-            invalid_row_handler=set_aside,
         ),
-        csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-    )
-    by_column = pa.concat_arrays([cells.combine_chunks() for cells in table.columns])
-    by_row = by_column.take(np.arange(len(by_column), dtype=np.int32).reshape(width, -1).T.ravel())
-    return pa.ListArray.from_arrays(np.arange(len(table) + 1, dtype=np.int32) * width, by_row)
+        csv.ConvertOptions(column_types={"cell": pa.string()}),
+    )["cell"].combine_chunks()
+    is_last = ~pc.ends_with(cells, "\0").to_numpy(zero_copy_only=False)
+    offsets = np.r_[0, np.flatnonzero(is_last) + 1].astype(np.int32)
+    lines = np.arange(1, len(offsets))
+    if '"' in text:
+        cells = pc.replace_substring(cells, "\0\n", delimiter)
+        lines += np.r_[0, pc.count_substring(cells, "\n").to_numpy().cumsum()][offsets[:-1]]
+    cells = pc.utf8_trim(cells, "\0" if has_padded_quotes else f"\0{padding}")
+    if pc.any(is_guarded := pc.starts_with(cells, "'")).as_py():
+        restored = pa.array(map(unguarded, cells.filter(is_guarded).to_pylist()), pa.string())
+        cells = pc.replace_with_mask(cells, is_guarded, restored)
+    return RaggedRows(pa.ListArray.from_arrays(offsets, cells), lines)
 
 
 def _padding(delimiter: str) -> str:
@@ -133,7 +114,7 @@ def check_quotes(text: str, delimiter: str, label: str) -> None:
     cell = rf'{pad}*+(?:{_QUOTED}{pad}*+|(?!")[^{cut}\r\n]*+)(?:[{cut}\r\n]|\Z)'
     sound = re.match(rf'(?:[^"\r\n]*+[\r\n]|{cell})*+', text)
     if sound and sound.end() < len(text):
-        line = text.count("\n", 0, sound.end()) + 1
+        line = len(re.findall(r"\r\n?|\n", text[: sound.end()])) + 1
         raise InputError(
             f"Line {line} of {label} has a quote that does not close at the end of its cell. "
             'Close it, and write a quote inside a quoted cell twice ("").'

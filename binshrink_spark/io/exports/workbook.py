@@ -12,7 +12,7 @@ import numpy as np
 from binshrink_spark.base.errors import InputError, did_you_mean
 from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.exports.grid import SNIFFED_ROWS, names_in
-from binshrink_spark.io.exports.rows import Cells, Rows
+from binshrink_spark.io.exports.rows import Cells, RaggedRows
 from binshrink_spark.io.exports.sheet_sizes import XlsxParts, check_sheet, column_number
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.times.formats import TimeFormat
@@ -30,7 +30,7 @@ _EMPTIED = re.compile(
 )
 
 
-def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> dict[str, Rows]:
+def sheet_rows(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> dict[str, RaggedRows]:
     """By name, the sheets that have the most of the job's columns, with the longest first."""
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -69,7 +69,7 @@ def _as_text(
     label: str,
     options: ReadOptions,
     notes: list[str],
-) -> Rows:
+) -> RaggedRows:
     if errors is None and options.blank == "zero":
         raise InputError(
             f"An error cell in {label} would look blank, so --blank zero is unsafe. Save it as .xlsx or CSV."
@@ -82,12 +82,12 @@ def _as_text(
     return _without_voids(rows)
 
 
-def _without_voids(rows: list[Cells]) -> Rows:
+def _without_voids(rows: list[Cells]) -> RaggedRows:
     """The numbered rows, less most of the empty rows and columns that lie before a stray cell."""
     shown = {n + 1: row for n, row in enumerate(rows) if any(row) or any(rows[n - 1])}
     filled = [place for place, cells in enumerate(zip(*shown.values(), strict=True)) if any(cells)]
     kept = sorted({near for place in filled for near in range(max(place - WIDEST_GAP, 0), place + 1)})
-    return Rows.of([[row[place] for place in kept] for row in shown.values()], list(shown))
+    return RaggedRows.of([[row[place] for place in kept] for row in shown.values()], list(shown))
 
 
 def _restore_swapped_dates(rows: list[list[Any]], label: str, notes: list[str]) -> None:
