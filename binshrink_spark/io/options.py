@@ -56,7 +56,9 @@ class ReadOptions(Options):
     )
     header_row: int | None = Field(None, ge=0, description="The row of the column names, from 1; 0 for none.")
     sheet: str | None = Field(None, description="A workbook's sheet, by name or counted from 1.")
-    keep_total: bool = Field(False, description="Keep as data the rows that sum other rows.")
+    keep_total: bool = Field(
+        False, description="Keep as data the rows that sum other rows, or repeat another file's."
+    )
 
     @property
     def summed_columns(self) -> list[str]:
