@@ -18,7 +18,7 @@ from binshrink_spark.base.arrays import Array
 
 Constant: TypeAlias = bool | int | float | str | date | np.generic | None
 Operand: TypeAlias = "Expression | Constant"
-SqlType = Literal["boolean", "int", "bigint", "double", "string", "date", "timestamp"]
+SqlType = Literal["boolean", "int", "bigint", "double", "string", "binary", "date", "timestamp"]
 _UFUNCS: dict[np.ufunc, str] = {
     **{np.add: "+", np.subtract: "-", np.multiply: "*", np.true_divide: "/"},
     **{np.less: "<", np.less_equal: "<=", np.greater: ">", np.greater_equal: ">="},

@@ -8,13 +8,12 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.io.writing.memory_output import MemoryOutput
-from binshrink_spark.learning.table import Table, Totals
 from binshrink_spark.rates.job import settings_of
 from binshrink_spark.rates.units.units import form_units
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.validation.compare import ValidationSettings, compare, ranking_columns
 from binshrink_spark.validation.options import ValidateOptions
-from binshrink_spark.validation.parts import training_parts, without_keys
+from binshrink_spark.validation.parts import Part, training_parts, without_keys
 from binshrink_spark.validation.report import review
 
 
@@ -25,7 +24,7 @@ def compute(data: object, options: ValidateOptions, job: Job) -> Outcome:
     table = without_keys(units.table)
     parts = training_parts(units, table, options)
     settings = ValidationSettings(settings_of(units), options.holdout, options.status_quo, bool(options.time))
-    found = compare((table, units.totals), _announced(parts, job), settings, job.progress)
+    found = compare((table.for_many_passes(), units.totals), _announced(parts, job), settings, job.progress)
     skipped, ranking = units.skipped, ranking_columns(found.summary)
     return Outcome(
         MemoryOutput(pa.table(ranking)),
@@ -38,7 +37,7 @@ def compute(data: object, options: ValidateOptions, job: Job) -> Outcome:
     ).warned(units.warnings)
 
 
-def _announced(parts: Iterator[tuple[Table, Totals]], job: Job) -> Iterator[tuple[Table, Totals]]:
-    for repeat, part in enumerate(parts, 1):
+def _announced(parts: Iterator[Part], job: Job) -> Iterator[Part]:
+    for repeat, (table, totals) in enumerate(parts, 1):
         job.progress(f"Fitting and scoring every method, on split {repeat}")
-        yield part
+        yield table.for_many_passes(), totals

@@ -24,6 +24,7 @@ SQL_TYPES = {
     "bigint": pa.int64(),
     "double": pa.float64(),
     "string": pa.string(),
+    "binary": pa.binary(),
     "date": pa.date32(),
     "timestamp": pa.timestamp("us", "UTC"),
 }
@@ -93,6 +94,11 @@ def _by_distinct(cells: Cells, function: Callable[[pa.Array], pa.Array | Array])
 def _text(cells: Cells, zone: str) -> Cells:
     if cells.type == pa.string() or pa.types.is_dictionary(cells.type):
         return cells
+    if isinstance(cells, pa.Array) and pa.types.is_integer(cells.type):  # no two are spelt alike
+        numbers = cells.dictionary_encode()
+        return pa.DictionaryArray.from_arrays(
+            numbers.indices, numbers.dictionary.cast(pa.string()), safe=False
+        )
     spelt = partial(arrow_values.as_text, zone=zone)
     has_no_dictionary = cells.type == pa.null() or pa.types.is_nested(cells.type)
     return spelt(cells) if has_no_dictionary and isinstance(cells, pa.Array) else _by_distinct(cells, spelt)

@@ -1,5 +1,6 @@
 """The cases in a `Frame`, as the `Table` that a fit reads."""
 
+import pickle
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,7 +12,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import col, hash_of, lit
 from binshrink_spark.base.frame import Computed, Frame, Item
 from binshrink_spark.base.labels import Level
-from binshrink_spark.base.sums import Sums, unchanged
+from binshrink_spark.base.sums import Sums, merge, unchanged
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.levels import MANY_LEVELS
 from binshrink_spark.learning.shared_levels import LEVEL_FOLD
@@ -44,6 +45,7 @@ class CaseTable:
     levels: Mapping[int, Frame] = field(default_factory=dict)
     numbered: Mapping[int, Sequence[Level]] = field(default_factory=dict)  # as in `BatchSchema`
     predictor: Predictor | None = None  # gives the prediction, which `frame` then lacks
+    batches: Frame | None = None  # the same cases, with a whole pickled `Batch` in each row
 
     def sample(self) -> tuple[Batch, Array]:
         return self._sample
@@ -59,6 +61,13 @@ class CaseTable:
         rows = batch_of(found.sort_by(ORDER), self.schema)
         return rows, sampling.weights(rows)
 
+    def for_many_passes(self) -> "CaseTable":
+        """Most of a pass over Spark's rows goes into making arrays of them, so the arrays are kept."""
+        if self.frame.is_computed or self.split:
+            return self
+        like = self.frame.select(batch=lit(None).cast("binary"))
+        return replace(self, batches=for_python(self.frame).map_batches(self.on_arrow(_pickled), like).keep())
+
     def with_level_sums(
         self, covariates: Sequence[int], correlations: Array, sample: Batch | None
     ) -> tuple["CaseTable", Batch | None]:
@@ -67,7 +76,7 @@ class CaseTable:
         if sample is not None:
             found = {i: levels.looked_up(kept[i], labels_of(sample, i), self.schema) for i in covariates}
             sample = replace(sample, level_folds=found)
-        return replace(self, levels={**self.levels, **kept}), sample
+        return replace(self, levels={**self.levels, **kept}, batches=None), sample
 
     def with_stored_levels(self, stored: Mapping[int, LevelTable]) -> "CaseTable":
         """The table with a saved model's sums for the levels of these covariates."""
@@ -123,6 +132,8 @@ class CaseTable:
         finish: Callable[[Hashable, Any], Any] = unchanged,
         subsample: Subsample | None = None,
     ) -> Sums:
+        if self.batches is not None:
+            return self.batches.reduce(partial(_of_pickled, summarise, self.predictor, subsample), finish, 1)
         is_predicted = self.predictor is not None or columns.prediction(0) in self.frame.columns
         frame = for_python(self.frame if is_predicted else self._for_training())
         if subsample is None:
@@ -160,7 +171,7 @@ class CaseTable:
             return dict(zip(names, [*rows.prediction, *(rows.extra[name] for name in extras)], strict=True))
 
         frame = self.with_columns(added, names).drop(columns.EXTRA + LEVEL_FOLD)
-        return replace(self, frame=frame, predictor=None).by_unit()
+        return replace(self, frame=frame, predictor=None, batches=None).by_unit()
 
     def index_categories(self, named: Mapping[int, Sequence[Level]]) -> "CaseTable":
         """The table with these categories as indexes into their named levels, which are cheap to send."""
@@ -198,3 +209,18 @@ def _applied(
 ) -> Any:
     rows = batch_of(batch, schema)
     return function(rows if predictor is None else predictor.apply(rows))
+
+
+def _pickled(rows: Batch) -> list[pa.Table]:
+    return [pa.table({"batch": [pickle.dumps(rows)]})]
+
+
+def _of_pickled(
+    summarise: Callable[[Batch], Sums],
+    predictor: Predictor | None,
+    subsample: Subsample | None,
+    table: pa.Table,
+) -> Sums:
+    batches = (pickle.loads(cell.as_buffer()) for cell in table["batch"])
+    chosen = batches if subsample is None else filter(len, map(subsample.of, batches))
+    return merge(summarise(rows if predictor is None else predictor.apply(rows)) for rows in chosen)
