@@ -12,7 +12,7 @@ from binshrink_spark.explaining.options import ExplainOptions
 from binshrink_spark.explaining.pooling import collect_cube
 from binshrink_spark.explaining.report import ExplainSummary, Explanation
 from binshrink_spark.explaining.search import Finding, Search
-from binshrink_spark.explaining.sums import CYCLES, CellSums
+from binshrink_spark.explaining.sums import CYCLES, ChangeSums
 from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -22,7 +22,7 @@ FIGURES = ("successes", "expected_successes", "ratio", "lower", "upper", "contri
 def compute(data: object, options: ExplainOptions, job: Job) -> Outcome:
     job.progress("Summing by cell and period")
     source = job.read(data, options)
-    sums = CellSums.of(source, options)
+    sums = ChangeSums.of(source, options)
     cube, cautions = collect_cube(sums)
     job.progress("Searching the segments")
     expectation = Expectation.of(cube, CYCLES.get(sums.scale.period))

@@ -25,7 +25,7 @@ MOMENTS = {"earliest": col("earliest").min(), "latest": col("latest").max()}
 
 
 @dataclass(frozen=True, eq=False)
-class CellSums:
+class ChangeSums:
     """The source's frame has the dimensions, `period`, `y` and `n`, for the periods that are compared."""
 
     source: Source
@@ -36,7 +36,7 @@ class CellSums:
     skipped: dict[str, int]
 
     @classmethod
-    def of(cls, source: Source, options: ExplainOptions) -> "CellSums":
+    def of(cls, source: Source, options: ExplainOptions) -> "ChangeSums":
         time, dimensions, successes, trials = _columns(source, options)
         times = read_times(source, time, options.given_period)
         y, n, problems = count_pair(source, successes, trials, summed=True)

@@ -85,6 +85,7 @@ PROMISED_FLAGS = {
     "--threshold --false-discovery --success-time --posterior",
     "backfill": "--time --success-time --period --successes --trials --unit --covariate --categorical "
     "--level --seed --start --posterior",
+    "explain": "--successes --trials --time --period --since --until --dimension --top --level",
     "score": "--allow-code",
     "validate": f"{FIT_FLAGS} --holdout --repeats",
     "population": "--successes --trials --unit --sizes --planned --share --value --strata",
