@@ -131,7 +131,7 @@ class Explanation:
     def _listings(self) -> list[Listing]:
         ranked = list(enumerate(self.findings, 1))
         figures = ["trials", "successes", "expected", "ratio", "lower", "upper", "points", "significant"]
-        causes = [
+        causes: list[tuple[str | int, ...]] = [
             (
                 *(rank, _name(each), int(each.trials), round(each.successes), round(each.expected_successes)),
                 *(f"{ratio:.2f}" for ratio in (each.ratio, each.lower, each.upper)),

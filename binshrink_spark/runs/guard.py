@@ -9,8 +9,10 @@ from binshrink_spark.runs.outcome import Outcome
 
 def check_guard(options: JobOptions, outcome: Outcome, run: Run | None, data: object) -> list[str]:
     """Raise if the guard is set and has a reason to stop the job. Return warnings otherwise."""
-    command = explain_command(data, options, outcome)
-    advice = [f"To see which segments had the latest incident, run: {command}"] if outcome.incident else []
+    advice = []
+    if outcome.incident:
+        command = explain_command(data, options, outcome, outcome.incident)
+        advice.append(f"To see which segments had the latest incident, run: {command}")
     if options.guard is None or run is None:
         return [*outcome.objections, *advice]
     name = run.name
@@ -22,18 +24,19 @@ def check_guard(options: JobOptions, outcome: Outcome, run: Run | None, data: ob
         raise InputError(
             f"The guard cannot read the last good run, so nothing was published. {error}"
         ) from None
-    reasons = [*(_moves(*last, outcome, options.guard) if last else ()), *outcome.objections]
-    if reasons:
+    moves = _moves(*last, outcome, options.guard) if last else []
+    if reasons := [*moves, *outcome.objections]:
         said = " ".join(reasons)
+        command = explain_command(data, options, outcome, () if moves else outcome.incident)
         raise InputError(
             f"The guard stopped the job: {said[0].lower()}{said[1:]} Nothing was published. "
             "If the change is real, run once without the guard: leave out --guard, or set `guard` to null in "
             "a config or a scheduled job."
             + (f" To see which segments changed, run: {command}" if command else "")
         )
-    return (
-        advice if last else [*advice, f"The guard found no earlier good run named {name!r} to compare with."]
-    )
+    if not last:
+        advice.append(f"The guard found no earlier good run named {name!r} to compare with.")
+    return advice
 
 
 def _moves(run_id: str, metrics: dict[str, float], outcome: Outcome, factor: float) -> list[str]:

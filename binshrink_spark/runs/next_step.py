@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Sequence
 
 from binshrink_spark.base.options import flag
 from binshrink_spark.base.redact import redact
@@ -12,16 +13,17 @@ from binshrink_spark.runs.outcome import Outcome
 MAX_DIMENSIONS = 8  # that `explain` takes. They give 92 sets of up to three.
 
 
-def explain_command(data: object, options: JobOptions, outcome: Outcome) -> str | None:
+def explain_command(
+    data: object, options: JobOptions, outcome: Outcome, periods: Sequence[str | int]
+) -> str | None:
     """With the job's own input and columns, and capitals for what it lacks. None if it has no counts."""
     given, source = vars(outcome.column_options or options), outcome.sources[0]
     if not given.get("successes"):
         return None
     covariates = [source.resolve(name, "--covariate") for name in given.get("covariates", ())]
     categories = [name for name in covariates if source.value_type(name) in ("text", "boolean")]
-    dimensions = dict.fromkeys(
-        [*given.get("unit", ()), *given.get("by", ()), *given.get("categorical", ()), *categories]
-    )
+    labels = [name for role in ("dimensions", "unit", "by", "categorical") for name in given.get(role, ())]
+    dimensions = dict.fromkeys([*labels, *categories])
     values = {
         **{name: given.get(name) for name in ("successes", "trials")},
         "time": given.get("time") or "TIME_COLUMN",
@@ -32,7 +34,7 @@ def explain_command(data: object, options: JobOptions, outcome: Outcome) -> str 
             # The filter of a job that has no times may leave out the history.
             if name in options.model_fields_set and (name != "where" or given.get("time"))
         },
-        **dict(zip(("since", "until"), outcome.incident, strict=False)),
+        **dict(zip(("since", "until"), periods, strict=False)),
     }
     words = ["binshrink", "explain", os.fspath(data) if isinstance(data, str | os.PathLike) else "INPUT"]
     for name, value in values.items():
