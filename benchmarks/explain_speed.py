@@ -1,16 +1,19 @@
 """`explain` with six dimensions, beside Spark's own sum by those dimensions and the day.
 
-python -m benchmarks.explain_speed [--events 20000000] [--days 29]
+python -m benchmarks.explain_speed [--events 10000000] [--days 29]
 """
 
 import argparse
 import tempfile
+import time
+from collections.abc import Callable
 
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import binshrink_spark as bs
-from benchmarks.harness import peak_memory, seconds
+from benchmarks.harness import peak_memory, processor_seconds, seconds, timed_actions
 from binshrink_spark.engine.session import session
 
 LEVELS = {"site": 100_000, "country": 30, "placement": 10, "browser": 5, "format": 4, "device": 3}
@@ -30,9 +33,19 @@ def events(spark: SparkSession, count: int, days: int) -> DataFrame:
     return rows.selectExpr(*LEVELS, "date", f"CAST(rand(0) < {rate} AS INT) AS click")
 
 
+def timed(action: Callable[[], None]) -> np.ndarray:
+    """The seconds that pass, and those that Java and this process use."""
+
+    def used() -> float:
+        return sum(processor_seconds("java").values()) + time.process_time()
+
+    start = used()
+    return np.array([seconds(action), used() - start])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=20_000_000)
+    parser.add_argument("--events", type=int, default=10_000_000)
     parser.add_argument("--days", type=int, default=29)
     sizes, spark = parser.parse_args(), session()
     with tempfile.TemporaryDirectory() as folder:
@@ -48,13 +61,13 @@ def main() -> None:
             sums.write.format("noop").mode("overwrite").save()
 
         explain(where="site < 3 AND country < 3")  # the first job also pays for compiling Spark's code
-        baseline = seconds(own_sum)
-        with peak_memory() as memory:
-            taken = seconds(explain)
-        print(
-            f"explain: {taken:.1f} s, {taken / baseline:.2f} times Spark's sum ({baseline:.1f} s); "
-            f"driver {memory.driver:.0f} MB"
-        )
+        before = timed(own_sum)
+        with peak_memory() as memory, timed_actions(spark):
+            taken = timed(explain)
+        baseline = (before + timed(own_sum)) / 2
+        for name, own, other in zip(("elapsed", "processor"), taken, baseline, strict=True):
+            print(f"{name}: {own:.1f} s, {own / other:.2f} times Spark's sum ({other:.1f} s)")
+        print(f"driver: {memory.driver:.0f} MB")
 
 
 if __name__ == "__main__":
