@@ -15,12 +15,14 @@ _HOMES = {
     "validation.api": ("validate", "ValidationResult", "ValidationSummary"),
     "population.api": ("population_mean", "PopulationResult", "PopulationSummary"),
     "fusion.api": ("fuse", "FusionResult", "FusionSummary"),
+    "encoding.transformer": ("RateEncoder",),
     "runs.result": ("Result",),
 }
 
 if TYPE_CHECKING:
     __version__: str
     from binshrink_spark import datasets as datasets
+    from binshrink_spark.encoding.transformer import RateEncoder
     from binshrink_spark.forecasting.api import ForecastResult, ForecastSummary, forecast
     from binshrink_spark.forecasting.backfill.api import BackfillResult, BackfillSummary, backfill
     from binshrink_spark.fusion.api import FusionResult, FusionSummary, fuse
@@ -56,6 +58,7 @@ __all__ = [
     "Model",
     "PopulationResult",
     "PopulationSummary",
+    "RateEncoder",
     "Result",
     "ValidationResult",
     "ValidationSummary",

@@ -10,6 +10,7 @@ from typing import Union, get_args, get_origin
 from numpy.typing import ArrayLike
 
 import binshrink_spark as bs
+from binshrink_spark import ml
 from binshrink_spark.runs.options import JobOptions
 
 PAGE = Path(__file__).with_name("api.md")
@@ -24,6 +25,7 @@ pandas."""
 def public_functions():
     found = {name: getattr(bs, name) for name in bs.__all__}
     functions = {name: value for name, value in found.items() if inspect.isfunction(value)}
+    functions |= {"RateEncoder": bs.RateEncoder, "ml.RateEncoder": ml.RateEncoder}
     for owner in (bs.Model, bs.Result):
         methods = inspect.getmembers(owner, inspect.isfunction)
         functions |= {f"{owner.__name__}.{name}": value for name, value in methods if name[0] != "_"}

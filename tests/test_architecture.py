@@ -18,7 +18,9 @@ MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},
     **dict.fromkeys(["rates", "forecasting", "population", "fusion"], SHARED),
     "validation": (*SHARED, "rates"),
-    **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets")),
+    "encoding": ("base", "learning"),
+    "ml": ("base", "encoding"),
+    **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets", "encoding")),
     **dict.fromkeys(["cli", "__main__"], (*SHARED, *COMMANDS, "cli")),
 }
 TREES = {
@@ -70,7 +72,7 @@ def is_mathematics(module):
     """All of a command's package but its engines, its stored model and the modules that run the job."""
     package, *inner = module.split(".")
     around = {"spark", "memory", "engines", "model", "job", "api"}
-    return package in ("base", "learning", "decisions", *COMMANDS) and not around & {*inner}
+    return package in ("base", "learning", "decisions", "encoding", *COMMANDS) and not around & {*inner}
 
 
 def route_to_spark(module):
@@ -96,14 +98,15 @@ def test_mathematics_imports_no_spark_even_inside_a_function():
 
 
 def test_only_the_spark_side_of_a_command_loads_spark():
-    in_memory = ("base", "learning", "decisions", "rates", "forecasting", "validation")
+    in_memory = ("base", "learning", "decisions", "encoding", "rates", "forecasting", "validation")
     modules = [name for name in TREES if package_of(name) in in_memory and "spark" not in name.split(".")]
     assert not {"pyspark", "mlflow"} & libraries_loaded_by([f"{PACKAGE.name}.{name}" for name in modules])
 
 
 def test_a_class_name_has_one_meaning():
     classes = (node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, times in Counter(classes).items() if times > 1] == []
+    # One encoder has the same name in scikit-learn and in Spark ML.
+    assert [name for name, times in Counter(classes).items() if times > 1] == ["RateEncoder"]
 
 
 @pytest.mark.parametrize(

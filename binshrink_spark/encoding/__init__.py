@@ -1,0 +1,1 @@
+"""Target encoding: a category becomes the shrunken log odds of its levels."""
