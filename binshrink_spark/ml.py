@@ -93,7 +93,7 @@ class RateEncoder(Estimator, _RateEncoderParams, DefaultParamsReadable, DefaultP
     Example:
         from binshrink_spark.ml import RateEncoder
 
-        encoder = RateEncoder(inputCols=["ad_id", "site"], labelCol="clicked")
+        encoder = RateEncoder(inputCols=["ad_id", "position"], labelCol="clicked")
     """
 
     def __init__(
@@ -125,7 +125,7 @@ class RateEncoder(Estimator, _RateEncoderParams, DefaultParamsReadable, DefaultP
         model = self._copyValues(RateEncoderModel())
         model.levels = spark.hold(spark.summed(by_fold), scratch)
         spark.learn_priors(encoding, terms, model.levels)
-        held_out = spark.hold(spark.held_out(by_fold, by_time=self.isDefined("timeCol")), scratch)
+        held_out = spark.hold(spark.held_out(by_fold, by_time=bool(self._get("timeCol"))), scratch)
         model._training = dataset, rows, held_out
         learned = {"format": 1, "total": encoding.total, "priors": list(encoding.priors.items())}
         return model.setParams(learned=json.dumps(learned))

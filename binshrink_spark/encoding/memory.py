@@ -48,7 +48,8 @@ def count_levels(
     terms: list[Term], columns: Mapping[str, Labels], outcomes: Outcomes
 ) -> tuple[dict[Term, LevelCounts], dict[Term, Array]]:
     """Each term's table, and the rows' codes in it."""
-    tables, codes = {}, {}
+    tables: dict[Term, LevelCounts] = {}
+    codes: dict[Term, Array] = {}
     for term in terms:
         if parts(term):
             rows = pd.MultiIndex.from_arrays([codes[part] for part in parts(term)])
