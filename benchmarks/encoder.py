@@ -48,13 +48,14 @@ def in_spark(
 
     from binshrink_spark.engine.session import session
 
-    names = [f"{name}_encoded" for name in train]
+    spark, names = session(), [f"{name}_encoded" for name in train]
     encoder = feature.TargetEncoder(
         inputCols=list(train), outputCols=names, smoothing=smoothing, handleInvalid="keep"
     )
-    model = encoder.fit(session().createDataFrame(train.assign(label=labels.astype(float))))
-    both = model.transform(session().createDataFrame(pd.concat([train, test]))).select(names).toPandas()
-    return both.to_numpy()[: len(train)], both.to_numpy()[len(train) :]
+    model = encoder.fit(spark.createDataFrame(train.assign(label=labels).astype(float)))
+    both = model.transform(spark.createDataFrame(pd.concat([train, test]).astype(float)))
+    features = both.select(names).toPandas().to_numpy()
+    return features[: len(train)], features[len(train) :]
 
 
 def rivals(part: str, columns: list[str]) -> dict[str, Encode]:
