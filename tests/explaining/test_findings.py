@@ -46,7 +46,7 @@ def test_the_figures_of_a_segment_are_its_own():
     first, after = result.estimates.iloc[0], rows[rows.date >= "2025-03-28"]
     assert (first.trials, first.successes) == tuple(after[within(after, IOS_DE)][["n", "y"]].sum())
     assert first.lower < 0.5 < first.upper < first.lower + 0.2
-    assert first.contribution == pytest.approx(-first.successes / after.n.sum(), rel=0.1)
+    assert first.contribution * after.n.sum() == pytest.approx(first.successes - first.expected_successes)
 
 
 def test_false_alarms_are_rare_and_intervals_cover():
