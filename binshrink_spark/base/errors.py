@@ -8,6 +8,12 @@ class InputError(ValueError):
     """The options or the data cannot be used. The message names the cause and the remedy."""
 
 
+class NeedsSparkError(InputError):
+    """The job cannot run in memory, but could on Spark."""
+
+    cause: str  # ends the sentence that announces the change of engine
+
+
 class SetupError(RuntimeError):
     """Spark, Java or a library is missing or unfit. The message says what to install."""
 

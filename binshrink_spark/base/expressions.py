@@ -119,6 +119,10 @@ class Expression:
         """Days since 1970 in UTC, as the clock of another zone shows them."""
         return Expression("on clock", (self,), (zone,))
 
+    def timestamp_ntz(self) -> Expression:
+        """Days since 1970 as a timestamp without a zone, to the millisecond."""
+        return call("timestamp_ntz", self)
+
     def element(self, place: Operand) -> Expression:
         """Of a list, counted from 0."""
         return call("element", self, place)

@@ -31,7 +31,7 @@ def choose_engine(
 ) -> EngineChoice:
     """The first of the job's `inputs` sets the kind of its result. `places` are where it writes.
 
-    Size plays no part. A job that outgrows memory goes over to Spark on the way.
+    Size plays no part. A job that outgrows memory, or whose filter needs Spark, goes over on the way.
     """
     if asked == "spark":
         return _spark("--engine spark was given", is_expected=True)
@@ -78,8 +78,6 @@ def _out_of_reach(item: object) -> str | None:
 
 
 def _option_for_spark(options: ReadOptions, places: list[str]) -> str | None:
-    if options.where and options.where.strip():
-        return "--where is a filter in Spark's SQL"
     if options.format == "delta":
         return "the input is a Delta table"
     for place in places:

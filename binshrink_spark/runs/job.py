@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from binshrink_spark.base.errors import counted
+from binshrink_spark.base.errors import NeedsSparkError, counted
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.io.options import is_table
 from binshrink_spark.runs.guard import check_guard
@@ -99,19 +99,18 @@ def run_job(
 def _computed(
     compute: Callable[[Job], Outcome], job: Job, options: JobOptions, on_spark: Callable[[SparkSession], Job]
 ) -> tuple[Job, Outcome]:
-    """Under `auto`, a job that outgrows memory begins again on Spark."""
+    """Under `auto`, a job that turns out to need Spark begins again there."""
     from binshrink_spark.engine.choice import has_spark
-    from binshrink_spark.io.reading.sizes import OutgrownMemoryError
 
     try:
         with without_autologging():
             return job, compute(job)
-    except OutgrownMemoryError:
+    except NeedsSparkError as error:
         if job.spark or options.engine != "auto" or not has_spark():
             raise
+        job.progress(f"The job goes over to Spark, because {error.cause}.")
     from binshrink_spark.engine.session import session
 
-    job.progress("The job goes over to Spark, because what it must hold would not fit into memory.")
     return _computed(compute, on_spark(session()), options, on_spark)
 
 

@@ -37,6 +37,7 @@ def chosen(data, asked="auto", places=(), where=None, command_line=True):
 @pytest.mark.parametrize("data", [FRAME, "ads.csv", "ads.parquet", "*.csv", "absent.csv"])
 def test_local_inputs_stay_in_memory_unless_spark_is_asked_for(data):
     assert chosen(data, places=["out.csv", "out", ""]) == ("memory", None)
+    assert chosen(data, where="clicks > 1") == ("memory", None)
     assert chosen(data, "spark") == ("spark", None)
 
 
@@ -61,7 +62,6 @@ def test_a_second_input_counts_but_promises_no_kind_of_frame(second, name):
         ("table:ads", {}, "is a table", False),
         ("s3://key:secret@bucket/ads", {}, r"s3://\*\*\*@bucket/ads is not on this machine", False),
         ("delta", {}, "Delta table", False),
-        (FRAME, {"where": "clicks > 1"}, "--where", True),
         (FRAME, {"places": ["table:rates"]}, "writes to table:rates", True),
         (FRAME, {"places": ["s3://bucket/rates"]}, "writes to s3://bucket/rates", True),
     ],

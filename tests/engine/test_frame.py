@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,7 @@ FUNCTIONS = [
     (t.place_among(["b"]), [1, 0, 0, 1]),
     (array(x, 7).element(col("id")), [2.5, 7, None, None]),
     ((x * 20 - 1).months(), [1, -1, -1, None]),
+    ((x / 5).timestamp_ntz(), [datetime(1970, 1, 1, 12), *[datetime(1970, 1, 1)] * 2, None]),
     (lit(None).cast("double"), [None] * 4),
 ]
 

@@ -173,7 +173,7 @@ def test_a_filter_compares_text_as_what_it_spells(opened, texts, saved, either_a
     ("where", "message"),
     [
         ("view > 1", "Did you mean 'views'"),
-        ("views >", "SYNTAX"),
+        ("views >", "Check its syntax"),
         ("views", "BOOLEAN"),
         ("raise_error(ad) IS NULL", "007"),
     ],

@@ -34,6 +34,25 @@ def test_spark_and_python_see_the_same_shapes(spark, opened):
     assert set(shapes.rows) == {*SHAPES, "text", "date"} - {"missing"}
 
 
+@pytest.mark.parametrize(
+    ("cells", "numbers", "is_cast"),
+    [
+        ([" -12 ", "-", "."], [-12, None, None], True),
+        (["+1.5", ".5e1\t", "007", "2.", "NaN", "."], [1.5, 5, 7, 2, None, None], True),
+        (["1970-01-03", "1970-02-30", "NA"], [2, None, None], True),
+        (["Yes", " false", "NA"], [1, 0, None], True),
+        (["0.5", "12%", "1 200"], [0.5, 0.12, 1200], False),
+        (["0.5", "0.7\u00a0"], [0.5, 0.7], False),
+        (["0.5", "1d", "yes"], [0.5, None, 1], False),
+    ],
+)
+def test_only_plain_values_are_left_to_a_cast(on_each_engine, cells, numbers, is_cast):
+    source = on_each_engine(side_by_side([cells]))
+    value = source.as_number("c0").value
+    assert columns(source, value) == [numbers]
+    assert any(part.function == "parse" for part in value.parts()) == is_cast
+
+
 def spelling(cells, others=(), delimiter=",", **options):
     return Spelling(
         ReadOptions.parse(options), delimiter, {"x": ShapeCounts.of(cells), "y": ShapeCounts.of(others)}

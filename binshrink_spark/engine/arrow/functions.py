@@ -13,8 +13,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import Constant, Expression, SqlType
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.io.arrow import arrow_pattern, encoded
-from binshrink_spark.io.columns import arrow_values, parsing
-from binshrink_spark.io.columns.spelling import Notation, ShapeCounts
+from binshrink_spark.io.columns import arrow_values
 from binshrink_spark.io.times import zones
 
 Cells: TypeAlias = pa.Array | pa.Scalar  # a scalar stands for the same value in every row
@@ -168,8 +167,9 @@ def _bits(hashes: pa.Array, lowest: int, count: int) -> pa.Array:
     )
 
 
-def _parse(texts: pa.Array, notation: Notation, _: ShapeCounts) -> Array:
-    return notation.times.days(texts, "UTC") if notation.times else parsing.numbers_of(texts, notation)
+def _timestamp_ntz(days: pa.Array) -> pa.Array:
+    milliseconds = pc.round(pc.multiply(days, zones.DAY / 1000), round_mode="half_towards_infinity")
+    return pc.multiply(_cast(milliseconds, "bigint"), 1000).view(pa.timestamp("us"))
 
 
 def _crc32(texts: pa.Array) -> pa.Array:
@@ -236,7 +236,7 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
 _ON_ANY_FORM: dict[str, Callable[..., Cells]] = {"text": _text, "is null": _is_null, "hash": _hash}
 # These are costly enough to be computed once for each distinct value.
 _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
-    "parse": _parse,
+    "parse": lambda texts, kind, read: read(texts),
     "matches": lambda texts, pattern: pc.match_substring_regex(texts, arrow_pattern(pattern)),
     "crc32": _crc32,
     "map texts": lambda texts, function: function(texts),
@@ -250,6 +250,7 @@ _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "double": lambda cells, zone: pa.array(arrow_values.as_doubles(cells, zone), from_pandas=True),
     "place among": _place_among,
     "months": _in_numpy(_months),
+    "timestamp_ntz": _timestamp_ntz,
     "on clock": lambda days, zone: _in_numpy(partial(zones.on_clock, zone=zone))(days),
     "array": _array,
     "element": _element,

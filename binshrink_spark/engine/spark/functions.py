@@ -12,7 +12,6 @@ from pyspark.sql import types as T
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import Expression
-from binshrink_spark.io.columns.parsing import value_sql
 from binshrink_spark.io.columns.spark_values import double_sql, text_sql
 from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.times.zones import DAY
@@ -47,6 +46,18 @@ def _text(rows: DataFrame, name: str, zone: str) -> Column:
         microseconds = f"unix_micros(from_utc_timestamp({column}, {zone!r}))"
         column = f"(TIMESTAMP_NTZ'1970-01-01' + INTERVAL '0.000001' SECOND * {microseconds})"
     return F.expr(text_sql(column, stored))
+
+
+def _parse(rows: DataFrame, name: str, kind: str, _: object) -> Column:
+    value = F.expr(f"try_cast({quoted(name)} AS {kind})")
+    if kind == "bigint":
+        return value
+    return F.nanvl((F.unix_date(value) if kind == "date" else value).cast("double"), F.lit(None))
+
+
+def _timestamp_ntz(days: Column) -> Column:
+    milliseconds = F.round(days * (DAY / 1000))
+    return F.expr("TIMESTAMP_NTZ'1970-01-01'") + F.expr("INTERVAL '0.001' SECOND") * milliseconds
 
 
 def _case(*parts: Column) -> Column:
@@ -97,7 +108,7 @@ def _checked_sum(column: Column) -> Column:
 _OF_A_COLUMN: dict[str, Callable[..., Column]] = {
     "text": _text,
     "double": lambda rows, name, zone: F.expr(double_sql(quoted(name), rows.schema[name].dataType, zone)),
-    "parse": lambda rows, name, notation, shapes: F.expr(value_sql(quoted(name), notation, shapes)),
+    "parse": _parse,
 }
 _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "column": lambda name: F.col(quoted(name)),
@@ -137,6 +148,7 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "place among": _place_among,
     "map texts": _map_texts,
     "months": _months,
+    "timestamp_ntz": _timestamp_ntz,
     "on clock": _on_clock,
     "array": F.array,
     "element": lambda lists, place: F.get(lists, place.cast("int")),

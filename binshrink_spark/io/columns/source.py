@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Literal
 
@@ -22,6 +22,7 @@ from binshrink_spark.base.expressions import (
 from binshrink_spark.base.frame import Frame, ValueType
 from binshrink_spark.base.labels import SEPARATOR
 from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.parsing import numbers_in
 from binshrink_spark.io.columns.spelling import (
     DATES,
     DECIMALS,
@@ -29,7 +30,6 @@ from binshrink_spark.io.columns.spelling import (
     NUMBERS,
     PATTERNS,
     WORDS,
-    Notation,
     ShapeCounts,
     ShapeGroups,
 )
@@ -148,7 +148,7 @@ class Source(Input):
             return Checked(expressions.as_double(self.header.plain(name), self.time_zone), [])
         shapes = self.shapes(name)
         notation = self.spelling.notation(name, role, scoring=self.model_zone is not None)
-        number = self._parsed_number(name, notation)
+        number = numbers_in(self.column(name), notation, shapes, self.time_zone)
         if shapes.only({"integer"}):
             return Checked(number, [])
         unread = number.is_null() & ~self.matches(name, PATTERNS["missing"])
@@ -204,13 +204,6 @@ class Source(Input):
             **{f"value{place}": value for place, value in enumerate(values)}
         )
         return rows.first(limit, list(map(col, rows.columns)) if sort else ()).rows()
-
-    def _parsed_number(self, name: str, notation: Notation) -> Expression:
-        """A text column as doubles, with null for what cannot be read."""
-        # Only dates that a plain cast cannot read are worth the cost of sending the column to Python.
-        if notation.times and not self.shapes(name).only({"iso date"}):
-            return self.map_texts([name], partial(notation.times.days, zone=self.time_zone))
-        return Expression("parse", (self.column(name),), (notation, self.shapes(name)))
 
     def _finite(self, name: str, read: Checked) -> Checked:
         infinite = Problem.of(name, rules.INFINITE, abs(read.value) == float("inf"))

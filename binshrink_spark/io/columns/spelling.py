@@ -68,6 +68,8 @@ SHAPES = {
 PATTERNS = {shape: rf"(?i)^{BLANK}*(?:{pattern}){BLANK}*$" for shape, pattern in SHAPES.items()}
 # A plain cast reads these two, so only the spaces that it ignores may surround them.
 PATTERNS |= {shape: rf"^\s*{SHAPES[shape]}\s*$" for shape in ("integer", "iso date")}
+# Other values that Spark's casts read as we do.
+_PLAIN = re.compile(r"(?ai)\s*(?:[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|true|false|yes|no)\s*")
 _ANY_SHAPE = re.compile(
     "|".join(
         f"(?P<_{place}>{pattern.removeprefix('(?i)')})" for place, pattern in enumerate(PATTERNS.values())
@@ -115,11 +117,18 @@ class ShapeGroups:
     @classmethod
     def _of(cls, texts: pa.Array, rows: Array) -> "ShapeGroups":
         templates, codes = templates_of(texts, keep_zeros=True)
-        shapes = [matched_shape(template) for template in templates]
-        kinds = [(s, s == "text" and _may_be_date(t)) for s, t in zip(shapes, templates, strict=True)]
+        kinds = [
+            (
+                shape := matched_shape(each),
+                shape == "text" and _may_be_date(each),
+                bool(_PLAIN.fullmatch(each)),
+            )
+            for each in templates
+        ]
         groups: list[tuple[str, int, str]] = []
-        for shape, may_be_date in set(kinds):
-            places = np.flatnonzero(np.array([kind == (shape, may_be_date) for kind in kinds])[codes])
+        for kind in set(kinds):
+            shape, may_be_date, _ = kind
+            places = np.flatnonzero(np.array([other == kind for other in kinds])[codes])
             if may_be_date:
                 places = places[pc.sort_indices(texts.take(places)).to_numpy()]
                 firsts = np.arange(0, len(places), -(-len(places) // SAMPLE_SIZE))
@@ -137,6 +146,7 @@ class ShapeCounts:
     rows: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     dates: list[str] = field(default_factory=list)  # a sorted sample of the values of the shape "date"
+    is_plain: bool = True  # whether all are numbers or booleans without any ornament
 
     @classmethod
     def of(cls, values: Texts) -> "ShapeCounts":
@@ -152,6 +162,7 @@ class ShapeCounts:
             if (shape := "date" if example in dates else shape) != "missing":
                 shapes.rows[shape] += rows
                 shapes.examples.setdefault(shape, example)
+                shapes.is_plain &= bool(_PLAIN.fullmatch(example))
         return shapes
 
     def only(self, wanted: set[str]) -> bool:

@@ -23,9 +23,8 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.redact import redact
-from binshrink_spark.io.columns.parsing import has_shape
 from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC, rounding_warnings
-from binshrink_spark.io.columns.spelling import DATES, NUMBERS, shape_of
+from binshrink_spark.io.columns.spelling import DATES, NUMBERS, PATTERNS, shape_of
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.totals import EDGE, PEERS, STANDS_FOR_ALL, Excerpt, SummaryRows, amount_sql
 from binshrink_spark.io.places.files import Files
@@ -139,7 +138,7 @@ class Inspection:
     def _is_plain(cell: str) -> str:
         """Most cells pass the first test, which is cheaper than a pattern."""
         is_digits = f"length({cell}) < 19 AND CAST(try_cast({cell} AS BIGINT) AS STRING) <=> {cell}"
-        return f"({is_digits} OR {has_shape(cell, 'integer', 'missing')})"
+        return f"({is_digits} OR {cell} RLIKE r'{PATTERNS['integer']}|{PATTERNS['missing']}')"
 
     def _scan(self, whole: list[int]) -> DataFrame:
         """One row per `FileSplit`. Only numbers are aggregated, so that Spark need not sort."""

@@ -20,7 +20,6 @@ from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.columns.spelling import NUMBERS, shape_of
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.filter_syntax import mentions
 
 Cells = list[str]
 
@@ -75,7 +74,11 @@ class SummaryRows:
     def __init__(self, names: list[str], options: ReadOptions, notes: list[str]) -> None:
         header = Header(names)
         self.names, self.notes, self.where = header.names, notes, (options.where or "").strip()
-        self.filtered = header.places(mention.name for mention in mentions(self.where, header))
+        self.filtered: list[int] = []
+        if self.where:
+            from binshrink_spark.io.columns.filtering import mentions
+
+            self.filtered = header.places(name for name, _ in mentions(self.where, header))
         self.counts = header.places(options.summed_columns)
         self.labels = [place for place in range(len(names)) if place not in self.counts]
         self.named_keys = header.places(options.key_columns)

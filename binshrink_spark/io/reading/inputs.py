@@ -51,8 +51,8 @@ def _opened(input: Any, options: ReadOptions, spark: SparkSession | None) -> Inp
         from binshrink_spark.io.reading.spark_inputs import read_on_spark
 
         return read_on_spark(input, options, spark)
-    if is_spark_frame(input) or (options.where or "").strip():
-        raise InputError("A Spark DataFrame and --where both need Spark. Use --engine spark.")
+    if is_spark_frame(input):
+        raise InputError("A Spark DataFrame needs Spark. Use --engine spark.")
     if isinstance(input, str):
         return read_files(input, options, None)
     check_fits(InputSize(len(input), frame_bytes(input)))

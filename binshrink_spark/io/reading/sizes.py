@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pyarrow as pa
 from pyarrow import parquet
 
-from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.errors import NeedsSparkError
 from binshrink_spark.io.exports.decoding import unpacked
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import Files
@@ -24,8 +24,8 @@ SAMPLE_BYTES = 16 * 2**20  # of compressed text, so much is unpacked to learn ho
 BYTES_PER_LINE = 40  # where the lines cannot be counted
 
 
-class OutgrownMemoryError(InputError):
-    """The job could still run on Spark."""
+class OutgrownMemoryError(NeedsSparkError):
+    cause = "what it must hold would not fit into memory"
 
 
 class InputSize(NamedTuple):
