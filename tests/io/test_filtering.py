@@ -2,6 +2,7 @@
 
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import binshrink_spark as bs
 from binshrink_spark import InputError
 from binshrink_spark.base.errors import NeedsSparkError
 from binshrink_spark.base.expressions import col
+from binshrink_spark.cli import main
 from binshrink_spark.engine import inputs
 from binshrink_spark.io.columns.filtering import TypedFilter
 from binshrink_spark.io.reading import file_reading
@@ -205,6 +207,23 @@ def test_spark_keeps_the_same_rows(spark, opened, cases, either_ansi_mode):
 def test_what_could_keep_other_rows_is_left_to_spark(in_memory, cases, where):
     with pytest.raises(NeedsSparkError, match=r"Only Spark can apply .* --engine spark"):
         in_memory(cases[0][0], where=where)
+
+
+def test_a_stray_word_is_named_and_an_empty_file_needs_no_spark(in_memory, saved):
+    with pytest.raises(NeedsSparkError, match="it holds 'ten'"):
+        in_memory(saved("row,n\n0,1\n1,2\n2,ten\n"), where="n > 1")
+    assert kept(in_memory(saved("row,n\n"), where="n > 1")) == ""
+
+
+def test_the_nightly_config_runs_on_local_files_without_spark(tmp_path):
+    events = bs.datasets.events(100)
+    days = pd.Timestamp("2025-01-20") + pd.to_timedelta(events.index % 50, "D")
+    events.assign(event_date=days.date).to_parquet(tmp_path / "events.parquet")
+    settings = [f"input={tmp_path}/events.parquet", f"output={tmp_path}/rates.csv", "run_date=2025-03-01"]
+    settings += ["history=null", "guard=null", "experiment=null", "tracking=false"]
+    config = Path(__file__).parents[2] / "conf" / "nightly_ctr.yaml"
+    assert not main(["run", str(config), *(f"--set={setting}" for setting in settings)])
+    assert pd.read_csv(tmp_path / "rates.csv").trials.sum() == (days.month == 2).sum()
 
 
 def test_an_unknown_column_needs_no_spark_to_be_named(in_memory):

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -18,13 +19,14 @@ from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.columns.filtering import TypedFilter, syntax_tree
 from binshrink_spark.io.columns.source import Source
+from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.io.times.formats import TimeFormat
 
 EXACT_DIGITS = 15  # doubles tell apart all numbers of so many digits
 _DATE = r"\d{4}-\d\d-\d\d"
 _TIME = rf"{_DATE}(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{{1,6}})?(?:Z|[+-]\d\d:\d\d)?)?)?"
 _CONNECTORS = {exp.And: operator.and_, exp.Or: operator.or_}
-_COMPARISONS = {
+_COMPARISONS: dict[type, Callable[..., Expression]] = {
     **{exp.EQ: operator.eq, exp.NEQ: operator.ne},
     **{exp.LT: operator.lt, exp.LTE: operator.le, exp.GT: operator.gt, exp.GTE: operator.ge},
 }
@@ -33,18 +35,21 @@ _COMPARISONS = {
 class SparkConditionError(NeedsSparkError):
     cause = "--where has a condition that only Spark can apply"
 
-    def __init__(self, part: exp.Expr) -> None:
+    def __init__(self, part: exp.Expr, source: Source) -> None:
+        notes = "".join(f" {note}" for note in source.notes if note.startswith("--where"))
         super().__init__(
             f"Only Spark can apply {redact(part.sql('spark'))!r} in --where. Use --engine spark, or compare "
-            "each column with constants of its own type."
+            f"each column with constants of its own type.{notes}"
         )
 
 
 def filtered(source: Source, where: str) -> Frame:
     typed = TypedFilter(source, where)
-    named = source.frame.with_columns(typed.columns)
+    if not source.frame.select(POSITION).first(1).rows():  # nothing shows the types
+        return source.frame
     if "\\" in where:  # Spark's escapes depend on its settings
-        raise SparkConditionError(syntax_tree(where).unnest())
+        raise SparkConditionError(syntax_tree(where).unnest(), source)
+    named = source.frame.with_columns(typed.columns)
     return named.where(_Translation(source, named).condition(syntax_tree(typed.sql))).drop(*typed.columns)
 
 
@@ -73,8 +78,10 @@ class _Translation:
                 pattern = re.escape(node.expression.name).replace("%", ".*").replace("_", ".")
                 return col(node.this.name).matches(rf"(?s)^{pattern}\z")
             case exp.Between() if not node.args.get("symmetric"):
-                value, low = self._operands(node, node.this, node.args["low"])
-                return (value >= low) & operator.le(*self._operands(node, node.this, node.args["high"]))
+                (value, low), (_, high) = (
+                    self._operands(node, node.this, node.args[x]) for x in ("low", "high")
+                )
+                return (value >= low) & (value <= high)
             case exp.In() if node.expressions and not any(map(self._type, node.expressions)):
                 pairs = [self._operands(node, node.this, listed) for listed in node.expressions]
                 return pairs[0][0].is_in([constant for _, constant in pairs])  # type: ignore[misc]
@@ -82,7 +89,7 @@ class _Translation:
                 return _COMPARISONS[type(node)](*self._operands(node, node.this, node.expression))
             case exp.Binary() if type(node) in _COMPARISONS:
                 return _COMPARISONS[type(node)](*self._operands(node, node.expression, node.this)[::-1])
-        raise SparkConditionError(node)
+        raise SparkConditionError(node, self.source)
 
     def _type(self, node: exp.Expr) -> str:
         """A column's type in SQL. It is empty for anything else."""
@@ -121,7 +128,7 @@ class _Translation:
                     return value, text
                 if spelt_as in ("date", "string", kind) and (constant := self._time(time, kind)):
                     return value, constant
-        raise SparkConditionError(test)
+        raise SparkConditionError(test, self.source)
 
     def _are_dates(self, text: Expression) -> bool:
         days = text.map_texts(partial(TimeFormat().days, zone="UTC"))

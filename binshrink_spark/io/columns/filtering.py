@@ -5,7 +5,7 @@ writes may mean something else to Spark. Both engines apply the edited text to t
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -168,7 +168,7 @@ class TypedFilter:
                 return np.datetime64(round(days * (DAY / 1000)), "ms")  # as exact as the column
         raise _no_date(name, literal, "is not spelt as they are")
 
-    def _move_to_zone(self, times: list[exp.Expr]) -> None:
+    def _move_to_zone(self, times: Sequence[exp.Expr]) -> None:
         """With --time-zone, a day begins at the same instant in the filter as in the periods."""
         if zone := self.source.spelling.options.time_zone:
             for time in filter(self._is_iso_literal, times):
@@ -205,7 +205,7 @@ def _is_iso_date(value: exp.Expr) -> bool:
     return bool(_ISO_DATE.match(value.name) if value.is_string else re.match(_DATE_VALUE, value.sql("spark")))
 
 
-def _are_dates(literals: list[exp.Expr]) -> bool:
+def _are_dates(literals: Sequence[exp.Expr]) -> bool:
     readings = (TimeFormat(order=order).stamps([x.name for x in literals]) for order in ("dmy", "mdy"))
     return bool(literals) and any(stamps.is_read.all() for stamps in readings)
 
