@@ -29,9 +29,20 @@ class Options(BaseModel):
             if key not in cls.model_fields:
                 raise InputError(f"There is no option {key!r}.{did_you_mean(key, cls.model_fields)}")
         try:
-            return cls(**given)
+            return cls(**{name: cls._plain(name, value) for name, value in given.items()})
         except ValidationError as error:
             raise InputError(" ".join(_explain(item) for item in error.errors())) from None
+
+    @classmethod
+    def _plain(cls, name: str, value: object) -> object:
+        """Columns may be listed by an array or an Index. One of several levels is named by a tuple."""
+        value = value.tolist() if hasattr(type(value), "tolist") else value  # type: ignore[attr-defined]
+        takes_text = cls.model_fields[name].annotation in (str, str | None)
+        if isinstance(value, tuple) and (takes_text or "" in value):
+            return str(value)
+        if isinstance(value, list | tuple) and any(isinstance(item, tuple) for item in value):
+            return [str(item) if isinstance(item, tuple) else item for item in value]
+        return value
 
 
 def _explain(error: ErrorDetails) -> str:

@@ -56,7 +56,9 @@ class ReadOptions(Options):
     )
     header_row: int | None = Field(None, ge=0, description="The row of the column names, from 1; 0 for none.")
     sheet: str | None = Field(None, description="A workbook's sheet, by name or counted from 1.")
-    keep_total: bool = Field(False, description="Keep as data the rows that sum other rows.")
+    keep_total: bool = Field(
+        False, description="Keep as data the rows that sum other rows, or repeat another file's."
+    )
 
     @property
     def summed_columns(self) -> list[str]:
@@ -68,6 +70,10 @@ class ReadOptions(Options):
     @property
     def key_columns(self) -> list[str]:
         return self._named("unit", "stratum")
+
+    @property
+    def identifying_columns(self) -> list[str]:
+        return [*self.key_columns, *self._named("time")]
 
     def _named(self, *fields: str) -> list[str]:
         given = (getattr(self, field, None) for field in fields)

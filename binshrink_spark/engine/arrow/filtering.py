@@ -140,7 +140,7 @@ class _Translation:
             kind == "timestamp" and 1970 <= time.year < 9999
         ):  # the zones' older history may differ from Java's
             # Java too takes the earlier offset where a clock changes.
-            return time.replace(tzinfo=time.tzinfo or ZoneInfo(self.source.session_zone)).astimezone(UTC)
+            return time.replace(tzinfo=time.tzinfo or ZoneInfo(self.source.session_zone())).astimezone(UTC)
         return {"date": time.date(), "timestamp_ntz": time.replace(tzinfo=None)}.get(kind)
 
 
