@@ -252,3 +252,8 @@ def test_kept_rows_have_the_same_numbers_on_both_engines(opened, in_memory, tmp_
         sources = (inputs.numbered(read(path, where="n > 3")) for read in (opened, in_memory))
         on_spark, here = (sorted(columns(source, col(POSITION))[0]) for source in sources)
         assert on_spark == here
+
+
+def test_a_word_of_sql_may_name_a_column(on_each_engine, texts):
+    frame = pd.DataFrame({"from": ["from", "b", "from"], "values": [1, 2, 3]})
+    assert texts(on_each_engine(frame, where="from = 'from' AND values > 1")) == [("from", "3")]

@@ -6,6 +6,7 @@ writes may mean something else to Spark. Both engines apply the edited text to t
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -44,9 +45,25 @@ def syntax_tree(where: str) -> exp.Expr:
         ) from None
 
 
+def _with_names_quoted(where: str, header: Header) -> str:
+    """Spark lets a word of SQL, such as `from`, name a column. sqlglot needs it in backticks."""
+    with suppress(InputError):
+        syntax_tree(where)
+        return where
+    with suppress(sqlglot.errors.SqlglotError):
+        for word in sqlglot.tokenize(where, read="spark")[::-1]:
+            if (
+                word.text.isalpha()
+                and where[word.start : word.end + 1] == word.text
+                and header.candidates(word.text)
+            ):
+                where = where[: word.start] + quoted(word.text) + where[word.end + 1 :]
+    return where
+
+
 def mentions(where: str, header: Header) -> Iterator[tuple[str, exp.Expr]]:
     """Each name of a column, as the filter spells it, and its place in the tree."""
-    for column in syntax_tree(where).find_all(exp.Column):
+    for column in syntax_tree(_with_names_quoted(where, header)).find_all(exp.Column):
         path: exp.Column | exp.Dot = column
         while isinstance(path.parent, exp.Dot):
             path = path.parent
@@ -60,6 +77,7 @@ class TypedFilter:
     """A filter's `sql`, and the `columns` that it names. A table's columns compare as in any other query."""
 
     def __init__(self, source: Source, where: str) -> None:
+        where = _with_names_quoted(where, source.header)
         self.source, self.where = source, where
         self.columns: dict[str, Expression] = {}
         self.has_mixed_column = False
