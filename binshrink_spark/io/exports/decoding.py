@@ -6,7 +6,9 @@ import gzip
 import re
 import zipfile
 import zlib
-from io import BytesIO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase, BytesIO
 from pathlib import Path
 from typing import IO
 
@@ -19,17 +21,23 @@ _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "c
 
 
 def unpacked(stream: IO[bytes], label: str, limit: int) -> bytes:
-    """At most `limit` bytes of the content, decompressed where need be."""
+    """At most `limit` bytes of the content."""
+    with unpacking(stream, label) as content:
+        return content.read(limit)
+
+
+@contextmanager
+def unpacking(stream: IO[bytes], label: str) -> Iterator[IO[bytes] | BufferedIOBase]:
+    """The content, decompressed where need be."""
     start = stream.read(8)
     stream.seek(0)
     try:
         if start.startswith(b"\x1f\x8b"):
-            return gzip.GzipFile(fileobj=stream).read(limit)
-        if re.match(rb"BZh\d1AY", start):
-            return bz2.BZ2File(stream).read(limit)
+            yield gzip.GzipFile(fileobj=stream)
+        else:
+            yield bz2.BZ2File(stream) if re.match(rb"BZh\d1AY", start) else stream
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{label} is damaged or cut short ({error}). Export it again.") from None
-    return stream.read(limit)
 
 
 def is_archive(file: Path | IO[bytes]) -> bool:

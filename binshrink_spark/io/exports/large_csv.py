@@ -1,72 +1,94 @@
 """CSV files that the executors read. Two scans first prove that Spark's reader will get them right."""
 
+import pickle
 import re
+from collections.abc import Iterable, Iterator, Sequence
+from urllib.parse import unquote
 
-from pyspark.sql import DataFrame, SparkSession
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
-from binshrink_spark.io.exports import grid
-from binshrink_spark.io.exports.decoding import decode, guess_encoding
-from binshrink_spark.io.exports.inspection import Inspection, Layout
-from binshrink_spark.io.exports.rows import split_rows
-from binshrink_spark.io.exports.totals import RUN_ROWS, SummaryRows
+from binshrink_spark.base.names import plain_names
+from binshrink_spark.base.redact import redact
+from binshrink_spark.base.sums import Sums, merge
+from binshrink_spark.io.exports.findings import JOINT, RAGGED, Part, Search, padded
+from binshrink_spark.io.exports.inspection import Inspection
+from binshrink_spark.io.exports.layout import Layout
+from binshrink_spark.io.exports.rows import Cells
+from binshrink_spark.io.exports.totals import STANDS_FOR_ALL
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import Files
 from binshrink_spark.io.reading.opened import SparkInput
 from binshrink_spark.io.writing.cells import GUARD
 
-_ONE_BYTE = re.compile(r"cp(125\d|437|85\d)|iso8859-\d+|koi8-.|mac-\w+")
+_PICKLED = "name string, part binary"
 
 
 def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> SparkInput:
     notes: list[str] = []
-    layout = _layout(files, options, spark, notes)
-    header = Header([*layout.names, *files.partition_names])
-    rows = files.load(lambda paths, settings: _rows(files, layout, spark, paths, settings))
-    width = len(layout.names)
-    samples = [ShapeCounts.of(layout.early(i)) for i in range(width)]
-    whole = [i for i, shapes in enumerate(samples) if shapes.rows and shapes.only({"integer"})]
+    head = files.members[0].head(spark)
+    multiline, invalid_line = _scan_lines(files, Layout.of(head, files.label, options, []).delimiter, spark)
+    layout = Layout.of(head, files.members[0].label, options, notes, invalid_line)
+    rows = files.load(lambda paths, settings: _rows(files, layout, multiline, spark, paths, settings))
+    search, columns = Search(layout, options), plain_names(len(layout.names))
+    found = Inspection(files, layout, search, _findings(rows, search), options, notes)
 
-    inspection = Inspection(rows, layout, whole, SummaryRows(layout.names, options, notes))
-    kept = inspection.data_rows(files)
-    known = {header.names[i]: samples[i] for i in inspection.integers}
+    kept = rows.where(~_is_among(columns, found.left_out))
+    for i in found.repeating:
+        kept = kept.where(F.col(columns[i]).isNotNull() & ~F.col(columns[i]).rlike(STANDS_FOR_ALL))
     cells = [
         F.expr(f"IF(startswith({c}, chr(39)), regexp_replace({c}, r'{GUARD}', ''), {c})")
-        for c in layout.columns
+        for c in (columns[i] for i in found.columns)
     ]
-    frame = kept.select(*cells, *(kept[place] for place in range(width + 2, len(kept.columns))))
-    spelling = Spelling(options, layout.delimiter, known, samples, notes)
-    return SparkInput(frame.toDF(*plain_names(len(header.names))), header=header, spelling=spelling)
+    folders = (kept[len(columns) + 2 + files.partition_names.index(name)] for name in found.folders)
+    frame = kept.select(*cells, *folders).toDF(*plain_names(len(found.header.names)))
+    return SparkInput(frame, header=found.header, spelling=found.spelling)
 
 
-def _layout(files: Files, options: ReadOptions, spark: SparkSession, notes: list[str]) -> Layout:
-    head = files.members[0].head(spark)
-    head = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
-    encoding = _splittable(options.encoding or guess_encoding(head), files)
-    delimiter, width = grid.guess_delimiter(head.decode(encoding, "replace").lstrip("\ufeff"), options)
-    multiline, invalid_line = _scan_lines(files, delimiter, spark)
-    encoding = _splittable(options.encoding or guess_encoding(head + invalid_line), files)
-    try:
-        text = decode(head + invalid_line, files.label, options.encoding, notes)
-    except InputError:
-        raise InputError(f"{files.label} is not {encoding} text throughout. Name its --encoding.") from None
-    rows = split_rows(text[: len(head)], delimiter, width)
-    filled = rows.take(rows.extents > 0)
-    names, start = grid.find_header(filled, files.label, options, notes)
-    cells = filled.first(start + RUN_ROWS)
-    return Layout(
-        encoding, delimiter, multiline, list(map(grid.tidy_name, names)), cells[:start], cells[start:]
-    )
+def _findings(rows: DataFrame, search: Search) -> Sums:
+    """They are merged on the executors, so that the driver receives each once."""
+
+    def summarise(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield from _pickled(merge(map(search.summarise, _parts(batches))))
+
+    def finish(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        sums = merge(pickle.loads(part) for batch in batches for part in batch["part"].to_pylist())
+        yield from _pickled({name: search.finish(total) for name, total in sums.items()})
+
+    placed = rows.select("_file.file_path", "_file.file_block_start", RAGGED, *plain_names(search.width))
+    totals = placed.mapInArrow(summarise, _PICKLED).repartition("name").mapInArrow(finish, _PICKLED)
+    return merge(pickle.loads(row["part"]) for row in totals.collect())
 
 
-def _splittable(encoding: str, files: Files) -> str:
-    if encoding not in ("utf-8", "utf-8-sig") and not _ONE_BYTE.fullmatch(encoding):
-        raise InputError(f"{files.label} is in {encoding}, which Spark cannot split into lines.")
-    return encoding.removesuffix("-sig")
+def _pickled(sums: Sums) -> Iterator[pa.RecordBatch]:
+    for name, value in sums.items():
+        yield pa.RecordBatch.from_pydict({"name": [repr(name)], "part": [pickle.dumps({name: value})]})
+
+
+def _parts(batches: Iterable[pa.RecordBatch]) -> Iterator[Part]:
+    """A task reads one split after another, and a batch may hold the rows of several."""
+    before = 0
+    for batch in filter(len, batches):
+        paths, starts, ragged, *cells = batch.columns
+        table = pa.table([own.cast(pa.string()).fill_null("") for own in cells], plain_names(len(cells)))
+        is_new = pc.or_(pc.not_equal(paths[1:], paths[:-1]), pc.not_equal(starts[1:], starts[:-1]))
+        firsts = [0, *(np.flatnonzero(np.array(is_new)) + 1).tolist()]
+        for first, end in zip(firsts, [*firsts[1:], len(batch)], strict=True):
+            label = redact(re.sub("^file:/+", "/", unquote(paths[first].as_py())))
+            yield Part(label, starts[first].as_py(), before + first, table[first:end], ragged[first:end])
+        before += len(batch)
+
+
+def _is_among(columns: list[str], rows: Sequence[Cells]) -> Column:
+    """Most rows differ in their first cell, which saves joining the others."""
+    cells, rows = [F.coalesce(column, F.lit("")) for column in columns], padded(rows, len(columns))
+    is_alike = cells[0].isin([row[0] for row in rows])
+    return is_alike & F.concat_ws(JOINT, *cells).isin([JOINT.join(row) for row in rows])
 
 
 def _scan_lines(files: Files, delimiter: str, spark: SparkSession) -> tuple[bool, bytes]:
@@ -87,22 +109,28 @@ def _scan_lines(files: Files, delimiter: str, spark: SparkSession) -> tuple[bool
 
 
 def _rows(
-    files: Files, layout: Layout, spark: SparkSession, paths: list[str], settings: dict[str, str]
+    files: Files,
+    layout: Layout,
+    multiline: bool,
+    spark: SparkSession,
+    paths: list[str],
+    settings: dict[str, str],
 ) -> DataFrame:
     """Every row, headers too: its cells, its text if it is ragged, its file, and its folders' columns."""
-    names = [*layout.columns, "_ragged", *files.partition_names]
+    columns = plain_names(len(layout.names))
+    names = [*columns, RAGGED, *files.partition_names]
     reader = spark.read.schema(T.StructType([T.StructField(name, T.StringType()) for name in names]))
     rows = reader.options(**settings).csv(
         paths,
         sep=layout.delimiter.replace("\\", "\\\\"),
         escape='"',
-        multiLine=layout.multiline,
+        multiLine=multiline,
         encoding="UTF-8" if layout.encoding == "utf-8" else "ISO-8859-1",
         ignoreLeadingWhiteSpace=True,
         ignoreTrailingWhiteSpace=True,
-        columnNameOfCorruptRecord="_ragged",
+        columnNameOfCorruptRecord=RAGGED,
     )
-    cells = [F.col(column) for column in layout.columns]
+    cells = [F.col(column) for column in columns]
     if layout.encoding != "utf-8":
         # Spark 4 knows no code page but Latin-1, from which each other is a change of letters.
         high = bytes(range(128, 256))
@@ -110,6 +138,6 @@ def _rows(
             F.translate(cell, high.decode("latin-1"), high.decode(layout.encoding, "replace"))
             for cell in cells
         ]
-    named = (cell.alias(column) for cell, column in zip(cells, layout.columns, strict=True))
+    named = (cell.alias(column) for cell, column in zip(cells, columns, strict=True))
     folders = (rows[place] for place in range(len(cells) + 1, len(rows.columns)))
-    return rows.select(*named, "_ragged", F.col("_metadata").alias("_file"), *folders)
+    return rows.select(*named, RAGGED, F.col("_metadata").alias("_file"), *folders)

@@ -58,12 +58,6 @@ def _amount(cell: str) -> float:
     return 0.0
 
 
-def amount_sql(column: str) -> str:
-    """`amounts`, but null for what is no number."""
-    spelt = f"try_cast(replace(regexp_replace({column}, r'{_GROUPING}', ''), ',', '.') AS DOUBLE)"
-    return f"coalesce(CAST(try_cast({column} AS BIGINT) AS DOUBLE), nanvl({spelt}, NULL))"
-
-
 @dataclass
 class Excerpt:
     """A file's rows: all of them, or those at both its ends with the tally of the `unseen` rest."""

@@ -11,6 +11,7 @@ import pyarrow as pa
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.redact import redact
 from binshrink_spark.io.exports.grid import names_in
+from binshrink_spark.io.exports.streamed_csv import stream_csv
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files, find_files
 from binshrink_spark.io.places.locations import refusing
@@ -129,12 +130,20 @@ def _read_in_memory(files: Files, kind: str, options: ReadOptions) -> Input:
     size = size_of_files(files, options, STREAMED_ROWS)
     if kind == "parquet" and size.rows > STREAMED_ROWS:
         return stream_parquet(files, options)
-    check_fits(size)
+    # Files that Spark's driver would hold are held here too, and so searched as thoroughly.
+    is_large = size.rows > STREAMED_ROWS and size.bytes > MAX_DRIVER_BYTES
+    remedy = "Use --engine spark."
+    if kind == "csv" and (is_large or not size.fits):
+        try:
+            return stream_csv(files, options)
+        except InputError as obstacle:
+            remedy = f"Nor can it be read a part at a time: {obstacle} {remedy}"
+    check_fits(size, remedy)
     if kind == "parquet":
         return read_parquet(files, options)
     if contents := files.contents(available_memory() // PEAK_PER_BYTE_OF_TEXT, None):
         return _read_contents(files, contents, kind, options)
-    raise OutgrownMemoryError(f"{files.label} is too large to work on in memory. Use --engine spark.")
+    raise OutgrownMemoryError(f"{files.label} is too large to work on in memory. {remedy}")
 
 
 def _read_as(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> Input:
