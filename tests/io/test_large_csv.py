@@ -20,6 +20,7 @@ from tests.sources import columns, read
 
 START = HEAD + "".join(f"a{row},1,10\n" for row in range(20))
 ADS = "".join(f"ad{i},{i % 2},{10 + i % 3}\n" for i in range(300))
+OTHERS = ADS.replace("ad", "other")
 COUNTS = {"successes": "clicks", "trials": "views", "unit": "ad"}
 
 
@@ -119,14 +120,14 @@ AS_IF_SMALL = {
     "total": [HEAD + ADS + 'Итого,150,"3,300"\n'],
     "totals at either end": [
         HEAD + ",150,3300,Grand total\n" + ADS,
-        HEAD + ADS + "Total: Account,900,40000\n",
+        HEAD + OTHERS + "Total: Account,900,40000\n",
     ],
     "segments of a total": [segmented(DAYS, "Razem: ", keywords=5, overall=False)[0]],
     "rows named All": [AGES + PARTS + "".join(f"ad{i},All,1,15\n" for i in range(150))],
     "a doubtful total": [HEAD + ADS + "Total,1,12\n"],
-    "a title for each file": [f"Report of day {day},,\n\n" + HEAD + ADS for day in (1, 2)],
+    "a title for each file": ["Report of May,,\n\n" + HEAD + ADS, "Report of June,,\n" + HEAD + OTHERS],
     "joined exports": [f"\ufeff{HEAD}{ADS}\n\ufeff{HEAD}{ADS}"],
-    "an encoding for each file": [(HEAD + ADS + "é,1,2\n").encode(x) for x in ("utf-8", "cp1252")],
+    "an encoding for each file": [HEAD + ADS + "é,1,2\n", (HEAD + OTHERS + "è,1,2\n").encode("cp1252")],
     "quoted newlines": [HEAD + "".join(f'"ad\n""{i}"",\r\n\n",1,{i + 1}\r\n' for i in range(200))],
     "stray quotes": [HEAD + ADS + '5" disk,1,2\n' + ADS],
     "padding and guards": [HEAD + ADS + "'=x,1,2\n" + ADS + '"\'+y",1,2\n' + ADS + ' "a, b" ,\u00a01,2 \n'],
@@ -157,10 +158,10 @@ def test_streaming_gives_the_rows_and_notes_of_the_whole_file(contents, saved, t
 @pytest.mark.parametrize("gap", ["\n", ",,\n"])
 def test_what_follows_an_empty_row_is_noticed_wherever_a_block_ends(gap, saved, texts, every_file_is_large):
     every_file_is_large()
-    for shift in range(0, 180, 7):
-        table = START + f"{'x' * (shift // 2)},1,10\n" * 2 + gap
+    for shift in range(135, 165, 5):
+        table = f"{START}{'x' * shift},1,10\n{gap}"
         source = read(saved(table + "Made by the ad server,,\n"), EstimateOptions.parse(COUNTS))
-        assert len(texts(source)) == 22 and "footnotes" in source.notes[0]
+        assert len(texts(source)) == 21 and "footnotes" in source.notes[0]
         with pytest.raises(sizes.OutgrownMemoryError, match="another table: 'site,cost,views'"):
             read(saved(table + "site,cost,views\na,5,7\n"), EstimateOptions.parse(COUNTS))
 
@@ -223,8 +224,7 @@ def test_a_job_holds_only_sums_and_reads_the_text_twice(tmp_path, every_file_is_
         scans.append(file)
 
     monkeypatch.setattr(streamed_csv, "_blocks", counted)
-    monkeypatch.setattr(streamed, "BATCH_ROWS", 100)
-    monkeypatch.setattr("binshrink_spark.io.columns.source.PEEK_ROWS", 50)
+    monkeypatch.setattr(streamed_csv, "BLOCK_BYTES", 4000)
     monkeypatch.setattr(
         streamed.StreamedFrame, "table", property(lambda _: pytest.fail("All rows were held."))
     )

@@ -13,7 +13,6 @@ from binshrink_spark.base.names import Header
 from binshrink_spark.base.sums import Peaks, Record, Sums
 from binshrink_spark.io.arrow import arrow_pattern, encoded
 from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC
-from binshrink_spark.io.columns.source import are_words
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, ShapeCounts, ShapeGroups, shape_of
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.layout import Layout
@@ -112,8 +111,8 @@ class Search:
         labels = dict.fromkeys([*summaries.keys, *worded] if summaries.is_wanted else ())
         self.labels = list(labels)[:MAX_LABEL_COLUMNS]
         # To learn these columns' shapes now saves the job a scan.
-        named = Header(layout.names).places([*options.summed_columns, *getattr(options, "covariates", ())])
-        self.surveyed = [place for place in named if not are_words(samples[place])]
+        named = [*options.summed_columns, *getattr(options, "covariates", ())]
+        self.surveyed = Header(layout.names).places(named)
         self.whole = [i for i, shapes in enumerate(samples) if shapes.rows.keys() == {"integer"}]
 
     def summarise(self, part: Part) -> Sums:
@@ -129,19 +128,19 @@ class Search:
             columns = [*where, follows_gap[held], part.ragged.take(held), *part.cells.take(held).columns]
             return kind(count, pa.table(columns, [*Row._fields[:3], "gap", RAGGED, *data.column_names]))
 
-        tallies = self.summaries.excerpt(part.file, data).tallies
+        tallies = np.asfortranarray(self.summaries.excerpt(part.file, data).tallies)  # quicker to sum
         sums: Sums = {}
         totals = 0
         for i in self.labels:
-            stands_for_all = flags(pc.match_substring_regex(data[i], arrow_pattern(STANDS_FOR_ALL)))
-            sums["all", i] = tallies[stands_for_all].sum(axis=0)
-            sums["marked", i] = found(stands_for_all | flags(pc.match_substring(data[i], ": ")), Rare)
-            named = pc.match_substring_regex(data[i].filter(stands_for_all), arrow_pattern(NAMES_A_TOTAL))
-            totals += flags(named).sum()
+            marked = np.flatnonzero(matching(data[i], f"{STANDS_FOR_ALL}|: "))
+            labels = data[i].take(marked)
+            sums["marked", i] = found(marked, Rare)
+            sums["all", i] = tallies[marked[matching(labels, STANDS_FOR_ALL)]].sum(axis=0)
+            totals += matching(labels, NAMES_A_TOTAL).sum()
         for i in self.summaries.named_keys:
             is_long = pc.and_(pc.greater(pc.binary_length(data[i]), 15), pc.ascii_is_decimal(data[i]))
             sums["long", i] = found(flags(is_long))
-            sums["scientific", i] = found(flags(pc.match_substring_regex(data[i], SCIENTIFIC)))
+            sums["scientific", i] = found(matching(data[i], SCIENTIFIC))
         for i in {*self.surveyed, *self.whole}:
             sums["shapes", i] = ShapeGroups.of(data[i] if i in self.surveyed else _not_plain(data[i]))
         for i in self.unnamed:
@@ -186,6 +185,15 @@ def is_among(cells: pa.Table, rows: Sequence[Cells]) -> Array:
     if found.any():
         lines = pc.binary_join_element_wise(*cells.filter(found).columns, JOINT)
         found[found.copy()] = flags(pc.is_in(lines, pa.array(map(JOINT.join, wanted), pa.string())))
+    return found
+
+
+def matching(cells: pa.ChunkedArray, pattern: str) -> Array:
+    """For a pattern that plain digits never match. Any other text is tried only once."""
+    found = ~flags(pc.ascii_is_decimal(cells))
+    if found.any():
+        codes, texts = encoded(cells if found.all() else cells.filter(found))
+        found[found.copy()] = flags(pc.match_substring_regex(texts, arrow_pattern(pattern)))[codes]
     return found
 
 

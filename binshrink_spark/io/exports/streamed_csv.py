@@ -21,9 +21,8 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.frame import Computed
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.sums import merge
-from binshrink_spark.io.arrow import arrow_pattern
 from binshrink_spark.io.exports.decoding import decode, unpacking
-from binshrink_spark.io.exports.findings import Part, Search, flags, is_among, padded
+from binshrink_spark.io.exports.findings import Part, Search, flags, is_among, matching, padded
 from binshrink_spark.io.exports.inspection import Inspection
 from binshrink_spark.io.exports.layout import Layout
 from binshrink_spark.io.exports.rows import check_quotes, split_rows
@@ -68,7 +67,7 @@ def stream_csv(files: Files, options: ReadOptions) -> StreamedInput:
         if (is_other := is_among(cells, [[row[i] for i in read] for row in left_out])).any():
             is_other = is_among(text.part(block).cells, left_out)
         for i in found.repeating:
-            is_other |= flags(pc.match_substring_regex(cells[all_columns[i]], arrow_pattern(STANDS_FOR_ALL)))
+            is_other |= matching(cells[all_columns[i]], STANDS_FOR_ALL)
         cells = cells.filter(~is_other) if is_other.any() else cells
         columns = (
             cells[all_columns[x]] if isinstance(x, int) else pa.repeat(block.file.partitions[x], len(cells))
@@ -91,12 +90,17 @@ class CsvFiles:
 
     def __init__(self, files: Files, options: ReadOptions) -> None:
         self._files, self._options, self.notes = files.members, options, list[str]()
-        layouts = (Layout.of(file.head(None), file.label, options, self.notes) for file in files.members)
-        self.layout = first = next(layouts)
+        top = files.members[0].head(None)
+        self.layout = first = Layout.of(top, files.members[0].label, options, self.notes)
         self.titles = first.opening[:-1]
-        for file, own in zip(files.members[1:], layouts, strict=True):
-            is_alike = file.partitions.keys() == files.members[0].partitions.keys()
-            if not is_alike or (own.names, own.delimiter) != (first.names, first.delimiter):
+        for file in files.members[1:]:
+            if file.partitions.keys() != files.members[0].partitions.keys():
+                raise InputError(f"The files of {files.label} are not all in the same partition folders.")
+            head = file.head(None)
+            if len(first.opening) == 1 and head.startswith(top[: top.find(b"\n") + 1] or top):
+                continue
+            own = Layout.of(head, file.label, options, self.notes)
+            if (own.names, own.delimiter) != (first.names, first.delimiter):
                 raise InputError(f"The files of {files.label} do not all have the header {first.names}.")
             self.titles += own.opening[:-1]
         self._names = plain_names(len(first.names))
@@ -151,13 +155,14 @@ class CsvFiles:
         file, _, data = block
         if data.isascii():
             return data
-        is_utf8 = _is_utf8(data)
-        if (encoding := self._encodings.get(file)) is None:
-            own = Layout.of(file.head(None), file.label, self._options, self.notes, b"" if is_utf8 else data)
-            encoding = self._encodings.setdefault(file, own.encoding)
-        if encoding == "utf-8" and is_utf8:
+        chosen, is_utf8 = self._options.encoding, _is_utf8(data)
+        if not (chosen or is_utf8 or file in self._encodings):
+            guessed = Layout.of(file.head(None), file.label, self._options, self.notes, data).encoding
+            self._encodings.setdefault(file, guessed)
+        encoding = chosen or self._encodings.setdefault(file, "utf-8")
+        if is_utf8 and encoding.startswith("utf-8"):
             return data
-        if is_utf8 and not self._options.encoding:
+        if is_utf8 and not chosen:
             raise InputError(f"{file.label} is not {encoding} text throughout. Name its --encoding.")
         return _checked(block, lambda: decode(data, file.label, encoding, [])).encode()
 
