@@ -102,6 +102,8 @@ class Inspection:
             if cells not in file.left_out or misfits.count > len(file.left_out):
                 is_ragged = len(cells) != self._search.width
                 fault = (
-                    f"of other than {self._search.width} cells" if is_ragged else "that begins another table"
+                    f"of other than {self._search.width} cells"
+                    if is_ragged
+                    else "that may begin another table"
                 )
                 raise InputError(f"{file.label} has a row {fault}: {delimiter.join(cells)[:200]!r}.")

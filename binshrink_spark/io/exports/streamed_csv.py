@@ -56,7 +56,8 @@ def stream_csv(files: Files, options: ReadOptions) -> StreamedInput:
     sums = merge(text.of_blocks(lambda block: search.summarise(text.part(block))))
     sums = {name: search.finish(total) for name, total in sums.items()}
     found = Inspection(files, text.layout, search, sums, options, list(dict.fromkeys(text.notes)))
-    stored = dict(zip(plain_names(len(found.header.names)), [*found.columns, *found.folders], strict=True))
+    origins: list[int | str] = [*found.columns, *found.folders]
+    stored = dict(zip(plain_names(len(origins)), origins, strict=True))
     left_out, all_columns = padded(found.left_out, search.width), plain_names(search.width)
 
     def data_of(block: Block, names: list[str]) -> pa.Table:
