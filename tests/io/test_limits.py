@@ -68,7 +68,7 @@ def test_every_member_of_a_gzip_file_counts(saved, in_memory, monkeypatch):
     assert len(in_memory(path).frame.collect()) == 50_001
     monkeypatch.setattr(sizes, "available_memory", lambda: 10**7)  # enough for its bytes, but not its rows
     with pytest.raises(bs.InputError, match="about 50,000 rows"):
-        in_memory(path)
+        in_memory(path).frame.collect()
 
 
 def test_a_stray_cell_costs_no_data(in_memory, texts, tmp_path):
@@ -123,11 +123,11 @@ def test_within_a_gibibyte_each_is_refused_in_words(saved, tmp_path):
         }
         for name, data in parts.items():
             new.writestr(name, data)
-    member = gzip.compress(b"a,1\n" * 10**6)
+    member = gzip.compress(b'{"a":1}\n' * 10**6)
     causes = {
         tmp_path / "a.parquet": "too large to work on in memory",
         tmp_path / "a.zip": "too large to work on in memory",
-        saved(member * 1000 + gzip.compress(b"b,1\n"), "a.csv.gz"): "too large to work on in memory",
+        saved(member * 1000 + gzip.compress(b"{}\n"), "a.json.gz"): "too large to work on in memory",
         workbook(tmp_path / "far.xlsx", Sheet="CA1000000"): "row 1,000,000 and column CA",
         shared: "the limit for a workbook",
         saved(lines(20_000, lambda i: {f"user {i}": 1}), "keys.jsonl"): "20,002 different keys",
