@@ -16,7 +16,7 @@ from binshrink_spark.io.columns.rounded_keys import SCIENTIFIC
 from binshrink_spark.io.columns.spelling import DATES, NUMBERS, ShapeCounts, ShapeGroups, shape_of
 from binshrink_spark.io.exports import grid
 from binshrink_spark.io.exports.layout import Layout
-from binshrink_spark.io.exports.rows import Cells, Rows, split_rows
+from binshrink_spark.io.exports.rows import Cells, RaggedRows, split_rows
 from binshrink_spark.io.exports.totals import (
     EDGE,
     NAMES_A_TOTAL,
@@ -164,7 +164,9 @@ class Search:
     def footnotes(self, ends: list[Row]) -> int:
         last = ends[-END_ROWS:]
         gaps = np.array([row.follows_gap for row in last]) if self.sees_gaps else None
-        return grid.count_footnotes(Rows.of([x.cells for x in last]), self.width, self.summaries.counts, gaps)
+        return grid.count_footnotes(
+            RaggedRows.of([x.cells for x in last]), self.width, self.summaries.counts, gaps
+        )
 
     def _may_end_in_other_rows(self, file: FileFindings) -> bool:
         """A total is the largest row by far, or is labelled."""

@@ -13,7 +13,7 @@ from binshrink_spark.io.columns.rounded_keys import rounded_keys, rounding_error
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports.findings import FileFindings, Row, Search
 from binshrink_spark.io.exports.layout import Layout
-from binshrink_spark.io.exports.rows import Cells, Rows
+from binshrink_spark.io.exports.rows import Cells, RaggedRows
 from binshrink_spark.io.exports.totals import STANDS_FOR_ALL, Excerpt, SummaryRows
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import Files
@@ -94,7 +94,7 @@ class Inspection:
     def _excerpt(self, label: str, rows: Sequence[Cells]) -> Excerpt:
         width = self._search.width
         ragged = {place: row for place, row in enumerate(rows) if len(row) != width}
-        return self._summaries.excerpt(label, Rows.of(rows).table(range(width)), ragged)
+        return self._summaries.excerpt(label, RaggedRows.of(rows).table(range(width)), ragged)
 
     def _refuse_misfits(self, file: Excerpt) -> None:
         misfits, delimiter = self._files[file.label].misfits, self._layout.delimiter

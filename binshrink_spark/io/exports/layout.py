@@ -38,8 +38,8 @@ class Layout:
         except InputError:
             raise InputError(f"{label} is not {encoding} text throughout. Name its --encoding.") from None
         text = decode(head, label, encoding, [])
-        delimiter, width = grid.guess_delimiter(text, options)
-        rows = split_rows(text, delimiter, width)
+        delimiter = options.delimiter or grid.guess_delimiter(text, options)
+        rows = split_rows(text, delimiter)
         filled = rows.take(rows.extents > 0)
         header, start = grid.find_header(filled, label, options, notes)
         cells, names = filled.first(start + RUN_ROWS), list(map(grid.tidy_name, header))

@@ -145,7 +145,7 @@ class CsvFiles:
                 return Part(file.label, start, 0, cells, pa.nulls(len(cells), pa.list_(pa.string())))
         text = _checked(block, lambda: decode(data, file.label, "utf-8", []))
         _checked(block, lambda: check_quotes(text, delimiter, file.label))
-        rows = split_rows(text, delimiter, width)
+        rows = split_rows(text, delimiter)
         named = max((place for place, name in enumerate(self.layout.names, 1) if name), default=width)
         fits = (rows.widths >= named) & (rows.extents <= width)
         ragged = rows.cells.take(pa.array(np.arange(len(rows)), mask=fits))
