@@ -231,3 +231,11 @@ def test_a_job_holds_only_sums_and_reads_the_text_twice(tmp_path, every_file_is_
     found = bs.estimate(tmp_path / "in.csv", **options)
     pd.testing.assert_frame_equal(found.estimates, whole.estimates, rtol=1e-6)
     assert found.summary.warnings == whole.summary.warnings and len(scans) == 2
+
+
+def test_a_folder_of_totals_is_not_streamed_as_data(saved, tmp_path, every_file_is_large):
+    every_file_is_large()
+    for age in ("All", "old"):
+        saved(START, f"in/age={age}/part.csv")
+    with pytest.raises(sizes.OutgrownMemoryError, match="may hold the totals"):
+        read(tmp_path / "in", EstimateOptions.parse(COUNTS))

@@ -97,13 +97,14 @@ class Inspection:
         return self._summaries.excerpt(label, RaggedRows.of(rows).table(range(width)), ragged)
 
     def _refuse_misfits(self, file: Excerpt) -> None:
-        misfits, delimiter = self._files[file.label].misfits, self._layout.delimiter
-        for cells in (row.cells for row in misfits.rows(delimiter)):
-            if cells not in file.left_out or misfits.count > len(file.left_out):
-                is_ragged = len(cells) != self._search.width
-                fault = (
-                    f"of other than {self._search.width} cells"
-                    if is_ragged
-                    else "that may begin another table"
-                )
-                raise InputError(f"{file.label} has a row {fault}: {delimiter.join(cells)[:200]!r}.")
+        misfits, delimiter, width = (
+            self._files[file.label].misfits,
+            self._layout.delimiter,
+            self._search.width,
+        )
+        rows = [row.cells for row in misfits.rows(delimiter)]
+        kept = [cells for cells in rows if cells not in file.left_out]
+        if kept or misfits.count > len(file.left_out):
+            cells = (kept or rows)[0]
+            fault = "that may begin another table" if len(cells) == width else f"of other than {width} cells"
+            raise InputError(f"{file.label} has a row {fault}: {delimiter.join(cells)[:200]!r}.")
