@@ -19,6 +19,7 @@ from binshrink_spark.base.arrays import Array
 Constant: TypeAlias = bool | int | float | str | date | np.generic | None
 Operand: TypeAlias = "Expression | Constant"
 SqlType = Literal["boolean", "int", "bigint", "double", "string", "date", "timestamp"]
+POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.0$"  # as pandas writes whole numbers beside a gap
 _UFUNCS: dict[np.ufunc, str] = {
     **{np.add: "+", np.subtract: "-", np.multiply: "*", np.true_divide: "/"},
     **{np.less: "<", np.less_equal: "<=", np.greater: ">", np.greater_equal: ">="},
@@ -99,6 +100,10 @@ class Expression:
     def matches(self, pattern: str) -> Expression:
         """Whether a text contains a regular expression, which must mean the same to Java and to RE2."""
         return Expression("matches", (self,), (pattern,))
+
+    def without_point_zero(self) -> Expression:
+        """A text such as 11.0 as 11. Any other, such as 007.0 or 1.10, stays as it is."""
+        return call("without point zero", self)
 
     def crc32(self) -> Expression:
         return call("crc32", self)

@@ -21,9 +21,10 @@ class ForecastResult(Result):
 
 class PanelKeywords(JobKeywords, total=False):
     time: Required[Names]
-    successes: Required[str]
+    successes: str | None
     unit: Required[Names]
     trials: str | None
+    running_totals: bool | None
     success_time: str | None
     period: Period
     covariates: Names

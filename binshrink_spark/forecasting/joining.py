@@ -4,15 +4,20 @@ import re
 from dataclasses import replace
 from datetime import tzinfo
 
+import numpy as np
 import pandas as pd
 
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import folded
-from binshrink_spark.forecasting.options import PanelOptions
+from binshrink_spark.engine.batches import numbers as numbers_of
+from binshrink_spark.engine.inputs import open_in_memory
+from binshrink_spark.forecasting.options import ForecastOptions
+from binshrink_spark.io.times.column import read_times
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.result import Result
 
 
-def with_joinable_periods(result: Result, data: Data, options: PanelOptions) -> Result:
+def with_joinable_periods(result: Result, data: Data, options: ForecastOptions) -> Result:
     """Only the frame that the caller gets is changed. What is written keeps its dates."""
     if not isinstance(data, pd.DataFrame) or len(options.time) > 1:
         return result
@@ -26,6 +31,8 @@ def with_joinable_periods(result: Result, data: Data, options: PanelOptions) -> 
         periods = periods.astype(times.dtype)
     elif periods.dtype == object and all(map(_is_iso_date, times.dropna().unique())):
         periods = periods.astype(str)
+    elif pd.api.types.infer_dtype(texts := times.dropna().drop_duplicates().astype(object)) == "string":
+        periods = _as_spelt(periods, texts, options)
     return replace(result, estimates=result.estimates.assign(forecast_for=periods))
 
 
@@ -44,6 +51,25 @@ def _as_timestamps(periods: pd.Series, own_zone: tzinfo | None, zone: str) -> pd
     if periods.dt.tz is None:
         periods = periods.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     return periods.dt.tz_convert(own_zone)
+
+
+def _as_spelt(periods: pd.Series, texts: pd.Series, options: ForecastOptions) -> pd.Series:
+    """Where each text names one period, those texts. The period after the last has none, and is ISO 8601."""
+    source = open_in_memory(
+        pd.DataFrame({"time": texts.to_numpy()}), options.model_copy(update={"keep_total": True})
+    )
+    try:
+        times = read_times(source, ["time"], options.given_period)
+    except InputError:  # only another column showed whether the day is first
+        return periods
+    numbers, moments = map(
+        numbers_of, source.frame.select(number=times.number, moment=times.moment).collect()
+    )
+    if better := times.revised(moments, moments):
+        times, numbers = better, numbers_of(source.frame.select(number=better.number).collect()[0])
+    starts = times.scale.starts(numbers[~np.isnan(numbers)]).to_pandas()
+    spelt = periods.map(dict(zip(starts, texts[~np.isnan(numbers)], strict=True)))
+    return periods if starts.duplicated().any() or spelt.isna().all() else spelt.fillna(periods.astype(str))
 
 
 def _is_iso_date(value: object) -> bool:

@@ -1,11 +1,12 @@
 """The options of `forecast`."""
 
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from binshrink_spark.base.options import Options, Period
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
+from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
@@ -17,9 +18,13 @@ class PanelOptions(Options):
     time: Columns = Field(
         description="The column of times, or of whole numbers that count periods; or each part of a time."
     )
-    successes: str = Field(description="The column of clicks, passes or callbacks.")
+    successes: str = Field(
+        default_factory=str,
+        description="The column of clicks, passes or callbacks. Without it, a row that has a --success-time is one.",
+    )
     unit: Columns = Field(description="A key column; rows that share the key and a period are summed.")
     trials: str | None = Field(None, description="The column of trials. Without it, each row is one trial.")
+    running_totals: RunningTotals = None
     success_time: str | None = Field(
         None,
         description="The column of times at which successes arrived. The forecast is then for those that "
@@ -45,8 +50,15 @@ class PanelOptions(Options):
     def all_covariates(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.covariates, *self.categorical]))
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_time_marks_a_success(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return {**given, "successes": given.get("successes") or given.get("success_time") or ""}
+
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
+        if not self.successes or (self.trials and self.successes == self.success_time):
+            raise ValueError("--successes is required: name the column of their counts")
         if not self.time:
             raise ValueError("--time is required: name the column that places each row in time")
         if not self.unit:

@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from datetime import date
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.names import Header
@@ -115,7 +117,7 @@ def arrow_pattern(pattern: str) -> str:
 
 
 def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> pa.Array:
-    """The values in a type that Spark has. Those of mixed or other types become text."""
+    """The values in a type that Spark has. Durations become days, and mixed or other types text."""
     is_arrow = isinstance(values, pa.ChunkedArray)
     may_nest = isinstance(values, list) or (not is_arrow and values.dtype == object)
     if may_nest and isinstance(_first_value(values), list | dict):  # Arrow would give every row every key
@@ -126,11 +128,25 @@ def arrow_column(values: pd.Series | pd.Index | pa.ChunkedArray | list[Any]) -> 
         array = array.cast(_without_views(array.type))
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
+        if pa.types.is_duration(array.type):
+            return pc.divide(array.view(pa.int64()).cast(pa.float64(), safe=False), steps_per_day(array.type))
+        if is_uuid(array.type):
+            return pa.array(
+                [cell and str(UUID(bytes=cell)) for cell in array.storage.to_pylist()], pa.string()
+            )
         if spark_type := _spark_type(array.type):
             return array.cast(spark_type, safe=not pa.types.is_timestamp(spark_type))
     except (pa.ArrowException, OverflowError, TypeError):
         pass
     return pa.array([cell_text(value.as_py() if is_arrow else value) for value in values], pa.string())
+
+
+def is_uuid(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", None) == "arrow.uuid"
+
+
+def steps_per_day(duration: pa.DataType) -> float:
+    return float(np.timedelta64(1, "D") / np.timedelta64(1, duration.unit))
 
 
 def _spark_type(kind: pa.DataType) -> pa.DataType | None:
@@ -142,7 +158,7 @@ def _spark_type(kind: pa.DataType) -> pa.DataType | None:
         return pa.timestamp("us", kind.tz and "UTC")
     if kind in (pa.string(), pa.large_string()):
         return pa.string()
-    if kind in (pa.binary(), pa.large_binary()):
+    if kind in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind):
         return pa.binary()
     return kind if kind in (pa.bool_(), pa.date32()) or pa.types.is_decimal128(kind) else None
 

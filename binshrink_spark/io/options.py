@@ -3,7 +3,7 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 from urllib.parse import unquote
 
 from pydantic import Field, field_validator
@@ -13,6 +13,14 @@ from binshrink_spark.base.options import Options
 Format = Literal["csv", "parquet", "delta", "json", "xlsx"]
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
+
+RunningTotals = Annotated[
+    bool | None,
+    Field(
+        description="Whether each count includes its unit's earlier ones, so that differences must be taken. "
+        "By default, counts that look so are refused."
+    ),
+]
 
 
 def is_table(place: str) -> bool:
@@ -38,7 +46,7 @@ class ReadOptions(Options):
     where: str | None = Field(None, description="A SQL row filter, applied first.")
     invalid: Literal["fail", "skip"] = Field("fail", description="What a row with impossible values gets.")
     blank: Literal["refuse", "zero"] = Field(
-        "refuse", description="What an empty or null count of successes means."
+        "refuse", description="What an empty or null count of successes means, and of trials beside it."
     )
     fractional: bool = Field(False, description="Successes may be fractions, as attributed conversions are.")
     format: Format | None = Field(None, description="The input's format, where its name does not tell.")
@@ -64,6 +72,16 @@ class ReadOptions(Options):
         return self._named(
             "successes", "trials", "vs_successes", "vs_trials", "outcome", "value", "share", "planned"
         )
+
+    @property
+    def has_running_totals(self) -> bool | None:
+        """None if the user has not said."""
+        return getattr(self, "running_totals", None)
+
+    @property
+    def category_columns(self) -> list[str]:
+        """Those that may hold the levels of a category."""
+        return self._named("covariates", "categorical", "by", "adjust_for", "stratum")
 
     @property
     def key_columns(self) -> list[str]:

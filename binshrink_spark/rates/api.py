@@ -34,6 +34,7 @@ class FitKeywords(JobKeywords, ArmKeywords, DecisionKeywords, total=False):
     trials: str | None
     unit: Names
     unique_units: bool
+    running_totals: bool | None
     vs_successes: str | None
     vs_trials: str | None
     prediction: str | None

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.labels import parts_of
+from binshrink_spark.base.labels import Labels, parts_of
 from binshrink_spark.base.names import output_names
+from binshrink_spark.io.columns.similar_levels import similar_levels
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.spelling import DATES
 from binshrink_spark.io.options import ReadOptions
@@ -85,7 +86,14 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         Model(_for_scoring(fitted, units, tie_weights)),
         tables,
         totals=units.column_totals,
-    ).warned([*units.warnings, *_idle_covariates(fitted, options, units.options), *renamed])
+    ).warned(
+        [
+            *units.warnings,
+            *_idle_covariates(fitted, options, units.options),
+            *_similar_levels(units),
+            *renamed,
+        ]
+    )
 
 
 def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> list[str]:
@@ -100,6 +108,14 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
                 f"{options.fold_column or options.group!r}. It is always unseen, and so predicts nothing."
             )
     return cautions
+
+
+def _similar_levels(units: Units) -> list[str]:
+    """In the sample that the fit has drawn, since the reader never sees the cells of a table."""
+    if not units.options.categorical or units.options.prediction:
+        return []
+    named = zip(units.options.covariates, units.table.sample()[0].covariates, strict=False)
+    return [text for name, x in named if isinstance(x, Labels) for text in similar_levels(name, x.levels)]
 
 
 def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted:

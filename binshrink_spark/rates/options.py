@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import Period, flag
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
+from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.arms import ArmOptions
 from binshrink_spark.runs.options import (
     MAX_COVARIATES,
@@ -182,6 +183,7 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
 class FitOptions(UnitOptions):
     """The fit."""
 
+    running_totals: RunningTotals = None
     method: Literal["adaptive", "linear"] = Field(
         "adaptive", description="The estimator. adaptive is this project's; linear is Chen and Lei's."
     )
@@ -274,6 +276,7 @@ class ScoreOptions(JobOptions, DecisionOptions):
     trials: str | None = Field(None, description="The column of trials.")
     unit: Columns | None = Field(None, description="A key column; rows that share the key are summed.")
     unique_units: bool = Field(False, description="Promise that no key repeats, and save a shuffle.")
+    running_totals: RunningTotals = None
     cluster: str | None = Field(None, description="The visitor's column, for a model fitted with one.")
     time: Columns | None = Field(None, title="COL", description="The times, for a model fitted with them.")
     best_within: str | None = Field(

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.expressions import Constant, Expression, SqlType
+from binshrink_spark.base.expressions import POINT_ZERO, Constant, Expression, SqlType
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.io.arrow import arrow_pattern, encoded
 from binshrink_spark.io.columns import arrow_values, parsing
@@ -96,6 +96,13 @@ def _text(cells: Cells, zone: str) -> Cells:
     spelt = partial(arrow_values.as_text, zone=zone)
     has_no_dictionary = cells.type == pa.null() or pa.types.is_nested(cells.type)
     return spelt(cells) if has_no_dictionary and isinstance(cells, pa.Array) else _by_distinct(cells, spelt)
+
+
+def _without_point_zero(cells: Cells) -> Cells:
+    texts = cells.dictionary if isinstance(cells, pa.DictionaryArray) else _repeated(cells, 1)
+    if not pc.ends_with(texts, ".0").true_count:
+        return cells
+    return _by_distinct(cells, lambda distinct: pc.replace_substring_regex(distinct, POINT_ZERO, r"\1"))
 
 
 def _is_null(cells: Cells) -> Cells:
@@ -233,7 +240,12 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "greatest": _promoting(pc.max_element_wise),
     "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
 }
-_ON_ANY_FORM: dict[str, Callable[..., Cells]] = {"text": _text, "is null": _is_null, "hash": _hash}
+_ON_ANY_FORM: dict[str, Callable[..., Cells]] = {
+    "text": _text,
+    "without point zero": _without_point_zero,
+    "is null": _is_null,
+    "hash": _hash,
+}
 # These are costly enough to be computed once for each distinct value.
 _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
     "parse": _parse,

@@ -34,7 +34,7 @@ ROWS_PER_PARTITION = 400_000  # a partition's sums and sort then stay in the pro
 PARTITIONS_PER_TASK = 8
 _VALUE_TYPES: dict[ValueType, tuple[type, ...]] = {
     "integer": (T.IntegralType,),
-    "number": (T.NumericType, T.NullType),
+    "number": (T.NumericType, T.NullType, T.DayTimeIntervalType),
     "boolean": (T.BooleanType,),
     "date": (T.DateType,),
     "timestamp": (T.TimestampType, T.TimestampNTZType),

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.expressions import Expression
+from binshrink_spark.base.expressions import POINT_ZERO, Expression
 from binshrink_spark.io.columns.parsing import value_sql
 from binshrink_spark.io.columns.spark_values import double_sql, text_sql
 from binshrink_spark.io.places.locations import quoted
@@ -61,6 +61,11 @@ def _place_among(text: Column, texts: Sequence[str | None]) -> Column:
     of_null = texts.index(None) + 1 if None in texts else 0
     # Before Spark 4, F.array_position takes no column as its value.
     return F.coalesce(F.call_function("array_position", known, text), F.lit(of_null)).cast("int")
+
+
+def _without_point_zero(text: Column) -> Column:
+    """The test of the ending spares most rows the regular expression."""
+    return F.when(text.endswith(".0"), F.regexp_replace(text, POINT_ZERO, "$1")).otherwise(text)
 
 
 def _map_texts(text: Column, function: Callable[[pa.Array], Array]) -> Column:
@@ -133,6 +138,7 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "greatest": F.greatest,
     "concat": F.concat,
     "matches": lambda text, pattern: text.rlike(pattern),
+    "without point zero": _without_point_zero,
     "crc32": lambda text: F.crc32(text.cast("binary")),
     "place among": _place_among,
     "map texts": _map_texts,

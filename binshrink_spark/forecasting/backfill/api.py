@@ -48,4 +48,4 @@ def backfill(data: Data, /, **keywords: Unpack[BackfillKeywords]) -> BackfillRes
     """
     options = BackfillOptions.parse(keywords)
     result = run_job("backfill", options, [data], partial(compute, data, options))
-    return BackfillResult._of(with_joinable_periods(result, data, options))
+    return BackfillResult._of(with_joinable_periods(result, data, options.for_forecast()))

@@ -11,6 +11,7 @@ from binshrink_spark.base.options import flag
 from binshrink_spark.corrections.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
 from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.running_totals import differenced
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import Times, read_times
@@ -35,6 +36,8 @@ class PanelRows:
     def of(cls, source: Source, options: ForecastOptions) -> "PanelRows":
         options = _with_input_spelling(options, source)
         times = read_times(source, options.time, options.given_period)
+        if options.running_totals:
+            source = differenced(source, options.unit, times.moment, [(options.successes, options.trials)])
         successes, trials, problems = count_pair(source, options.successes, options.trials, summed=True)
         numbers, categories, faults = _covariates(source, options)
         threshold = None

@@ -39,6 +39,7 @@ class PanelSize:
     successes: float
     trials: int
     with_excess: int  # the units that have more successes than trials in some period
+    trend_votes: int  # the sum of `running_totals.trend_vote`
     skipped: dict[str, int]  # rows, by reason
 
     def __post_init__(self) -> None:

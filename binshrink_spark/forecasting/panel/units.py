@@ -23,6 +23,8 @@ from binshrink_spark.forecasting.panel.panel import Panel, PanelSize
 from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
 from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.checks import Checks, excess
+from binshrink_spark.io.columns.running_totals import refuse_running_totals, trend_vote
+from binshrink_spark.io.columns.screening import Screen
 
 COUNTS = ("y", "n", "rows")
 MOMENTS = {"earliest": col("earliest").min(), "moment": col("moment").max()}
@@ -36,16 +38,21 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     once, and their sums are held.
     """
     source, options, keys, latest = rows.source, rows.options, rows.keys, list(rows.latest)
-    frame, summed = source.frame.select(*keys, **rows.columns), [*COUNTS, *["undated"] * bool(rows.arrivals)]
+    screen = Screen(source, options.unit, (rows.successes, rows.trials) if options.trials else None)
+    frame = source.frame.select(*keys, **rows.columns, **screen.terms)
+    summed = [*COUNTS, *["undated"] * bool(rows.arrivals), *screen.terms]
     if not source.cheap_to_rescan:
         by = ["code", *keys, "period", *latest, *["arrival"] * bool(rows.arrivals)]
         frame = frame.aggregate(by, _sums(*summed) | MOMENTS).keep()
     sums_by_period = _sums_by_period(frame, keys, summed)
+    if repaired := screen.repaired({name: sums_by_period[name].sum() for name in screen.terms}):
+        return form_panel(replace(rows, source=repaired), whole_history)
     if revised := rows.revised(sums_by_period):
         return form_panel(revised, whole_history)
     census = PeriodCensus.of(sums_by_period, rows)
     calendar, period = census.calendar.bounded(), col("period")
-    frame = frame.where((col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1]))
+    is_sound = (col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1])
+    frame = frame.drop(*screen.terms).where(is_sound)
     first, last = census.span if whole_history else calendar.periods[[0, -1]]
     frame = cells = frame.with_columns({"period": least(greatest(period, first), last)})
     size, cell_count = census.by_period[["rows", "cells"]].sum()
@@ -54,18 +61,33 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest))
     if rows.arrivals:
         units = units.join(_late_lists(frame, keys), keys, "left")
-    units = units.with_columns(
-        {"unit_hash": key_hash([*map(source.text, options.unit)], options.seed)}
-    ).keep()
+    unit_hash = key_hash([*map(source.text, options.unit)], options.seed)
+    units, totals = _possible(units.with_columns({"unit_hash": unit_hash}).keep(), rows, census, True)
+    if options.trials and options.running_totals is None and totals.trend_votes >= 0:
+        over_time = frame.select("moment", "y", "n", unit=unit_hash, series=unit_hash)
+        refuse_running_totals(source, over_time, totals.units)
+    return Panel(rows, census, totals, calendar, units)
 
-    impossible = Checks([excess(options.successes, options.trials or "trials", col("y"), col("n"))])
-    figures = {"units": row_count(), **_sums("y", "n", "has_excess", "rows")}
+
+def _possible(
+    units: Frame, rows: PanelRows, census: PeriodCensus, may_repeat: bool
+) -> tuple[Frame, PanelSize]:
+    """Refuse or skip the units with more successes than their trials can have brought."""
+    options, y, n = rows.options, col("y"), col("n")
+    impossible = Checks([excess(options.successes, options.trials or "trials", y, n, may_repeat)])
+    figures = {"units": row_count(), "repeating": rules.exceeds(y, n).count_true()}
+    figures |= _sums("y", "n", "has_excess", "trend_vote", "rows")
     found = units.with_columns({"code": impossible.code}).aggregate(["code"], figures).rows()
-    counts = {row[0]: row[-1] for row in found}
-    skipped = impossible.settle(counts, replace(source, frame=units), options.unit, options.invalid)
-    count, y, n, with_excess = next((row[1:-1] for row in found if row[0] == 0), (0, 0, 0, 0))
-    totals = PanelSize(count, y, n, with_excess, census.skipped | skipped)
-    return Panel(rows, census, totals, calendar, units.where(impossible.code == 0))
+    sound = next((row[1:-1] for row in found if row[0] == 0), (0,) * 6)
+    count, repeating, successes, trials, with_excess, votes = sound
+    if not rules.are_repeats(repeating, count, successes, trials):
+        return _possible(units, rows, census, may_repeat=False)
+    counts, source = {row[0]: row[-1] for row in found}, replace(rows.source, frame=units)
+    skipped = census.skipped | impossible.settle(counts, source, options.unit, options.invalid)
+    if repeating:
+        source.note(rules.repeats_warning(repeating, "adds the missing trials"))
+    size = PanelSize(count, successes, trials, with_excess - repeating, votes, skipped)
+    return units.drop("trend_vote").where(impossible.code == 0), size
 
 
 def _sums(*names: str) -> dict[str, Expression]:
@@ -101,8 +123,10 @@ def _histories(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
             [*keys, "period"], _sums(*COUNTS) | {"last": struct("moment", "n", *latest).max()}
         )
         cells = cells.with_columns({name: col("last").field(name) for name in latest})
+    trials = col("n").cast("double")
     figures = {
         "has_excess": rules.exceeds(col("y"), col("n")).cast("int").max(),
+        "trend_vote": trend_vote((trials * col("period")).mean(), trials.mean() * col("period").mean()),
         "cells": struct(*COUNT_LISTS.values(), *latest).sorted_list(),
     }
     fields = COUNT_LISTS | {name: name for name in latest}

@@ -73,12 +73,13 @@ def _brief(value: object) -> str:
 
 
 def count_pair(
-    source: Source, successes: str, trials: str | None, summed: bool = False
+    source: Source, successes: str, trials: str | None, summed: bool = False, may_repeat: bool = False
 ) -> tuple[Expression, Expression, list[Problem]]:
     """Successes, trials and their problems. Without `trials`, each row is one trial.
 
     With `summed`, a row may have more successes than trials, as when a conversion comes days after its
-    click. The caller must then check each unit's sums with `excess`.
+    click. The caller must then check each unit's sums with `excess`. Where successes `may_repeat`, a row
+    may have a few more than trials.
     """
     if successes == trials:
         raise InputError(
@@ -89,12 +90,14 @@ def count_pair(
     if trials is None:
         too_many = Problem.of(successes, rules.NOT_AN_OUTCOME, y.value > 1)
         return y.value, lit(1).cast("bigint"), [*y.problems, too_many]
-    n = source.count(trials)
-    by_row = Problem.of(successes, rules.excess(trials, summed=False), y.value > n.value)
+    n = source.count(trials, is_idle=y.value == 0)
+    by_row = Problem.of(
+        successes, rules.excess(trials, summed=False), rules.exceeds(y.value, n.value, may_repeat)
+    )
     return y.value, n.value, [*y.problems, *n.problems, *([] if summed else [by_row])]
 
 
-def excess(successes: str, trials: str, y: Expression, n: Expression) -> Problem:
+def excess(successes: str, trials: str, y: Expression, n: Expression, may_repeat: bool = False) -> Problem:
     """The problem of a unit whose sums, `y` of the column `successes` and `n` of `trials`, are impossible."""
-    problem = Problem.of(successes, rules.excess(trials, summed=True), rules.exceeds(y, n))
+    problem = Problem.of(successes, rules.excess(trials, summed=True), rules.exceeds(y, n, may_repeat))
     return replace(problem, evidence={successes: y, trials: n})

@@ -13,6 +13,9 @@ MAX_COUNT = 2**53
 MAX_TOTAL = 9e18
 # A sum of fractions, such as ten times 0.1, may exceed its trials by this much through rounding.
 ROUNDING = 1e-9
+# One trial can bring several successes, as an ad that is clicked twice. That explains this many more
+# successes than trials, and a tenth of the trials besides, in at most this share of the units.
+REPEATED_SUCCESSES, REPEATING_SHARE = 3, 0.1
 
 
 class Fault(NamedTuple):
@@ -38,6 +41,12 @@ NOT_AN_OUTCOME = Fault(
     "outcome not 0 or 1",
     "Without --trials each row is one trial. If the rows hold counts, name their --trials column.",
 )
+_NEGATIVE = Fault("negative count", "A count is a number from 0 up.")
+_FALLING_TOTAL = Fault(
+    "falling or invalid total",
+    "Under --running-totals each row needs a time, and counts that are at least those of the time before. "
+    "If a unit has several totals side by side, add the column that tells them apart to --unit.",
+)
 _FRACTION = Fault("fractional count", "Give whole counts, not percentages, averages or weighted sums.")
 _FRACTIONAL_SUCCESSES = Fault(
     "fractional count",
@@ -47,10 +56,10 @@ _FRACTIONAL_SUCCESSES = Fault(
 )
 
 
-def count_rules(successes: bool, fractions_pass: bool) -> list[Rule]:
+def count_rules(successes: bool, fractions_pass: bool, are_gains: bool = False) -> list[Rule]:
     """The tests that a count must pass, given that it is not missing."""
     rules: list[Rule] = [
-        (Fault("negative count", "A count is a number from 0 up."), lambda x: x < 0),
+        (_FALLING_TOTAL if are_gains else _NEGATIVE, lambda x: x < 0),
         (Fault("count too large", "A count can be at most 2^53."), lambda x: x > MAX_COUNT),
         (_FRACTIONAL_SUCCESSES if successes else _FRACTION, lambda x: x % 1 > 0),
     ]
@@ -58,7 +67,8 @@ def count_rules(successes: bool, fractions_pass: bool) -> list[Rule]:
 
 
 def missing_count(successes: bool) -> Fault:
-    return Fault("missing count", _BLANK if successes else "Write 0 where there were none.", successes)
+    of_trials = "Write 0 where there were none. --blank zero does so only for a row without successes."
+    return Fault("missing count", _BLANK if successes else of_trials, successes)
 
 
 def unreadable(dates: bool, role: Role) -> Fault:
@@ -95,5 +105,17 @@ def excess(trials: str, summed: bool) -> Fault:
     return Fault("more successes than trials", remedy + ("" if summed else hint))
 
 
-def exceeds(successes: Expression, trials: Expression) -> Expression:
-    return successes - trials > ROUNDING
+def exceeds(successes: Expression, trials: Expression, may_repeat: bool = False) -> Expression:
+    return successes - trials > (REPEATED_SUCCESSES + trials / 10 if may_repeat else ROUNDING)
+
+
+def are_repeats(with_excess: int, units: int, successes: float, trials: float) -> bool:
+    """Whether so many units may have repeated successes. Swapped columns give far more."""
+    return not with_excess or (with_excess <= REPEATING_SHARE * units and successes < trials)
+
+
+def repeats_warning(units: int, treatment: str) -> str:
+    return (
+        f"{counted(units, 'unit has', 'units have')} a few more successes than trials, as repeated clicks on "
+        f"one impression give. The fit {treatment}, and the output keeps the input's counts."
+    )

@@ -1,5 +1,6 @@
 """An opened input, and the rules by which its columns become checked values."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -12,11 +13,13 @@ from binshrink_spark.base import expressions
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import (
+    POINT_ZERO,
     Expression,
     coalesce,
     col,
     concat,
     hash_of,
+    lit,
     when,
 )
 from binshrink_spark.base.frame import Frame, ValueType
@@ -64,6 +67,7 @@ class Source(Input):
     frame: Frame
     session_zone: str  # of the Spark session, or of the one that would have run the job
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
+    keeps_point_zero: bool = False  # for a saved model whose levels tell the text 11.0 from 11
 
     @property
     def time_zone(self) -> str:
@@ -86,7 +90,12 @@ class Source(Input):
 
     def text(self, name: str) -> Expression:
         """The column as text, with one spelling for each value whatever type carries it."""
-        return expressions.as_text(self.header.plain(name), self.time_zone)
+        text = expressions.as_text(self.header.plain(name), self.time_zone)
+        return (
+            text.without_point_zero()
+            if self.value_type(name) == "text" and not self.keeps_point_zero
+            else text
+        )
 
     def comparable(self, name: str) -> Expression:
         """Equal where the texts are. Whole numbers are spared the cost of becoming text."""
@@ -98,6 +107,7 @@ class Source(Input):
 
     def is_in_arm(self, name: str, arm: str) -> Expression:
         """It is never null."""
+        arm = arm if self.keeps_point_zero else re.sub(POINT_ZERO, r"\1", arm)
         return coalesce(
             self.text(name) == (arm.lower() if self.value_type(name) == "boolean" else arm), False
         )
@@ -110,8 +120,11 @@ class Source(Input):
         """Numbers that a function computes from the columns' texts, which are joined by tabs."""
         return self._tab_separated(names).map_texts(function)
 
-    def count(self, name: str, successes: bool = False) -> Checked:
-        """Whole numbers from 0 up. Only `successes` follow --blank and --fractional."""
+    def count(self, name: str, successes: bool = False, is_idle: Expression | bool = False) -> Checked:
+        """Whole numbers from 0 up. `successes` follow --blank and --fractional.
+
+        Trials follow --blank only in a row that `is_idle`, since its successes would inflate the rate.
+        """
         value_type, fractional = self.value_type(name), successes and self.spelling.options.fractional
         if value_type in ("date", "timestamp"):
             raise rules.dates_as_counts(name)
@@ -119,8 +132,10 @@ class Source(Input):
         read = Checked(self.column(name).cast("bigint"), []) if is_whole else self.as_number(name, "count")
         if value_type == "text":
             is_whole = self.shapes(name).only({"integer"})
-        number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes)
-        tests = rules.count_rules(successes, fractions_pass=is_whole or fractional)
+        number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes or is_idle)
+        tests = rules.count_rules(
+            successes, is_whole or fractional, bool(self.spelling.options.has_running_totals)
+        )
         faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
         value = when(~reduce(or_, (fault.condition for fault in faults)), number)
         return Checked(value.cast("double" if fractional else "bigint"), read.problems + blanks + faults)
@@ -217,13 +232,14 @@ class Source(Input):
         return Checked(when(~infinite.condition, read.value), [*read.problems, infinite])
 
     def _filled(
-        self, name: str, number: Expression, missing: rules.Fault, successes: bool
+        self, name: str, number: Expression, missing: rules.Fault, where: Expression | bool
     ) -> tuple[Expression, list[Problem]]:
-        if not successes or self.spelling.options.blank == "refuse":
+        if where is False or self.spelling.options.blank == "refuse":
             return number, [Problem.of(name, missing, number.is_null())]
         is_text = self.value_type(name) == "text"
         errors = [Problem.of(name, rules.ERROR_CELL, self.matches(name, ERROR))] if is_text else []
-        return coalesce(number, 0), errors
+        filled = coalesce(number, when(lit(where), 0))
+        return filled, [*errors, Problem.of(name, missing, filled.is_null())]
 
     def _unsurveyed(self, names: Iterable[str]) -> list[str]:
         texts = (name for name in names if self.value_type(name) == "text")

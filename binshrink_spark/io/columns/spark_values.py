@@ -10,6 +10,8 @@ FLOAT_TYPES = T.FloatType | T.DoubleType
 
 def text_sql(column: str, kind: T.DataType) -> str:
     """One spelling for each value, whatever type carries it."""
+    if isinstance(kind, T.DayTimeIntervalType):
+        return text_sql(double_sql(column, kind, "UTC"), T.DoubleType())
     text = f"CAST({column} AS STRING)"
     if isinstance(kind, FLOAT_TYPES):
         whole = f"{column} = rint({column}) AND abs({column}) < 9e18"
@@ -33,6 +35,9 @@ def double_sql(column: str, kind: T.DataType, zone: str) -> str:
     """A typed column as a double, with NaN as null. A time is its days since 1970 by the clock of `zone`."""
     if isinstance(kind, FLOAT_TYPES):
         return f"nanvl(CAST({column} AS DOUBLE), NULL)"
+    if isinstance(kind, T.DayTimeIntervalType):  # as days
+        seconds = f"CAST(CAST({column} AS INTERVAL DAY TO SECOND) AS DECIMAL(20, 6))"
+        return f"(CAST({seconds} * 1000000 AS DOUBLE) / {MICROSECONDS_PER_DAY})"
     if isinstance(kind, T.DateType):
         return f"CAST(unix_date({column}) AS DOUBLE)"
     if isinstance(kind, T.TimestampType):

@@ -16,6 +16,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header
 from binshrink_spark.io.arrow import arrow_column, as_pandas, pandas_columns
 from binshrink_spark.io.columns.rounded_keys import check_keys_are_whole
+from binshrink_spark.io.columns.similar_levels import MAX_LEVELS, similar_levels
 from binshrink_spark.io.columns.source import PEEK_ROWS, are_words
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
 from binshrink_spark.io.exports.decoding import decode
@@ -147,6 +148,10 @@ def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> Arro
             len(cells) <= PEEK_ROWS or not are_words(ShapeCounts.of(cells[:PEEK_ROWS]))
         ):
             spelling.columns[name] = ShapeCounts.of(cells)
+    for place in header.places(spelling.options.category_columns):
+        if typed[place].type == pa.string():
+            levels = typed[place].unique()[: MAX_LEVELS + 2].to_pylist()
+            spelling.notes += similar_levels(header.known[place], levels)
     keys = header.places(spelling.options.key_columns)
     check_keys_are_whole({header.known[place]: typed[place] for place in keys}, spelling.notes)
     return ArrowInput.of_columns(typed, header, spelling)

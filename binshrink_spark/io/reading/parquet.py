@@ -1,5 +1,7 @@
 """Parquet files read in this process, with the types and the row numbers that Spark gives them."""
 
+import json
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from binshrink_spark.base.names import Header, plain_names
-from binshrink_spark.io.arrow import arrow_column
+from binshrink_spark.io.arrow import arrow_column, is_uuid
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files
@@ -149,30 +151,38 @@ def stream_parquet(files: Files, options: ReadOptions) -> StreamedInput:
     return StreamedInput(scan, schema, sum(opened.rows.values()), header=header, spelling=Spelling(options))
 
 
-def stored_zones(file: File) -> dict[str, str]:
-    """The zones that pandas or Arrow noted in a local file. Spark itself reads every instant as UTC."""
+def noted_types(file: File) -> dict[str, pa.DataType]:
+    """What pandas or Arrow noted in a local file. Spark sees neither zones nor the units of durations."""
     with suppress(OSError, pa.ArrowException):
         schema = parquet.read_schema(file.path) if isinstance(file.path, Path) else []
-        return {field.name: field.type.tz for field in schema if getattr(field.type, "tz", None)}
+        return {field.name: field.type for field in schema}
     return {}
 
 
+def stored_zones(file: File) -> dict[str, str]:
+    return {name: kind.tz for name, kind in noted_types(file).items() if getattr(kind, "tz", None)}
+
+
 def _spark_would_refuse(stored: Iterable[pa.Schema], in_spark_types: Iterable[pa.Schema]) -> bool:
-    """It refuses nanoseconds, times of day, names that differ only in case, and types that vary by file."""
+    """It refuses nanoseconds, times of day, UUIDs, names that differ only in case, and varying types."""
     kinds = {kind for schema in stored for kind in schema.types}
     columns = {(field.name, field.type) for schema in in_spark_types for field in schema}
     return len({name.lower() for name, _ in columns}) < len(columns) or any(
-        pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns") for kind in kinds
+        pa.types.is_time(kind) or is_uuid(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns")
+        for kind in kinds
     )
 
 
 def _stored_schema(opened: parquet.ParquetFile) -> pa.Schema:
-    """Spark writes instants as INT96, which Arrow takes for times without a zone."""
-    instants = {column.path for column in opened.schema if column.physical_type == "INT96"}
-    return pa.schema(
-        (field.name, pa.timestamp("us", "UTC") if field.name in instants else field.type)
-        for field in opened.schema_arrow
-    )
+    """Spark writes instants as INT96, which Arrow takes for clock readings, and intervals as integers."""
+    kinds = {
+        column.path: pa.timestamp("us", "UTC") for column in opened.schema if column.physical_type == "INT96"
+    }
+    noted = (opened.schema_arrow.metadata or {}).get(b"org.apache.spark.sql.parquet.row.metadata", "{}")
+    for field in json.loads(noted).get("fields", ()):
+        if re.match("interval (day|hour|minute|second)", str(field["type"])):
+            kinds[field["name"]] = pa.duration("us")
+    return pa.schema((field.name, kinds.get(field.name, field.type)) for field in opened.schema_arrow)
 
 
 def _in_spark_types(rows: pa.Table) -> pa.Table:
@@ -181,7 +191,7 @@ def _in_spark_types(rows: pa.Table) -> pa.Table:
 
 def _in_spark_type(column: pa.ChunkedArray) -> pa.Array:
     cells = column.combine_chunks()
-    if isinstance(cells, pa.ExtensionArray):
+    if isinstance(cells, pa.ExtensionArray) and not is_uuid(cells.type):
         cells = cells.storage
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()

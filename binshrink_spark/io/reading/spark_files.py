@@ -10,12 +10,15 @@ from pyspark.sql import types as T
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import Header, plain_names
+from binshrink_spark.io.arrow import steps_per_day
 from binshrink_spark.io.columns.spelling import Spelling
 from binshrink_spark.io.exports.large_csv import read_large_csv
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import HEAD_BYTES, File, Files
+from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.reading.nested import MAX_DEPTH, check_keys, count_paths
 from binshrink_spark.io.reading.opened import SparkInput
+from binshrink_spark.io.reading.parquet import noted_types
 
 
 def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: SparkSession) -> SparkInput:
@@ -40,7 +43,11 @@ def read_on_executors(files: Files, kind: str, options: ReadOptions, spark: Spar
         ]
         return frame if fields == frame.schema.fields else reader.schema(T.StructType(fields)).load(paths)
 
-    return input_of(files.load(load), options, stored=kind == "parquet")
+    frame = files.load(load)
+    for name, noted in noted_types(files.members[0]).items() if kind == "parquet" else ():
+        if pa.types.is_duration(noted):
+            frame = frame.withColumn(name, F.col(quoted(name)) / steps_per_day(noted))
+    return input_of(frame, options, stored=kind == "parquet")
 
 
 def input_of(frame: DataFrame, options: ReadOptions, stored: bool) -> SparkInput:

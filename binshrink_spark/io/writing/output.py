@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from binshrink_spark.base.names import Header, caseless_names, output_names
-from binshrink_spark.io.arrow import to_pandas
+from binshrink_spark.io.arrow import arrow_column, to_pandas
 
 
 class Output(ABC):
@@ -48,15 +49,29 @@ class Output(ABC):
 
     def to_pandas(self, given: pd.DataFrame | None = None, limit: int | None = None) -> pd.DataFrame:
         """The rows in order, with the index and the original cells of the frame that was `given`."""
-        result = to_pandas(self.to_arrow(limit))
+        result = to_pandas(table := self.to_arrow(limit))
+        given_names = [] if given is None else Header([str(name) for name in given.columns]).names
         if len(result.columns) > len(self.names):
             position = result.columns[-1]
             result = result.sort_values(position, ignore_index=True)
             positions = result.pop(position).to_numpy()
             if given is not None:
                 result.index = given.index[positions]
-                given_names = Header([str(name) for name in given.columns]).names
                 for column, name in zip(result.columns, self.inputs, strict=False):
                     if name in given_names and name not in self.counts:
                         result[column] = given.iloc[positions, given_names.index(name)].array
+        elif given is not None:
+            for column, name in zip(result.columns, self.inputs, strict=False):
+                if name in given_names and name not in self.counts:
+                    own = _own_keys(table[column], given.iloc[:, given_names.index(name)])
+                    result[column] = result[column] if own is None else own.array
         return result.set_axis(self.names, axis="columns")
+
+
+def _own_keys(keys: pa.ChunkedArray, cells: pd.Series) -> pd.Series | None:
+    """The frame's own cells for keys that were read as text or as days, such as UUIDs, so that they join."""
+    if cells.dtype.kind != "m" and (keys.type != pa.string() or pd.api.types.infer_dtype(cells) == "string"):
+        return None
+    read = arrow_column(cells)
+    places = pc.index_in(keys, read) if read.type == keys.type else None
+    return None if places is None or places.null_count else cells.iloc[places.to_numpy()]

@@ -25,6 +25,7 @@ class Fitted:
     size_quantiles: Mapping[str, float]
     read_as: Mapping[str, object]  # the fit's options for reading values, such as --blank
     time_zone: str
+    keeps_point_zero: bool = False  # as `Source` has it
 
     @property
     def method(self) -> str:

@@ -3,15 +3,19 @@
 from functools import partial
 
 import numpy as np
+import pyarrow.compute as pc
 
 from binshrink_spark.base.errors import counted
+from binshrink_spark.io.columns.similar_levels import similar_levels
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.times.scoring import refuse_times, require_times
 from binshrink_spark.learning.table import UnitSample, total
 from binshrink_spark.rates.model.fitted import Fitted
+from binshrink_spark.rates.model.level_tables import LEVEL
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.review.report import calls_sentence
 from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
+from binshrink_spark.rates.units.cases import categories_of
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units, form_units
@@ -19,7 +23,7 @@ from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
-SIZES_SAMPLED = 10_000
+CASES_SAMPLED = 10_000
 
 
 def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outcome:
@@ -30,13 +34,13 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         update=columns.model_dump(include={"successes", "trials", "unit"})
     )
     source = job.read(data, reading)
-    source.model_zone = model.time_zone
+    source.model_zone, source.keeps_point_zero = model.time_zone, model.keeps_point_zero
     if not (options.time or all(map(source.header.candidates, columns.time))):
         columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
     _check_times(model, columns, source)
     units = form_units(source, columns, options.invalid, model.context_effects)
     units.check_history(job)
-    cautions = list(units.warnings)
+    cautions = [*units.warnings, *_unseen_levels(model, units)]
     if model.learner and model.learner.features.uses_size:
         cautions += model.size_warnings(_median_size(units), units.count)
     table = _predicted(model, units)
@@ -76,6 +80,32 @@ def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:
                 refuse_times(source, spelt)  # a "number" may have been a date
 
 
+def _unseen_levels(model: Fitted, units: Units) -> list[str]:
+    """Judged by the first cases. New rivals are expected to have new levels."""
+    if model.learner is None:
+        return []
+    known = {index: set(levels) for index, levels in model.learner.named_levels.items()}
+    learned = {*known, *model.levels} - {*model.learner.whole_levels, units.options.rivals}
+    texts = {index: name for index, name in categories_of(units.table.frame).items() if index in learned}
+    if not texts:
+        return []
+    cases, cautions = units.table.frame.select(*texts.values()).first(CASES_SAMPLED).collect(), []
+    for index, column in texts.items():
+        name, cells = units.options.covariates[index], cases[column].drop_null()
+        seen = known.get(index, set())
+        if index in model.levels:
+            seen = seen | set(model.levels[index].only(pc.unique(cells))[LEVEL].to_pylist())
+        unseen = [level for level in cells.to_pylist() if level not in seen]
+        if 2 * len(unseen) > len(cells):
+            cautions.append(
+                f"Most levels of covariate {name!r}, such as {min(unseen)!r}, were not seen in the fit, "
+                "and so predict nothing. Check that they are spelt as they were then, or fit the model again."
+            )
+        elif unseen:
+            cautions += similar_levels(name, [*seen, *unseen])
+    return cautions
+
+
 def _predicted(model: Fitted, units: Units) -> CaseTable:
     if model.learner is None:
         return units.table.with_prediction(None)
@@ -91,7 +121,7 @@ def _predicted(model: Fitted, units: Units) -> CaseTable:
 
 def _median_size(units: Units) -> float | None:
     """Of a sample of the units that have trials, with each size rounded up to a whole number."""
-    sample = total(units.table.by_unit(), partial(UnitSample.of, SIZES_SAMPLED, totals=units.totals))
+    sample = total(units.table.by_unit(), partial(UnitSample.of, CASES_SAMPLED, totals=units.totals))
     sizes = sample.rows(units.totals).size
     return float(np.median(np.ceil(sizes[sizes > 0]))) if sizes.any() else None
 

@@ -46,6 +46,7 @@ class ScoreKeywords(JobKeywords, DecisionKeywords, total=False):
     trials: str | None
     unit: Names | None
     unique_units: bool
+    running_totals: bool | None
     cluster: str | None
     time: Names | None
     best_within: str | None
@@ -131,6 +132,7 @@ class Model:
             "size_quantiles": self._fitted.size_quantiles,
             "read_as": self._fitted.read_as,
             "time_zone": self._fitted.time_zone,
+            "keeps_point_zero": self._fitted.keeps_point_zero,
             "rule": stored.store_rule(self._fitted.rule),
             "learner": self._fitted.learner and stored.store_learner(self._fitted.learner),
             "levels": levels,
@@ -166,6 +168,7 @@ def load_model(path: Place, *, allow_code: bool = False) -> Model:
             size_quantiles=document["size_quantiles"],
             read_as=document["read_as"],
             time_zone=document["time_zone"],
+            keeps_point_zero=document["keeps_point_zero"],
         )
         return Model(fitted)
     except InputError:

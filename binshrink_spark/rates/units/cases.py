@@ -8,6 +8,7 @@ from typing import NamedTuple
 from binshrink_spark.base.expressions import Expression, array, coalesce, col, first_of, key_hash, lit, when
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.corrections.visitors import visitor_terms
+from binshrink_spark.io.columns.screening import screened
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.rates.options import UnitOptions
@@ -67,6 +68,7 @@ class Grouping:
         covariates = (name for name in self.covariates if name not in self.from_kept)
         total = Expression.checked_sum if self.options.trials else Expression.sum  # events cannot overflow
         figures = {name: total(col(name)) for name in counts} | mean_predictions(rows.columns, not also_by)
+        figures |= {name: col(name).sum() for name in screened(rows.columns)}
         figures |= {POSITION: col(POSITION).min()} if POSITION in rows.columns else {}
         sums = rows.aggregate(list(dict.fromkeys([CODE, *self.kept, *covariates, *also_by])), figures)
         return sums.with_columns(self.from_kept)

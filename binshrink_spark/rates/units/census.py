@@ -1,5 +1,6 @@
 """The first scan, which counts the invalid rows and takes the totals of the rest."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ class Census:
     totals: Totals
     cases: int
     sampling: Sampling
+    further: dict[str, float]  # the caller's own sums, over the rows of any code
 
 
 def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Expression]]:
@@ -29,7 +31,10 @@ def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Expr
     return [list(map(col, family.first(arms))) for family in pair]
 
 
-def take_census(frame: Frame, arms: int, segment: Expression | None) -> Census:
+def take_census(
+    frame: Frame, arms: int, segment: Expression | None, further: Mapping[str, Expression] | None = None
+) -> Census:
+    further = {name: term.cast("double").sum() for name, term in (further or {}).items()}
     by = {} if segment is None else {SEGMENT: when(col(CODE) == 0, segment)}
     has_success, has_failure = outcomes(*count_columns(arms))
     squares = list(columns.squares.among(frame.columns).values())
@@ -41,7 +46,7 @@ def take_census(frame: Frame, arms: int, segment: Expression | None) -> Census:
         "with_failure": has_failure.count_true(),
         **{name: col(name).cast("double").sum() for name in [*columns.counts(arms), *squares]},
     }
-    grouped = frame.with_columns(by).aggregate([CODE, *by], figures)
+    grouped = frame.with_columns(by).aggregate([CODE, *by], figures | further)
     found = (grouped.first(2 * MAX_SEGMENTS) if by else grouped).collect().to_pandas()
     sound, labels = found[found[CODE] == 0], None
     if len(sound) > MAX_SEGMENTS:
@@ -56,6 +61,7 @@ def take_census(frame: Frame, arms: int, segment: Expression | None) -> Census:
         Totals(sound["units"].to_numpy(), successes, trials, labels, squared),
         int(sound[CASES].sum()),
         Sampling.of(*(int(sound[name].sum()) for name in (CASES, "with_success", "with_failure"))),
+        {name: float(found[name].sum()) for name in further},
     )
 
 

@@ -3,11 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from binshrink_spark.io.columns.screening import SCREENED
+
 CODE = "code"  # 0 for a sound row; see `io.checks`
 ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
 PERIOD = "period"  # its number, under --time
+# For a unit's trend in trials: the sums of its rows' times, and of their trials times their times.
+TIMES, TIMED_TRIALS = SCREENED + "times", SCREENED + "timed_trials"
 EXTRA = "extra_"  # starts the name of a column that fills an item of `Batch.extra`
 # These are named as the fields or extras of `learning.table.Batch` that they fill.
 FOLD, UNIT_HASH, BUCKET, SEGMENT, THRESHOLD = "fold", "unit_hash", "bucket", "segment", "threshold"
@@ -40,6 +44,7 @@ first_trials = Family("f")  # of the unit, in the input's first period
 visitors = Family("v")
 contexts = Family("c")  # numbered through `ContextEffects.terms`, likewise
 squares = Family("squares")  # of the rows' fractional successes
+surplus = Family("surplus")  # the successes beyond a unit's trials, which only the output has
 level_folds = Family("level_folds")
 level_rest = Family("level_rest")  # numbered through the covariates, with two sums for each arm
 

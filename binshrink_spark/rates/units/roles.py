@@ -20,13 +20,15 @@ class Roles:
     values: dict[str, Expression]
     checks: Checks
     covariates: list[CovariateColumn]
+    counts: list[tuple[Expression, Expression]]  # of a row, for each of `count_pairs`
+    moment: Expression | None  # under --time
 
     @property
     def categories(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.covariates if covariate.kind == "category")
 
 
-def roles_of(source: Source, options: UnitOptions) -> Roles:
+def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
     # A saved model lists all its categories, so its other covariates are numbers.
     kinds = {} if isinstance(options, FitOptions) else dict.fromkeys(options.covariates, "number")
     kinds |= dict.fromkeys(options.categorical, "category")
@@ -38,11 +40,13 @@ def roles_of(source: Source, options: UnitOptions) -> Roles:
     covariates = source.covariates(options.covariates, kinds=kinds)  # type: ignore[arg-type]
     named = {columns.covariate(index): covariate.value for index, covariate in enumerate(covariates)}
     problems: list[Problem] = []
+    counts, moment = [], None
 
     for arm, pair in enumerate(pairs):
-        y, n, found = count_pair(source, *pair, summed=bool(options.unit))
+        y, n, found = count_pair(source, *pair, bool(options.unit), may_repeat)
         named |= {columns.successes(arm): y, columns.trials(arm): n}
         problems += found
+        counts.append((y, n))
     rates = {columns.prediction(arm): source.rate(name, "prediction") for arm, name in enumerate(predictions)}
     if options.threshold_column:
         least = threshold_check(options.arms)[0]
@@ -52,14 +56,14 @@ def roles_of(source: Source, options: UnitOptions) -> Roles:
         problems += checked.problems
     if options.time:
         times = read_times(source, options.time, options.period)
-        named[columns.PERIOD] = times.number
+        named[columns.PERIOD], moment = times.number, times.moment
         problems += times.problems
 
     checks = Checks(problems + [problem for covariate in covariates for problem in covariate.problems])
     named[columns.CODE] = checks.code
     if options.arm:
         named |= _arms_side_by_side(source, options, named)
-    return Roles(named, checks, covariates)
+    return Roles(named, checks, covariates, counts, moment)
 
 
 def count_pairs(options: UnitOptions) -> list[tuple[str, str | None]]:

@@ -106,9 +106,8 @@ class CaseTable:
     def by_unit(self) -> "CaseTable":
         frame = self.frame.drop(columns.CODE, columns.ROWS, *columns.for_learner(self.frame.columns))
         if self.split:
-            merged = {name: col(name).sum() for name in columns.counts(self.arms)} | mean_predictions(
-                frame.columns
-            )
+            counts = [*columns.counts(self.arms), *columns.surplus.among(frame.columns).values()]
+            merged = {name: col(name).sum() for name in counts} | mean_predictions(frame.columns)
             merged |= {POSITION: col(POSITION).min()} if POSITION in frame.columns else {}
             trials = sum(map(col, columns.trials.first(self.arms)), lit(0))
             merged |= {

@@ -1,6 +1,7 @@
 """From an input to the table that a fit scans: the rows are checked, summed, counted and dealt into folds."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from binshrink_spark.base.errors import InputError
@@ -18,11 +19,12 @@ from binshrink_spark.corrections.contexts.fit import Adjusting, adjusting
 from binshrink_spark.corrections.contexts.sums import ContextSums
 from binshrink_spark.engine.inputs import numbered
 from binshrink_spark.io.columns.checks import Checks, excess
+from binshrink_spark.io.columns.screening import Screen, screened
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
-from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units import columns, over_time, repeats
 from binshrink_spark.rates.units.cases import Grouping
 from binshrink_spark.rates.units.census import Census, count_columns, take_census, with_first_trials
 from binshrink_spark.rates.units.columns import (
@@ -36,7 +38,7 @@ from binshrink_spark.rates.units.columns import (
     UNIT_HASH,
     VISITOR,
 )
-from binshrink_spark.rates.units.layout import count_names, shown_columns, with_input_spelling
+from binshrink_spark.rates.units.layout import attributes, count_names, shown_columns, with_input_spelling
 from binshrink_spark.rates.units.roles import OTHER_ARM, Roles, count_pairs, roles_of
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.runs.arms import other_arms
@@ -69,6 +71,7 @@ class Units:
         return [
             *other_arms(self.options, self.table.census.rows_by_code.get(OTHER_ARM, 0)),
             *placeholder_warnings(self.dominant_visitors, str(self.options.cluster)),
+            *repeats.warnings(self.table.census),
             *(self.adjusting.warnings if self.adjusting else ()),
         ]
 
@@ -86,13 +89,18 @@ class Units:
         by_arm = zip(self.totals.successes, self.totals.trials, strict=True)
         sums = [float(count.sum()) for pair in by_arm for count in pair]
         totals = dict(zip(columns.counts(self.options.arms), sums, strict=True))
+        for arm in range(self.options.arms):
+            totals[columns.successes(arm)] += self.table.census.further.get(columns.surplus(arm), 0)
         return {name: totals[count] for count, name in count_names(self.options).items()}
 
     @property
     def shown(self) -> list[tuple[str, Expression]]:
         """The output's leading columns."""
+        counts = {name: col(name) for name in columns.counts(self.options.arms)}
+        for arm, surplus in columns.surplus.among(self.table.frame.columns).items():
+            counts[columns.successes(arm)] += col(surplus)
         return [
-            (name, self.source.column(name) if count is None else col(count))
+            (name, self.source.column(name) if count is None else counts[count])
             for name, count in shown_columns(self.options, self.source.names)
         ]
 
@@ -117,19 +125,46 @@ def form_units(
     """
     options = with_input_spelling(options, source.resolve)
     source = source if options.unit else numbered(source)
-    roles = roles_of(source, options)
+    source = over_time.differences(source, options) if source.spelling.options.has_running_totals else source
+    # A unit's sums over its visitors cannot be capped afterwards.
+    return _formed(source, options, invalid, saved, keep_rows, bool(options.trials and not options.cluster))
+
+
+def _formed(
+    source: Source,
+    options: UnitOptions,
+    invalid: str,
+    saved: ContextEffects | None,
+    keep_rows: bool,
+    may_repeat: bool,
+) -> Units:
+    """It begins again if the census shows that the input must be read otherwise."""
+    roles = roles_of(source, options, may_repeat)
     grouping = Grouping(source, options, roles.categories)
-    rows, dominant = _rows(grouping, roles, keep_rows)
+    keys = [*options.unit, *attributes(options)] if options.unit else []
+    screen = Screen(source, keys, roles.counts[0] if options.trials else None)
+    rows, dominant = _rows(grouping, roles, screen.terms | over_time.terms(source, options, roles), keep_rows)
     cases, varying = grouping.cases(rows)
+    rows = rows.drop(*screened(rows.columns))
 
     # A unit's problem takes a code after those of the rows.
-    of_units, last = _unit_checks(options, cases), len(roles.checks.problems)
+    of_units, last = _unit_checks(options, cases, may_repeat), len(roles.checks.problems)
     if of_units.problems:
         unit_code = of_units.code
         cases = cases.with_columns(
             {CODE: when((col(CODE) == 0) & (unit_code > 0), last + unit_code, col(CODE))}
         )
-    census = census_of(cases, grouping)
+    further = {name: col(name) for name in screened(cases.columns)} | over_time.votes(cases, options.arms)
+    if may_repeat:
+        cases = repeats.capped(cases, options.arms)
+        further |= repeats.terms(cases)
+    census = census_of(cases, grouping, further)
+    if repaired := screen.repaired(census.further):
+        return _formed(repaired, options, invalid, saved, keep_rows, may_repeat)
+    if not repeats.are_credible(census):
+        return _formed(source, options, invalid, saved, keep_rows, may_repeat=False)
+    if not repeats.units(census):
+        cases = cases.drop(*columns.surplus.first(options.arms), repeats.CAPPED)
     found = census.rows_by_code
     skipped = Counter(
         roles.checks.settle({c: found[c] for c in found if 0 < c <= last}, source, options.unit, invalid)
@@ -141,9 +176,12 @@ def form_units(
         skipped.update(of_units.settle(impossible, replace(source, frame=refused), options.unit, invalid))
         cells = cells.join(refused, grouping.key, "left_anti") if options.adjust_for else rows
     _require_data(source, options, census.totals, bool(found), bool(skipped))
+    over_time.check(source, options, roles, census)
 
     adjusted = None
     if options.adjust_for:
+        if repeats.units(census):
+            cells = repeats.capped_cells(cells, cases, grouping.key, options.arms)
         counts = (family.first(options.arms) for family in columns.OWN)
         gathered = ContextSums(cells, source, options.unit, options.adjust_for, _hashes(grouping)[0], *counts)
         adjusted = adjusting(
@@ -163,9 +201,9 @@ def form_units(
     )
 
 
-def census_of(cases: Frame, grouping: Grouping) -> Census:
+def census_of(cases: Frame, grouping: Grouping, further: Mapping[str, Expression] | None = None) -> Census:
     source, options = grouping.source, grouping.options
-    return take_census(cases, options.arms, source.joined_text(options.by) if options.by else None)
+    return take_census(cases, options.arms, source.joined_text(options.by) if options.by else None, further)
 
 
 def table_of(cases: Frame, census: Census, grouping: Grouping) -> CaseTable:
@@ -174,6 +212,8 @@ def table_of(cases: Frame, census: Census, grouping: Grouping) -> CaseTable:
     split = census.cases > census.totals.units.sum()
     unused = [
         CASES,
+        repeats.CAPPED,
+        *screened(cases.columns),
         *columns.squares.first(options.arms),
         *columns.counts(options.arms, columns.WHOLE) * (not split),
     ]
@@ -190,10 +230,12 @@ def table_of(cases: Frame, census: Census, grouping: Grouping) -> CaseTable:
     return CaseTable(cases, options.arms, len(options.covariates), folds, census, bool(split))
 
 
-def _rows(grouping: Grouping, roles: Roles, keep_rows: bool) -> tuple[Frame, list[BusyVisitor]]:
+def _rows(
+    grouping: Grouping, roles: Roles, terms: dict[str, Expression], keep_rows: bool
+) -> tuple[Frame, list[BusyVisitor]]:
     """The rows with their values. If they must be read again, they are summed as far as they can be."""
     source, options = grouping.source, grouping.options
-    added = {ROWS: lit(1)}
+    added = {ROWS: lit(1), **terms}
     # From single events, the fit can measure the dispersion of fractional successes.
     if source.spelling.options.fractional and not options.trials and isinstance(options, FitOptions):
         successes = columns.successes.among(roles.values).items()
@@ -213,12 +255,16 @@ def _rows(grouping: Grouping, roles: Roles, keep_rows: bool) -> tuple[Frame, lis
     return with_first_trials(rows, options.arms) if options.uses_first_period else rows, dominant
 
 
-def _unit_checks(options: UnitOptions, cases: Frame) -> Checks:
+def _unit_checks(options: UnitOptions, cases: Frame, may_repeat: bool) -> Checks:
     """With a key, successes may come in other rows than their trials. Only a unit's sums must be possible."""
     sums = count_columns(options.arms, columns.whole(cases.columns))
     by_arm = zip(count_pairs(options) * (2 if options.arm else 1), *sums, strict=True)
     return Checks(
-        [excess(y_name, n_name, y, n) for (y_name, n_name), y, n in by_arm if options.unit and n_name]
+        [
+            excess(y_name, n_name, y, n, may_repeat)
+            for (y_name, n_name), y, n in by_arm
+            if options.unit and n_name
+        ]
     )
 
 
