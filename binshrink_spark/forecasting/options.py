@@ -20,7 +20,8 @@ class PanelOptions(Options):
     )
     successes: str = Field(
         default_factory=str,
-        description="The column of clicks, passes or callbacks. Without it, a row that has a --success-time is one.",
+        description="The column of clicks, passes or callbacks. "
+        "Without it, a row that has a --success-time is one.",
     )
     unit: Columns = Field(description="A key column; rows that share the key and a period are summed.")
     trials: str | None = Field(None, description="The column of trials. Without it, each row is one trial.")

@@ -9,6 +9,7 @@ import pandas as pd
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import col
 from binshrink_spark.engine.inputs import numbered
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.population.columns import ARMS, Cut
 from binshrink_spark.population.mean import ArmFit, CutFits
 from binshrink_spark.population.options import PopulationOptions
@@ -32,9 +33,11 @@ def compute(data: Data, options: PopulationOptions, job: Job) -> Outcome:
     # The filter speaks of the sample's columns, and a stratum that it empties is still in the population.
     unfiltered = options.model_copy(update={"where": None})
     listing = None if options.strata is None else job.read(options.strata, unfiltered)
-    rows = checked_rows(sample, listing, options)
-    strata = strata_of(rows, options)
-    found = total_strata(rows, strata, options)
+    found: StrataTotals | Source = sample
+    while isinstance(found, Source):
+        rows = checked_rows(found, listing, options)
+        strata = strata_of(rows, options)
+        found = total_strata(rows, strata, options)
     counted = count_outcomes(strata)
 
     job.check_columns(strata.source.frame, shown_columns(rows, strata, options), {"estimate": "double"})

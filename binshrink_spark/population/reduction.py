@@ -18,6 +18,7 @@ from binshrink_spark.base.expressions import (
     when,
 )
 from binshrink_spark.base.frame import Frame
+from binshrink_spark.io.columns.source import Source
 from binshrink_spark.population.columns import ARMS, NEITHER_ARM, Cut
 from binshrink_spark.population.mean import CutCounts, ResponseSums
 from binshrink_spark.population.options import PopulationOptions
@@ -54,7 +55,8 @@ class StrataTotals:
     other_rows: int  # in neither arm
 
 
-def total_strata(rows: StratumRows, strata: Strata, options: PopulationOptions) -> StrataTotals:
+def total_strata(rows: StratumRows, strata: Strata, options: PopulationOptions) -> StrataTotals | Source:
+    """Or the sample, if it had to be repaired, with which to begin again."""
     arms = ARMS[: len(strata.arms)]
     empty = least(col(arms[0].n), col(arms[-1].n)) == 0
     sums = {"rows": col("rows"), "strata": lit(1), "silent": empty.cast("int"), "shares": col("share")}
@@ -66,7 +68,10 @@ def total_strata(rows: StratumRows, strata: Strata, options: PopulationOptions) 
     classes = {f"class_{arm}": size_class(col(of.planned)) for arm, of in enumerate(arms)}
     frame = strata.source.frame.with_columns({"fault": strata.checks.code, **classes})
     figures = {name: term.sum() for name, term in sums.items()}
+    figures |= {name: col(name).sum() for name in rows.screen.terms}
     found = _small(frame.aggregate(["code", "fault", *classes], figures))
+    if repaired := rows.screen.repaired(found.sum().to_dict()):
+        return repaired
     skipped = _settle(found[found.code != NEITHER_ARM], rows, strata, options.invalid)
     sound = found[(found.code == 0) & (found.fault == 0)]
     whole = sound.sum()

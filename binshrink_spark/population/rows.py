@@ -12,6 +12,7 @@ from binshrink_spark.base.expressions import (
 )
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.io.columns.checks import Checks, count_pair
+from binshrink_spark.io.columns.screening import Screen
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Checked, Problem
 from binshrink_spark.population.columns import NEITHER_ARM
@@ -34,6 +35,7 @@ class StratumRows:
     keys: list[str]  # the columns that match a stratum's rows
     sample: CheckedInput
     listing: CheckedInput | None
+    screen: Screen  # of the sample
 
 
 def checked_rows(sample: Source, listing: Source | None, options: PopulationOptions) -> StratumRows:
@@ -47,8 +49,9 @@ def checked_rows(sample: Source, listing: Source | None, options: PopulationOpti
     first = _checked_input(sample, options.unit, own, *_responses(sample, options))
     second = _checked_input(listing, options.unit, listed, {}, [], " in --strata") if listing else None
     keys = [f"key{place}" for place in range(len(first.keys))]
+    screen = Screen(sample, first.keys, (first.values["y"], first.values["n"]) if options.trials else None)
     code = when(col("arm").is_null(), NEITHER_ARM, first.checks.code)
-    frame = _with_values(first, second or first, keys).with_columns({"code": code})
+    frame = _with_values(first, second or first, keys).with_columns({"code": code, **screen.terms})
     if second:
         shown = {f"shown{place}": second.source.column(name) for place, name in enumerate(second.keys)}
         others = _with_values(second, first, keys).with_columns({**shown, "code": -second.checks.code})
@@ -62,7 +65,7 @@ def checked_rows(sample: Source, listing: Source | None, options: PopulationOpti
         frame = frame.with_columns({"weight": col("share")})
     if options.share:
         frame = frame.with_columns({"weighted": col("weight") * col("value")})
-    return StratumRows(frame, keys, first, second)
+    return StratumRows(frame, keys, first, second, screen)
 
 
 def _survey(source: Source, names: Iterable[str | None]) -> None:

@@ -59,7 +59,7 @@ def strata_of(rows: StratumRows, options: PopulationOptions) -> Strata:
         edges["weighted"] = _edges(rows, "weighted", not options.value)
         edges["weight"] = _edges(rows, "weight", False)
     cuts = [Cut(arm, scale, at) for arm in arms for scale in edges for at in range(len(edges[scale]) - 2)]
-    sums = _terms(arms, cuts, edges)
+    sums = _terms(arms, cuts, edges) | {name: col(name) for name in rows.screen.terms}
     attributes = _attributes(options, arms)
     if is_grouped:
         frame = _grouped(rows, sums, attributes)

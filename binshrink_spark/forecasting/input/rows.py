@@ -6,7 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.expressions import Expression, coalesce, col, key_hash, lit
+from binshrink_spark.base.expressions import Expression, coalesce, col, key_hash, lit, when
 from binshrink_spark.base.options import flag
 from binshrink_spark.corrections.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
@@ -38,7 +38,7 @@ class PanelRows:
         times = read_times(source, options.time, options.given_period)
         if options.running_totals:
             source = differenced(source, options.unit, times.moment, [(options.successes, options.trials)])
-        successes, trials, problems = count_pair(source, options.successes, options.trials, summed=True)
+        successes, trials, problems = _counts(source, options)
         numbers, categories, faults = _covariates(source, options)
         threshold = None
         if options.threshold_column:
@@ -128,12 +128,18 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
             f"Column {options.successes!r} holds the successes, so it cannot also be --unit or --covariate: "
             "each unit would be judged by its own outcome."
         )
-    if options.success_time in (*options.unit, *options.all_covariates, options.successes):
+    if options.success_time in (*options.unit, *options.all_covariates):
         raise InputError(
             f"Column {options.success_time!r} holds the times of the successes, so it cannot also be "
-            "--successes, --unit or --covariate. Name another."
+            "--unit or --covariate. Name another."
         )
     return options
+
+
+def _counts(source: Source, options: ForecastOptions) -> tuple[Expression, Expression, list[Problem]]:
+    if options.successes != options.success_time:
+        return count_pair(source, options.successes, options.trials, summed=True)
+    return when(source.is_missing(options.successes), 0, 1).cast("bigint"), lit(1).cast("bigint"), []
 
 
 def _covariates(

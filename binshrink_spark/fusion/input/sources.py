@@ -25,6 +25,7 @@ from binshrink_spark.fusion.observed import ObservedEffects
 from binshrink_spark.fusion.options import FuseOptions
 from binshrink_spark.fusion.strata import MAX_STRATA, GroupSums, Key, check_strata, check_two_arms, label
 from binshrink_spark.io.columns.checks import Checks, count_pair, excess
+from binshrink_spark.io.columns.screening import Screen
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Problem
 
@@ -50,6 +51,9 @@ def read_rows(source: Source, options: FuseOptions, is_observed: bool = False) -
     is_weighted = is_observed and bool(options.propensity or options.all_covariates)
     _survey(source, options, is_weighted)
     values, problems, of_sums = _outcome(source, options, summed=not is_weighted)
+    screen = Screen(
+        source, [*names, treated], (values[OUTCOME], values[TRIALS]) if options.trials else None, False
+    )
     treatment = source.text(treated)
     problems.append(Problem(treated, "missing treatment", "Give every row an arm.", treatment.is_null()))
     if is_weighted:
@@ -57,15 +61,18 @@ def read_rows(source: Source, options: FuseOptions, is_observed: bool = False) -
         values, problems = values | confounders, problems + more
 
     checks, keys = Checks(problems), [*columns.keys(len(names)), TREATMENT]
-    frame = _selected(source, names, {TREATMENT: treatment, **values}, checks)
+    frame = _selected(source, names, {TREATMENT: treatment, **values, **screen.terms}, checks)
     if is_observed and not source.cheap_to_rescan:
         frame = frame.keep()
     group = {GROUP: key_hash([col(name) for name in keys], 0)}
-    sums = frame.aggregate([*keys, CODE], _sums(counts=TRIALS in values))
+    figures = _sums(counts=TRIALS in values) | {name: col(name).sum() for name in screen.terms}
+    sums = frame.aggregate([*keys, CODE], figures)
     table = sums.with_columns({**group, FAULT: of_sums.code}).first(MAX_GROUPS + 1).collect()
     if len(table) > MAX_GROUPS:
         check_two_arms(_sound(table)[TREATMENT].to_pylist(), treated)
         check_strata(len(table))
+    if repaired := screen.repaired({name: np.nansum(numbers(table[name])) for name in screen.terms}):
+        return read_rows(repaired, options, is_observed)
     skipped = Counter(checks.settle(_records(table, CODE), source, names, options.invalid))
     frame, table = frame.where(col(CODE) == 0) if skipped else frame, _sound(table)
     sums = sums.where(col(CODE) == 0).renamed(dict(zip(keys, plain_names(len(keys)), strict=True)))

@@ -29,8 +29,9 @@ def screened(names: Sequence[str]) -> list[str]:
 @dataclass(frozen=True, eq=False)
 class Screen:
     source: Source
-    keys: Sequence[str]  # the columns by whose stored cells the command groups the rows
+    keys: Sequence[str]  # the columns by which the command groups the rows
     counts: tuple[Expression, Expression] | None  # successes and trials; None for single events
+    groups_stored_cells: bool = True  # and not `Source.text`, which has one spelling already
 
     @property
     def terms(self) -> dict[str, Expression]:
@@ -66,7 +67,9 @@ class Screen:
 
     @property
     def _text_keys(self) -> list[str]:
-        return [name for name in self.keys if self.source.value_type(name) == "text"]
+        return [
+            name for name in self.keys if self.groups_stored_cells and self.source.value_type(name) == "text"
+        ]
 
     @cached_property
     def _labels(self) -> list[str]:

@@ -7,6 +7,8 @@ from functools import partial, reduce
 from operator import or_
 from typing import Literal
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base import expressions
@@ -43,10 +45,16 @@ Kind = Literal["number", "category"]
 # A text column with no number or date among this many rows is a category, and needs no scan.
 PEEK_ROWS = 2000
 SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least, the greatest and a random text of each
+# As pandas writes them. A bare 13:00:00 may as well be a time of day.
+_DURATION = r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?$"
 
 
 def are_words(shapes: ShapeCounts) -> bool:
-    return bool(shapes.rows) and shapes.only(WORDS - {"bound"})
+    return bool(shapes.rows) and shapes.only(WORDS - {"bound"}) and not are_durations(shapes)
+
+
+def are_durations(shapes: ShapeCounts) -> bool:
+    return bool(shapes.rows) and all(re.match(_DURATION, text) for text in shapes.examples.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +124,11 @@ class Source(Input):
         """Whether a text column matches a regular expression. A null counts as the empty text."""
         return coalesce(self.column(name), "").matches(pattern)
 
+    def is_missing(self, name: str) -> Expression:
+        if self.value_type(name) == "text":
+            return self.matches(name, PATTERNS["missing"])
+        return self.as_number(name).value.is_null()
+
     def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Expression:
         """Numbers that a function computes from the columns' texts, which are joined by tabs."""
         return self._tab_separated(names).map_texts(function)
@@ -162,6 +175,10 @@ class Source(Input):
         if value_type != "text":
             return Checked(expressions.as_double(self.header.plain(name), self.time_zone), [])
         shapes = self.shapes(name)
+        if role == "covariate" and are_durations(shapes):
+            days = self.map_texts([name], _days_of_durations)
+            unread = days.is_null() & ~self.is_missing(name) & (self.column(name) != "NaT")
+            return Checked(days, [Problem.of(name, rules.unreadable(False, role), unread)])
         notation = self.spelling.notation(name, role, scoring=self.model_zone is not None)
         number = self._parsed_number(name, notation)
         if shapes.only({"integer"}):
@@ -263,7 +280,13 @@ class Source(Input):
         # Whole numbers among words may well be labels. Among decimals or dates, a word is a fault.
         numbers = NUMBERS if NUMBERS.isdisjoint(shapes.rows) else NUMBERS | {"bound"}
         measured = shapes.mostly(numbers) and not DECIMALS.isdisjoint(shapes.rows)
-        if measured or shapes.only(numbers) or shapes.only({"boolean"}) or shapes.mostly(DATES):
+        if (
+            are_durations(shapes)
+            or measured
+            or shapes.only(numbers)
+            or shapes.only({"boolean"})
+            or shapes.mostly(DATES)
+        ):
             return "number"
         if shapes.mostly(NUMBERS | {"code"}):
             self.note(
@@ -288,6 +311,12 @@ class Source(Input):
         return {
             name: ShapeCounts.of_groups(found[at].groups if found else ()) for at, name in enumerate(names)
         }
+
+
+def _days_of_durations(texts: pa.Array) -> Array:
+    cells = pd.Series(texts.to_pylist(), dtype=object)
+    durations = pd.to_timedelta(cells.where(cells.str.match(_DURATION, na=False)), errors="coerce")
+    return np.asarray(durations / pd.Timedelta(days=1))
 
 
 def _shape_groups(texts: pa.Table) -> dict[int, ShapeGroups]:

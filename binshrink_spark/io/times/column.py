@@ -12,7 +12,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import Expression, lit, when
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.spelling import PATTERNS, ShapeCounts, matched_shape
+from binshrink_spark.io.columns.spelling import ShapeCounts, matched_shape
 from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.formats import EPOCHS, IN_UTC, MONDAY, PLAIN_NUMBER, TimeFormat, plain_numbers
 from binshrink_spark.io.times.guessing import SAMPLE_SIZE, Guess, day_month_orders, thinned
@@ -220,7 +220,7 @@ def _on_scale(column: TimeColumn, scale: TimeScale, required: bool) -> Times:
         number = np.floor(scale.fractional(sound))  # type: ignore[arg-type,assignment]
 
     is_unread = sound.is_null()
-    is_missing = is_unread & reduce(or_, (_is_missing(source, part) for part in column.names))
+    is_missing = is_unread & reduce(or_, map(source.is_missing, column.names))
     problems = [Problem(name, "missing time", "Give each row a time.", is_missing)] if required else []
     problems.append(Problem(name, "unreadable time", _UNREADABLE, is_unread & ~is_missing))
     return Times(column, scale, number, moment, problems)
@@ -228,12 +228,6 @@ def _on_scale(column: TimeColumn, scale: TimeScale, required: bool) -> Times:
 
 def _is_within(number: Expression, limit: float) -> Expression:
     return (number > -limit) & (number < limit)
-
-
-def _is_missing(source: Source, name: str) -> Expression:
-    if source.value_type(name) == "text":
-        return source.matches(name, PATTERNS["missing"])
-    return source.as_number(name).value.is_null()
 
 
 def _from_utc(days: Expression, zone: str) -> Expression:
