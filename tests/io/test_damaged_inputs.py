@@ -196,8 +196,13 @@ def test_each_arm_has_its_own_running_total_and_none_may_fall():
 @pytest.mark.parametrize("growth", [1.02, 1.1, 1.5])
 def test_growing_traffic_is_not_taken_for_running_totals(trials, growth):
     for seed in range(10):
-        cells = days(2, 14, trials, growth, seed).rename(columns={"ad": "series"})
+        cells = days(2, 14, trials, growth, seed).rename(columns={"ad": "series", "date": "moment"})
         assert chance_if_separate(cells) > 1e-3
+
+
+def test_running_totals_are_seen_where_the_oldest_periods_are_summed():
+    with pytest.raises(bs.InputError, match="running totals"):
+        bs.forecast(running(days(periods=900)), time="date", unit="ad", **COUNTS)
 
 
 def with_repeats():

@@ -58,7 +58,7 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     size, cell_count = census.by_period[["rows", "cells"]].sum()
     if size > ROWS_PER_CELL * cell_count:
         size, cells = cell_count, _cells(frame, keys, latest) if source.cheap_to_rescan else frame
-    units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest))
+    units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest, first=first))
     if rows.arrivals:
         units = units.join(_late_lists(frame, keys), keys, "left")
     unit_hash = key_hash([*map(source.text, options.unit)], options.seed)
@@ -115,7 +115,7 @@ def _cells(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
     return rows.aggregate([*keys, "period", *latest], _sums(*COUNTS) | moment)
 
 
-def _histories(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
+def _histories(rows: Frame, keys: list[str], latest: list[str], first: int) -> Frame:
     """Of the columns `latest`, each cell keeps the values of its last row; in a tie, of the most trials."""
     cells = _cells(rows, keys, latest)
     if latest:
@@ -123,10 +123,11 @@ def _histories(rows: Frame, keys: list[str], latest: list[str]) -> Frame:
             [*keys, "period"], _sums(*COUNTS) | {"last": struct("moment", "n", *latest).max()}
         )
         cells = cells.with_columns({name: col("last").field(name) for name in latest})
-    trials = col("n").cast("double")
+    # The first period may hold all earlier ones.
+    trials, period = (when(col("period") > first, col(name).cast("double")) for name in ("n", "period"))
     figures = {
         "has_excess": rules.exceeds(col("y"), col("n")).cast("int").max(),
-        "trend_vote": trend_vote((trials * col("period")).mean(), trials.mean() * col("period").mean()),
+        "trend_vote": trend_vote((trials * period).mean(), trials.mean() * period.mean()),
         "cells": struct(*COUNT_LISTS.values(), *latest).sorted_list(),
     }
     fields = COUNT_LISTS | {name: name for name in latest}

@@ -21,10 +21,10 @@ from binshrink_spark.io.times.formats import TimeFormat
 from binshrink_spark.io.times.guessing import day_month_orders
 
 SAMPLED_UNITS, SAMPLED_CELLS = 500, 200_000
-LEAST_STEPS = 8
+LEAST_TIMES, LEAST_STEPS = 5, 8
 REVISED_SHARE = 0.02  # of the steps, in which a total may have been corrected downwards
 REFUSED_CHANCE, DOUBTED_CHANCE = 1e-4, 1e-2
-_NAMES_A_TIME = r"\b(date|day|week|month|period|dt|ds)$"
+_NAMES_A_TIME = r"\b(date|day|week|month|year|period|dt|ds)$"
 
 
 def evident_time(source: Source, keys: Collection[str]) -> Expression | None:
@@ -83,7 +83,8 @@ def chance_if_separate(cells: pd.DataFrame) -> float:
     before = cells.groupby("series")[["y", "n"]].shift()
     steps = cells[["y", "n"]] - before
     falls, rises = (steps < 0).any(axis=1).sum(), (steps.n > 0) & (steps.y >= 0) & (before.y > 0)
-    if rises.sum() < LEAST_STEPS or falls > REVISED_SHARE * (steps.n > 0).sum():
+    is_short = cells.moment.nunique() < LEAST_TIMES or rises.sum() < LEAST_STEPS
+    if is_short or falls > REVISED_SHARE * (steps.n > 0).sum():
         return 1.0
     y, n = cells.y[rises], cells.n[rises]
     both_y, both_n = y + before.y[rises], n + before.n[rises]
