@@ -54,6 +54,8 @@ FUNCTIONS = [
     (concat("<", t), ["<b", None, "<añb", "<b"]),
     (t.matches(r"^a\u00f1"), [False, None, True, False]),
     (t.crc32(), [text and zlib.crc32(text.encode()) for text in TABLE["t"].to_pylist()]),
+    (concat(col("i").cast("string"), ".0").without_point_zero(), ["-7", "0", None, str(BIG)]),
+    (concat("0", col("id").cast("string"), ".0").without_point_zero(), ["00.0", "01.0", "02.0", "03.0"]),
     (t.place_among(["c", None, "b"]), [3, 2, 0, 3]),
     (t.place_among(["b"]), [1, 0, 0, 1]),
     (array(x, 7).element(col("id")), [2.5, 7, None, None]),

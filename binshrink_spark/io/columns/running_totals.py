@@ -47,7 +47,8 @@ def _days(source: Source, name: str) -> Expression | None:
         )
     if not shapes.mostly(DATES):
         return None
-    order = source.spelling.options.date_order or min(day_month_orders(shapes.dates), default="mdy")
+    shown = min(day_month_orders(shapes.dates), default="mdy")
+    order = source.spelling.options.date_order or shown
     return source.map_texts([name], partial(TimeFormat(order=order).days, zone="UTC"))
 
 
