@@ -18,7 +18,7 @@ from binshrink_spark.base.arrays import Array
 
 Constant: TypeAlias = bool | int | float | str | date | np.generic | None
 Operand: TypeAlias = "Expression | Constant"
-SqlType = Literal["boolean", "int", "bigint", "double", "string", "date", "timestamp"]
+SqlType = Literal["boolean", "int", "bigint", "double", "string", "binary", "date", "timestamp"]
 POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.0$"  # as pandas writes whole numbers beside a gap
 _UFUNCS: dict[np.ufunc, str] = {
     **{np.add: "+", np.subtract: "-", np.multiply: "*", np.true_divide: "/"},
