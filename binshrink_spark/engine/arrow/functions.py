@@ -116,6 +116,12 @@ def _is_null(cells: Cells) -> Cells:
     return pa.scalar(False) if isinstance(cells, pa.Array) and not cells.null_count else pc.is_null(cells)
 
 
+def _is_in(cells: Cells, values: Sequence[Constant]) -> Cells:
+    if isinstance(cells, pa.DictionaryArray):
+        return _is_in(cells.dictionary, values).take(cells.indices)
+    return pc.if_else(pc.is_valid(cells), pc.is_in(cells, pa.array(values, cells.type)), None)
+
+
 def _hash(*values: Cells) -> Cells:
     hashes = pa.array(xxhash64(*(_repeated(value, 1) for value in values)))
     return hashes if any(isinstance(value, pa.Array) for value in values) else hashes[0]
@@ -250,6 +256,7 @@ _ON_ANY_FORM: dict[str, Callable[..., Cells]] = {
     "text": _text,
     "without point zero": _without_point_zero,
     "is null": _is_null,
+    "is in": _is_in,
     "hash": _hash,
 }
 # These are costly enough to be computed once for each distinct value.
@@ -262,9 +269,6 @@ _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
 _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "%": _in_numpy(np.mod),
     "bits": _bits,
-    "is in": lambda cells, values: pc.if_else(
-        cells.is_valid(), pc.is_in(cells, pa.array(values, cells.type)), None
-    ),
     "double": lambda cells, zone: pa.array(arrow_values.as_doubles(cells, zone), from_pandas=True),
     "place among": _place_among,
     "months": _in_numpy(_months),

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.base.expressions import Expression, coalesce, col, lit, when
+from binshrink_spark.base.expressions import POINT_ZERO, Expression, coalesce, col, lit, when
 from binshrink_spark.io.columns.source import Source
 
 SCREENED = "screened_"  # starts the name of each term
@@ -37,7 +37,7 @@ class Screen:
     def terms(self) -> dict[str, Expression]:
         source = self.source
         terms = {
-            self._term("respelt", name): when(source.text(name) != source.column(name), 1.0)
+            self._term("respelt", name): when(source.column(name).matches(POINT_ZERO), 1.0)
             for name in self._text_keys
         }
         if self.counts and self._labels:
