@@ -18,7 +18,9 @@ MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},
     **dict.fromkeys(["rates", "forecasting", "population", "fusion"], SHARED),
     "validation": (*SHARED, "rates"),
-    **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets")),
+    "encoding": ("base", "learning"),
+    "ml": ("base", "encoding"),
+    **dict.fromkeys(["api", "datasets", "__init__"], (*SHARED, *COMMANDS, "datasets", "encoding")),
     **dict.fromkeys(["cli", "__main__"], (*SHARED, *COMMANDS, "cli")),
 }
 TREES = {
@@ -91,12 +93,14 @@ def libraries_loaded_by(modules):
 
 def test_no_command_loads_spark_or_mlflow():
     modules = [name for name in TREES if package_of(name) in ("decisions", "corrections", *COMMANDS)]
+    modules.append("encoding.transformer")
     assert not {"pyspark", "mlflow"} & libraries_loaded_by([f"{PACKAGE.name}.{name}" for name in modules])
 
 
 def test_a_class_name_has_one_meaning():
     classes = (node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, times in Counter(classes).items() if times > 1] == []
+    # One encoder has the same name in scikit-learn and in Spark ML.
+    assert [name for name, times in Counter(classes).items() if times > 1] == ["RateEncoder"]
 
 
 @pytest.mark.parametrize(
