@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.expressions import Constant, Expression, SqlType
+from binshrink_spark.base.expressions import POINT_ZERO, Constant, Expression, SqlType
 from binshrink_spark.base.hashing import xxhash64
 from binshrink_spark.io.arrow import arrow_pattern, encoded
 from binshrink_spark.io.columns import arrow_values
@@ -103,9 +103,22 @@ def _text(cells: Cells, zone: str) -> Cells:
     return spelt(cells) if has_no_dictionary and isinstance(cells, pa.Array) else _by_distinct(cells, spelt)
 
 
+def _without_point_zero(cells: Cells) -> Cells:
+    texts = cells.dictionary if isinstance(cells, pa.DictionaryArray) else _repeated(cells, 1)
+    if not pc.ends_with(texts, ".0").true_count:
+        return cells
+    return _by_distinct(cells, lambda distinct: pc.replace_substring_regex(distinct, POINT_ZERO, r"\1"))
+
+
 def _is_null(cells: Cells) -> Cells:
     """Most columns have no null, and most checks of their rows then come to nothing."""
     return pa.scalar(False) if isinstance(cells, pa.Array) and not cells.null_count else pc.is_null(cells)
+
+
+def _is_in(cells: Cells, values: Sequence[Constant]) -> Cells:
+    if isinstance(cells, pa.DictionaryArray):
+        return _is_in(cells.dictionary, values).take(cells.indices)
+    return pc.if_else(pc.is_valid(cells), pc.is_in(cells, pa.array(values, cells.type)), None)
 
 
 def _hash(*values: Cells) -> Cells:
@@ -239,7 +252,13 @@ _ON_SCALARS_TOO: dict[str, Callable[..., Cells]] = {
     "greatest": _promoting(pc.max_element_wise),
     "concat": lambda *texts: pc.binary_join_element_wise(*texts, ""),
 }
-_ON_ANY_FORM: dict[str, Callable[..., Cells]] = {"text": _text, "is null": _is_null, "hash": _hash}
+_ON_ANY_FORM: dict[str, Callable[..., Cells]] = {
+    "text": _text,
+    "without point zero": _without_point_zero,
+    "is null": _is_null,
+    "is in": _is_in,
+    "hash": _hash,
+}
 # These are costly enough to be computed once for each distinct value.
 _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
     "parse": lambda texts, kind, read: read(texts),
@@ -250,9 +269,6 @@ _BY_DISTINCT: dict[str, Callable[..., pa.Array | Array]] = {
 _ON_ARRAYS: dict[str, Callable[..., pa.Array]] = {
     "%": _in_numpy(np.mod),
     "bits": _bits,
-    "is in": lambda cells, values: pc.if_else(
-        cells.is_valid(), pc.is_in(cells, pa.array(values, cells.type)), None
-    ),
     "double": lambda cells, zone: pa.array(arrow_values.as_doubles(cells, zone), from_pandas=True),
     "place among": _place_among,
     "months": _in_numpy(_months),
