@@ -12,6 +12,7 @@ _HOMES = {
     "rates.linear.operator": ("sure",),
     "forecasting.api": ("forecast", "ForecastResult", "ForecastSummary"),
     "forecasting.backfill.api": ("backfill", "BackfillResult", "BackfillSummary"),
+    "explaining.api": ("explain", "ExplainResult", "ExplainSummary"),
     "validation.api": ("validate", "ValidationResult", "ValidationSummary"),
     "population.api": ("population_mean", "PopulationResult", "PopulationSummary"),
     "fusion.api": ("fuse", "FusionResult", "FusionSummary"),
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     __version__: str
     from binshrink_spark import datasets as datasets
     from binshrink_spark.encoding.transformer import RateEncoder
+    from binshrink_spark.explaining.api import ExplainResult, ExplainSummary, explain
     from binshrink_spark.forecasting.api import ForecastResult, ForecastSummary, forecast
     from binshrink_spark.forecasting.backfill.api import BackfillResult, BackfillSummary, backfill
     from binshrink_spark.fusion.api import FusionResult, FusionSummary, fuse
@@ -50,6 +52,8 @@ __all__ = [
     "BackfillSummary",
     "EstimateResult",
     "EstimateSummary",
+    "ExplainResult",
+    "ExplainSummary",
     "ForecastResult",
     "ForecastSummary",
     "FusionResult",
@@ -65,6 +69,7 @@ __all__ = [
     "backfill",
     "datasets",
     "estimate",
+    "explain",
     "forecast",
     "fuse",
     "load_model",

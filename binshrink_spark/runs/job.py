@@ -85,7 +85,9 @@ def run_job(
         check_totals(outcome.totals or {})
         notes = [note for source in outcome.sources for note in source.notes]
         outcome = replace(outcome, summary=replace(outcome.summary, engine=job.engine))
-        outcome = outcome.warned([*check_guard(options, outcome, run), *_skipped(outcome.summary), *notes])
+        outcome = outcome.warned(
+            [*check_guard(options, outcome, run, inputs[0]), *_skipped(outcome.summary), *notes]
+        )
         if job.spark:
             from binshrink_spark.runs.holding import settled
 
