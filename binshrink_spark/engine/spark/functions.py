@@ -11,8 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.expressions import Expression
-from binshrink_spark.io.columns.parsing import value_sql
+from binshrink_spark.base.expressions import POINT_ZERO, Expression
 from binshrink_spark.io.columns.spark_values import double_sql, text_sql
 from binshrink_spark.io.places.locations import quoted
 from binshrink_spark.io.times.zones import DAY
@@ -49,6 +48,18 @@ def _text(rows: DataFrame, name: str, zone: str) -> Column:
     return F.expr(text_sql(column, stored))
 
 
+def _parse(rows: DataFrame, name: str, kind: str, _: object) -> Column:
+    value = F.expr(f"try_cast({quoted(name)} AS {kind})")
+    if kind == "bigint":
+        return value
+    return F.nanvl((F.unix_date(value) if kind == "date" else value).cast("double"), F.lit(None))
+
+
+def _timestamp_ntz(days: Column) -> Column:
+    milliseconds = F.round(days * (DAY / 1000))
+    return F.expr("TIMESTAMP_NTZ'1970-01-01'") + F.expr("INTERVAL '0.001' SECOND") * milliseconds
+
+
 def _case(*parts: Column) -> Column:
     chosen = F.when(*parts[:2])
     for condition, value in zip(parts[2:-1:2], parts[3::2], strict=True):
@@ -61,6 +72,11 @@ def _place_among(text: Column, texts: Sequence[str | None]) -> Column:
     of_null = texts.index(None) + 1 if None in texts else 0
     # Before Spark 4, F.array_position takes no column as its value.
     return F.coalesce(F.call_function("array_position", known, text), F.lit(of_null)).cast("int")
+
+
+def _without_point_zero(text: Column) -> Column:
+    """The test of the ending spares most rows the regular expression."""
+    return F.when(text.endswith(".0"), F.regexp_replace(text, POINT_ZERO, "$1")).otherwise(text)
 
 
 def _map_texts(text: Column, function: Callable[[pa.Array], Array]) -> Column:
@@ -97,7 +113,7 @@ def _checked_sum(column: Column) -> Column:
 _OF_A_COLUMN: dict[str, Callable[..., Column]] = {
     "text": _text,
     "double": lambda rows, name, zone: F.expr(double_sql(quoted(name), rows.schema[name].dataType, zone)),
-    "parse": lambda rows, name, notation, shapes: F.expr(value_sql(quoted(name), notation, shapes)),
+    "parse": _parse,
 }
 _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "column": lambda name: F.col(quoted(name)),
@@ -133,10 +149,12 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "greatest": F.greatest,
     "concat": F.concat,
     "matches": lambda text, pattern: text.rlike(pattern),
+    "without point zero": _without_point_zero,
     "crc32": lambda text: F.crc32(text.cast("binary")),
     "place among": _place_among,
     "map texts": _map_texts,
     "months": _months,
+    "timestamp_ntz": _timestamp_ntz,
     "on clock": _on_clock,
     "array": F.array,
     "element": lambda lists, place: F.get(lists, place.cast("int")),

@@ -1,27 +1,33 @@
 """An opened input, and the rules by which its columns become checked values."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Literal
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base import expressions
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import (
+    POINT_ZERO,
     Expression,
     coalesce,
     col,
     concat,
     hash_of,
+    lit,
     when,
 )
 from binshrink_spark.base.frame import Frame, ValueType
 from binshrink_spark.base.labels import SEPARATOR
 from binshrink_spark.io.columns import rules
+from binshrink_spark.io.columns.parsing import numbers_in
 from binshrink_spark.io.columns.spelling import (
     DATES,
     DECIMALS,
@@ -29,7 +35,6 @@ from binshrink_spark.io.columns.spelling import (
     NUMBERS,
     PATTERNS,
     WORDS,
-    Notation,
     ShapeCounts,
     ShapeGroups,
 )
@@ -40,10 +45,16 @@ Kind = Literal["number", "category"]
 # A text column with no number or date among this many rows is a category, and needs no scan.
 PEEK_ROWS = 2000
 SAMPLE_BUCKETS = 4096  # `sample_texts` takes the least, the greatest and a random text of each
+# As pandas writes them. A bare 13:00:00 may as well be a time of day.
+_DURATION = r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?$"
 
 
 def are_words(shapes: ShapeCounts) -> bool:
-    return bool(shapes.rows) and shapes.only(WORDS - {"bound"})
+    return bool(shapes.rows) and shapes.only(WORDS - {"bound"}) and not are_durations(shapes)
+
+
+def are_durations(shapes: ShapeCounts) -> bool:
+    return bool(shapes.rows) and all(re.match(_DURATION, text) for text in shapes.examples.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +75,7 @@ class Source(Input):
     frame: Frame
     session_zone: Callable[[], str]  # of the Spark session, or of the one that would have run the job
     model_zone: str | None = None  # the `time_zone` of the fit, where a saved model is applied
+    keeps_point_zero: bool = False  # for a saved model whose levels tell the text 11.0 from 11
 
     @property
     def time_zone(self) -> str:
@@ -86,7 +98,12 @@ class Source(Input):
 
     def text(self, name: str) -> Expression:
         """The column as text, with one spelling for each value whatever type carries it."""
-        return expressions.as_text(self.header.plain(name), self.time_zone)
+        text = expressions.as_text(self.header.plain(name), self.time_zone)
+        return (
+            text.without_point_zero()
+            if self.value_type(name) == "text" and not self.keeps_point_zero
+            else text
+        )
 
     def comparable(self, name: str) -> Expression:
         """Equal where the texts are. Whole numbers are spared the cost of becoming text."""
@@ -98,6 +115,7 @@ class Source(Input):
 
     def is_in_arm(self, name: str, arm: str) -> Expression:
         """It is never null."""
+        arm = arm if self.keeps_point_zero else re.sub(POINT_ZERO, r"\1", arm)
         return coalesce(
             self.text(name) == (arm.lower() if self.value_type(name) == "boolean" else arm), False
         )
@@ -106,12 +124,20 @@ class Source(Input):
         """Whether a text column matches a regular expression. A null counts as the empty text."""
         return coalesce(self.column(name), "").matches(pattern)
 
+    def is_missing(self, name: str) -> Expression:
+        if self.value_type(name) == "text":
+            return self.matches(name, PATTERNS["missing"])
+        return self.as_number(name).value.is_null()
+
     def map_texts(self, names: Sequence[str], function: Callable[[pa.Array], Array]) -> Expression:
         """Numbers that a function computes from the columns' texts, which are joined by tabs."""
         return self._tab_separated(names).map_texts(function)
 
-    def count(self, name: str, successes: bool = False) -> Checked:
-        """Whole numbers from 0 up. Only `successes` follow --blank and --fractional."""
+    def count(self, name: str, successes: bool = False, is_idle: Expression | bool = False) -> Checked:
+        """Whole numbers from 0 up. `successes` follow --blank and --fractional.
+
+        Trials follow --blank only in a row that `is_idle`, since its successes would inflate the rate.
+        """
         value_type, fractional = self.value_type(name), successes and self.spelling.options.fractional
         if value_type in ("date", "timestamp"):
             raise rules.dates_as_counts(name)
@@ -119,8 +145,10 @@ class Source(Input):
         read = Checked(self.column(name).cast("bigint"), []) if is_whole else self.as_number(name, "count")
         if value_type == "text":
             is_whole = self.shapes(name).only({"integer"})
-        number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes)
-        tests = rules.count_rules(successes, fractions_pass=is_whole or fractional)
+        number, blanks = self._filled(name, read.value, rules.missing_count(successes), successes or is_idle)
+        tests = rules.count_rules(
+            successes, is_whole or fractional, bool(self.spelling.options.has_running_totals)
+        )
         faults = [Problem.of(name, fault, test(number)) for fault, test in tests]
         value = when(~reduce(or_, (fault.condition for fault in faults)), number)
         return Checked(value.cast("double" if fractional else "bigint"), read.problems + blanks + faults)
@@ -147,8 +175,12 @@ class Source(Input):
         if value_type != "text":
             return Checked(expressions.as_double(self.header.plain(name), self.time_zone), [])
         shapes = self.shapes(name)
+        if role == "covariate" and are_durations(shapes):
+            days = self.map_texts([name], _days_of_durations)
+            unread = days.is_null() & ~self.is_missing(name) & (self.column(name) != "NaT")
+            return Checked(days, [Problem.of(name, rules.unreadable(False, role), unread)])
         notation = self.spelling.notation(name, role, scoring=self.model_zone is not None)
-        number = self._parsed_number(name, notation)
+        number = numbers_in(self.column(name), notation, shapes, self.time_zone)
         if shapes.only({"integer"}):
             return Checked(number, [])
         unread = number.is_null() & ~self.matches(name, PATTERNS["missing"])
@@ -205,25 +237,19 @@ class Source(Input):
         )
         return rows.first(limit, list(map(col, rows.columns)) if sort else ()).rows()
 
-    def _parsed_number(self, name: str, notation: Notation) -> Expression:
-        """A text column as doubles, with null for what cannot be read."""
-        # Only dates that a plain cast cannot read are worth the cost of sending the column to Python.
-        if notation.times and not self.shapes(name).only({"iso date"}):
-            return self.map_texts([name], partial(notation.times.days, zone=self.time_zone))
-        return Expression("parse", (self.column(name),), (notation, self.shapes(name)))
-
     def _finite(self, name: str, read: Checked) -> Checked:
         infinite = Problem.of(name, rules.INFINITE, abs(read.value) == float("inf"))
         return Checked(when(~infinite.condition, read.value), [*read.problems, infinite])
 
     def _filled(
-        self, name: str, number: Expression, missing: rules.Fault, successes: bool
+        self, name: str, number: Expression, missing: rules.Fault, where: Expression | bool
     ) -> tuple[Expression, list[Problem]]:
-        if not successes or self.spelling.options.blank == "refuse":
+        if where is False or self.spelling.options.blank == "refuse":
             return number, [Problem.of(name, missing, number.is_null())]
         is_text = self.value_type(name) == "text"
         errors = [Problem.of(name, rules.ERROR_CELL, self.matches(name, ERROR))] if is_text else []
-        return coalesce(number, 0), errors
+        filled = coalesce(number, when(lit(where), 0))
+        return filled, [*errors, Problem.of(name, missing, filled.is_null())]
 
     def _unsurveyed(self, names: Iterable[str]) -> list[str]:
         texts = (name for name in names if self.value_type(name) == "text")
@@ -247,7 +273,13 @@ class Source(Input):
         # Whole numbers among words may well be labels. Among decimals or dates, a word is a fault.
         numbers = NUMBERS if NUMBERS.isdisjoint(shapes.rows) else NUMBERS | {"bound"}
         measured = shapes.mostly(numbers) and not DECIMALS.isdisjoint(shapes.rows)
-        if measured or shapes.only(numbers) or shapes.only({"boolean"}) or shapes.mostly(DATES):
+        if (
+            are_durations(shapes)
+            or measured
+            or shapes.only(numbers)
+            or shapes.only({"boolean"})
+            or shapes.mostly(DATES)
+        ):
             return "number"
         if shapes.mostly(NUMBERS | {"code"}):
             self.note(
@@ -272,6 +304,12 @@ class Source(Input):
         return {
             name: ShapeCounts.of_groups(found[at].groups if found else ()) for at, name in enumerate(names)
         }
+
+
+def _days_of_durations(texts: pa.Array) -> Array:
+    cells = pd.Series(texts.to_pylist(), dtype=object)
+    durations = pd.to_timedelta(cells.where(cells.str.match(_DURATION, na=False)), errors="coerce")
+    return np.asarray(durations / pd.Timedelta(days=1))
 
 
 def _shape_groups(texts: pa.Table) -> dict[int, ShapeGroups]:

@@ -22,7 +22,6 @@ from binshrink_spark.io.arrow import arrow_pattern, cell_text, encoded
 from binshrink_spark.io.columns.spelling import NUMBERS, shape_of
 from binshrink_spark.io.exports.rows import Cells
 from binshrink_spark.io.options import ReadOptions
-from binshrink_spark.io.reading.filter_syntax import mentions
 
 EDGE = 12  # the most totals at one end of a file; each may have a row for every segment
 PEERS = 30  # how many ordinary rows a row's labels are compared with
@@ -56,12 +55,6 @@ def _amount(cell: str) -> float:
     with suppress(ValueError):
         return float(cell if cell.isdecimal() else re.sub(_GROUPING, "", cell).replace(",", "."))
     return 0.0
-
-
-def amount_sql(column: str) -> str:
-    """`amounts`, but null for what is no number."""
-    spelt = f"try_cast(replace(regexp_replace({column}, r'{_GROUPING}', ''), ',', '.') AS DOUBLE)"
-    return f"coalesce(CAST(try_cast({column} AS BIGINT) AS DOUBLE), nanvl({spelt}, NULL))"
 
 
 @dataclass
@@ -128,7 +121,11 @@ class SummaryRows:
     def __init__(self, names: list[str], options: ReadOptions, notes: list[str]) -> None:
         header = Header(names)
         self.names, self.notes, self.where = header.names, notes, (options.where or "").strip()
-        self.filtered = header.places(mention.name for mention in mentions(self.where, header))
+        self.filtered: list[int] = []
+        if self.where:
+            from binshrink_spark.io.columns.filtering import mentions
+
+            self.filtered = header.places(name for name, _ in mentions(self.where, header))
         self.counts = header.places(options.summed_columns)
         self.labels = [place for place in range(len(names)) if place not in self.counts]
         self.named_keys = header.places(options.key_columns)
