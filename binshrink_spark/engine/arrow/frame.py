@@ -17,7 +17,7 @@ from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import Expression, Operand, col, lit
 from binshrink_spark.base.frame import BATCH_ROWS, Frame, JoinType, ValueType
 from binshrink_spark.base.sums import Sums, merge, unchanged
-from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation, taken
+from binshrink_spark.engine.arrow.functions import SQL_TYPES, Evaluation, taken, true_count
 from binshrink_spark.engine.arrow.groups import AGGREGATES, Groups, partners
 from binshrink_spark.engine.arrow.threads import in_threads
 from binshrink_spark.engine.batches import in_whole_groups
@@ -60,7 +60,7 @@ class ArrowFrame(Frame):
 
     def where(self, condition: Expression) -> ArrowFrame:
         holds = Evaluation(self.table)(condition).cast(pa.bool_())
-        return self if holds.true_count == len(holds) else ArrowFrame(self.table.filter(holds))
+        return self if true_count(holds) == len(holds) else ArrowFrame(self.table.filter(holds))
 
     def aggregate(self, by: Sequence[str], figures: Mapping[str, Expression]) -> ArrowFrame:
         found = self.aggregate_by({name: col(name) for name in by}, figures)

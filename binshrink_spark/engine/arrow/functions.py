@@ -72,6 +72,11 @@ def decoded(cells: Cells) -> Cells:
     return cells.dictionary_decode() if isinstance(cells, pa.DictionaryArray) else cells
 
 
+def true_count(flags: pa.Array) -> int:
+    """The property of that name crashes pyarrow 14 on a computed array whose nulls are not yet counted."""
+    return pc.sum(flags, min_count=0).as_py()
+
+
 def _repeated(cells: Cells, rows: int) -> pa.Array:
     if isinstance(cells, pa.Array):
         return cells
@@ -105,7 +110,7 @@ def _text(cells: Cells, zone: str) -> Cells:
 
 def _without_point_zero(cells: Cells) -> Cells:
     texts = cells.dictionary if isinstance(cells, pa.DictionaryArray) else _repeated(cells, 1)
-    if not pc.ends_with(texts, ".0").true_count:
+    if not true_count(pc.ends_with(texts, ".0")):
         return cells
     return _by_distinct(cells, lambda distinct: pc.replace_substring_regex(distinct, POINT_ZERO, r"\1"))
 
@@ -161,10 +166,8 @@ def _case(*parts: Cells) -> Cells:
     for condition, value in zip(parts[-3::-2], values[::-1], strict=True):
         # Most conditions are checks of rows, which no row meets.
         holds = _repeated(condition, 1)
-        if holds.true_count:
-            chosen = (
-                value if holds.true_count == len(holds) else pc.if_else(holds.fill_null(False), value, chosen)
-            )
+        if count := true_count(holds):
+            chosen = value if count == len(holds) else pc.if_else(holds.fill_null(False), value, chosen)
     return chosen
 
 
