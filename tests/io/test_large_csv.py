@@ -47,7 +47,7 @@ def large(on_each_engine, every_file_is_large):
 @pytest.mark.parametrize(
     ("content", "last"),
     [
-        ("\ufeff" + START + '007,3.0,"1,200"\n', ("007", "3.0", "1,200")),
+        ("\ufeff" + START + '007,3.50,"1,200"\n', ("007", "3.50", "1,200")),
         ("\ufeff" + START + 'x,1,"two\r\nli,n,es ""x"", \\"\n', ("x", "1", 'two\r\nli,n,es "x", \\')),
         ((START + "€é,1,\n").encode("cp1252"), ("€é", "1", None)),
         (

@@ -96,7 +96,7 @@ class FileFindings(Record):
     misfits: Found  # rows that are no data, unless they are totals or footnotes
 
 
-class Search:
+class RowSearch:
     """What is looked for. It is sent to the executors, so it holds no rows but the files' opening ones."""
 
     def __init__(self, layout: Layout, options: ReadOptions, titles: Sequence[Cells] | None = None) -> None:

@@ -11,7 +11,7 @@ from binshrink_spark.base.names import Header
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.io.columns.rounded_keys import rounded_keys, rounding_error
 from binshrink_spark.io.columns.spelling import ShapeCounts, Spelling
-from binshrink_spark.io.exports.findings import FileFindings, Row, Search
+from binshrink_spark.io.exports.findings import FileFindings, Row, RowSearch
 from binshrink_spark.io.exports.layout import Layout
 from binshrink_spark.io.exports.rows import Cells, RaggedRows
 from binshrink_spark.io.exports.totals import STANDS_FOR_ALL, Excerpt, SummaryRows
@@ -23,7 +23,13 @@ class Inspection:
     """No data are the rows `left_out`, and those that stand for all in one of the `repeating` columns."""
 
     def __init__(
-        self, files: Files, layout: Layout, search: Search, sums: Sums, options: ReadOptions, notes: list[str]
+        self,
+        files: Files,
+        layout: Layout,
+        search: RowSearch,
+        sums: Sums,
+        options: ReadOptions,
+        notes: list[str],
     ) -> None:
         self._layout, self._search, self._sums = layout, search, sums
         self._summaries = SummaryRows(layout.names, options, notes)

@@ -16,7 +16,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.redact import redact
 from binshrink_spark.base.sums import Sums, merge
-from binshrink_spark.io.exports.findings import JOINT, RAGGED, Part, Search, padded
+from binshrink_spark.io.exports.findings import JOINT, RAGGED, Part, RowSearch, padded
 from binshrink_spark.io.exports.inspection import Inspection
 from binshrink_spark.io.exports.layout import Layout
 from binshrink_spark.io.exports.rows import Cells
@@ -35,7 +35,7 @@ def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> S
     multiline, invalid_line = _scan_lines(files, Layout.of(head, files.label, options, []).delimiter, spark)
     layout = Layout.of(head, files.members[0].label, options, notes, invalid_line)
     rows = files.load(lambda paths, settings: _rows(files, layout, multiline, spark, paths, settings))
-    search, columns = Search(layout, options), plain_names(len(layout.names))
+    search, columns = RowSearch(layout, options), plain_names(len(layout.names))
     found = Inspection(files, layout, search, _findings(rows, search), options, notes)
 
     kept = rows.where(~_is_among(columns, found.left_out))
@@ -50,7 +50,7 @@ def read_large_csv(files: Files, options: ReadOptions, spark: SparkSession) -> S
     return SparkInput(frame, header=found.header, spelling=found.spelling)
 
 
-def _findings(rows: DataFrame, search: Search) -> Sums:
+def _findings(rows: DataFrame, search: RowSearch) -> Sums:
     """They are merged on the executors, so that the driver receives each once."""
 
     def summarise(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

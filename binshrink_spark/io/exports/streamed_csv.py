@@ -22,7 +22,7 @@ from binshrink_spark.base.frame import Computed
 from binshrink_spark.base.names import plain_names
 from binshrink_spark.base.sums import merge
 from binshrink_spark.io.exports.decoding import decode, unpacking
-from binshrink_spark.io.exports.findings import Part, Search, flags, is_among, matching, padded
+from binshrink_spark.io.exports.findings import Part, RowSearch, flags, is_among, matching, padded
 from binshrink_spark.io.exports.inspection import Inspection
 from binshrink_spark.io.exports.layout import Layout
 from binshrink_spark.io.exports.rows import check_quotes, split_rows
@@ -45,7 +45,7 @@ class Block(NamedTuple):
 
 def stream_csv(files: Files, options: ReadOptions) -> StreamedInput:
     text = CsvFiles(files, options)
-    search = Search(text.layout, options, text.titles)
+    search = RowSearch(text.layout, options, text.titles)
     folders = (value for file in files.members for value in file.partitions.values())
     if (
         search.labels
