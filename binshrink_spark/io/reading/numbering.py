@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 POSITION = "_position"
 FILE_CHANGED = "The input has a file that it did not have at the start."
 ROWS_PER_FILE = 2**40
-# Larger text is beyond the memory engine, so its rows need not be numbered as that engine would.
+# To number larger text as the memory engine does is not worth a further pass and join.
 MAX_ORDERED_TEXT_BYTES = 2**30
 
 

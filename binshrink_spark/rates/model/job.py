@@ -3,9 +3,11 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
 from binshrink_spark.base.errors import counted
+from binshrink_spark.io.arrow import cell_text
 from binshrink_spark.io.columns.similar_levels import similar_levels
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.times.scoring import refuse_times, require_times
@@ -33,7 +35,7 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
     reading = model.reading(options).model_copy(
         update=columns.model_dump(include={"successes", "trials", "unit"})
     )
-    source = job.read(data, reading)
+    source = job.read(_with_durations_as_fitted(model, data), reading)
     source.model_zone, source.keeps_point_zero = model.time_zone, model.keeps_point_zero
     if not (options.time or all(map(source.header.candidates, columns.time))):
         columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
@@ -68,6 +70,14 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         totals=units.column_totals,
         column_options=columns,
     )
+
+
+def _with_durations_as_fitted(model: Fitted, data: Data) -> Data:
+    """A duration is read as its days, which would be unseen levels to a model that knows it as text."""
+    if not isinstance(data, pd.DataFrame):
+        return data
+    durations = (name for name, kind in data.dtypes.items() if kind.kind == "m")
+    return data.assign(**{x: data[x].map(cell_text) for x in durations if model.types.get(x) == "text"})
 
 
 def _check_times(model: Fitted, columns: UnitOptions, source: Source) -> None:

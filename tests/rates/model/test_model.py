@@ -126,3 +126,11 @@ def test_other_files_are_refused(tmp_path, text, message):
         (tmp_path / "model.json").write_text(text)
     with pytest.raises(bs.InputError, match=message):
         bs.load_model(tmp_path / "model.json")
+
+
+def test_a_model_that_knows_durations_as_text_still_finds_their_levels():
+    frame = ads(300).assign(age=pd.to_timedelta(np.arange(300) % 3 * 7, "D"))
+    frame["clicks"] = np.where(frame.age > pd.Timedelta(days=7), frame[COUNTS["trials"]] // 2, 0)
+    spelt = frame.assign(age=frame.age.map(str))
+    model = bs.estimate(spelt, **COUNTS, covariates="age").model
+    assert_frame_equal(model.score(frame), model.score(spelt))
