@@ -8,7 +8,7 @@ import pytest
 
 from binshrink_spark import InputError
 from binshrink_spark.rates.options import EstimateOptions
-from tests.sources import read
+from tests.sources import columns, read
 
 OPTIONS = EstimateOptions.parse({"successes": "clicks", "trials": "views", "unit": "ad"})
 RNG = np.random.default_rng(0)
@@ -95,7 +95,7 @@ def test_rows_that_exports_share_count_once(suffix, tmp_path, texts):
     [note] = source.notes
     assert texts(source) == ROWS[:300] and note.startswith("30 rows are identical in two files")
     assert f"b.{suffix} and {tmp_path}/c.{suffix}" in note
-    assert len(read(tmp_path, OPTIONS.model_copy(update={"keep_total": True})).table) == 330
+    assert len(read(tmp_path, OPTIONS.model_copy(update={"keep_total": True})).frame.collect()) == 330
 
 
 @pytest.mark.parametrize(
@@ -108,11 +108,14 @@ def test_rows_that_exports_share_count_once(suffix, tmp_path, texts):
 )
 def test_each_day_counts_once_however_the_exports_overlap(exports, tmp_path):
     source = read_folder(tmp_path, [days(*numbers) for numbers in exports], "parquet")
-    assert sorted(source.column("views").to_pylist()) == sorted(ADS["views"][5:30])
+    assert sorted(columns(source, source.column("views"))[0]) == sorted(ADS["views"][5:30])
 
 
 def test_a_copy_is_found_among_daily_exports_without_a_date(tmp_path):
-    assert len(read_folder(tmp_path, [days(day).drop(columns="day") for day in (1, 2, 3, 4, 2)]).table) == 20
+    assert (
+        len(read_folder(tmp_path, [days(day).drop(columns="day") for day in (1, 2, 3, 4, 2)]).frame.collect())
+        == 20
+    )
 
 
 def test_an_overlap_with_revised_figures_is_refused(tmp_path):
@@ -135,21 +138,21 @@ def test_counts_that_agree_by_chance_are_no_overlap(tmp_path, most_views, rate):
     ]
     assert (frames[0] == frames[1]).all(axis=1).sum() > 300
     source = read_folder(tmp_path, frames)
-    assert len(source.table) == 9000 and source.notes == []
+    assert len(source.frame.collect()) == 9000 and source.notes == []
 
 
 def test_a_copy_of_an_event_log_is_told_from_another_day(tmp_path):
     rng, options = np.random.default_rng(2), EstimateOptions.parse({"successes": "click", "unit": "ad"})
     logs = [pd.DataFrame({"ad": rng.integers(0, 20, 500), "click": rng.binomial(1, 0.1, 500)}) for _ in "ab"]
-    assert len(read_folder(tmp_path, logs, options=options).table) == 1000
-    assert len(read_folder(tmp_path, [logs[0]] * 2, options=options).table) == 500
+    assert len(read_folder(tmp_path, logs, options=options).frame.collect()) == 1000
+    assert len(read_folder(tmp_path, [logs[0]] * 2, options=options).frame.collect()) == 500
 
 
 def test_a_log_whose_rows_repeat_anyway_keeps_them_all(tmp_path):
     rng, options = np.random.default_rng(3), EstimateOptions.parse({"successes": "click", "unit": "ad"})
     visitors = rng.integers(0, 5000, 3000)
     log = pd.DataFrame({"ad": visitors % 20, "visitor": visitors, "click": (visitors % 7 == 0).astype(int)})
-    assert len(read_folder(tmp_path, [log[:1500], log[1500:]], options=options).table) == 3000
+    assert len(read_folder(tmp_path, [log[:1500], log[1500:]], options=options).frame.collect()) == 3000
 
 
 def test_of_a_zip_only_the_table_with_the_named_columns_is_read(tmp_path, texts):
@@ -185,7 +188,7 @@ def test_a_second_sheet_with_the_same_columns_is_refused_until_the_user_has_chos
 def test_a_sheet_that_sums_the_longest_is_passed_over(tmp_path):
     by_ad = days(1, 2).groupby("ad", as_index=False)[["clicks", "views"]].sum()
     source = read(workbook(tmp_path, Summary=by_ad, Days=days(1, 2)), OPTIONS)
-    assert len(source.table) == 10 and "same sums" in source.notes[0]
+    assert len(source.frame.collect()) == 10 and "same sums" in source.notes[0]
 
 
 @pytest.mark.parametrize("key", ["1.20253E+17", "120253123456789000"])

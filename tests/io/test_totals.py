@@ -13,7 +13,7 @@ from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading import file_reading
 from binshrink_spark.io.reading.driver_files import read_contents
 from binshrink_spark.rates.options import EstimateOptions
-from tests.sources import read
+from tests.sources import columns, read
 
 HEAD = "ad,clicks,views\n"
 ADS = "a,12,340\nb,3,90\nc,0,25\n"
@@ -38,7 +38,7 @@ def sums(names, rows):
 def on_driver(*texts, **given):
     contents = {File(Path(f"f{i}"), 1, ""): text.encode() for i, text in enumerate(texts)}
     source = read_contents(contents, "csv", options(**given))
-    rows = list(zip(*(source.column(name).to_pylist() for name in source.names), strict=True))
+    rows = list(zip(*(columns(source, source.column(name))[0] for name in source.names), strict=True))
     return sums(source.names, rows), " ".join(source.notes)
 
 
@@ -268,7 +268,7 @@ def test_a_frame_loses_its_totals_as_a_file_does():
         result = bs.estimate(frame, unit="ad", successes="clicks", trials="views", method="linear", folds=2)
         assert list(result.estimates["ad"]) == [*"abcd"] and result.estimates["views"].sum() == 516
         assert "was left out as the sum" in " ".join(result.summary.warnings)
-        assert len(read(frame, options(keep_total=True)).table) == 5
+        assert len(read(frame, options(keep_total=True)).frame.collect()) == 5
     assert read(ads, options()).notes == []
 
 
