@@ -13,7 +13,7 @@ from binshrink_spark.io.places.files import File
 from binshrink_spark.io.reading import file_reading
 from binshrink_spark.io.reading.driver_files import read_contents
 from binshrink_spark.rates.options import EstimateOptions
-from tests.sources import columns, read
+from tests.sources import read
 
 HEAD = "ad,clicks,views\n"
 ADS = "a,12,340\nb,3,90\nc,0,25\n"
@@ -38,7 +38,7 @@ def sums(names, rows):
 def on_driver(*texts, **given):
     contents = {File(Path(f"f{i}"), 1, ""): text.encode() for i, text in enumerate(texts)}
     source = read_contents(contents, "csv", options(**given))
-    rows = list(zip(*(columns(source, source.column(name))[0] for name in source.names), strict=True))
+    rows = list(zip(*(source.column(name).to_pylist() for name in source.names), strict=True))
     return sums(source.names, rows), " ".join(source.notes)
 
 

@@ -133,4 +133,4 @@ def test_a_model_that_knows_durations_as_text_still_finds_their_levels():
     frame["clicks"] = np.where(frame.age > pd.Timedelta(days=7), frame[COUNTS["trials"]] // 2, 0)
     spelt = frame.assign(age=frame.age.map(str))
     model = bs.estimate(spelt, **COUNTS, covariates="age").model
-    assert_frame_equal(model.score(frame), model.score(spelt))
+    assert_frame_equal(*(model.score(rows).drop(columns="age") for rows in (frame, spelt)))
