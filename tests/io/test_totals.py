@@ -268,7 +268,7 @@ def test_a_frame_loses_its_totals_as_a_file_does():
         result = bs.estimate(frame, unit="ad", successes="clicks", trials="views", method="linear", folds=2)
         assert list(result.estimates["ad"]) == [*"abcd"] and result.estimates["views"].sum() == 516
         assert "was left out as the sum" in " ".join(result.summary.warnings)
-        assert len(read(frame, options(keep_total=True)).table) == 5
+        assert len(read(frame, options(keep_total=True)).frame.collect()) == 5
     assert read(ads, options()).notes == []
 
 
