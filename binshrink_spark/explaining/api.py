@@ -24,6 +24,7 @@ class ExplainKeywords(JobKeywords, total=False):
     successes: Required[str]
     dimensions: Required[Names]
     trials: str | None
+    running_totals: bool | None
     period: Period
     since: date | int | str | None
     until: date | int | str | None

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from binshrink_spark.base.options import Options, Period
+from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.next_step import MAX_DIMENSIONS
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions
 
@@ -22,6 +23,7 @@ class ChangeOptions(Options):
         description=f"A column whose values form segments, such as the country. At most {MAX_DIMENSIONS}."
     )
     trials: str | None = Field(None, description="The column of trials. Without it, each row is one trial.")
+    running_totals: RunningTotals = None
     period: Period = Field(
         "day",
         description="The step of time, by the clock of --time-zone. "

@@ -10,8 +10,10 @@ from binshrink_spark.base.expressions import col, row_count, when
 from binshrink_spark.base.options import flag
 from binshrink_spark.explaining.options import ExplainOptions
 from binshrink_spark.io.columns.checks import Checks, count_pair, excess
+from binshrink_spark.io.columns.running_totals import differenced, refuse_running_totals, series_hash
+from binshrink_spark.io.columns.screening import Screen
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.times.column import read_times
+from binshrink_spark.io.times.column import Times, read_times
 from binshrink_spark.io.times.scale import TimeScale
 
 MIN_HISTORY = 4  # one period to predict from, and three to learn the noise from
@@ -39,15 +41,33 @@ class ChangeSums:
     def of(cls, source: Source, options: ExplainOptions) -> "ChangeSums":
         time, dimensions, successes, trials = _columns(source, options)
         times = read_times(source, time, options.given_period)
+        if options.running_totals:
+            source = differenced(source, dimensions, times.moment, [(successes, trials)])
+        return cls._of(source, options, times, dimensions, successes, trials)
+
+    @classmethod
+    def _of(
+        cls,
+        source: Source,
+        options: ExplainOptions,
+        times: Times,
+        dimensions: list[str],
+        successes: str,
+        trials: str | None,
+    ) -> "ChangeSums":
         y, n, problems = count_pair(source, successes, trials, summed=True)
+        screen = Screen(source, dimensions, (y, n)) if trials else None
+        terms = screen.terms if screen else {}
         impossible = Checks([excess(successes, trials or "trials", col("y"), col("n"))])
         keys = {source.header.plain(name): source.comparable(name) for name in dimensions}
-        figures = COUNTS | (MOMENTS if times.may_be_revised else {})
+        figures = (
+            COUNTS | {name: col(name).sum() for name in terms} | (MOMENTS if times.may_be_revised else {})
+        )
         for _ in range(2):  # the first sums may show that the times need another clock
             checks = Checks([*times.problems, *problems])
             moments = dict.fromkeys(MOMENTS, times.moment)
             period = when(checks.code == 0, times.number, 0)
-            rows = source.frame.select(**keys, **moments, code=checks.code, period=period, y=y, n=n)
+            rows = source.frame.select(**keys, **moments, **terms, code=checks.code, period=period, y=y, n=n)
             cells = rows.aggregate(["code", "period", *keys], figures | {"rows": row_count()}).keep()
             census = (
                 cells.with_columns({"excess": impossible.code})
@@ -60,6 +80,8 @@ class ChangeSums:
             if not (times.may_be_revised and (revised := times.revised(*sound[[*MOMENTS]].to_numpy().T))):
                 break
             times = revised
+        if screen and (repaired := screen.repaired(census[list(terms)].sum())):
+            return cls._of(repaired, options, times, dimensions, successes, trials)
         if len(census) == MAX_PERIODS:
             raise InputError(f"The times span {MAX_PERIODS:,} periods or more. Choose a longer --period.")
 
@@ -67,6 +89,12 @@ class ChangeSums:
         skipped = checks.settle(_rows_by(census, "code"), source, dimensions, options.invalid)
         skipped |= impossible.settle(_rows_by(sound, "excess"), summed, dimensions, options.invalid)
         by_period = sound[(sound.excess == 0) & (sound.n > 0)].set_index("period")[["y", "n"]].sort_index()
+        if trials and options.running_totals is None:
+            cell = series_hash(source, dimensions)
+            over_time = summed.frame.select("y", "n", moment=col("period"), unit=cell, series=cell)
+            refuse_running_totals(
+                source, over_time, int(sound.groupby("period").rows.sum().mean() if len(sound) else 0)
+            )
         first, since, last = _compared(by_period.index.to_numpy(), times.scale, options)
         is_compared = (
             (impossible.code == 0) & (col("n") > 0) & (col("period") >= first) & (col("period") <= last)

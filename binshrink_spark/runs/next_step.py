@@ -30,7 +30,7 @@ def explain_command(
         "dimensions": tuple(dimensions)[:MAX_DIMENSIONS] or "COLUMN",
         **{
             name: getattr(options, name, None)
-            for name in ("period", *ReadOptions.model_fields)
+            for name in ("period", "running_totals", *ReadOptions.model_fields)
             # The filter of a job that has no times may leave out the history.
             if name in options.model_fields_set and (name != "where" or given.get("time"))
         },

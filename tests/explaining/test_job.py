@@ -11,7 +11,8 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.explaining import pooling
-from tests.explaining.panels import explain, panel, significant
+from binshrink_spark.runs.mlflow.store import Store
+from tests.explaining.panels import LEVELS, explain, panel, significant
 
 IOS_DE = {"country": "de", "device": "ios"}
 ROWS = panel((IOS_DE, 0.4))
@@ -55,6 +56,20 @@ def test_a_misdated_row_is_noticed_and_until_leaves_it_out():
 def test_a_rate_that_never_moves(successes):
     result = explain(ROWS.assign(y=successes))
     assert significant(result) == [] and "stayed" in result.review.verdict[0]
+
+
+def test_running_totals_are_refused_or_differenced():
+    rows = ROWS.assign(**ROWS.groupby(list(LEVELS))[["y", "n"]].cumsum())
+    with pytest.raises(bs.InputError, match="--running-totals"):
+        explain(rows)
+    pd.testing.assert_frame_equal(explain(rows, running_totals=True).estimates, explain(ROWS).estimates)
+
+
+def test_a_rollups_totals_are_left_out(tmp_path):
+    totals = ROWS.groupby(["date", "country", "device"], as_index=False)[["y", "n"]].sum()
+    pd.concat([ROWS, totals.assign(placement="All")]).to_parquet(tmp_path / "rollup.parquet", index=False)
+    result = explain(tmp_path / "rollup.parquet", engine="memory")
+    pd.testing.assert_frame_equal(result.estimates, explain(ROWS).estimates)
 
 
 def many_sites():
@@ -108,7 +123,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ROWS.replace({"country": {"de": "<b>$1"}, "device": {"ios": None}}).to_csv("days.csv", index=False)
     line = "explain days.csv --successes y --trials n --time date --dimension country --dimension device"
-    results = "--output why.csv --summary why.json --report why.html --tracking-uri sqlite:///runs.db"
+    results = "--output why.csv --summary why.json --report why.html"
     assert main(f"{line} {results}".split()) == 0
     assert capsys.readouterr().out.strip().startswith("The rate fell from")
     assert json.loads(pd.read_csv("why.csv").segment[0]) == {"country": "<b>$1", "device": None}
@@ -135,7 +150,7 @@ def test_a_forecasts_incident_and_the_guard_give_a_command_that_runs(tmp_path, m
         if "explain" in text
     )
     with pytest.raises(bs.InputError, match="guard stopped") as stop:
-        bs.forecast("my days.parquet", **columns, engine="memory", guard=2, tracking_uri="sqlite:///runs.db")
+        bs.forecast("my days.parquet", **columns, engine="memory", guard=2, tracking_uri=Store.find(None).uri)
     command = advice.partition("run: ")[2]
     assert str(stop.value).endswith(command) and "--since 2025-03-30" in command
     assert main([*shlex.split(command)[1:], "--no-tracking"]) == 0

@@ -210,3 +210,10 @@ def test_dates_that_a_spreadsheet_has_swapped_are_swapped_back(cells, first):
     book.save(data)
     assert sheet_rows(data.getvalue(), "f", ScoreOptions.parse({}), notes)["Sheet"][1][0] == first
     assert bool(notes) == (first != str(cells[0]))
+
+
+def test_long_cells_and_control_characters_are_split_exactly():
+    rng = random.Random(0)
+    lengths = [rng.choices(range(1, 60), k=5) for _ in range(20_000)]
+    rows = [["x" * length + "\1" * (length == 7) for length in row] for row in lengths]
+    assert split_rows("\n".join(map(",".join, rows)), ",").first(len(rows)) == rows

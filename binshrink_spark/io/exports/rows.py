@@ -67,12 +67,14 @@ def split_rows(text: str, delimiter: str) -> RaggedRows:
     """The rows of CSV text.
 
     Arrow reads only rows of equal width, which titles and totals are not. So each cell gets a line of its
-    own, and a NUL, which no text holds, marks those after which the row goes on.
+    own, and a character that the text lacks marks those after which the row goes on.
     """
+    # NUL is the last resort, since older releases of Arrow overlook a line's end that follows one.
+    mark = next((character for character in "\1\2\3\4\5\6" if character not in text), "\0")
     # Arrow trims cells much faster, but cannot tell a space inside quotes from one outside.
     padding = _padding(delimiter)
     has_padded_quotes = re.search(f'"(?:[{padding}]|(?<=[{padding}]"))', text)
-    lined = (_unpadded(text, delimiter) if has_padded_quotes else text).replace(delimiter, "\0\n")
+    lined = (_unpadded(text, delimiter) if has_padded_quotes else text).replace(delimiter, f"{mark}\n")
     cells = csv.read_csv(
         pa.BufferReader((lined if text.endswith(("\r", "\n")) else f"{lined}\n").encode()),
         csv.ReadOptions(column_names=["cell"], block_size=2**30),
@@ -83,13 +85,13 @@ def split_rows(text: str, delimiter: str) -> RaggedRows:
         ),
         csv.ConvertOptions(column_types={"cell": pa.string()}),
     )["cell"].combine_chunks()
-    is_last = ~pc.ends_with(cells, "\0").to_numpy(zero_copy_only=False)
+    is_last = ~pc.ends_with(cells, mark).to_numpy(zero_copy_only=False)
     offsets = np.r_[0, np.flatnonzero(is_last) + 1].astype(np.int32)
     lines = np.arange(1, len(offsets))
     if '"' in text:
-        cells = pc.replace_substring(cells, "\0\n", delimiter)
+        cells = pc.replace_substring(cells, f"{mark}\n", delimiter)
         lines += np.r_[0, pc.count_substring(cells, "\n").to_numpy().cumsum()][offsets[:-1]]
-    cells = pc.utf8_trim(cells, "\0" if has_padded_quotes else f"\0{padding}")
+    cells = pc.utf8_trim(cells, mark if has_padded_quotes else mark + padding)
     if pc.any(is_guarded := pc.starts_with(cells, "'")).as_py():
         restored = pa.array(map(unguarded, cells.filter(is_guarded).to_pylist()), pa.string())
         cells = pc.replace_with_mask(cells, is_guarded, restored)
