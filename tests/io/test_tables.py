@@ -5,7 +5,6 @@ from datetime import date
 from pathlib import Path
 
 import pytest
-from pyspark.sql import functions as F
 
 from binshrink_spark import InputError
 from binshrink_spark.base import leftovers
@@ -82,10 +81,9 @@ def test_a_history_follows_the_columns_of_the_output_and_refuses_other_types(spa
     found = spark.table("kept.history").orderBy("run_date").select("chance", "`the ad`.`ad id`").collect()
     assert list(map(tuple, found)) == [(0.5, None), (None, 7)]
 
-    key = [("ID", F.col("id").cast("int"))]
-    history.check_columns(spark.range(1), key, {"call": "string"}, "kept.history")
+    history.check_columns(as_output(spark.sql("SELECT 1 AS ID, 'up' AS call")), "kept.history")
     with pytest.raises(InputError, match="'chance' is double in the table and date in this run"):
-        history.check_columns(spark.range(1), key, {"chance": "date"}, "kept.history")
+        history.check_columns(rows(1, "current_date() AS chance"), "kept.history")
 
 
 @pytest.mark.parametrize(

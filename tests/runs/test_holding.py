@@ -29,7 +29,7 @@ def copy(data, *, holds=True, meanwhile=lambda: None, **given):
     def compute(job):
         source = job.read(data, options)
         rows = source.frame.keep() if holds else source.frame
-        seen["clicks"] = clicks(rows.data)
+        seen["clicks"] = sum(rows.select(clicks=source.column("clicks")).collect()["clicks"].to_pylist())
         meanwhile()
         output, _ = output_of(rows, [("clicks", source.column("clicks"))], ["clicks"], {})
         return Outcome(output, Summary(), lambda summary: Review("", [], {}), [source], 3, totals=seen)

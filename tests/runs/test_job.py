@@ -98,7 +98,7 @@ def test_a_python_call_logs_and_writes_nothing_unasked(tracking, engine):
 def test_a_run_holds_all_that_a_reviewer_needs(client, tracking, engine):
     before = dict(os.environ)
     places = {"output": "out.csv", "summary": "summary.json", "report": "report.html"}
-    given = {"where": "ad != 'https://me:hunter2@host/a'"} if engine == "spark" else {}
+    given = {"where": "soundex(ad) != 'https://me:hunter2@host/a'"} if engine == "spark" else {}
     result = copy(**places, **given, **tracking)
     run = client.get_run(result.summary.run_id)
 
