@@ -1,7 +1,7 @@
 """Better estimates of many rates at once."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from binshrink_spark.base.errors import InputError as InputError
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from binshrink_spark.validation.api import ValidationResult, ValidationSummary, validate
 else:
     # Hidden from type checkers, which would take it to offer any name at all.
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
         if name == "datasets":

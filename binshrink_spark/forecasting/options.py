@@ -1,6 +1,6 @@
 """The options of `forecast`."""
 
-from typing import Any, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
@@ -53,7 +53,7 @@ class PanelOptions(Options):
 
     @model_validator(mode="before")
     @classmethod
-    def _a_time_marks_a_success(cls, given: dict[str, Any]) -> dict[str, Any]:
+    def _a_time_marks_a_success(cls, given: dict[str, object]) -> dict[str, object]:
         return {**given, "successes": given.get("successes") or given.get("success_time") or ""}
 
     @model_validator(mode="after")

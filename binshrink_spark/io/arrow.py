@@ -88,7 +88,7 @@ def _fields(name: str, cells: pd.Series) -> dict[str, pd.Series]:
     """A column for each field of the objects in a column, named as in ad.id."""
     if not isinstance(_first_value(cells), dict):
         return {}
-    values: dict[FieldPath, list[Any]] = {(): list(cells)}
+    values: dict[FieldPath, list[object]] = {(): list(cells)}
     for path in field_paths(values[()]):
         values[path] = [each.get(path[-1]) if isinstance(each, dict) else None for each in values[path[:-1]]]
     return {
@@ -96,7 +96,7 @@ def _fields(name: str, cells: pd.Series) -> dict[str, pd.Series]:
     }
 
 
-def _first_value(cells: Iterable[Any]) -> Any:
+def _first_value(cells: Iterable[object]) -> object:
     values = (cell for cell in cells if isinstance(cell, list | dict) or cell_text(cell) is not None)
     return next(values, None)
 
@@ -163,7 +163,7 @@ def _spark_type(kind: pa.DataType) -> pa.DataType | None:
     return kind if kind in (pa.bool_(), pa.date32()) or pa.types.is_decimal128(kind) else None
 
 
-def cell_text(value: Any) -> str | None:
+def cell_text(value: object) -> str | None:
     """A Python value in the spelling that `Source.text` gives a typed column."""
     if type(value) is float and value % 1 > 0:  # most cells, so tried first
         return repr(value)

@@ -1,7 +1,6 @@
 """`estimate`, from its input to its outcome."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -137,7 +136,7 @@ def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted
     )
 
 
-def _reading_options(options: ReadOptions) -> dict[str, Any]:
+def _reading_options(options: ReadOptions) -> dict[str, object]:
     """Those that new rows cannot show by themselves. They do show whether the day or the month is first."""
     kept = {"blank", "fractional", "time_format", *(["date_order"] if options.date_order == "ymd" else [])}
     return options.model_dump(include=kept, exclude_defaults=True)

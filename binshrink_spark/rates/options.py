@@ -211,7 +211,7 @@ class FitOptions(UnitOptions):
 
     @field_validator("learner")
     @classmethod
-    def _known_learner(cls, learner: Any) -> Any:
+    def _known_learner(cls, learner: object) -> object:
         if isinstance(learner, str) and learner not in LEARNERS:
             raise ValueError(f"choose ols, logistic or boosted.{did_you_mean(learner, LEARNERS)}")
         is_regressor = (

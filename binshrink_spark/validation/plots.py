@@ -1,7 +1,7 @@
 """The plots of `validate`: the methods with their error bars, and SURE beside the holdout error."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from binshrink_spark.validation.compare import Comparison, critical_value
 from binshrink_spark.validation.surface import Surfaces
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 WIDEST_RATIO = 2.0  # one hopeless method must not squeeze the rest into a line
@@ -53,7 +54,7 @@ def _draw_methods(found: Comparison, figure: "Figure") -> None:
         label.set(color=colour, fontweight="bold" if colour == BLUE else "normal")
 
 
-def _draw_ratios(axes: Any, ratios: Array, margins: Array, colours: list[str], fills: list[str]) -> None:
+def _draw_ratios(axes: "Axes", ratios: Array, margins: Array, colours: list[str], fills: list[str]) -> None:
     axes.axvline(1, color=ORANGE, linewidth=1, linestyle=":")
     axes.grid(axis="y", color="0.93")
     for place, (ratio, margin, colour) in enumerate(zip(ratios, margins, colours, strict=True)):
@@ -80,7 +81,7 @@ def _draw_surfaces(surfaces: Surfaces, figure: "Figure") -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
-def _draw_contours(axes: Any, grid: dict[str, Array], values: Array, best: Array, height: float) -> None:
+def _draw_contours(axes: "Axes", grid: dict[str, Array], values: Array, best: Array, height: float) -> None:
     levels = values.min() + height * np.linspace(0, 1, 11) ** 2
     axes.contourf(grid["lambda1"], grid["lambda2"], values, levels, cmap="Blues", extend="max", alpha=0.6)
     lines = axes.contour(grid["lambda1"], grid["lambda2"], values, levels[1::2], colors=GREY, linewidths=0.7)
@@ -88,7 +89,7 @@ def _draw_contours(axes: Any, grid: dict[str, Array], values: Array, best: Array
     axes.plot(*best, "o", color=ORANGE, label="SURE's choice", clip_on=False, zorder=3)
 
 
-def _draw_curve(axes: Any, grid: dict[str, Array], values: Array, best: Array, height: float) -> None:
+def _draw_curve(axes: "Axes", grid: dict[str, Array], values: Array, best: Array, height: float) -> None:
     axes.plot(grid["lambda1"][0], values[0], color=BLUE)
     axes.axvline(best[0], color=ORANGE, linestyle=":", label="SURE's choice")
     axes.set_ylim(values.min() - 0.05 * height, values.min() + 1.05 * height)

@@ -1,7 +1,6 @@
 """`linear`'s error as a function of λ, estimated twice: by SURE in training, and on the held-out trials."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ class Surfaces:
     at_raw: float
     at_prediction: float
 
-    def holdout(self, first: Any, second: Any) -> Any:
+    def holdout(self, first: Array | float, second: Array | float) -> Array:
         base = self.at_pooled - self.sure.at(0, 0)
         slopes = self.at_raw - self.sure.at(1, 0) - base, self.at_prediction - self.sure.at(0, 1) - base
         return self.sure.at(first, second) + base + first * slopes[0] + second * slopes[1]

@@ -8,12 +8,15 @@ few its trials are. A fit with one parameter per stratum would be biased where s
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, xlog1py, xlogy
 
 from binshrink_spark.base.arrays import Array, divide
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 Scale = Literal["odds", "rate"]  # what a context multiplies
 
@@ -38,14 +41,14 @@ class Cells:
         return np.bincount(self.stratum, values)
 
     @cached_property
-    def design(self) -> Any:
+    def design(self) -> "csr_matrix":
         """The sparse indicators of the levels, with one row per cell."""
         return self._sparse(np.arange(len(self.stratum)), np.ones(len(self.stratum)))
 
-    def by_stratum_and_level(self, values: Array) -> Any:
+    def by_stratum_and_level(self, values: Array) -> "csr_matrix":
         return self._sparse(self.stratum, values)
 
-    def _sparse(self, row: Array, values: Array) -> Any:
+    def _sparse(self, row: Array, values: Array) -> "csr_matrix":
         from scipy.sparse import csr_matrix  # slow to import, and workers never fit
 
         places = np.tile(row, len(self.levels)), self.levels.ravel()
@@ -84,7 +87,7 @@ def fit_on_scale(cells: Cells, scale: Scale) -> CommonRatios:
     return CommonRatios(scale, effects, covariance, slope_variance, fit)
 
 
-def _equations(cells: Cells, effects: Array) -> tuple[Any, Array]:
+def _equations(cells: Cells, effects: Array) -> tuple["csr_matrix", Array]:
     """Each stratum's score, and the information, summed over all pairs of cells without forming them.
 
     With q the rate of an average unit in a cell, the pair (a, b) adds (xₐ − x_b)·yₐ(1 − qₐ)·f_b·q_b over

@@ -3,7 +3,6 @@
 import json
 from decimal import Decimal
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -92,7 +91,7 @@ def _scientific(number: np.floating) -> str:
     return np.format_float_scientific(number, trim="0", exp_digits=1).upper().replace("+", "")
 
 
-def _json_value(cell: pa.Scalar) -> Any:
+def _json_value(cell: pa.Scalar) -> object:
     """As Spark's `to_json` has it, which leaves out the null fields of a record."""
     if not cell.is_valid:
         return None

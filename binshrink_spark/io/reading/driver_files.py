@@ -81,7 +81,7 @@ def _read_json(contents: Mapping[File, bytes], options: ReadOptions) -> ArrowInp
     return replace(source, rows_by_file={label: len(own) for label, own in by_file.items()})
 
 
-def _records(text: str, label: str) -> Iterator[dict[str, Any]]:
+def _records(text: str, label: str) -> Iterator[dict[str, object]]:
     """The objects of JSON Lines, or of an array."""
     decoder, end = json.JSONDecoder(), 0
     while opening := _NOT_SPACE.search(text, end):

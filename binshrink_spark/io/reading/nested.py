@@ -13,10 +13,10 @@ CELLS_PER_VALUE, SPARE_CELLS = 100, 2_000_000
 FieldPath = tuple[Any, ...]
 
 
-def count_paths(objects: Sequence[Any], depth: int = MAX_DEPTH) -> Counter[FieldPath]:
+def count_paths(objects: Sequence[object], depth: int = MAX_DEPTH) -> Counter[FieldPath]:
     """How many of the objects have each field. A field comes before those inside it."""
     counts: Counter[FieldPath] = Counter()
-    values: dict[Any, list[Any]] = {}
+    values: dict[object, list[object]] = {}
     for each in objects:
         for key, value in each.items() if isinstance(each, dict) else ():
             values.setdefault(key, []).append(value)
@@ -32,7 +32,7 @@ def keys_are_data(counts: Counter[FieldPath], rows: int) -> bool:
     return len(counts) > MAX_KEYS or len(counts) * rows > CELLS_PER_VALUE * counts.total() + SPARE_CELLS
 
 
-def field_paths(objects: Sequence[Any]) -> list[FieldPath]:
+def field_paths(objects: Sequence[object]) -> list[FieldPath]:
     """The fields of a column's objects. Where keys are data, only the common ones count as fields."""
     counts = count_paths(objects)
     if not keys_are_data(counts, len(objects)):

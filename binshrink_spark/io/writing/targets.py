@@ -26,7 +26,7 @@ Place = tuple[str, ...]
 
 
 def check_targets(
-    inputs: Sequence[Any],
+    inputs: Sequence[object],
     targets: Sequence[str],
     overwrite: bool,
     spark: SparkSession | None,

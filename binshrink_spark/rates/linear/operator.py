@@ -1,7 +1,6 @@
 """SURE for any rule, through Chen and Lei's Stein operator for the binomial: (7) to (11), and Theorem 2.1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from binshrink_spark.learning.table import raw_variance
 NEGLIGIBLE = 1e-20  # the series' weights fall from 1, and it alternates
 
 
-def sure(rule: Callable[..., Any], successes: ArrayLike, trials: ArrayLike, *more: ArrayLike) -> Array:
+def sure(rule: Callable[..., ArrayLike], successes: ArrayLike, trials: ArrayLike, *more: ArrayLike) -> Array:
     """Each unit's estimated squared error under `rule`, with no holdout. Their mean is the rule's risk.
 
     The result is exactly unbiased where the rule is a polynomial in y of degree below n. A unit with
@@ -76,7 +75,7 @@ def _checked(successes: ArrayLike, trials: ArrayLike, more: tuple[ArrayLike, ...
     return [y, n, *others]
 
 
-def _evaluated(rule: Callable[..., Any], arguments: list[Array]) -> Array:
+def _evaluated(rule: Callable[..., ArrayLike], arguments: list[Array]) -> Array:
     try:
         values = np.broadcast_to(np.asarray(rule(*arguments), float), arguments[0].shape)
     except (TypeError, ValueError):
@@ -90,7 +89,7 @@ def _evaluated(rule: Callable[..., Any], arguments: list[Array]) -> Array:
     return values
 
 
-def _unit_by_unit(rule: Callable[..., Any], arguments: list[Array]) -> Array:
+def _unit_by_unit(rule: Callable[..., ArrayLike], arguments: list[Array]) -> Array:
     """For a rule written for plain numbers, with `if` or `math`."""
     try:
         return np.vectorize(rule, otypes=[float])(*arguments)
