@@ -107,6 +107,11 @@ def test_levels_that_are_nearly_alike_are_named(twin):
     assert not similar_levels("site", ["Cafe bar", twin, "007", "7"])
 
 
+def test_keys_that_are_nearly_alike_are_named():
+    rows = ads().assign(ad=["red shoes", "red\u00a0shoes", *map("ad {}".format, range(len(ads()) - 2))])
+    assert "'ad' has levels that differ" in " ".join(bs.estimate(rows, unit="ad", **QUICK).summary.warnings)
+
+
 def test_a_fit_warns_of_such_levels_in_a_table(run):
     rows = ads().assign(site=["Web", "App", "WEB", "App"] * 10)
     assert "'WEB' and 'Web'" in run("estimate", rows, covariate="site", **QUICK)[1]

@@ -148,10 +148,10 @@ def from_columns(header: Header, columns: list[Any], spelling: Spelling) -> Arro
             len(cells) <= PEEK_ROWS or not are_words(ShapeCounts.of(cells[:PEEK_ROWS]))
         ):
             spelling.columns[name] = ShapeCounts.of(cells)
-    for place in header.places(spelling.options.category_columns):
+    keys = header.places(spelling.options.key_columns)
+    for place in sorted({*keys, *header.places(spelling.options.category_columns)}):
         if typed[place].type == pa.string():
             levels = typed[place].unique()[: MAX_LEVELS + 2].to_pylist()
             spelling.notes += similar_levels(header.known[place], levels)
-    keys = header.places(spelling.options.key_columns)
     check_keys_are_whole({header.known[place]: typed[place] for place in keys}, spelling.notes)
     return ArrowInput.of_columns(typed, header, spelling)
