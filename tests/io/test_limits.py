@@ -99,7 +99,9 @@ def test_spark_is_not_left_to_infer_a_field_for_each_of_them(opened, keyed, monk
 
 
 CAPPED = """
-import resource, sys
+import os, resource, sys
+# Arrow's own allocator reserves exactly one gibibyte, which would now and then fill the cap.
+os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
 import binshrink_spark.rates.api, psutil, pyarrow
 from binshrink_spark.cli import main
 pyarrow.set_cpu_count(1)

@@ -121,7 +121,7 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
-    "/": F.try_divide,
+    "/": lambda numerator, denominator: numerator / F.when(denominator != 0, denominator),
     "%": F.pmod,
     "**": F.pow,
     "&": operator.and_,
