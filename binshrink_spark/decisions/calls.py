@@ -6,7 +6,7 @@ import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
-from binshrink_spark.base.expressions import Expression, col, first_of
+from binshrink_spark.base.expressions import Expression, Operand, col, first_of
 from binshrink_spark.base.sums import sum_by
 
 BINS = 8192  # of a call's chance of being wrong, from 0 to ½
@@ -17,6 +17,12 @@ CHANCES = ("chance_above", "chance_below")
 def words(codes: Expression) -> Expression:
     """The column `call` from its codes: "above", "below" or null."""
     return first_of([(codes == code, word) for code, word in CALLS.items()])
+
+
+def call_column(cut_above: Operand, cut_below: Operand) -> Expression:
+    """The column `call`, in a frame that has the CHANCES."""
+    above, below = map(col, CHANCES)
+    return first_of([(1 - above < cut_above, CALLS[1]), (1 - below < cut_below, CALLS[-1])])
 
 
 def _bin(chances: Array) -> Array:
@@ -65,8 +71,7 @@ class Calls:
     @property
     def column(self) -> Expression:
         """The `words` for these `codes`, in a frame that has the CHANCES."""
-        above, below = map(col, CHANCES)
-        return first_of([(1 - above < self.cut_above, CALLS[1]), (1 - below < self.cut_below, CALLS[-1])])
+        return call_column(self.cut_above, self.cut_below)
 
     @property
     def metrics(self) -> dict[str, float]:

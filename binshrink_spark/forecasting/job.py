@@ -5,22 +5,19 @@ from functools import partial
 import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.base.expressions import array, col, lit
-from binshrink_spark.decisions.calls import CHANCES, Calls, histogram
-from binshrink_spark.engine.batches import numbers
-from binshrink_spark.engine.output import output_of
+from binshrink_spark.base.expressions import array, col
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
+from binshrink_spark.forecasting.output import forecast_output
 from binshrink_spark.forecasting.panel.panel import Panel
-from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UNITS_AT_ONCE, UnitScorer
+from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UnitScorer
 from binshrink_spark.forecasting.panel.units import form_panel
 from binshrink_spark.forecasting.review import alerts
 from binshrink_spark.forecasting.review.backtest import Backtest
 from binshrink_spark.forecasting.review.realised import score_published
 from binshrink_spark.forecasting.review.report import Example, Findings, review
 from binshrink_spark.forecasting.review.summary import ForecastSummary
-from binshrink_spark.io.writing.output import Output
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -37,7 +34,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
     backtest = Backtest.run(sample)
     job.progress("Fitting")
     scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold, options.posterior)
-    estimates, renamed, calls = _forecasts(panel, scorer)
+    estimates, renamed, calls = forecast_output(panel, scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
     summary = ForecastSummary(
@@ -49,7 +46,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         trials=size.trials,
         pooled_rate=size.successes / size.trials,
         threshold=options.threshold,
-        calls=calls,
+        calls=calls.get(1),
         realised=score_published(job.history(), estimates.history_names, panel, sample),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
@@ -111,25 +108,6 @@ def warnings(panel: Panel, sample: Sample) -> list[str]:
         *alerts.warnings(sample, panel.census.last_share),
         *(text for applies, text in cautions if applies),
     ]
-
-
-def _forecasts(panel: Panel, scorer: UnitScorer) -> tuple[Output, list[str], Calls | None]:
-    """The output, the warnings about its columns' names, and the count of its calls."""
-    rows, types, calls = panel.rows, panel.output_types, None
-    units, sent = panel.with_level_sums(panel.units)
-    units = units.with_computed(sent, lambda part: dict(scorer(part)), scorer.names, batch_rows=UNITS_AT_ONCE)
-    units = units.select(*rows.keys, "y", "n", *scorer.names)
-    own = {"raw_rate": col("y") / col("n")} | {name: col(name) for name in scorer.names}
-    if rows.options.false_discovery:
-        units = units.keep()
-        sums = units.select(*CHANCES).reduce(
-            lambda part: {0: histogram(np.array([*map(numbers, part.columns)]))}
-        )
-        calls = Calls.of(sums[0], rows.options.false_discovery)
-        own["call"] = calls.column
-    following = panel.calendar.scale.starts(panel.calendar.times[-1:])[0].as_py()
-    own["forecast_for"] = lit(following).cast(types["forecast_for"])
-    return *output_of(units, rows.shown, rows.counts, {name: own[name] for name in types}), calls
 
 
 def _examples(panel: Panel, sample: Sample, scorer: UnitScorer) -> list[Example]:

@@ -54,6 +54,7 @@ class Calendar:
     successes: Array
     trials: Array
     first_is_summed: bool = False
+    horizon: int = 1  # the number of periods to forecast
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -78,6 +79,11 @@ class Calendar:
     def times(self) -> Array:
         """The periods, with that of the forecast."""
         return np.append(self.periods, self.periods[-1] + 1)
+
+    @property
+    def coming(self) -> Array:
+        """The periods to forecast."""
+        return self.times[-1] + np.arange(self.horizon)
 
     @property
     def pooled(self) -> Array:

@@ -23,6 +23,7 @@ LATE_LISTS = {"late_periods": "period", "late_arrivals": "arrival", "late_succes
 UNITS_AT_ONCE = 10_000  # fewer than a batch usually has, since a row holds a whole history
 ESTIMATES = ("estimate", "lower", "upper", "prediction")
 POSTERIOR = ("alpha", "beta")
+STEP = "periods_ahead"  # 1 for the next period
 
 
 def level_columns(category: int) -> dict[str, str]:
@@ -65,6 +66,10 @@ class UnitScorer:
     @property
     def names(self) -> list[str]:
         return [*ESTIMATES, *CHANCES * (self.threshold is not None), *POSTERIOR * self.posterior]
+
+    def by_step(self, units: pa.Table) -> pd.DataFrame:
+        """Each unit's row for every STEP of the horizon, indexed by the unit's place in the table."""
+        return self(units).assign(**{STEP: 1})
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
         calendar, common = self.forecaster.calendar, self.forecaster.common
