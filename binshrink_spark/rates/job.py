@@ -8,6 +8,7 @@ import pandas as pd
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, parts_of
 from binshrink_spark.base.names import output_names
+from binshrink_spark.corrections.contexts.review import contexts_table, with_contexts
 from binshrink_spark.io.columns.similar_levels import similar_levels
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.spelling import DATES
@@ -16,7 +17,6 @@ from binshrink_spark.rates.fit import Fit, FitSettings, fit
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions, FitOptions, UnitOptions
-from binshrink_spark.rates.review.contexts import contexts_table, with_contexts
 from binshrink_spark.rates.review.lifts import with_lifts
 from binshrink_spark.rates.review.report import review
 from binshrink_spark.rates.review.summary import (
@@ -73,7 +73,8 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
 
     def reviewed(final: EstimateSummary) -> Review:
         found = with_lifts(review(fitted, final, options.status_quo), fitted, options.level)
-        return with_contexts(found, contexts, options.level) if contexts else found
+        remedy = "If none did, add --fixed-trials."
+        return with_contexts(found, contexts, options.level, remedy) if contexts else found
 
     return Outcome(
         estimates,

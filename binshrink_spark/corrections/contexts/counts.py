@@ -71,6 +71,9 @@ class SampledCounts(NamedTuple):
     context: Array  # a place among the `Contexts`
     successes: Array
     trials: Array
+    period: Array | None = None  # where it is known, there is an item for each period too
+    # A row for each further factor whose effects are fitted and set aside. Its levels are numbered from 0.
+    controls: Sequence[Array] = ()
 
     def cells(self, contexts: Contexts, comparable: bool = True) -> Cells:
         """A stratum is `comparable` with itself if it has a success, a failure and two contexts."""
@@ -82,9 +85,14 @@ class SampledCounts(NamedTuple):
         trials = np.maximum(trials, successes)
         y, n, seen = (np.bincount(stratum, values)[stratum] for values in (successes, trials, trials > 0))
         kept = (trials > 0) & ((y > 0) & (y < n) & (seen > 1) | (not comparable))
-        levels = contexts.numbers[:, np.tile(self.context[order], arms)[kept]]
+        starts = np.cumsum(
+            [len(contexts.column_of_level), *(row.max(initial=0) + 1 for row in self.controls)]
+        )
+        levels = np.vstack([contexts.numbers[:, self.context], *map(np.add, self.controls, starts)])
         numbers = np.unique(stratum[kept], return_inverse=True)[1]
-        return Cells(numbers, levels, successes[kept], trials[kept], len(contexts.column_of_level))
+        return Cells(
+            numbers, levels[:, np.tile(order, arms)[kept]], successes[kept], trials[kept], starts[-1]
+        )
 
 
 def sampling_rank(unit_hash: Expression, successes: Expression, trials: Expression) -> Expression:
@@ -95,10 +103,9 @@ def sampling_rank(unit_hash: Expression, successes: Expression, trials: Expressi
     return (unit_hash / 2.0**64 + 0.5) * trials / successes / (trials - successes)
 
 
-def units_that_fit(trials: Array, contexts: Contexts) -> int:
-    """How many of the first units by rank are sampled, given their trials."""
-    most_cells = np.cumsum(np.minimum(trials[:SAMPLED_UNITS], len(contexts.labels)))
-    return int(np.searchsorted(most_cells, SAMPLED_CELLS, side="right"))
+def units_that_fit(cells: Array) -> int:
+    """How many of the first units by rank are sampled, given the most cells that each may have."""
+    return max(int(np.searchsorted(np.cumsum(cells[:SAMPLED_UNITS]), SAMPLED_CELLS, side="right")), 1)
 
 
 def sampled_share(units: int, contexts: Contexts) -> float:

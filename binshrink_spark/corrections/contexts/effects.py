@@ -17,6 +17,7 @@ Levels = tuple[tuple[Level, ...], ...]  # of each column
 SUMS = "contexts"  # the name in `Batch.extra` of each unit's sums of `ContextEffects.terms`
 OWN_TERMS = 4  # those before the errors
 NEARLY_ALL = 0.98  # a multiplied rate cannot pass 1, so beyond this it only nears it
+INVERSION_STEPS = 8
 LOG_ODDS_GRID = np.linspace(-30, 30, 6001)
 
 
@@ -90,6 +91,15 @@ class ContextEffects:
         if self.scale == "rate":
             return np.minimum(rate / mix.relative_rate, NEARLY_ALL + (1 - NEARLY_ALL) * rate)
         return expit(np.interp(self._quality(rate, mix), self._table_quality, LOG_ODDS_GRID))
+
+    def in_mix(self, rate: Array, mix: Mix) -> Array:
+        """A unit's rate in a mix, given the one that it has where an average unit has the pooled rate."""
+        if self.scale == "rate":
+            return np.minimum(rate * mix.relative_rate, NEARLY_ALL + (1 - NEARLY_ALL) * rate)
+        quality, found = logit(rate) - logit(self.pooled), rate
+        for _ in range(INVERSION_STEPS):
+            found = expit(logit(found) + quality - self._quality(found, mix)).clip(1e-12, 1 - 1e-12)
+        return found
 
     def _quality(self, rate: Array, mix: Mix) -> Array:
         """The t at which the mix's mean of expit(t + logit q) is `rate`.

@@ -13,7 +13,13 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.labels import Level
 from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts, sampled_share
 from binshrink_spark.corrections.contexts.effects import ContextEffects, average_rates
-from binshrink_spark.corrections.contexts.odds_ratios import PRIOR_SD, Cells, Scale, fit_common_ratios
+from binshrink_spark.corrections.contexts.odds_ratios import (
+    PRIOR_SD,
+    Cells,
+    Scale,
+    fit_common_ratios,
+    fit_on_scale,
+)
 from binshrink_spark.corrections.contexts.random_effects import fit_random_effects
 from binshrink_spark.corrections.contexts.sums import ContextSums
 
@@ -108,16 +114,20 @@ def adjusting(
     return Adjusting(fit.effects.terms(contexts.columns), fit.warnings, fit)
 
 
-def fit_contexts(contexts: Contexts, sample: SampledCounts) -> ContextFit:
-    cells = sample.cells(contexts)
-    group = _linked_groups(cells)
+def fit_contexts(contexts: Contexts, sample: SampledCounts, scale: Scale | None = None) -> ContextFit:
+    """The data choose the `scale` unless it is given."""
+    cells, column = sample.cells(contexts), contexts.column_of_level
+    own = slice(len(column))  # the levels of any controls follow
+    group = _linked_groups(cells)[own]
     _require_links(contexts, group, arms=len(sample.trials))
-    ratios, column = fit_common_ratios(cells), contexts.column_of_level
+    ratios = fit_on_scale(cells, scale) if scale else fit_common_ratios(cells)
     weights = contexts.trials / contexts.trials.sum()
     shares = contexts.by_level(weights)
     centring = np.eye(len(column)) - (column[:, None] == column) * shares
     # Levels that are linked only to each other may all be far from the rest, and in the same direction.
-    covariance = centring @ (ratios.covariance + PRIOR_SD**2 * (group[:, None] == group)) @ centring.T
+    covariance = (
+        centring @ (ratios.covariance[own, own] + PRIOR_SD**2 * (group[:, None] == group)) @ centring.T
+    )
     with_unseen = np.pad(covariance, (0, 1))
     with_unseen[-1, -1] = PRIOR_SD**2
     draft = ContextEffects(
@@ -133,7 +143,7 @@ def fit_contexts(contexts: Contexts, sample: SampledCounts) -> ContextFit:
     )
     group_shares = np.bincount(group, shares)[group]
     main = [group[np.argmax(np.where(column == place, group_shares, -1))] for place in np.unique(column)]
-    fitted = _with_effects(draft, ratios.effects, contexts)
+    fitted = _with_effects(draft, ratios.effects[own], contexts)
     return ContextFit(fitted, contexts, int(cells.stratum.max()) + 1, np.isin(group, main) | (shares == 0))
 
 
@@ -142,9 +152,11 @@ def with_alternative(fit: ContextFit, sample: SampledCounts) -> ContextFit:
     own, contexts = fit.effects, fit.contexts
     if not len((cells := sample.cells(contexts, comparable=False)).trials):
         return fit
-    other = _with_effects(own, fit_random_effects(cells, own.scale, own.effects[:-1]), contexts)
+    levels = len(contexts.column_of_level)  # those of any controls follow
+    start = np.pad(own.effects[:-1], (0, cells.width - levels))
+    other = _with_effects(own, fit_random_effects(cells, own.scale, start)[:levels], contexts)
     # A rare level may be missing from a random sample, which then says nothing of it.
-    seen = cells.design.T @ np.minimum(cells.successes, cells.trials - cells.successes)
+    seen = (cells.design.T @ np.minimum(cells.successes, cells.trials - cells.successes))[:levels]
     errors = np.sqrt(np.diag(own.covariance)[:-1] + divide(1.0, seen, np.inf))
     disagrees = (np.abs(other.effects - own.effects)[:-1] > DISAGREEMENT * errors).any()
     return replace(fit, effects=replace(own, alternative=other)) if disagrees else fit

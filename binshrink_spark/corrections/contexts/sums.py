@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.base.expressions import Expression, col, lit
+from binshrink_spark.base.expressions import Expression, col, least, lit, row_count
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.corrections.contexts import counts
 from binshrink_spark.corrections.contexts.counts import Contexts, SampledCounts, sampling_rank, units_that_fit
@@ -28,6 +28,7 @@ class ContextSums:
     unit_hash: Expression
     successes: Sequence[str]  # the columns of `cells`, by arm
     trials: Sequence[str]
+    period: str | None = None  # a column of `cells` by which the samples are kept apart too
 
     @cached_property
     def contexts(self) -> Contexts:
@@ -42,12 +43,15 @@ class ContextSums:
     def sample(self) -> SampledCounts:
         """Of the units that tell the most when compared with themselves."""
         cells, key, y, n = self._numbered(), self._plain(self.unit), col("y"), col("n")
-        units = cells.aggregate(key, self._totals() | {"moved": col(CONTEXT).min() < col(CONTEXT).max()})
+        # Rows by period are summed as far as they can be, so their number bounds a unit's cells.
+        most = row_count() if self.period else least(self._totals()["n"], len(self.contexts.labels))
+        figures = {"moved": col(CONTEXT).min() < col(CONTEXT).max(), "cells": most}
+        units = cells.aggregate(key, self._totals() | figures)
         hashed = units.where(col("moved") & (y > 0) & (y < n)).with_columns({HASH: self.unit_hash})
         ranked = hashed.with_columns({RANK: sampling_rank(col(HASH), y, n)})
         first = ranked.first(counts.SAMPLED_UNITS, [col(RANK)]).keep()
-        ranks, trials = map(numbers, first.select(RANK, "n").collect().sort_by(RANK).columns)
-        last = ranks[: units_that_fit(trials, self.contexts)].max(initial=-1.0)
+        ranks, sizes = map(numbers, first.select(RANK, "cells").collect().sort_by(RANK).columns)
+        last = ranks[: units_that_fit(sizes)].max(initial=-1.0)
         return self._collected(cells.join(first.where(col(RANK) <= last).select(*key, HASH), key, small=True))
 
     def unit_sums(self, terms: Array, names: Sequence[str]) -> Frame:
@@ -73,11 +77,10 @@ class ContextSums:
 
     def _collected(self, cells: Frame) -> SampledCounts:
         sums = {name: col(name).sum() for name in (*self.successes, *self.trials)}
-        found = cells.aggregate([HASH, CONTEXT], sums).collect()
-        by_arm = (
-            np.array([numbers(found[name]) for name in names]) for names in (self.successes, self.trials)
-        )
-        return SampledCounts(found[HASH].to_numpy(), found[CONTEXT].to_numpy(), *by_arm)
+        found = cells.aggregate([HASH, CONTEXT, *filter(None, [self.period])], sums).collect()
+        y, n = (np.array([numbers(found[name]) for name in names]) for names in (self.successes, self.trials))
+        periods = found[self.period].to_numpy() if self.period else None
+        return SampledCounts(found[HASH].to_numpy(), found[CONTEXT].to_numpy(), y, n, periods)
 
     def _numbered(self) -> Frame:
         return self._with_numbers({CONTEXT: np.arange(len(self.contexts.labels))})

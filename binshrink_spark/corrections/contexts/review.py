@@ -20,7 +20,7 @@ PLOTTED_LEVELS = 20  # of a column: those with the most trials
 LABEL_LENGTH = 24
 DISPUTED = (
     "Units' contexts are related to their rates. If a ranker moved units after their successes, these "
-    "effects are too small, and the intervals and chances allow for that. If none did, add --fixed-trials."
+    "effects are too small, and the intervals and chances allow for that."
 )
 
 
@@ -37,7 +37,8 @@ def contexts_table(fit: ContextFit) -> pd.DataFrame:
     )
 
 
-def with_contexts(review: Review, fit: ContextFit, level: float) -> Review:
+def with_contexts(review: Review, fit: ContextFit, level: float, remedy: str = "") -> Review:
+    """`remedy` ends the sentence on effects that depend on how the units were placed."""
     table, contexts = contexts_table(fit), fit.contexts
     table["raw_rate"] = divide(contexts.by_level(contexts.successes), table["trials"], np.nan)
     table["level"] = ["(null)" if pd.isna(name) else name for name in table["level"]]
@@ -51,7 +52,7 @@ def with_contexts(review: Review, fit: ContextFit, level: float) -> Review:
     header = ("column", "level", "trials", "log odds", "standard error", "raw rate")
     listing = Listing("The effect of each context", header, list(table.itertuples(index=False, name=None)))
     metrics = {"contexts.units": fit.units, "contexts.largest_standard_error": table["standard_error"].max()}
-    disputed = [DISPUTED] if fit.effects.alternative else []
+    disputed = [f"{DISPUTED} {remedy}".rstrip()] if fit.effects.alternative else []
     return replace(
         review,
         verdict=[review.verdict[0], _sentence(fit, table), *disputed, *review.verdict[1:]],
