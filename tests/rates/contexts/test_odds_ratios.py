@@ -84,5 +84,4 @@ def test_the_scale_is_found_and_a_rate_moves_to_the_tables_mix(scale):
 
 def test_the_sample_is_bounded(monkeypatch):
     monkeypatch.setattr(counts, "SAMPLED_CELLS", 10)
-    contexts = Contexts(["x"], list("abcd"), np.ones(4), np.ones(4))
-    assert counts.units_that_fit(np.array([900, 2, 50, 2]), contexts) == 3
+    assert counts.units_that_fit(np.array([4, 2, 4, 2])) == 3
