@@ -48,7 +48,7 @@ def test_a_case_holds_the_sums_of_its_units_earlier_rows():
             weekday += pair * [1 - rate, rate] * (ago % 7 == 0)
         assert case.decayed_counts == pytest.approx(memory)
         assert case.window == pytest.approx(window)
-        assert case.same_phase == pytest.approx(weekday)
+        assert case.same_phase[0] == pytest.approx(weekday)
         assert (case.age, case.idle) == ((now - past[0].period, now - past[-1].period) if past else (0, 0))
 
 

@@ -168,7 +168,7 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
     record, saved = judge.smoothers, []
     forecast, variance = np.full(count + 1, 0.5), np.full(count + 1, record.variance(0, 0.5))
     versions, version = [(record.realised(), record.counted.copy(), record.clock)], np.zeros(count + 1, int)
-    forecasts = None
+    forecasts, ahead = None, np.zeros((count + 1, calendar.horizon))
     for origin in range(1, count + 1):
         record.successes[:origin], record.failures[:origin] = series.before(origin)
         saved.append(judge.save())
@@ -181,6 +181,7 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
             judge.observe(period, None if delay else forecasts)
         forecasts = record.forecasts(origin)
         forecast[origin], variance[origin] = forecasts[0], record.variance(origin, forecasts[0])
+        ahead[origin] = record.ahead(origin)
         latest = record.realised(), record.counted.copy(), record.clock
         pairs = zip(versions[-1], latest, strict=True)
         if not delay and all(np.array_equal(old[:start], new[:start]) for old, new in pairs):
@@ -193,6 +194,7 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
     return CommonRate(
         forecast,
         variance + delay.variance if delay else variance,
+        ahead,
         version,
         rates,
         counted,

@@ -46,6 +46,7 @@ class CommonRate:
 
     forecast: Array  # at each origin
     variance: Array  # of each forecast's log odds about the truth
+    ahead: Array  # by origin and step of the horizon: the forecast's log odds, less those of the first step
     version: Array  # in force at each origin
     rates: Array  # with their sampling noise shrunk away; for an incident, the rate that was expected
     counted: Array  # False for an incident

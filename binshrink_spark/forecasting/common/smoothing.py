@@ -46,19 +46,23 @@ class _Past:
         y, f = (np.bincount(times % cycle, term, cycle) + pseudo for term in terms)
         return y / f
 
-    def forecasts(self, patterns: list[tuple[int | None, float]]) -> Array:
-        """The next log odds, for each pattern, half-life and carry-over."""
+    def forecasts(self, patterns: list[tuple[int | None, float]], horizon: int = 1) -> Array:
+        """The log odds, with a row for each step and a column for each pattern, half-life and carry-over."""
+        steps, past = np.arange(horizon), len(self.successes)
+        times = np.append(self.times[:-1], self.times[-1] + steps)
         factors = np.array(
-            [self.pattern(cycle, shrinkage)[self.times % (cycle or 1)] for cycle, shrinkage in patterns]
+            [self.pattern(cycle, shrinkage)[times % (cycle or 1)] for cycle, shrinkage in patterns]
         )
         weights = 0.5 ** ((self.clock[-1] - self.clock[:, None]) / HALF_LIVES)
-        successes, failures = self.successes, self.failures * factors[:, :-1]
+        successes, failures = self.successes, self.failures * factors[:, :past]
         overall = (successes.sum() + 0.5) / (failures.sum(axis=1, keepdims=True) + 0.5)
         odds = (successes @ weights + np.minimum(overall, 1)) / (
             failures @ weights + np.minimum(1 / overall, 1)
         )
         surprise = np.log((successes[-1] / (1 + odds) + 2) / (failures[:, -1:] * odds / (1 + odds) + 2))
-        return (np.log(odds * factors[:, -1:])[..., None] + surprise[..., None] * CARRY_OVERS).ravel()
+        levels = np.log(odds * factors.T[past:, :, None])
+        lasting = np.power(CARRY_OVERS, steps[:, None, None, None] + 1)
+        return (levels[..., None] + surprise[..., None] * lasting).reshape(horizon, -1)
 
 
 class Smoothers:
@@ -122,10 +126,17 @@ class Smoothers:
         if not len(self.kept(origin)):
             return 0.5, np.full(len(self.settings), 0.5)
         past = self.past(origin)
-        rates = expit(past.forecasts(self.patterns) + np.log(self.levels[origin])).clip(EDGE, 1 - EDGE)
+        rates = expit(past.forecasts(self.patterns)[0] + np.log(self.levels[origin])).clip(EDGE, 1 - EDGE)
         rate = float(self.weights(origin) @ rates)
         # Until it has seen a whole cycle, a smoother with a pattern is scored as the blend is.
         return rate, np.where(self.cycles > past.times[-1] - past.times[0], rate, rates)
+
+    def ahead(self, origin: int) -> Array:
+        """The blend's log odds at each step of the horizon, less those of the first."""
+        if self.calendar.horizon == 1 or not len(self.kept(origin)):
+            return np.zeros(self.calendar.horizon)
+        log_odds = self.past(origin).forecasts(self.patterns, self.calendar.horizon)
+        return (log_odds - log_odds[0]) @ self.weights(origin)
 
     def score(self, period: int, forecasts: tuple[float, Array] | None = None) -> None:
         successes, failures = self.successes[period], self.failures[period]

@@ -56,7 +56,7 @@ class CaseFeatures:
         reach = elapsed * exprel(log_decay * elapsed) / exprel(log_decay)
         traffic = np.log(cases.traffic.T / reach + 0.1)
         left_censored = cases.age >= elapsed  # there from the first period, and so of unknown age
-        long, phase = (cases.decayed_counts[:, MONTH] + 1).T, cases.same_phase.T
+        long, phase = (cases.decayed_counts[:, MONTH] + 1).T, cases.same_phase[:, 0].T
         odds = long[0] / long[1]
         log_age = np.log1p(cases.age) * ~left_censored
         start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}

@@ -1,13 +1,13 @@
 """From a panel to a bounded sample of cases, in a fixed number of passes; and from that to a rule."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.corrections.delays import DelayCurve, DelaySums
 from binshrink_spark.forecasting.common.incidents import follow
 from binshrink_spark.forecasting.common.period_sums import adjusted_sums, mix_sums, rough_sums
@@ -15,7 +15,15 @@ from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.common.series import Series
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.model.forecaster import Forecaster
-from binshrink_spark.forecasting.panel.cases import Cases, SamplingTotals, importance_sums, sampled_cases
+from binshrink_spark.forecasting.panel.cases import (
+    Cases,
+    SamplingTotals,
+    cases_of_cells,
+    importance_sums,
+    sampled_cases,
+    sampling_chances,
+)
+from binshrink_spark.forecasting.panel.histories import Histories
 from binshrink_spark.forecasting.panel.panel import Panel
 
 
@@ -82,3 +90,32 @@ def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Samp
     del parts
     cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
     return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed)
+
+
+def samples_before(
+    panel: Panel,
+    calendar: Calendar,
+    common: CommonRate,
+    totals: SamplingTotals,
+    origins: list[int],
+    size: int,
+    uniforms: Callable[[Histories], Array] = Histories.uniforms,
+) -> Iterator[Sample]:
+    """For each origin, a sample of the cells before it. One pass draws them all, and they overlap."""
+
+    def drawn(histories: Histories) -> list[tuple[Cases, Array]]:
+        chances = np.array([sampling_chances(histories, calendar, totals, end, size) for end in origins])
+        is_in = uniforms(histories) < chances
+        chosen = is_in.max(axis=0)
+        weights = divide(is_in[:, chosen], chances[:, chosen])
+        return [(cases_of_cells(histories, calendar, common, chosen), weights)]
+
+    [parts] = panel.totals(drawn)
+    cases, weights = Cases.joined([part for part, _ in parts]), np.hstack([part for _, part in parts])
+    order = np.lexsort([cases.unit_hash, cases.period_index])
+    cases, weights = cases[order], weights[:, order]
+    level_sums = panel.level_sums(cases, common)
+    for weight in weights:
+        rows = weight > 0
+        own = replace(cases[rows], weight=weight[rows])
+        yield Sample(calendar, common, own, [sums[rows] for sums in level_sums])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,7 @@ class Cases:
     unit_hash: Array
     period_index: Array  # the case's origin
     decayed_counts: Array  # a pair for each half-life, relative to the common rate
-    same_phase: Array  # the pair of this hour or weekday in past cycles, likewise
+    same_phase: Array  # for each step of a cycle: the pair of its hour or weekday in past cycles, likewise
     spans: Array  # for ever longer spans, the latest first: the pair, likewise, and how long ago it began
     level_part: Array  # the pair by which the unit stands in its categories' sums
     traffic: Array  # decayed trials, for each half-life
@@ -232,11 +233,13 @@ def _described(
     def before(lag: int) -> Array:
         return histories.last_before(units, np.searchsorted(calendar.periods, times - lag))
 
-    same_phase = np.zeros((len(units), 2))
-    for cycle in calendar.cycles[:1]:
-        for lag in range(cycle, min(PAST_CYCLES * cycle, np.ptp(calendar.times)) + 1, cycle):
+    cycle = next(iter(calendar.cycles), 0)
+    same_phase = np.zeros((len(units), min(calendar.horizon, cycle or 1), 2))
+    for cycles, later in product(range(1, PAST_CYCLES + 1), range(same_phase.shape[1])):
+        if 0 < (lag := cycles * cycle - later) <= np.ptp(calendar.times):
             cells = before(lag - 1)
-            same_phase += at(relative, np.where(calendar.periods[index[cells]] == times - lag, cells, -1))
+            is_then = calendar.periods[index[cells]] == times - lag
+            same_phase[:, later] += at(relative, np.where(is_then, cells, -1))
 
     counts = np.stack([successes, trials - successes], 1)
     totals = histories.running(np.hstack([counts, relative]))

@@ -4,15 +4,16 @@ A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a li
 Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.decisions.calls import CHANCES
-from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.model.forecaster import Forecaster, Forecasts
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases, next_cases
 from binshrink_spark.forecasting.panel.histories import Histories, in_parts
@@ -62,6 +63,7 @@ class UnitScorer:
     level: float
     threshold: float | str | None
     posterior: bool
+    later: Callable[[Cases, Forecasts, Array], Forecasts] | None = None  # from the first step, to those given
 
     @property
     def names(self) -> list[str]:
@@ -69,9 +71,19 @@ class UnitScorer:
 
     def by_step(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for every STEP of the horizon, indexed by the unit's place in the table."""
-        return self(units).assign(**{STEP: 1})
+        cases, first = self._first_step(units)
+        found = [self._columns(units, first).assign(**{STEP: 1})]
+        for step in range(2, self.forecaster.calendar.horizon + 1):
+            assert self.later
+            forecasts = self.later(cases, first, np.full(len(cases), step))
+            found.append(self._columns(units, forecasts).assign(**{STEP: step}))
+        return pd.concat(found).sort_index(kind="stable")
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
+        """Each unit's row for the next period."""
+        return self._columns(units, self._first_step(units)[1])
+
+    def _first_step(self, units: pa.Table) -> tuple[Cases, Forecasts]:
         calendar, common = self.forecaster.calendar, self.forecaster.common
         cases = Cases.joined(
             [next_cases(part, calendar, common) for part in histories_in(units, calendar.periods)]
@@ -80,6 +92,9 @@ class UnitScorer:
             pd.DataFrame({name: units[column].to_numpy() for name, column in level_columns(category).items()})
             for category in range(cases.levels.shape[1])
         ]
+        return cases, self.forecaster(cases, level_sums)
+
+    def _columns(self, units: pa.Table, forecasts: Forecasts) -> pd.DataFrame:
         threshold = units["threshold"].to_numpy() if isinstance(self.threshold, str) else self.threshold
         thresholds = None if threshold is None else pd.Series(threshold, range(len(units)))
-        return self.forecaster(cases, level_sums).columns(self.level, thresholds, self.posterior)
+        return forecasts.columns(self.level, thresholds, self.posterior)

@@ -10,6 +10,7 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.forecasting.common.rate import deviance
 from binshrink_spark.forecasting.input.periods import EDGE
 from binshrink_spark.forecasting.model.fit import Sample
+from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import Cases
 
 MAX_TESTED = 28
@@ -34,6 +35,8 @@ class Score:
 class Backtest:
     cases: Cases
     forecasts: dict[str, Array]
+    origin: int  # the first that is tested
+    forecaster: Forecaster  # as it was fitted before that
 
     @classmethod
     def run(cls, sample: Sample) -> "Backtest":
@@ -41,23 +44,9 @@ class Backtest:
         usual = sample.usual_periods(count)
         first = usual[-np.clip(len(usual) // 3, 1, MAX_TESTED)]
         cases, level_sums = sample.part(first, count, with_incidents=False)
-        pooled, prior = sample.common.forecast[cases.period_index], np.zeros((len(cases), 2))
-        for origin in np.unique(cases.period_index):
-            prior[cases.period_index == origin] = beta_window_prior(sample, origin)
-
-        def raw(counts: Array) -> Array:
-            rate = divide(counts[:, 0], counts.sum(axis=1), pooled)
-            return rate.clip(RAW_FLOOR * pooled, 1 - RAW_FLOOR * (1 - pooled))
-
-        posterior = cases.window + prior
-        forecasts = {
-            "last_period": raw(cases.last),
-            "window": raw(cases.window),
-            "history": raw(cases.history),
-            REFERENCE: (posterior[:, 0] / posterior.sum(axis=1)).clip(EDGE, 1 - EDGE),
-            "forecast": sample.fit_before(first)(cases, level_sums).estimate,
-        }
-        return cls(cases, forecasts)
+        forecaster = sample.fit_before(first)
+        forecasts = simple_forecasts(sample, cases) | {"forecast": forecaster(cases, level_sums).estimate}
+        return cls(cases, forecasts, first, forecaster)
 
     @property
     def periods(self) -> int:
@@ -92,6 +81,25 @@ class Backtest:
         )
         variance = max(by_unit + by_period - departures @ departures, by_unit, by_period)
         return float(ratio), float(np.sqrt(variance))
+
+
+def simple_forecasts(sample: Sample, cases: Cases) -> dict[str, Array]:
+    """The rivals' rates for these cases, with the reference's prior fitted on the sample."""
+    pooled, prior = sample.common.forecast[cases.period_index], np.zeros((len(cases), 2))
+    for origin in np.unique(cases.period_index):
+        prior[cases.period_index == origin] = beta_window_prior(sample, origin)
+
+    def raw(counts: Array) -> Array:
+        rate = divide(counts[:, 0], counts.sum(axis=1), pooled)
+        return rate.clip(RAW_FLOOR * pooled, 1 - RAW_FLOOR * (1 - pooled))
+
+    posterior = cases.window + prior
+    return {
+        "last_period": raw(cases.last),
+        "window": raw(cases.window),
+        "history": raw(cases.history),
+        REFERENCE: (posterior[:, 0] / posterior.sum(axis=1)).clip(EDGE, 1 - EDGE),
+    }
 
 
 def beta_window_prior(sample: Sample, origin: int) -> Array:
