@@ -48,21 +48,27 @@ def real_panels(folder: Path) -> dict[str, tuple[pd.DataFrame, str | None, list[
     }
 
 
-def with_memory(cells: pd.DataFrame, covariates: list[str]) -> pd.DataFrame:
-    """Each cell, with its unit's decayed counts, age and covariates as they stood before it."""
+def with_memory(cells: pd.DataFrame, covariates: list[str], step: int = 1) -> pd.DataFrame:
+    """Each cell, with its unit's decayed counts, age and covariates as they stood so many periods before."""
     cells = cells.sort_values(["unit", "period"], ignore_index=True)
     by_unit, where = cells.groupby("unit"), (cells.period - cells.period.min(), cells.unit.factorize()[0])
     for count in ("successes", "trials"):
         grid = np.zeros([index.max() + 1 for index in where])
         grid[where] = cells[count]
-        lag = np.subtract.outer(np.arange(len(grid)), np.arange(len(grid)))
+        lag = np.subtract.outer(np.arange(len(grid)) - step + 1, np.arange(len(grid)))
         kernels = {h: 0.5 ** ((lag - 1).clip(0) / h) for h in HALF_LIVES} | {"window": lag <= WINDOW}
         for name, kernel in kernels.items():
             cells[f"{count} {name}"] = ((kernel * (lag > 0)) @ grid)[where]
+    # Each cell's latest one that was known, or -1.
+    order = where[1] * 2 * (len(grid) + step) + where[0].to_numpy()
+    latest = np.searchsorted(order, order - step, "right") - 1
+    is_seen = (latest >= 0) & (where[1][latest] == where[1])
+    earlier = cells.iloc[latest].set_axis(cells.index).where(pd.Series(is_seen), axis=0)
     for name in covariates:
-        known = by_unit[name].shift()
+        known = earlier[name]
         cells[f"known {name}"] = known if known.dtype.kind == "f" else known.astype("category")
-    return cells.assign(tenure=cells.period - by_unit.period.transform("min"), idle=by_unit.period.diff())
+    tenure = (cells.period - by_unit.period.transform("min")) * is_seen
+    return cells.assign(tenure=tenure, idle=cells.period - earlier.period)
 
 
 def lightgbm_forecast(past: pd.DataFrame, now: pd.DataFrame) -> np.ndarray:
@@ -84,9 +90,9 @@ def lightgbm_forecast(past: pd.DataFrame, now: pd.DataFrame) -> np.ndarray:
     return expit(model.predict(inputs(now), raw_score=True))
 
 
-def rivals(cells: pd.DataFrame, origin: int) -> pd.DataFrame:
-    """The origin's cells of units seen before, with each rival's forecast."""
-    past, now = cells[cells.period < origin], cells[(cells.period == origin) & (cells.tenure > 0)]
+def rivals(cells: pd.DataFrame, origin: int, step: int = 1) -> pd.DataFrame:
+    """The cells at a step from the origin, of units seen before it, with each rival's forecast."""
+    past, now = cells[cells.period < origin], cells[(cells.period == origin + step - 1) & (cells.tenure > 0)]
     found = now[["unit", "period", "successes", "trials", *cells.columns.intersection(["truth"])]].copy()
     for name in ("window", *HALF_LIVES):
         ago = origin - 1 - past.period

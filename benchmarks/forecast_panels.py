@@ -24,9 +24,11 @@ from binshrink_spark.io.times.scale import TimeScale
 class LocalPanel:
     """With a column `arrival`, a unit's period may have a row for each period in which successes arrived."""
 
-    def __init__(self, cells: pd.DataFrame, period=None, covariates: Sequence[str] = ()):
+    def __init__(self, cells: pd.DataFrame, period=None, covariates: Sequence[str] = (), horizon: int = 1):
         sums = cells.groupby("period")[["successes", "trials"]].sum().query("trials > 0")
-        self.calendar = Calendar(TimeScale(period), sums.index.to_numpy(), *sums.to_numpy(float).T)
+        self.calendar = Calendar(
+            TimeScale(period), sums.index.to_numpy(), *sums.to_numpy(float).T, horizon=horizon
+        )
         cells = cells.sort_values(["unit", "period"])
         lengths = cells.groupby("unit").size()
         self.units, self.delayed = lengths.index, "arrival" in cells
