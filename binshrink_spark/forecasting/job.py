@@ -105,6 +105,7 @@ def warnings(panel: Panel, sample: Sample) -> list[str]:
         ),
     ]
     return [
+        *panel.census.warnings,
         *alerts.warnings(sample, panel.census.last_share),
         *(text for applies, text in cautions if applies),
     ]

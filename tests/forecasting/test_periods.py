@@ -1,7 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from binshrink_spark.forecasting.input.periods import MAX_PERIODS, Calendar, usual_range
+import binshrink_spark as bs
+from benchmarks.forecast_panels import Scenario
+from binshrink_spark.forecasting.input.periods import MAX_PERIODS, Calendar, dated_ahead, usual_range
 from binshrink_spark.io.times.scale import TimeScale
 
 MONTH = list(range(20_000, 20_028))
@@ -21,6 +24,45 @@ MONTH = list(range(20_000, 20_028))
 def test_strays_are_few_and_far(others, rows, kept):
     counts = dict(sorted((dict.fromkeys(MONTH, 100) | dict.fromkeys(others, rows)).items()))
     assert usual_range(np.array(list(counts)), np.array(list(counts.values()))) == kept
+
+
+@pytest.mark.parametrize(
+    ("usual", "later", "ahead"),
+    [
+        ([100], {5: 1}, 1),
+        ([100], {1: 1}, 1),
+        ([4], {5: 1}, 1),
+        ([100], {2: 3, 5: 1, 6: 2, 20: 1}, 4),
+        ([100], {1: 8, 5: 1}, 1),  # a slow day, and then a stray
+        ([100], {1: 2, 2: 2}, 0),  # most ads were paused
+        ([100], {5: 40}, 0),  # resumed after a pause
+        ([100], {5: 1, 6: 1, 7: 1, 8: 1}, 0),  # one ad was resumed
+        ([2, 100, 100, 100, 100, 100, 100], {1: 2}, 0),  # a quiet Sunday
+        ([1, 2, 3, 5], {3: 1}, 0),  # a sparse log
+    ],
+)
+def test_rows_dated_ahead_are_told_from_quiet_periods(usual, later, ahead):
+    periods = np.append(MONTH, MONTH[-1] + np.array(list(later)))
+    rows = np.append(np.resize(usual, len(MONTH)), list(later.values()))
+    assert dated_ahead(periods, rows, 10 * rows) == ahead
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("command", [bs.forecast, bs.backfill])
+def test_rows_dated_ahead_are_counted_and_named_but_move_no_forecast(command, late):
+    cells = Scenario(units=10, periods=8, size=200, cycle=0.4).draw()
+    strays = cells.tail(2).assign(period=[10, 12], successes=5, trials=9)
+    names = {"time": "period", "unit": "unit", "successes": "successes", "trials": "trials"}
+    clean, found = (
+        command(rows.eval("sold = period + unit % 2"), **names, success_time="sold" if late else None)
+        for rows in (cells, pd.concat([cells, strays]))
+    )
+    served = [result.estimates.query("forecast_for == 8").set_index("unit") for result in (clean, found)]
+    pd.testing.assert_frame_equal(*(rows[["estimate", "lower", "upper"]] for rows in served))
+    assert found.summary.forecast_for == 8 and len(served[1]) == 10
+    assert found.estimates.trials.sum() == cells.trials.sum() + 18
+    [warning] = set(found.summary.warnings) - set(clean.summary.warnings)
+    assert "2 rows with 18 trials, dated 10 to 12" in warning
 
 
 def warnings(periods, trials, period="day", last_share=1):

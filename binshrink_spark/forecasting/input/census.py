@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.forecasting.input.periods import MIN_PERIODS, Calendar, usual_range
+from binshrink_spark.forecasting.input.periods import MIN_PERIODS, Calendar, dated_ahead, usual_range
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.io.columns.checks import Checks
 from binshrink_spark.io.columns.values import Problem
@@ -21,7 +21,7 @@ class PeriodCensus:
     """What the input's usable rows hold, period by period."""
 
     by_period: pd.DataFrame  # a row for each period that has one in the input, the earliest first
-    calendar: Calendar  # all the periods with trials, however many
+    calendar: Calendar  # all the periods with trials, however many, but for those of rows dated ahead
     skipped: dict[str, int]
 
     @classmethod
@@ -54,7 +54,9 @@ class PeriodCensus:
             checks, is_usual = Checks([*checks.problems, stray]), found.period.between(first, last)
             counts[len(checks.problems)], found = found.rows[~is_usual].sum(), found[is_usual]
         skipped = checks.settle(counts, rows.source, options.unit, options.invalid)
-        return cls(found, _calendar(found[found.n > 0], times.scale), skipped)
+        served = found[found.n > 0]
+        end = len(served) - dated_ahead(*(served[name].to_numpy() for name in ("period", "rows", "n")))
+        return cls(found, _calendar(served.iloc[:end], times.scale), skipped)
 
     @property
     def span(self) -> tuple[int, int]:
@@ -67,6 +69,26 @@ class PeriodCensus:
         return _calendar_of(self.by_period, self.calendar.scale)
 
     @property
+    def ahead(self) -> pd.DataFrame:
+        """The periods whose few rows are dated ahead of all others. They count in a unit's sums alone."""
+        return self.by_period[(self.by_period.n > 0) & (self.by_period.period > self.calendar.periods[-1])]
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.ahead.empty:
+            return []
+        calendar, (rows, trials) = self.calendar, self.ahead[["rows", "n"]].sum().astype(int)
+        dates = " to ".join(
+            str(calendar.scale.label(end)) for end in self.ahead.period.iloc[[0, -1]].unique()
+        )
+        return [
+            f"The input ends with {calendar.label(len(calendar) - 1)}, but for {counted(rows, 'row')} with "
+            f"{counted(trials, 'trial')}, dated {dates}. Such rows are in their units' summed counts, but "
+            f"are left out of the fit, and the forecast is for {calendar.label(len(calendar))}. "
+            "Check their times."
+        ]
+
+    @property
     def undated(self) -> float:
         """The successes that have no arrival time."""
         return float(self.by_period["undated"].sum()) if "undated" in self.by_period else 0.0
@@ -74,7 +96,7 @@ class PeriodCensus:
     @property
     def last_share(self) -> float:
         """How much of the last period the times span."""
-        steps = np.diff(self.by_period.moment[self.by_period.n > 0])
+        steps = np.diff(self.by_period.moment[self.by_period.period.isin(self.calendar.periods)])
         return float(steps[-1] / np.median(steps))
 
 

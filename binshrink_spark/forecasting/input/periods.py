@@ -13,6 +13,8 @@ MIN_PERIODS = 4  # one to remember, two to learn from and one to test on
 MAX_PERIODS = 400  # earlier ones are summed as one, which bounds a unit's history
 EDGE = 1e-9  # no rate is nearer to 0 or 1
 LONG_GAP = 30
+USUAL_PERIODS = 28  # so many show what is usual
+FEW_ROWS = 3
 INCOMPLETE = 0.7  # of the usual trials
 CUT_SHORT = 0.88  # of those and of the period's length, both; February has 0.9 of January's
 THIN = 0.05  # of the usual trials; a period with fewer counts as only a part of one
@@ -43,6 +45,27 @@ def usual_range(periods: Array, rows: Array, period: Period | None = "day") -> t
     early = [i + 1 for i in far if i < first and is_stray(gaps[i], rows[: i + 1])]
     late = [i for i in far if i >= last and is_stray(gaps[i], rows[i + 1 :])]
     return int(periods[max(early, default=0)]), int(periods[min(late, default=-1)])
+
+
+def dated_ahead(periods: Array, rows: Array, trials: Array) -> int:
+    """How many of the last periods hold only a few rows whose dates run ahead of all the others.
+
+    They are few beside the quietest of the periods before, so that nights and Sundays are not among them.
+    """
+    for end in range(max(len(periods) - USUAL_PERIODS, MIN_PERIODS), len(periods)):
+        quiet_rows, quiet_trials = (
+            np.quantile(counts[:end][-USUAL_PERIODS:], 0.1, method="lower") for counts in (rows, trials)
+        )
+        step = max(np.median(np.diff(periods[:end])), 1)
+        # The lengths of the unbroken runs of periods. The first is of those that follow without a gap.
+        runs = np.bincount(np.cumsum(np.diff(periods[end - 1 :]) >= 2 * step))
+        is_few = rows[end:].sum() <= max(quiet_rows / 10, min(FEW_ROWS, quiet_rows / 3))
+        is_slow_period = runs[0] > 1 or (
+            runs[0] == 1 and trials[end] >= THIN * min(quiet_trials, trials[end - 1])
+        )
+        if is_few and not is_slow_period and runs.max() < MIN_PERIODS:
+            return len(periods) - end
+    return 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +115,8 @@ class Calendar:
     @cached_property
     def fullness(self) -> Array:
         """How far each period counts as one: in full, unless it has next to no trials beside earlier ones."""
-        usual = (
-            pd.Series(self.trials).where(self.trials > 0).rolling(28, 1).quantile(0.75, "lower").to_numpy()
-        )
+        recent = pd.Series(self.trials).where(self.trials > 0).rolling(USUAL_PERIODS, 1)
+        usual = recent.quantile(0.75, "lower").to_numpy()
         return np.minimum(divide(self.trials, THIN * usual), 1)
 
     @cached_property

@@ -137,6 +137,10 @@ def in_parts(
     for first, end in part_bounds(lengths):
         times, successes, trials, *covariates = (array[bounds[first] : bounds[end]] for array in arrays)
         units = np.repeat(np.arange(end - first), lengths[first:end])
+        # Trials after the calendar's end are those of a few rows dated ahead, which the fit leaves out.
+        is_ahead = (times > periods[-1]) & (trials > 0)
+        successes, trials = successes * ~is_ahead, trials * ~is_ahead
+        cells_ahead = (units[is_ahead] << 32) + times[is_ahead]
         # The calendar omits a period in which no unit had a trial. Its cells join the period before.
         index = np.searchsorted(periods, times, "right").clip(1) - 1
         starts = np.flatnonzero(np.diff(units * len(periods) + index, prepend=-1))
@@ -154,7 +158,7 @@ def in_parts(
             places = np.searchsorted(periods, dated, "right").clip(1) - 1
             cells = np.searchsorted(units * len(periods) + index, owners * len(periods) + places)
             rows = np.lexsort([arrivals, cells])
-            rows = rows[(arrivals > periods[places])[rows]]
+            rows = rows[((arrivals > periods[places]) & ~np.isin((owners << 32) + dated, cells_ahead))[rows]]
             entries = LateSuccesses(
                 cells[rows], arrivals[rows].astype(np.int64), np.round(counts[rows], 6).astype(float)
             )

@@ -54,6 +54,7 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     is_sound = (col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1])
     frame = frame.drop(*screen.terms).where(is_sound)
     first, last = census.span if whole_history else calendar.periods[[0, -1]]
+    last = census.span[1] if len(census.ahead) else last  # so that `in_parts` can tell those rows
     frame = cells = frame.with_columns({"period": least(greatest(period, first), last)})
     size, cell_count = census.by_period[["rows", "cells"]].sum()
     if size > ROWS_PER_CELL * cell_count:
