@@ -42,6 +42,31 @@ def visitor_terms(y: Expression, m: Expression, known: Expression) -> VisitorSum
     )
 
 
+def design_effect(trials: Array, pairs: Array, correlation: Array) -> Array:
+    """`pairs` are the ordered pairs of trials that share a visitor, among them each trial with itself."""
+    return 1 + correlation * np.maximum(divide(pairs, trials) - 1, 0)
+
+
+@dataclass(frozen=True)
+class VisitorSummary:
+    correlation: float  # of two trials of one visitor in one unit; for two arms, their mean
+    design_effect: float
+    effective_trials: float
+    # By how many the estimates fall short of the total, because of bots.
+    discounted_successes: float | None = None
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {f"visitors.{name}": value for name, value in vars(self).items() if value is not None}
+
+    def sentence(self, trials: int) -> str:
+        return (
+            f"One visitor's trials have a correlation of {self.correlation:.2f}, so these {trials:,} "
+            f"trials carry the information of {self.effective_trials:,.0f} independent ones "
+            f"(a design effect of {self.design_effect:.2f})."
+        )
+
+
 @dataclass(frozen=True)
 class VisitorModel:
     """The correlation of two trials of one visitor, by arm."""
@@ -107,7 +132,7 @@ class Stratum(NamedTuple):
         return Stratum._make(np.subtract(self, other))
 
     def design_effect(self, correlation: Array) -> Array:
-        return 1 + correlation[:, None] * np.maximum(divide(self.mm, self.m) - 1, 0)
+        return design_effect(self.m, self.mm, correlation[:, None])
 
     def expected_squares(self, correlation: Array) -> tuple[Array, Array, Array]:
         """θ(1 − θ), A and B, where the squares S = Σ(y − mp)² have the mean θ(1 − θ)(A + ρB)."""

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import Period, flag
+from binshrink_spark.corrections.contexts import MAX_CONTEXT_COLUMNS
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.arms import ArmOptions
@@ -24,7 +25,6 @@ from binshrink_spark.runs.options import (
 
 LEARNERS = ("ols", "logistic", "boosted")
 MAX_FOLDS = 100
-MAX_CONTEXT_COLUMNS = 6
 
 Pair = Annotated[tuple[float, float], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)]
 

@@ -1,5 +1,6 @@
 """What a run has to say about its contexts: the table of effects, a sentence and a plot."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -34,6 +35,15 @@ def contexts_table(fit: ContextFit) -> pd.DataFrame:
             "log_odds": fit.log_odds,
             "standard_error": fit.standard_errors,
         }
+    )
+
+
+def how_to_compare(names: Sequence[str], shown: str, decides: bool) -> str:
+    return (
+        "Compare units by the column adjusted, which puts them all in the same mix of "
+        f"{' and '.join(names)}; estimate is for the mix in which {shown}."
+        + " The chances and decisions are those of adjusted."
+        * decides
     )
 
 

@@ -2,6 +2,7 @@
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.labels import parts_of
+from binshrink_spark.corrections.contexts.review import how_to_compare
 from binshrink_spark.rates.estimator import Fit
 from binshrink_spark.rates.review.plots import Point, plots, size_bands, size_name
 from binshrink_spark.rates.review.summary import EstimateSummary, ScoreSummary, segment_figures
@@ -108,15 +109,8 @@ def calls_sentence(summary: EstimateSummary | ScoreSummary) -> list[str]:
 
 
 def _adjusted(summary: EstimateSummary | ScoreSummary) -> list[str]:
-    if not summary.adjusted_for:
-        return []
-    decides = summary.threshold is not None or summary.winners
-    return [
-        f"Compare units by the column adjusted, which puts them all in the same mix of "
-        f"{' and '.join(summary.adjusted_for)}; estimate is for the mix in which each was shown."
-        + " The chances and decisions are those of adjusted."
-        * bool(decides)
-    ]
+    decides = summary.threshold is not None or bool(summary.winners)
+    return [how_to_compare(summary.adjusted_for, "each was shown", decides)] if summary.adjusted_for else []
 
 
 def _dispersion(summary: EstimateSummary) -> list[str]:
@@ -129,13 +123,7 @@ def _dispersion(summary: EstimateSummary) -> list[str]:
 
 
 def _visitors(summary: EstimateSummary) -> list[str]:
-    if (visitors := summary.visitors) is None:
-        return []
-    return [
-        f"One visitor's trials have a correlation of {visitors.correlation:.2f}, so these {summary.trials:,} "
-        f"trials carry the information of {visitors.effective_trials:,.0f} independent ones "
-        f"(a design effect of {visitors.design_effect:.2f})."
-    ]
+    return [summary.visitors.sentence(summary.trials)] if summary.visitors else []
 
 
 def _linear(summary: EstimateSummary) -> list[str]:
@@ -200,11 +188,7 @@ def _metrics(summary: EstimateSummary) -> dict[str, float | None]:
         "dispersion": summary.dispersion,
         **(summary.calls.metrics if summary.calls else {}),
         **(summary.winners.metrics if summary.winners else {}),
-        **(
-            {f"visitors.{name}": value for name, value in vars(summary.visitors).items()}
-            if summary.visitors
-            else {}
-        ),
+        **(summary.visitors.metrics if summary.visitors else {}),
     }
     for index, (name, (low, high)) in enumerate([("lambda1", region.lambda1), ("lambda2", region.lambda2)]):
         metrics[name] = linear.lambda_[index]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.learning.table import contrast
@@ -35,14 +36,6 @@ class LinearSummary:
     region: RegionSummary
     p_values: dict[str, float]
     learner: str | None  # whose prediction λ₂ weighs: a learner, "prediction" for the user's own, or none
-
-
-@dataclass(frozen=True)
-class VisitorSummary:
-    correlation: float  # of two trials of one visitor in one unit; for two arms, their mean
-    design_effect: float
-    effective_trials: float
-    discounted_successes: float | None  # by how many the estimates fall short of the total, because of bots
 
 
 @dataclass(frozen=True)
