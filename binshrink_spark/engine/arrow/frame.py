@@ -79,7 +79,8 @@ class ArrowFrame(Frame):
         aggregates = list(dict.fromkeys(part for part in parts if part.function in AGGREGATES))
         last_use = {id(term): place for place, part in enumerate(aggregates) for term in part.parts()}
         for place, part in enumerate(aggregates):
-            of_groups.known[id(part)] = part, AGGREGATES[part.function](groups, *map(values, part.arguments))
+            terms = list(map(values.cells, part.arguments))
+            of_groups.known[id(part)] = part, groups.aggregated(part.function, terms)
             # The terms of a hundred sums, all held at once, would take far more memory than the rows.
             values.known = {key: term for key, term in values.known.items() if last_use.get(key, 0) > place}
         found = {name: of_groups(figure) for name, figure in figures.items()}

@@ -37,7 +37,7 @@ class Evaluation:
         self.known: dict[int, tuple[Expression, Cells]] = {}
 
     def __call__(self, expression: Expression) -> pa.Array:
-        return _repeated(self._decoded(expression), len(self.table))
+        return repeated(self._decoded(expression), len(self.table))
 
     def cells(self, expression: Expression) -> Cells:
         """In the form that costs least: perhaps a scalar, or texts with a dictionary."""
@@ -65,7 +65,7 @@ class Evaluation:
 
 
 def taken(cells: Cells, rows: Array) -> pa.Array:
-    return _repeated(cells, len(rows)) if isinstance(cells, pa.Scalar) else cells.take(rows)
+    return repeated(cells, len(rows)) if isinstance(cells, pa.Scalar) else cells.take(rows)
 
 
 def decoded(cells: Cells) -> Cells:
@@ -77,14 +77,14 @@ def true_count(flags: pa.Array) -> int:
     return pc.sum(flags, min_count=0).as_py()
 
 
-def _repeated(cells: Cells, rows: int) -> pa.Array:
+def repeated(cells: Cells, rows: int) -> pa.Array:
     if isinstance(cells, pa.Array):
         return cells
     return pa.repeat(cells, rows) if cells.is_valid else pa.nulls(rows, cells.type)
 
 
 def _by_distinct(cells: Cells, function: Callable[[pa.Array], pa.Array | Array]) -> Cells:
-    codes, distinct = encoded(_repeated(cells, 1))
+    codes, distinct = encoded(repeated(cells, 1))
     found = function(distinct)
     found = found if isinstance(found, pa.Array) else pa.array(found, from_pandas=True)
     if isinstance(cells, pa.Scalar):
@@ -109,7 +109,7 @@ def _text(cells: Cells, zone: str) -> Cells:
 
 
 def _without_point_zero(cells: Cells) -> Cells:
-    texts = cells.dictionary if isinstance(cells, pa.DictionaryArray) else _repeated(cells, 1)
+    texts = cells.dictionary if isinstance(cells, pa.DictionaryArray) else repeated(cells, 1)
     if not true_count(pc.ends_with(texts, ".0")):
         return cells
     return _by_distinct(cells, lambda distinct: pc.replace_substring_regex(distinct, POINT_ZERO, r"\1"))
@@ -127,7 +127,7 @@ def _is_in(cells: Cells, values: Sequence[Constant]) -> Cells:
 
 
 def _hash(*values: Cells) -> Cells:
-    hashes = pa.array(xxhash64(*(_repeated(value, 1) for value in values)))
+    hashes = pa.array(xxhash64(*(repeated(value, 1) for value in values)))
     return hashes if any(isinstance(value, pa.Array) for value in values) else hashes[0]
 
 
@@ -165,7 +165,7 @@ def _case(*parts: Cells) -> Cells:
     *values, chosen = in_one_type([*parts[1::2], parts[-1]])
     for condition, value in zip(parts[-3::-2], values[::-1], strict=True):
         # Most conditions are checks of rows, which no row meets.
-        holds = _repeated(condition, 1)
+        holds = repeated(condition, 1)
         if count := true_count(holds):
             chosen = value if count == len(holds) else pc.if_else(holds.fill_null(False), value, chosen)
     return chosen

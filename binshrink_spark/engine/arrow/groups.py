@@ -1,17 +1,21 @@
 """Rows that share a key: their sums, and their partners in a join."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import or_
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.engine.arrow.functions import Cells, decoded, repeated
 from binshrink_spark.io.arrow import encoded
 from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.arrow_values import as_text
+
+MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=64, dtype=np.uint64) * np.uint64(2) + np.uint64(1)
 
 
 @dataclass(frozen=True)
@@ -24,26 +28,13 @@ class Groups:
     @classmethod
     def of(cls, key: Sequence[pa.Array], rows: int) -> "Groups":
         """Without a key there is one group, even of no rows."""
-        groups = cls(np.zeros(rows, np.intp), np.zeros(1, np.intp))
-        for codes, size in sorted(map(_codes, key), key=lambda coded: -coded[1]):
-            if groups.size == 1:
-                groups = cls._numbered(codes, size)
-            # A column that the larger ones determine, such as an ad's campaign, divides no group.
-            elif size > 1 and groups.size < rows and (codes != codes[groups.first_rows][groups.of_row]).any():
-                groups = cls._numbered(groups.of_row * size + codes, groups.size * size)
-        return groups
-
-    @classmethod
-    def _numbered(cls, codes: Array, size: int) -> "Groups":
-        rows = len(codes)
-        if size > 4 * rows:  # or else they can index an array, which is quicker than a hash table
-            codes, distinct = encoded(pa.array(codes))
-            size = len(distinct)
-        first = np.full(size, rows)
-        first[codes[::-1]] = np.arange(rows - 1, -1, -1)  # of several assignments, the last one holds
-        first_rows = np.sort(first[first < rows])
-        first[codes[first_rows]] = np.arange(len(first_rows))
-        return cls(first[codes], first_rows)
+        if not (key and rows):
+            return cls(np.zeros(rows, np.intp), np.zeros(0 if key else 1, np.intp))
+        first = _first_equal(_packed(map(_codes, key)))
+        first_rows = np.flatnonzero(first == np.arange(rows))
+        number = np.empty(rows, np.min_scalar_type(rows))
+        number[first_rows] = np.arange(len(first_rows))
+        return cls(number.take(first, mode="wrap").astype(np.intp), first_rows)
 
     @property
     def size(self) -> int:
@@ -52,12 +43,15 @@ class Groups:
     def extreme(self, values: pa.Array, function: str) -> pa.Array:
         if values.null_count or not len(values) or values.type not in (pa.int64(), pa.float64()):
             return self.by_arrow(values, function)
-        found = values.to_numpy()[self.first_rows]
-        {"min": np.minimum, "max": np.maximum}[function].at(found, self.of_row, values.to_numpy())
+        numbers = values.to_numpy()
+        found = numbers.take(self.first_rows)
+        if function == "max" or not (numbers[1:] >= numbers[:-1]).all():  # rows' positions are in order
+            {"min": np.minimum, "max": np.maximum}[function].at(found, self.of_row, numbers)
         return pa.array(found)
 
     def counts(self, values: pa.Array) -> pa.Array:
-        return pa.array(np.bincount(self._known(values)[0], minlength=self.size))
+        known = self._known(values)[0]
+        return pa.array(np.bincount(known, minlength=self.size) if values.null_count else self.rows)
 
     @cached_property
     def rows(self) -> Array:
@@ -65,17 +59,25 @@ class Groups:
 
     def sums(self, values: pa.Array) -> pa.Array:
         group, known = self._known(values)
-        numbers = known.to_numpy(zero_copy_only=False)
-        are_ones = not values.null_count and (numbers == 1).all()  # as the trials of single events are
-        sums = self.rows * 1.0 if are_ones else np.bincount(group, numbers, self.size)
+        sums = np.bincount(group, known.to_numpy(zero_copy_only=False), self.size)
         if pa.types.is_integer(values.type):
-            if abs(sums).max(initial=0) > rules.MAX_TOTAL:
+            largest = max(sums.max(initial=0), -sums.min(initial=0))
+            if largest > rules.MAX_TOTAL:
                 raise rules.total_too_large()
-            if abs(sums).max(initial=0) >= rules.MAX_COUNT:  # beyond which doubles are rounded
+            if largest >= rules.MAX_COUNT:  # beyond which doubles are rounded
                 return self.by_arrow(values, "sum")
             sums = sums.astype(np.int64)
         is_empty = values.null_count or not len(values)
         return pa.array(sums, mask=np.bincount(group, minlength=self.size) == 0 if is_empty else None)
+
+    def aggregated(self, function: str, values: Sequence[Cells]) -> pa.Array:
+        is_one = isinstance(first := values[0], pa.Int32Scalar | pa.Int64Scalar) and first.as_py() == 1
+        if is_one and function in ("sum", "checked sum", "count") and len(self.of_row):
+            return pa.array(self.rows)  # as for the trials of single events
+        return AGGREGATES[function](self, *(repeated(decoded(cells), len(self.of_row)) for cells in values))
+
+    def means(self, values: pa.Array) -> pa.Array:
+        return pc.divide(self.sums(values.cast(pa.float64(), safe=False)), self.counts(values))
 
     def by_arrow(self, values: pa.Array, function: str) -> pa.Array:
         if not len(values):
@@ -138,7 +140,7 @@ AGGREGATES: dict[str, Callable[..., pa.Array]] = {
     "sorted list": Groups.sorted_lists,
     "rough key count": lambda groups, *key: pa.array(groups.rows),
     "min": partial(Groups.extreme, function="min"),
-    "mean": partial(Groups.by_arrow, function="mean"),
+    "mean": Groups.means,
 }
 
 
@@ -158,15 +160,51 @@ def partners(left: Sequence[pa.Array], right: Sequence[pa.Array]) -> tuple[Array
     return own, ordered[(sizes.cumsum() - sizes)[of_left[own]] + within]
 
 
+def _first_equal(key: Sequence[Array], attempt: int = 0) -> Array:
+    """For each row, the first row with its key.
+
+    All rows go into a hash table at once, and those that find another key in their slot try again. Arrow and
+    pandas insert one row after another, wait for memory at each, and take three times as long.
+    """
+    rows = len(key[0])
+    places = np.arange(rows, dtype=np.min_scalar_type(rows))  # a smaller table stays in the cache
+    slots = np.zeros(rows, np.uint64)
+    for codes in key:
+        slots ^= codes.view(np.uint64)
+        slots *= MULTIPLIERS[attempt % len(MULTIPLIERS)]
+    slots >>= np.uint64(64 - rows.bit_length())
+    table = np.empty(2 ** rows.bit_length(), places.dtype)
+    table[slots.view(np.int64)[::-1]] = places[::-1]  # of several assignments, the last one holds
+    first = table.take(slots.view(np.int64), mode="wrap").astype(np.intp)
+    collided = np.flatnonzero(reduce(or_, (codes.take(first, mode="wrap") != codes for codes in key)))
+    if len(collided):
+        first[collided] = collided.take(_first_equal([codes.take(collided) for codes in key], attempt + 1))
+    return first
+
+
+def _packed(columns: Iterable[tuple[Array, int]]) -> list[Array]:
+    """The codes of several columns in as few 64-bit numbers as can hold them."""
+    packed: list[Array] = []
+    bound = np.inf
+    for codes, size in sorted(columns, key=lambda column: column[1]):
+        if bound * size > 2**62:
+            packed.append(codes.astype(np.int64))
+            bound = size
+        else:
+            packed[-1] *= size
+            packed[-1] += codes
+            bound *= size
+    return packed
+
+
 def _codes(cells: pa.Array) -> tuple[Array, int]:
-    """Numbers from 0 that are equal where the cells are, and a bound on them."""
+    """Whole numbers that are equal where the cells are, and how many values their range spans."""
     if isinstance(cells, pa.DictionaryArray):
         size = len(cells.dictionary)
         return (cells.indices.fill_null(size) if cells.null_count else cells.indices).to_numpy(), size + 1
-    if pa.types.is_integer(cells.type) and len(cells) and not cells.null_count:
-        least, greatest = pc.min_max(cells).as_py().values()
-        if greatest - least < 2**31:
-            return np.subtract(cells.to_numpy(), least, dtype=np.intp), greatest - least + 1
+    if pa.types.is_signed_integer(cells.type) and not cells.null_count:
+        numbers = cells.to_numpy()
+        return numbers, int(numbers.max()) - int(numbers.min()) + 1
     codes, distinct = encoded(_comparable(cells))
     return codes, len(distinct)
 

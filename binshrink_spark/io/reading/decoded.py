@@ -56,11 +56,15 @@ def repeated_bytes(file: Path | str | pa.BufferReader, footer: parquet.FileMetaD
                 yield sum(map(array_bytes, batch.columns))
 
 
-def array_bytes(cells: pa.Array) -> int:
+def array_bytes(cells: pa.Array, short: int = 0) -> int:
+    """Once decoded. A dictionary of texts no longer than `short` is taken as it is, which is quicker."""
     if isinstance(cells, pa.ExtensionArray):
         return array_bytes(cells.storage)
     if pa.types.is_dictionary(cells.type) and not pa.types.is_primitive(cells.type.value_type):
-        return pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
+        lengths = pc.binary_length(cells.dictionary)
+        if short and (pc.max(lengths).as_py() or 0) <= short:
+            return cells.nbytes
+        return pc.sum(lengths.take(cells.indices)).as_py() or 0
     if pa.types.is_struct(cells.type):
         return sum(map(array_bytes, cells.flatten()))
     return array_bytes(cells.values) if pa.types.is_nested(cells.type) else cells.nbytes

@@ -34,6 +34,7 @@ _SPARK_TYPES = {
 }
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 BATCH_ROWS = 2**20
+SHORT_TEXT = 64  # bytes; a batch of such texts is small even when decoded
 
 
 class ParquetFiles:
@@ -64,7 +65,7 @@ class ParquetFiles:
             stored = _stored_schema(opened)
             own = [field.name for field in wanted if field.name in stored.names]
             for batch in opened.iter_batches(BATCH_ROWS, columns=None if names is None else own):
-                check_fits(InputSize(0, sum(map(array_bytes, batch.columns))))
+                check_fits(InputSize(0, sum(array_bytes(cells, SHORT_TEXT) for cells in batch.columns)))
                 columns = [self._column(batch, stored, file, field, field.name in coded) for field in wanted]
                 yield pa.table(
                     [*columns, np.arange(start, start + len(batch))], [*(x.name for x in wanted), POSITION]
@@ -102,7 +103,7 @@ class ParquetFiles:
                 if text.is_valid
                 else pa.nulls(len(batch), field.type)
             )
-        elif (cells := batch[field.name]).type != _CODED_TEXT or not coded:
+        elif (cells := batch[field.name]).type != (_CODED_TEXT if coded else field.type):
             cells = _in_spark_type(pa.chunked_array([cells.cast(stored.field(field.name).type)]))
             cells = pa.concat_tables(
                 [pa.schema([field]).empty_table(), pa.table({field.name: cells})],

@@ -53,7 +53,9 @@ class CaseTable:
     @cached_property
     def _sample(self) -> tuple[Batch, Array]:
         varying, sampling = columns.covariate.first(self.covariates), self.census.sampling
-        order = hash_of(*map(col, [columns.UNIT_HASH, *varying])) if self.split else col(columns.UNIT_HASH)
+        order = col(columns.UNIT_HASH)
+        if self.split:  # a text that is hashed by itself is hashed only once for each level
+            order = hash_of(order, *(hash_of(col(name)) for name in varying))
         cases = self.frame.with_columns({ORDER: order})
         found = for_python(
             cases.where(sampling.chooses(col(ORDER), *count_columns(self.arms))), ORDER
