@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any, Literal, TextIO
 
 from rich import box
 from rich.console import Console
@@ -32,16 +32,20 @@ def progress_printer() -> Callable[[str], None]:
 
 
 def show(result: "Result", options: JobOptions) -> None:
-    listings = [listing for listing in result.review.listings if listing.on_terminal]
-    if not (options.output or options.history or any(listing.is_output for listing in listings)):
-        listings.append(_first_rows(result.estimates))
-    say("\n".join(["", *result.review.verdict]))
-    for listing in listings:
-        say(f"\n{listing.title}")
-        _print_table(listing)
-    say("")
+    review = result.review
     for warning in result.summary.warnings:
         say(f"Warning: {warning}", sys.stderr)
+    say("\n".join(["", *review.verdict]))
+    for listing in review.findings:
+        _print_listing(listing)
+    if review.method:
+        say("\n".join(["", *review.method]))
+    listings = [listing for listing in review.listings if listing.on_terminal]
+    if not (options.output or options.history or any(listing.is_output for listing in listings)):
+        listings.append(_first_rows(result.estimates))
+    for listing in listings:
+        _print_listing(listing)
+    say("")
     for name, place in options.destinations().items():
         say(f"{name.capitalize()}: {redact(place)}")
     if options.registered_name:
@@ -78,11 +82,13 @@ def _first_rows(estimates: Any) -> Listing:
     return Listing("The first rows (--output writes them all)", list(estimates.columns), cells)
 
 
-def _print_table(listing: Listing) -> None:
+def _print_listing(listing: Listing) -> None:
+    say(f"\n{listing.title}")
     numeric = listing.numeric_columns()
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for at, name in enumerate(listing.header):
-        table.add_column(Text(_printable(name)), justify="right" if at in numeric else "left", max_width=48)
+        side: Literal["left", "right"] = "right" if at in numeric else "left"
+        table.add_column(Text(_printable(name)), justify=side, max_width=48, overflow="fold")
     for row in listing.rows:
         table.add_row(*(Text(_printable(cell_text(cell))) for cell in row))
     # Wider than any terminal: a long line is better than a number cut short.

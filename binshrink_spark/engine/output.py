@@ -1,14 +1,20 @@
 """A frame of results, handed to the writers."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from binshrink_spark.base.expressions import Expression
 from binshrink_spark.base.frame import Frame
-from binshrink_spark.base.names import output_names
+from binshrink_spark.base.names import output_names, plain_names
 from binshrink_spark.engine.arrow.frame import ArrowFrame
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.io.writing.output import Output
+
+if TYPE_CHECKING:
+    from binshrink_spark.engine.spark.cache import Cache
 
 
 def output_of(
@@ -34,3 +40,15 @@ def output_of(
 
     assert isinstance(rows, SparkFrame)
     return SparkOutput(rows.data, [*names, *own], counts, given), warnings
+
+
+def rows_of(output: Output, cache: Cache | None) -> Frame:
+    """An output's columns under plain names. Without a cache, the rows are in memory or are brought there."""
+    names = plain_names(len(output.names))
+    if cache is None or isinstance(output, MemoryOutput):
+        return ArrowFrame(output.to_arrow().select(range(len(names))).rename_columns(names))
+    from binshrink_spark.engine.spark.frame import SparkFrame
+    from binshrink_spark.io.writing.spark_output import SparkOutput
+
+    assert isinstance(output, SparkOutput)
+    return SparkFrame(output.computed_rows().toDF(*names), cache)

@@ -56,12 +56,11 @@ def cache_for(options: JobOptions, spark: SparkSession, after_caller: Defer) -> 
 def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: Cache) -> Outcome:
     """The outcome with estimates that are checked against the summary, or will be as they are written."""
     estimates = on_spark(outcome.estimates, spark)
-    can_change = any(POSITION not in source.frame.columns for source in outcome.sources)
+    can_change, held = any(POSITION not in source.frame.columns for source in outcome.sources), None
     if outcome.totals is not None:
         estimates = replace(estimates, expected=Expected(outcome.row_count, outcome.totals))
         # A table cannot be checked between writing and publishing, so its rows are computed and held first.
         to_table = can_change and any(map(is_table, filter(None, [options.output, options.history])))
-        held = None
         if not (
             _can_be_recomputed(outcome, cache)
             or _readable_result(options)
@@ -79,6 +78,10 @@ def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: C
         "time, which is slow, and wrong if it changes meanwhile. Give --scratch a folder or table:SCHEMA."
         for obstacle in cache.obstacles[:can_change]
     ]
+    is_staged = options.output and not (is_csv(options.output) or is_table(options.output))
+    if outcome.opening and not (held or is_staged or outcome.sources[0].pandas_frame is not None):
+        # The rows are searched for the report as well as written, and must be scored only once.
+        estimates = replace(estimates, frame=cache.keep(estimates.frame, not _readable_result(options)))
     return replace(outcome, estimates=estimates).warned(cautions)
 
 

@@ -91,6 +91,10 @@ def run_job(
         if job.spark:
             from binshrink_spark.runs.holding import settled
 
+            # A Spark frame that goes back to a program is not searched for a report that nobody asked for.
+            is_read = run or options.report or on_command_line.get()
+            if not is_read and outcome.sources[0].pandas_frame is None:
+                outcome = replace(outcome, opening=None)
             outcome = settled(outcome, options, job.spark, job.cache)
         else:
             outcome = _in_time_zone(outcome)

@@ -11,7 +11,7 @@ from binshrink_spark.base.options import Options
 from binshrink_spark.base.redact import redact
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.runs.mlflow.model import Saveable
-from binshrink_spark.runs.review import Review
+from binshrink_spark.runs.review import Opening, Review
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,6 +97,7 @@ class Outcome:
     objections: Sequence[str] = ()
     incident: Sequence[str | int] = ()  # the first and the last period of the latest one
     column_options: Options | None = None  # that name the input's columns, where the job's own do not
+    opening: Callable[[Frame], Opening] | None = None  # searches the estimates, once they are computed
 
     @property
     def row_count(self) -> int:

@@ -3,7 +3,7 @@
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -33,11 +33,6 @@ class Page:
     @cached_property
     def images(self) -> dict[str, bytes]:
         return self._drawing.result() if self._drawing else self._draw()
-
-    def without_units(self) -> "Page":
-        plots = [plot for plot in self.review.plots if not plot.shows_units]
-        listings = [listing for listing in self.review.listings if not listing.shows_units]
-        return replace(self, review=replace(self.review, plots=plots, listings=listings))
 
     def _draw(self) -> dict[str, bytes]:
         if not self.review.plots:

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -21,6 +21,7 @@ from binshrink_spark.base.staging import (
     move_into_place,
     staging_folder,
 )
+from binshrink_spark.engine.output import rows_of
 from binshrink_spark.io.arrow import arrow_column
 from binshrink_spark.io.options import is_csv
 from binshrink_spark.io.places import locations
@@ -46,6 +47,11 @@ def publish(
         outcome = outcome.warned(outcome.estimates.renaming_warnings)
     page = Page(outcome.review(outcome.summary), facts)
 
+    def open_report() -> None:
+        if outcome.opening:
+            rows = rows_of(outcome.estimates, None if returns_pandas else job.cache)
+            page.review = page.review.opened_with(outcome.opening(rows))
+
     with ThreadPoolExecutor(1) as beside:
         if run or options.report:
             page.draw_with(beside)  # while this thread would only wait, for Spark or for the run to begin
@@ -58,8 +64,8 @@ def publish(
             }
         if options.destinations():
             job.progress("Writing the results")
-        stagings = _results(outcome, options, job) | _record(outcome, page, options, options.overwrite)
-        _replace_all(stagings, options)
+        record = _record(outcome, page, options, options.overwrite)
+        _replace_all(_results(outcome, options, job), record, options, open_report)
     if returns_pandas:
         estimates = outcome.estimates.to_pandas(given)
     else:
@@ -83,7 +89,7 @@ def publish(
             outcome = outcome.warned(
                 [f"The results are complete, but their MLflow run is not: {first_cause(error)}."]
             )
-            _replace_all(_record(outcome, page, options, overwrite=True), options, after_results=True)
+            _replace_all({}, _record(outcome, page, options, overwrite=True), options, after_results=True)
     return Result(
         estimates, outcome.summary, outcome.model, outcome.tables, page.review, run.address if run else None
     )
@@ -118,8 +124,15 @@ def _record(outcome: Outcome, page: Page, options: JobOptions, overwrite: bool) 
     return {name: stage_text(places[name], text, overwrite) for name, text in texts.items() if name in places}
 
 
-def _replace_all(stagings: Mapping[str, Staging], options: JobOptions, after_results: bool = False) -> None:
-    places = options.destinations()
+def _replace_all(
+    results: Mapping[str, Staging],
+    record: Mapping[str, Staging],
+    options: JobOptions,
+    between: Callable[[], None] = lambda: None,
+    after_results: bool = False,
+) -> None:
+    """`between` is called when the results are staged, and the record is not yet."""
+    places, stagings = options.destinations(), {**results, **record}
     replaced = [name for name in places if name not in stagings] if after_results else []
 
     def listed(names: Iterable[str]) -> str:
@@ -153,11 +166,14 @@ def _replace_all(stagings: Mapping[str, Staging], options: JobOptions, after_res
                 replaced,
             ) from error
 
+    def staged(name: str) -> Commit:
+        with explained(name, is_commit=False):
+            return cleanup.enter_context(stagings[name])
+
     with ExitStack() as cleanup:
-        commits = {}
-        for name, staging in stagings.items():
-            with explained(name, is_commit=False):
-                commits[name] = cleanup.enter_context(staging)
+        commits = {name: staged(name) for name in results}
+        between()
+        commits |= {name: staged(name) for name in record}
         # Each commit checks this too, but by then the earlier ones have been made.
         for name in [] if options.overwrite or after_results else commits:
             with explained(name, is_commit=False):

@@ -91,7 +91,7 @@ def test_a_python_call_logs_and_writes_nothing_unasked(tracking, engine):
     assert result.summary.to_dict()["engine"] == engine
     pd.testing.assert_frame_equal(result.estimates, ROWS)
     assert result.summary.run_id is None
-    assert repr(result) == f"All *is* well.\nWarning: {SKIPPED}\nWarning: A guess was made."
+    assert repr(result) == f"Warning: {SKIPPED}\nWarning: A guess was made.\nAll *is* well."
     assert list(Path().iterdir()) == []
 
 
@@ -112,7 +112,7 @@ def test_a_run_holds_all_that_a_reviewer_needs(client, tracking, engine):
     }
     tags = run.data.tags
     assert (tags["binshrink.version"], tags["binshrink.commit"]) == (build.version(), build.commit())
-    assert tags["mlflow.note.content"].startswith(r"All \*is\* well.")
+    assert tags["mlflow.note.content"].endswith(r"All \*is\* well.")
     assert tags["binshrink.input.rows"] == "3"
     assert tags["binshrink.engine"] == run.data.params["engine"] == engine
     assert run.inputs.dataset_inputs[0].dataset.name == "pandas DataFrame"

@@ -18,13 +18,13 @@ def titled(figure):
     figure.subplots().set_title(NAME)
 
 
-def test_the_verdict_leads_and_names_stay_text():
+def test_warnings_and_the_verdict_lead_and_names_stay_text():
     listing = Listing(NAME, [NAME, "rate"], [[NAME, 0.123456]])
     review = Review(NAME, [f"Verdict on {NAME}"], {}, [Plot("plot", NAME, NAME, titled)], [listing])
     html = Page(review, {NAME: "s3://me:hunter2@bucket/ads"}).html([f"Careful with {NAME}"])
     assert "<script" not in html and "hunter2" not in html
     assert unescape(html).count(NAME) == 11
-    landmarks = [html.index(text) for text in ("Verdict on", "Careful with", "<img", "0.1235")]
+    landmarks = [html.index(text) for text in ("Careful with", "Verdict on", "<img", "0.1235")]
     assert landmarks == sorted(landmarks)
 
 
@@ -71,7 +71,7 @@ def result_with(*plots):
 def test_a_result_shows_its_verdict_warnings_and_figures_as_text():
     html = result_with()._repr_html_()
     assert "<script" not in html and unescape(html).count(NAME) == 3
-    assert html.index("Verdict on") < html.index("Careful with") < html.index("0.1235")
+    assert html.index("Careful with") < html.index("Verdict on") < html.index("0.1235")
 
 
 def test_a_result_plots_by_name_and_the_figure_can_be_saved_later(tmp_path):

@@ -38,15 +38,18 @@ class Cache:
     copies: list[str] = field(default_factory=list)  # made in scratch storage
     obstacles: list[str] = field(default_factory=list)  # why a frame could not be held at all
 
-    def keep(self, frame: DataFrame) -> DataFrame:
-        """The frame, persisted until the job ends. It is kept on disk, so as not to fill a small heap."""
+    def keep(self, frame: DataFrame, for_caller: bool = False) -> DataFrame:
+        """The frame, persisted until the job ends. It is kept on disk, so as not to fill a small heap.
+
+        A copy in scratch storage cannot be computed again, so one `for_caller` outlasts the job.
+        """
         with suppress(Exception):
             # Spark shares a cache among equal plans. This one must not be the caller's, or another job's.
             own = frame.where(F.lit(uuid.uuid4().hex).isNotNull()).persist(pyspark.StorageLevel.DISK_ONLY)
             self._at_end(lambda: _quietly(own.unpersist))
             if own.storageLevel.useDisk:  # some servers accept the call and do nothing
                 return own
-        return self._stored(frame, self._at_end) or frame
+        return self._stored(frame, self._after_caller if for_caller else self._at_end) or frame
 
     def freeze(self, frame: DataFrame, for_caller: bool = False) -> DataFrame | None:
         """A copy that is never recomputed. A persisted frame would be, if its table were written to."""

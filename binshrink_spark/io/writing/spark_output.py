@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,7 @@ class SparkOutput(Output):
     counts: Collection[str] = ()
     inputs: Sequence[str] = ()
     expected: Expected | None = None
+    checked: list[DataFrame] = field(default_factory=list)  # the copies that have passed `check`
 
     def row_count(self) -> int:
         return self.expected.rows if self.expected else self.frame.count()
@@ -53,8 +55,16 @@ class SparkOutput(Output):
         return self.frame.drop(POSITION).toDF(*self.stored_names)
 
     def to_arrow(self, limit: int | None = None) -> pa.Table:
-        table = frames.to_arrow(self.frame if limit is None else self.frame.limit(limit))
+        table = self._collected if limit is None else frames.to_arrow(self.frame.limit(limit))
         return table.select(sorted(table.column_names, key=lambda name: name == POSITION))
+
+    @cached_property
+    def _collected(self) -> pa.Table:
+        return frames.to_arrow(self.frame)
+
+    def computed_rows(self) -> DataFrame:
+        """From a staged copy where there is one, which is there only until it is published."""
+        return (self.checked[-1] if self.checked else self.frame).drop(POSITION)
 
     def csv_rows(self) -> Iterator[str]:
         """The executors format the lines, and the driver takes them a partition at a time."""
@@ -93,6 +103,7 @@ class SparkOutput(Output):
         """Raise unless the rows, which are the frame or a stored copy of it, add up to the summary."""
         if self.expected:
             self._compare([total or 0 for total in rows.agg(*map(F.sum, self._summands(rows))).collect()[0]])
+        self.checked.append(rows)
 
     def _summands(self, rows: DataFrame) -> list[Column]:
         by_input = dict(zip(self.inputs, rows.drop(POSITION).columns, strict=False))

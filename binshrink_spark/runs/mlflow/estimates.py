@@ -28,12 +28,7 @@ _PART_BITS = 33  # above these bits, a position tells its file or partition
 def first_rows(outcome: Outcome, options: JobOptions, limit: int) -> MemoryOutput:
     """Never read back from the output, which another run may have replaced by now."""
     estimates, source = outcome.estimates, outcome.sources[0]
-    columns = outcome.column_options or options
-    # Without a key each row is a unit, and the output repeats all of its columns.
-    repeats_input = bool(estimates.inputs) and getattr(columns, "unit", None) == ()
-    used = {found for name in named_columns(columns) for found in source.header.candidates(name)}
-    unused = ({*source.names} & {*estimates.inputs}) - used if repeats_input else set()
-    omitted = set(map(estimates.inputs.index, unused))
+    omitted = set(map(estimates.inputs.index, unused_columns(outcome, options)))
     places = [place for place in range(len(estimates.names)) if place not in omitted]
 
     if isinstance(estimates, MemoryOutput):
@@ -42,10 +37,24 @@ def first_rows(outcome: Outcome, options: JobOptions, limit: int) -> MemoryOutpu
     else:
         table = _collected(cast("SparkOutput", estimates), places, limit)
     names, cells = [estimates.names[place] for place in places], table.columns[: len(places)]
-    if repeats_input and POSITION in table.column_names:
+    if _repeats_input(outcome, options) and POSITION in table.column_names:
         names = [*distinct([ROW], names, str.lower), *names]
         cells = [pa.array(_row_numbers(table[POSITION].to_numpy())), *cells]
     return MemoryOutput(pa.table(cells, names=names), time_zone=source.time_zone)
+
+
+def unused_columns(outcome: Outcome, options: JobOptions) -> set[str]:
+    """Those of the input that the output repeats, though no option names them. MLflow never gets them."""
+    source, named = outcome.sources[0], named_columns(outcome.column_options or options)
+    used = {found for name in named for found in source.header.candidates(name)}
+    return (
+        ({*source.names} & {*outcome.estimates.inputs}) - used if _repeats_input(outcome, options) else set()
+    )
+
+
+def _repeats_input(outcome: Outcome, options: JobOptions) -> bool:
+    """Without a key each row is a unit, and the output repeats all of its columns."""
+    return bool(outcome.estimates.inputs) and getattr(outcome.column_options or options, "unit", None) == ()
 
 
 def named_columns(options: Options) -> Iterator[str]:
