@@ -27,6 +27,7 @@ class PanelKeywords(JobKeywords, total=False):
     running_totals: bool | None
     success_time: str | None
     period: Period
+    horizon: int | None
     covariates: Names
     categorical: Names
     level: float
@@ -46,7 +47,7 @@ def forecast(data: Data, /, **keywords: Unpack[ForecastKeywords]) -> ForecastRes
         data: A Spark or pandas DataFrame, a file, folder or glob, or "table:NAME".
 
     Returns:
-        The `estimates`, with one row per unit, and the `summary` with the backtest.
+        The `estimates`, with one row per unit and period ahead, and the `summary` with the backtest.
 
     Example:
         days = bs.datasets.daily(200)

@@ -1,11 +1,12 @@
 """`forecast`, from its input to its outcome."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.expressions import array, col
+from binshrink_spark.forecasting.horizon.later_steps import fit_later_steps
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.options import ForecastOptions
@@ -17,6 +18,7 @@ from binshrink_spark.forecasting.review import alerts
 from binshrink_spark.forecasting.review.backtest import Backtest
 from binshrink_spark.forecasting.review.realised import score_published
 from binshrink_spark.forecasting.review.report import Example, Findings, review
+from binshrink_spark.forecasting.review.steps import backtest_later_steps, steps_of, with_steps
 from binshrink_spark.forecasting.review.summary import ForecastSummary
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
@@ -34,9 +36,19 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
     backtest = Backtest.run(sample)
     job.progress("Fitting")
     scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold, options.posterior)
+    later_scores = {}
+    if calendar.horizon > 1:
+        job.progress("Looking further ahead")
+        forecasters = {backtest.origin: backtest.forecaster, len(calendar): scorer.forecaster}
+        (tested, later), of_units = fit_later_steps(panel, forecasters)
+        scorer, later_scores = (
+            replace(scorer, later=later),
+            backtest_later_steps(backtest, tested, sample, of_units),
+        )
     estimates, renamed, calls = forecast_output(panel, scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
+    realised = score_published(job.history(), estimates.history_names, panel, sample)
     summary = ForecastSummary(
         **findings.figures(),
         units=size.units,
@@ -47,18 +59,29 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         pooled_rate=size.successes / size.trials,
         threshold=options.threshold,
         calls=calls.get(1),
-        realised=score_published(job.history(), estimates.history_names, panel, sample),
+        realised=realised.get(1),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
     )
+    if options.horizon:
+        summary = replace(
+            summary, horizon=steps_of(calendar, {1: summary.backtest, **later_scores}, calls, realised)
+        )
     return Outcome(
         estimates,
         summary,
-        partial(review, findings),
+        lambda final: with_steps(review(findings, final), final.horizon, calendar.noun),
         [panel.rows.source],
         size.units,
         summary.pooled_rate,
-        totals=dict(zip(panel.rows.counts, (size.successes, size.trials), strict=True)),
+        totals=dict(
+            zip(
+                panel.rows.counts,
+                (size.successes * calendar.horizon, size.trials * calendar.horizon),
+                strict=True,
+            )
+        ),
+        rows=size.units * calendar.horizon,
         objections=objections(sample, options),
         incident=alerts.latest_incident(sample),
     ).warned([*warnings(panel, sample), *renamed])

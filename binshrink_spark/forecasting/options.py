@@ -10,6 +10,7 @@ from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
+MAX_HORIZON = 366
 
 
 class PanelOptions(Options):
@@ -35,6 +36,13 @@ class PanelOptions(Options):
         "day",
         description="The step to forecast, by the clock of --time-zone. "
         "Times that name a week, month or year set it themselves.",
+    )
+    horizon: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_HORIZON,
+        title="H",
+        description="Forecast from 1 to H periods ahead, with a row for each. Adds periods_ahead.",
     )
     covariates: Columns = Field(
         (), description="A column that may predict the rate. Its latest value counts."

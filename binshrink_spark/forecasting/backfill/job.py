@@ -13,9 +13,12 @@ from binshrink_spark.forecasting.backfill.options import BackfillOptions
 from binshrink_spark.forecasting.backfill.refits import refit
 from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer, backfill_rows
+from binshrink_spark.forecasting.horizon.later_steps import fit_later_steps
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
-from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel.panel import Panel
+from binshrink_spark.forecasting.panel.unit_tables import STEP, UnitScorer
 from binshrink_spark.forecasting.review.alerts import latest_incident
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
@@ -26,38 +29,41 @@ MAX_PERIODS = 2000  # the common rate, as it stood before each period, takes the
 def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
     panel = read_panel(data, options.for_forecast(), job, whole_history=True)
-    calendar, size = panel.census.every_period, panel.size
+    calendar, size = replace(panel.census.every_period, horizon=panel.calendar.horizon), panel.size
     following = int(panel.calendar.times[-1])
     start = _start(options.start, calendar, following)
 
     job.progress("Fitting the forecast for the next period")
     sample = sample_of(panel)
-    present = UnitScorer(sample.fit_before(len(panel.calendar)), options.level, None, options.posterior)
+    [present] = _scorers(panel, {len(panel.calendar): sample.fit_before(len(panel.calendar))}).values()
     cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
     incident = latest_incident(sample)
     del sample  # the next samples take as much memory again
 
     job.progress("Fitting the forecasts for earlier periods")
     past = replace(panel, calendar=calendar)
-    first = int(calendar.periods.searchsorted(start))
-    scorer = PointInTimeScorer(refit(past, calendar, first, bool(options.success_time)), present, start)
+    first = int(calendar.periods.searchsorted(start - calendar.horizon + 1))
+    forecasters = refit(past, calendar, first, bool(options.success_time))
+    scorer = PointInTimeScorer(_scorers(past, forecasters), present, start)
 
     job.progress("Forecasting every period")
     rows, (names, values) = backfill_rows(panel, past, scorer).keep(), zip(*panel.rows.shown, strict=True)
-    given, renamed = output_names(names, ["forecast_for", *scorer.names])
+    own = [*scorer.names, *[STEP] * bool(options.horizon)]
+    given, renamed = output_names(names, ["forecast_for", *own])
     shown, counts = list(zip(given, values, strict=True)), given[-2:]
     shown.insert(-2, ("forecast_for", col("forecast_for")))
-    estimates, _ = output_of(rows, shown, counts, {name: col(name) for name in scorer.names})
+    estimates, _ = output_of(rows, shown, counts, {name: col(name) for name in own})
     by_period = _sums_by_period(rows)
     label = calendar.scale.label
     summary = BackfillSummary(
         units=size.units,
-        periods=len(by_period),
+        periods=by_period.index.nunique(),
         rows=int(by_period.rows.sum()),
         period=calendar.period,
         time_zone=calendar.period and calendar.scale.zone,
         start=label(by_period.index[0]),
         forecast_for=label(following),
+        horizon=options.horizon,
         successes=by_period.y.sum().item(),
         trials=int(by_period.n.sum()),
         rows_without_estimate=int((by_period.rows - by_period.estimates).sum()),
@@ -68,7 +74,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     return Outcome(
         estimates,
         summary,
-        lambda final: review(final, by_period, calendar),
+        lambda final: review(final, by_period[by_period[STEP] == 1], calendar),
         [panel.rows.source],
         size.units,
         size.successes / size.trials,
@@ -77,6 +83,18 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
         objections=reasons,
         incident=incident,
     ).warned([*present.forecaster.dispersion.warnings, *cautions, *renamed])
+
+
+def _scorers(panel: Panel, forecasters: dict[int, Forecaster]) -> dict[int, UnitScorer]:
+    """By origin, each from the periods before it alone."""
+    options = panel.rows.options
+    later = (
+        fit_later_steps(panel, forecasters)[0] if panel.calendar.horizon > 1 else [None] * len(forecasters)
+    )
+    return {
+        origin: UnitScorer(forecaster, options.level, None, options.posterior, steps)
+        for (origin, forecaster), steps in zip(forecasters.items(), later, strict=True)
+    }
 
 
 def _start(given: str | None, calendar: Calendar, following: int) -> int:
@@ -105,4 +123,4 @@ def _sums_by_period(rows: Frame) -> pd.DataFrame:
         **{name: col(name).sum() for name in ("y", "n")},
         "expected": coalesce((col("n") * col("estimate")).sum(), 0.0),
     }
-    return rows.aggregate(["period"], sums).collect().to_pandas().set_index("period").sort_index()
+    return rows.aggregate(["period", STEP], sums).collect().to_pandas().set_index("period").sort_index()

@@ -30,6 +30,7 @@ class BackfillSummary(Summary):
     trials: int
     rows_without_estimate: int  # those of the first period, before which nothing was known
     refits: tuple[str | int, ...]  # the periods from which each set of parameters served
+    horizon: int | None = None
 
 
 def review(summary: BackfillSummary, by_period: pd.DataFrame, calendar: Calendar) -> Review:
@@ -41,12 +42,18 @@ def review(summary: BackfillSummary, by_period: pd.DataFrame, calendar: Calendar
         f"{counted(summary.periods, noun)} from {summary.start}. Each uses only what was known before its "
         f"{noun}, and those for {summary.forecast_for} are the output of `forecast`."
     ]
+    if is_further := (summary.horizon or 1) > 1:
+        verdict.append(
+            f"Each {noun} is forecast from 1 to {summary.horizon} {noun}s ahead. The figures and the plot "
+            f"are for one {noun} ahead."
+        )
     if len(scored):
         verdict.append(f"The past rows expected {expected:,.0f} successes, and {successes:,.0f} have come.")
     if summary.rows_without_estimate:
+        cause = f"Nothing was known before the first {noun} with trials"
+        cause = f"Some {noun}s cannot be forecast from so far ahead" if is_further else cause
         verdict.append(
-            f"Nothing was known before the first {noun} with trials, so the estimate is empty in "
-            f"{counted(summary.rows_without_estimate, 'row')}."
+            f"{cause}, so the estimate is empty in {counted(summary.rows_without_estimate, 'row')}."
         )
     plot = Plot(
         "periods",

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import col, lit, struct
 from binshrink_spark.base.frame import Frame
+from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import cases_at
 from binshrink_spark.forecasting.panel.histories import Histories
@@ -18,6 +19,7 @@ from binshrink_spark.forecasting.panel.levels import KEYS, SUMS
 from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import (
     COUNT_LISTS,
+    STEP,
     UNITS_AT_ONCE,
     UnitScorer,
     flattened,
@@ -27,9 +29,9 @@ from binshrink_spark.forecasting.panel.unit_tables import (
 
 @dataclass(frozen=True, eq=False)
 class PointInTimeScorer:
-    """Forecasts each unit for every period in which it has a row, and for the period after the last."""
+    """Forecasts each unit for every period in which it has a row, and for those after the last."""
 
-    past: dict[int, Forecaster]  # by the index of the first period that each serves
+    past: dict[int, UnitScorer]  # by the index of the first origin that each serves
     present: UnitScorer  # the very one that `forecast` uses
     start: int  # the first period to write
 
@@ -38,48 +40,60 @@ class PointInTimeScorer:
         return self.present.names
 
     def __call__(self, units: pa.Table, keys: list[str]) -> Iterator[pa.Table]:
-        """Rows by unit and period: the key, `forecast_for`, `period`, `y`, `n` and the forecast."""
+        """The rows: the key, `forecast_for`, `period`, STEP, `y`, `n` and the forecast."""
         for part, histories in slices_with_histories(units, self._any.calendar.periods):
             rows = self._rows(part, histories)
             starts = self._any.calendar.scale.starts(rows.period.to_numpy())
             columns = {key: part[key].take(rows.unit.to_numpy()) for key in keys} | {"forecast_for": starts}
-            yield pa.table(columns | dict(rows[["period", "y", "n", *self.names]]))
+            yield pa.table(columns | dict(rows[["period", STEP, "y", "n", *self.names]]))
 
     @property
     def _any(self) -> Forecaster:
         """All the past forecasters share one calendar and one common rate."""
-        return next(iter(self.past.values()))
+        return next(iter(self.past.values())).forecaster
 
     def _rows(self, units: pa.Table, histories: Histories) -> pd.DataFrame:
         # The calendar has every period with a row, so the lists' entries are the histories' cells.
         counts = {column: flattened(units[name])[1] for name, column in COUNT_LISTS.items()}
         cells = pd.DataFrame({"unit": histories.units, **counts})
         following = self.present.forecaster.calendar.times[-1]
-        is_past = ((cells.period >= self.start) & (cells.period != following)).to_numpy()
-        past = self._past_forecasts(units, histories, np.flatnonzero(is_past))
-        present = cells[cells.period == following].set_index("unit").reindex(range(len(units)), fill_value=0)
-        present = present.assign(period=following).reset_index().join(self.present(units))
-        rows = pd.concat([cells[is_past].join(past), present])
-        return rows.sort_values(["unit", "period"], ignore_index=True)
+        past = _with_origins(cells[cells.period >= self.start], self._any.calendar)
+        past = past[past.period - past[STEP] + 1 != following].reset_index(drop=True)
+        past = past.join(self._past_forecasts(units, histories, past))
+        present = self.present.by_step(units).rename_axis("unit").reset_index()
+        present["period"] = following + present[STEP] - 1
+        at = pd.MultiIndex.from_frame(present[["unit", "period"]])
+        present = present.join(cells.set_index(at.names).reindex(at, fill_value=0).reset_index(drop=True))
+        return pd.concat([past, present]).sort_values(["unit", "period", STEP], ignore_index=True)
 
-    def _past_forecasts(self, units: pa.Table, histories: Histories, cells: Array) -> pd.DataFrame:
-        """Indexed by cell. A period before which there was no trial at all is left out."""
+    def _past_forecasts(self, units: pa.Table, histories: Histories, rows: pd.DataFrame) -> pd.DataFrame:
+        """Indexed as `rows`. One before whose origin there was no trial at all is left out."""
         calendar, common = self._any.calendar, self._any.common
-        cells = cells[histories.period_index[cells] > np.argmax(calendar.trials > 0)]
-        if not len(cells):
+        # After a gap, the origin is nearer than the step says, with the same trials before it.
+        rows = rows.assign(distance=rows.period - calendar.periods[rows.origin] + 1)
+        is_usable = rows.origin > np.argmax(calendar.trials > 0)
+        if common.delay:  # but it would know the successes that arrived in the gap
+            is_usable &= rows.distance == rows[STEP]
+        if not len(rows := rows[is_usable]):
             return pd.DataFrame(columns=self.names, dtype=float)
-        index = histories.period_index[cells]
-        cases = cases_at(histories, calendar, common, histories.units[cells], index)
-        level_sums = sums_for(cases, _distinct_levels(units)) if histories.categories else []
-        serving = np.searchsorted(list(self.past), index, "right") - 1
+        serving = np.searchsorted(list(self.past), rows.origin, "right") - 1
+        scorers, levels = list(self.past.values()), _distinct_levels(units) if histories.categories else None
         found = []
-        for place, forecaster in enumerate(self.past.values()):
-            if (rows := serving == place).any():
-                forecasts = forecaster(cases[rows], [sums[rows] for sums in level_sums])
-                found.append(
-                    forecasts.columns(self.present.level, None, self.present.posterior).set_axis(cells[rows])
-                )
+        for place, own in rows.groupby(serving):
+            scorer, by_case = scorers[place], own.groupby(["unit", "origin"])
+            unit, origin = by_case.size().index.to_frame().to_numpy().T
+            cases = cases_at(histories, calendar, common, unit, origin)
+            first = scorer.forecaster(cases, [] if levels is None else sums_for(cases, levels))
+            for distance, at in by_case.ngroup().groupby(own.distance):
+                forecasts = scorer.at_step(cases[at.to_numpy()], first[at.to_numpy()], distance)
+                found.append(forecasts.columns(scorer.level, None, scorer.posterior).set_axis(at.index))
         return pd.concat(found)
+
+
+def _with_origins(cells: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+    """Each cell once for every step, with the index of the first period that its forecast must not know."""
+    rows = cells.merge(pd.DataFrame({STEP: np.arange(calendar.horizon) + 1}), how="cross")
+    return rows.assign(origin=calendar.periods.searchsorted(rows.period - rows[STEP] + 1))
 
 
 def backfill_rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> Frame:
@@ -88,25 +102,28 @@ def backfill_rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> Frame
     like = units.select(
         *keys,
         forecast_for=lit(None).cast(panel.output_types["forecast_for"]),
-        period=lit(None).cast("bigint"),
+        **dict.fromkeys(["period", STEP], lit(None).cast("bigint")),
         **{name: col(name) for name in ("y", "n")},
         **dict.fromkeys(scorer.names, lit(None).cast("double")),
     )
     units = units.select(*keys, *needed)
     if past.level_changes is not None:
-        asked = past.mapped(_questions, dict.fromkeys(["unit_hash", *KEYS], "bigint"))
-        asked = asked.where(col("slot") >= past.calendar.periods.searchsorted(scorer.start)).keep()
+        questions = partial(_questions, past.calendar, scorer.start)
+        asked = past.mapped(questions, dict.fromkeys(["unit_hash", *KEYS], "bigint")).keep()
         found = asked.join(answers(past.level_changes, asked), KEYS)
         lists = found.aggregate(["unit_hash"], {"past_levels": struct(*KEYS, *SUMS).sorted_list()})
         units = units.join(lists, ["unit_hash"], "left")
     return units.map_batches(lambda part: scorer(part, keys), like, UNITS_AT_ONCE)
 
 
-def _questions(histories: Histories) -> pd.DataFrame:
-    """A cell is forecast with the levels of its unit's cell before, or with its own if it is the first."""
-    known = np.maximum(np.arange(len(histories.units)) - 1, histories.starts[histories.units])
-    keys = keys_of(np.column_stack(histories.categories)[known], histories.period_index)
-    return pd.concat(part.assign(unit_hash=histories.unit_hash[histories.units]) for part in keys)
+def _questions(calendar: Calendar, start: int, histories: Histories) -> pd.DataFrame:
+    """A cell is forecast with the levels of its unit's last cell before the origin, or else of its first."""
+    cells = pd.DataFrame({"unit": histories.units, "period": calendar.periods[histories.period_index]})
+    rows = _with_origins(cells[cells.period >= start], calendar)
+    units, origins = rows[["unit", "origin"]].drop_duplicates().to_numpy().T
+    known = np.maximum(histories.last_before(units, origins), histories.starts[units])
+    keys = keys_of(np.column_stack(histories.categories)[known], origins)
+    return pd.concat(part.assign(unit_hash=histories.unit_hash[units]) for part in keys)
 
 
 def _distinct_levels(units: pa.Table) -> pd.DataFrame:

@@ -45,6 +45,9 @@ class Forecasts:
     prediction: Array
     concentration: Array  # α + β of the true rate's beta distribution
 
+    def __getitem__(self, rows: Array) -> "Forecasts":
+        return Forecasts(*(values[rows] for values in vars(self).values()))
+
     def columns(
         self, level: float, threshold: pd.Series | None = None, posterior: bool = False
     ) -> pd.DataFrame:

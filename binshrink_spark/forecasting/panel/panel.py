@@ -25,6 +25,7 @@ from binshrink_spark.forecasting.panel.unit_tables import (
     ESTIMATES,
     LATE_LISTS,
     POSTERIOR,
+    STEP,
     UNITS_AT_ONCE,
     histories_in,
     level_columns,
@@ -69,7 +70,7 @@ class Panel:
         types |= {"call": "string"} if options.false_discovery else {}
         types |= dict.fromkeys(POSTERIOR * options.posterior, "double")
         types["forecast_for"] = "bigint" if period is None else "timestamp" if period == "hour" else "date"
-        return types
+        return types | ({STEP: "bigint"} if options.horizon else {})
 
     @property
     def history_columns(self) -> list[str]:

@@ -72,12 +72,18 @@ class UnitScorer:
     def by_step(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for every STEP of the horizon, indexed by the unit's place in the table."""
         cases, first = self._first_step(units)
-        found = [self._columns(units, first).assign(**{STEP: 1})]
-        for step in range(2, self.forecaster.calendar.horizon + 1):
-            assert self.later
-            forecasts = self.later(cases, first, np.full(len(cases), step))
-            found.append(self._columns(units, forecasts).assign(**{STEP: step}))
+        steps = range(1, self.forecaster.calendar.horizon + 1)
+        found = (
+            self._columns(units, self.at_step(cases, first, step)).assign(**{STEP: step}) for step in steps
+        )
         return pd.concat(found).sort_index(kind="stable")
+
+    def at_step(self, cases: Cases, first: Forecasts, step: int) -> Forecasts:
+        """From the cases' forecasts for the first step."""
+        if step == 1:
+            return first
+        assert self.later
+        return self.later(cases, first, np.full(len(cases), step))
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for the next period."""

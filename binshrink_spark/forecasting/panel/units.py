@@ -50,7 +50,7 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     if revised := rows.revised(sums_by_period):
         return form_panel(revised, whole_history)
     census = PeriodCensus.of(sums_by_period, rows)
-    calendar, period = census.calendar.bounded(), col("period")
+    calendar, period = replace(census.calendar.bounded(), horizon=options.horizon or 1), col("period")
     is_sound = (col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1])
     frame = frame.drop(*screen.terms).where(is_sound)
     first, last = census.span if whole_history else calendar.periods[[0, -1]]

@@ -16,6 +16,7 @@ from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import HALF_LIVES, RECENT, SPAN_ENDS, Cases
 from binshrink_spark.forecasting.review.backtest import Score
 from binshrink_spark.forecasting.review.realised import Realised
+from binshrink_spark.forecasting.review.steps import Step
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 SLIGHT = 0.02
@@ -72,6 +73,7 @@ class ForecastSummary(Summary):
     dispersion: float = 1.0  # the variance of fractional successes over that of whole ones
     threshold: float | str | None = None
     calls: Calls | None = None
+    horizon: tuple[Step, ...] = ()  # under --horizon; the fields above are for its first step
 
 
 def weights_by_age(sample: Sample, forecaster: Forecaster) -> dict[str, tuple[float, Array]]:

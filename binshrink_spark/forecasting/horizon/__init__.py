@@ -1,0 +1,1 @@
+"""`--horizon`: from the forecast for the next period to those for later ones."""
