@@ -29,10 +29,11 @@ def with_best(
     names: Sequence[str],
     group: Expression,
     tie_weights: Array | None = None,
+    counted: Expression | None = None,
 ) -> tuple[Frame, Winners, Array]:
     """As `Frame.with_computed`, but with `best.OUTPUTS` in place of `best.INPUTS`.
 
-    The `tie_weights` are fitted unless they are given.
+    The `tie_weights` are fitted unless they are given. The `Winners` are among the `counted` rows, or all.
     """
 
     def compared(batch: pa.Table) -> dict[str, Array]:
@@ -54,4 +55,5 @@ def with_best(
         "expected_right": coalesce(leader.sum(), 0.0),
         "units_without_rivals": leader.is_null().count_true(),
     }
-    return whole.drop(GROUP, *OF_GROUP), Winners(*whole.aggregate([], figures).rows()[0]), tie_weights
+    [found] = (whole if counted is None else whole.where(counted)).aggregate([], figures).rows()
+    return whole.drop(GROUP, *OF_GROUP), Winners(*found), tie_weights

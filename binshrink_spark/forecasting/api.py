@@ -30,13 +30,15 @@ class PanelKeywords(JobKeywords, total=False):
     horizon: int | None
     covariates: Names
     categorical: Names
+    cluster: str | None
+    adjust_for: Names
     level: float
     seed: int
     posterior: bool
 
 
 class ForecastKeywords(PanelKeywords, DecisionKeywords):
-    pass
+    best_within: str | None
 
 
 @keywords_of(ForecastOptions)

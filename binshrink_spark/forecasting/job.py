@@ -6,6 +6,7 @@ import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.expressions import array, col
+from binshrink_spark.forecasting.corrected.panel import corrected
 from binshrink_spark.forecasting.horizon.later_steps import fit_later_steps
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.model.fit import Sample, take_sample
@@ -28,14 +29,16 @@ EXAMPLE_SIZES = (1, 0.97, 0.8, 0.4)  # quantiles of the units' recent trials
 
 def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
-    panel = read_panel(data, options, job)
+    uncorrected = read_panel(data, options, job)
+    correction = corrected(uncorrected)
+    panel = correction.panel
     options, calendar, size = panel.rows.options, panel.calendar, panel.size
     job.progress("Finding what all units share")
     sample = sample_of(panel)
     job.progress("Backtesting")
     backtest = Backtest.run(sample)
     job.progress("Fitting")
-    scorer = UnitScorer(sample.fit_before(len(calendar)), options.level, options.threshold, options.posterior)
+    scorer = correction.scorer(sample.fit_before(len(calendar)))
     later_scores = {}
     if calendar.horizon > 1:
         job.progress("Looking further ahead")
@@ -45,12 +48,13 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
             replace(scorer, later=later),
             backtest_later_steps(backtest, tested, sample, of_units),
         )
-    estimates, renamed, calls = forecast_output(panel, scorer)
+    estimates, renamed, calls, winners = forecast_output(panel, sample, scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
-    realised = score_published(job.history(), estimates.history_names, panel, sample)
+    realised = score_published(job.history(), estimates.history_names, uncorrected, sample)
     summary = ForecastSummary(
         **findings.figures(),
+        **correction.figures,
         units=size.units,
         periods=len(panel.census.calendar),
         time_zone=calendar.period and calendar.scale.zone,
@@ -59,6 +63,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         pooled_rate=size.successes / size.trials,
         threshold=options.threshold,
         calls=calls.get(1),
+        winners=winners,
         realised=realised.get(1),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
@@ -70,10 +75,11 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
     return Outcome(
         estimates,
         summary,
-        lambda final: with_steps(review(findings, final), final.horizon, calendar.noun),
+        lambda final: with_steps(correction.reviewed(review(findings, final)), final.horizon, calendar.noun),
         [panel.rows.source],
         size.units,
         summary.pooled_rate,
+        tables=correction.tables,
         totals=dict(
             zip(
                 panel.rows.counts,
@@ -84,7 +90,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         rows=size.units * calendar.horizon,
         objections=objections(sample, options),
         incident=alerts.latest_incident(sample),
-    ).warned([*warnings(panel, sample), *renamed])
+    ).warned([*warnings(panel, sample), *correction.warnings, *renamed])
 
 
 def read_panel(data: Data, options: ForecastOptions, job: Job, whole_history: bool = False) -> Panel:

@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from binshrink_spark.base.options import Options, Period
+from binshrink_spark.corrections.contexts import MAX_CONTEXT_COLUMNS
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
@@ -77,5 +78,36 @@ class PanelOptions(Options):
         return self
 
 
-class ForecastOptions(JobOptions, PosteriorOptions, DecisionOptions, PanelOptions):
+class CorrectionOptions(Options):
+    """Visitors and contexts."""
+
+    cluster: str | None = Field(
+        None, description="The visitor's column. A unit's trials that share it are not independent."
+    )
+    adjust_for: Columns = Field(
+        (),
+        title="COL",
+        description="A context that varies within units, such as position. Adds adjusted and its interval.",
+    )
+
+    @model_validator(mode="after")
+    def _contexts_are_few(self) -> Self:
+        if len(self.adjust_for) > MAX_CONTEXT_COLUMNS:
+            raise ValueError(f"The limit is {MAX_CONTEXT_COLUMNS} --adjust-for columns. Name fewer")
+        return self
+
+
+class RivalOptions(Options):
+    """Rivals."""
+
+    best_within: str | None = Field(
+        None,
+        title="COL",
+        description="Units that share its latest value are rivals. Adds chance_best and expected_loss.",
+    )
+
+
+class ForecastOptions(
+    JobOptions, PosteriorOptions, RivalOptions, DecisionOptions, CorrectionOptions, PanelOptions
+):
     """What `forecast` takes."""

@@ -2,37 +2,55 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from binshrink_spark.base.expressions import col, lit
+from binshrink_spark.base.expressions import col, hash_of, key_hash, lit, when
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.sums import Sums
+from binshrink_spark.decisions.best import INPUTS, Winners
 from binshrink_spark.decisions.calls import CHANCES, Calls, call_column, histogram
+from binshrink_spark.decisions.rivals import with_best
 from binshrink_spark.engine.batches import numbers
 from binshrink_spark.engine.output import output_of
+from binshrink_spark.forecasting.model.fit import Sample
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.model.rivals import TERMS, RivalModel
 from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import STEP, UNITS_AT_ONCE, UnitScorer
+from binshrink_spark.forecasting.review.backtest import tested_periods
 from binshrink_spark.io.writing.output import Output
 
+LEVEL = "rivals_level"
 CUTS = ("cut_above", "cut_below")
 
 
-def forecast_output(panel: Panel, scorer: UnitScorer) -> tuple[Output, list[str], dict[int, Calls]]:
-    """The output, the warnings about its columns' names, and the count of each step's calls."""
-    rows, calls = _scored(panel, scorer), {}
+class ForecastOutput(NamedTuple):
+    estimates: Output
+    renamed: list[str]  # the warnings about its columns' names
+    calls: dict[int, Calls]  # by step
+    winners: Winners | None  # at the first step
+
+
+def forecast_output(panel: Panel, sample: Sample, scorer: UnitScorer) -> ForecastOutput:
+    rows, calls, winners = _scored(panel, scorer), {}, None
+    if scorer.has_rivals:
+        rows, winners = _with_best(rows, panel, sample, scorer.forecaster)
     computed = {"raw_rate": col("y") / col("n")}
     if false_discovery := panel.rows.options.false_discovery:
         rows, calls = _with_cuts(rows.keep(), false_discovery)
         computed["call"] = call_column(*map(col, CUTS))
     own = {name: computed.get(name, col(name)) for name in panel.output_types}
-    return *output_of(rows, panel.rows.shown, panel.rows.counts, own), calls
+    return ForecastOutput(*output_of(rows, panel.rows.shown, panel.rows.counts, own), calls, winners)
 
 
 def _scored(panel: Panel, scorer: UnitScorer) -> Frame:
     """The key, `y`, `n`, STEP, `forecast_for` and the scorer's columns."""
     carried, (units, sent) = [*panel.rows.keys, "y", "n"], panel.with_level_sums(panel.units)
+    if scorer.has_rivals:
+        units, carried = units.with_columns({LEVEL: col(panel.rows.rivals).last()}), [*carried, LEVEL]
     types = {STEP: "bigint", "forecast_for": panel.output_types["forecast_for"]}
     added = {name: lit(None).cast(types.get(name, "double")) for name in [*types, *scorer.names]}
     units = units.select(*dict.fromkeys([*carried, *sent]))
@@ -45,6 +63,16 @@ def _rows(scorer: UnitScorer, carried: list[str], units: pa.Table) -> Iterator[p
     columns = {name: units[name].take(found.index.to_numpy()) for name in carried}
     columns |= {STEP: steps, "forecast_for": calendar.scale.starts(calendar.coming).take(steps - 1)}
     yield pa.table(columns | {name: found[name] for name in scorer.names})
+
+
+def _with_best(rows: Frame, panel: Panel, sample: Sample, forecaster: Forecaster) -> tuple[Frame, Winners]:
+    """Rivals are compared step by step."""
+    [(no_level,)] = panel.units.first(1).select(level=key_hash([lit(None).cast("string")], 0)).rows()
+    cases, level_sums = sample.latest(tested_periods(sample))
+    levels = cases.levels[:, list(panel.rows.categories).index(panel.rows.rivals)]
+    model = RivalModel.fit(forecaster, cases, level_sums, np.where(levels == no_level, 0, levels))
+    group = when(col(LEVEL) != no_level, hash_of(col(LEVEL), col(STEP)))
+    return with_best(rows, TERMS, model, INPUTS, group, counted=col(STEP) == 1)[:2]
 
 
 def _with_cuts(rows: Frame, false_discovery: float) -> tuple[Frame, dict[int, Calls]]:

@@ -10,15 +10,17 @@ from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.names import output_names
 from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.backfill.options import BackfillOptions
-from binshrink_spark.forecasting.backfill.refits import refit
+from binshrink_spark.forecasting.backfill.refits import refit, stages
 from binshrink_spark.forecasting.backfill.report import BackfillSummary, review
 from binshrink_spark.forecasting.backfill.scoring import PointInTimeScorer, backfill_rows
+from binshrink_spark.forecasting.corrected.panel import Corrected, corrected
 from binshrink_spark.forecasting.horizon.later_steps import fit_later_steps
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.job import objections, read_panel, sample_of, warnings
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import STEP, UnitScorer
+from binshrink_spark.forecasting.panel.units import beginning
 from binshrink_spark.forecasting.review.alerts import latest_incident
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
@@ -28,26 +30,26 @@ MAX_PERIODS = 2000  # the common rate, as it stood before each period, takes the
 
 def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     job.progress("Checking the input")
-    panel = read_panel(data, options.for_forecast(), job, whole_history=True)
+    uncorrected = read_panel(data, options.for_forecast(), job, whole_history=True)
+    correction = corrected(uncorrected)
+    panel = correction.panel
     calendar, size = replace(panel.census.every_period, horizon=panel.calendar.horizon), panel.size
     following = int(panel.calendar.times[-1])
     start = _start(options.start, calendar, following)
 
     job.progress("Fitting the forecast for the next period")
     sample = sample_of(panel)
-    [present] = _scorers(panel, {len(panel.calendar): sample.fit_before(len(panel.calendar))}).values()
+    [present] = _scorers(correction, {len(panel.calendar): sample.fit_before(len(panel.calendar))}).values()
     cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
     incident = latest_incident(sample)
     del sample  # the next samples take as much memory again
 
     job.progress("Fitting the forecasts for earlier periods")
-    past = replace(panel, calendar=calendar)
-    first = int(calendar.periods.searchsorted(start - calendar.horizon + 1))
-    forecasters = refit(past, calendar, first, bool(options.success_time))
-    scorer = PointInTimeScorer(_scorers(past, forecasters), present, start)
+    scorer = PointInTimeScorer(calendar, start, following, range(0), {}, present)
+    all_rows, refits = _rows(panel, replace(uncorrected, calendar=calendar), scorer)
 
     job.progress("Forecasting every period")
-    rows, (names, values) = backfill_rows(panel, past, scorer).keep(), zip(*panel.rows.shown, strict=True)
+    rows, (names, values) = all_rows.keep(), zip(*panel.rows.shown, strict=True)
     own = [*scorer.names, *[STEP] * bool(options.horizon)]
     given, renamed = output_names(names, ["forecast_for", *own])
     shown, counts = list(zip(given, values, strict=True)), given[-2:]
@@ -67,32 +69,54 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
         successes=by_period.y.sum().item(),
         trials=int(by_period.n.sum()),
         rows_without_estimate=int((by_period.rows - by_period.estimates).sum()),
-        refits=tuple(calendar.label(origin) for origin in scorer.past),
+        refits=tuple(calendar.label(origin) for origin in refits),
+        **correction.figures,
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
     )
     return Outcome(
         estimates,
         summary,
-        lambda final: review(final, by_period[by_period[STEP] == 1], calendar),
+        lambda final: correction.reviewed(review(final, by_period[by_period[STEP] == 1], calendar)),
         [panel.rows.source],
         size.units,
         size.successes / size.trials,
+        tables=correction.tables,
         totals=dict(zip(counts, (summary.successes, summary.trials), strict=True)),
         rows=summary.rows,
         objections=reasons,
         incident=incident,
-    ).warned([*present.forecaster.dispersion.warnings, *cautions, *renamed])
+    ).warned([*present.forecaster.dispersion.warnings, *cautions, *correction.warnings, *renamed])
 
 
-def _scorers(panel: Panel, forecasters: dict[int, Forecaster]) -> dict[int, UnitScorer]:
+def _rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> tuple[Frame, list[int]]:
+    """All rows, and the origins of the refits. `past` is not corrected, and `scorer` has only the present."""
+    calendar = past.calendar
+    first = int(calendar.periods.searchsorted(scorer.start - calendar.horizon + 1))
+    if not panel.corrections:
+        scorers = _scorers(Corrected(past), refit(past, range(first, len(calendar))))
+        scorer = replace(scorer, served=range(len(calendar)), past=scorers)
+        return backfill_rows(panel, past, scorer), list(scorers)
+    # A new fit of the corrections changes every earlier count, so each stage has a panel of its own.
+    rows, refits = backfill_rows(panel, past, scorer), []
+    for served in stages(first, len(calendar)):
+        begun = beginning(past, calendar.periods[served[-1]] + calendar.horizon)
+        correction = corrected(begun, int(calendar.periods[served.start]))
+        stage = correction.panel
+        scorers = _scorers(correction, refit(stage, range(max(first, served.start), served.stop)))
+        own = replace(scorer, calendar=stage.calendar, served=served, past=scorers, present=None)
+        rows, refits = rows.union(backfill_rows(stage, stage, own)), [*refits, *scorers]
+    return rows, refits
+
+
+def _scorers(correction: Corrected, forecasters: dict[int, Forecaster]) -> dict[int, UnitScorer]:
     """By origin, each from the periods before it alone."""
-    options = panel.rows.options
+    panel = correction.panel
     later = (
         fit_later_steps(panel, forecasters)[0] if panel.calendar.horizon > 1 else [None] * len(forecasters)
     )
     return {
-        origin: UnitScorer(forecaster, options.level, None, options.posterior, steps)
+        origin: replace(correction.scorer(forecaster), later=steps)
         for (origin, forecaster), steps in zip(forecasters.items(), later, strict=True)
     }
 

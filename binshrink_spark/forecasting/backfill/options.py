@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from binshrink_spark.base.options import Options
 from binshrink_spark.decisions.options import PosteriorOptions
-from binshrink_spark.forecasting.options import ForecastOptions, PanelOptions
+from binshrink_spark.forecasting.options import CorrectionOptions, ForecastOptions, PanelOptions
 from binshrink_spark.runs.options import JobOptions
 
 
@@ -23,7 +23,7 @@ class StartOptions(Options):
     )
 
 
-class BackfillOptions(JobOptions, PosteriorOptions, StartOptions, PanelOptions):
+class BackfillOptions(JobOptions, PosteriorOptions, StartOptions, CorrectionOptions, PanelOptions):
     """What `backfill` takes."""
 
     def for_forecast(self) -> ForecastOptions:

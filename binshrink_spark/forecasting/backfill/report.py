@@ -9,6 +9,7 @@ import pandas as pd
 
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.runs.drawing import BLUE, GREY, as_percent
 from binshrink_spark.runs.review import Plot, Review
@@ -30,6 +31,8 @@ class BackfillSummary(Summary):
     trials: int
     rows_without_estimate: int  # those of the first period, before which nothing was known
     refits: tuple[str | int, ...]  # the periods from which each set of parameters served
+    visitors: VisitorSummary | None = None  # as `forecast` finds them
+    adjusted_for: tuple[str, ...] = ()
     horizon: int | None = None
 
 

@@ -22,6 +22,7 @@ from binshrink_spark.forecasting.panel.unit_tables import (
     STEP,
     UNITS_AT_ONCE,
     UnitScorer,
+    exposures,
     flattened,
     slices_with_histories,
 )
@@ -31,19 +32,22 @@ from binshrink_spark.forecasting.panel.unit_tables import (
 class PointInTimeScorer:
     """Forecasts each unit for every period in which it has a row, and for those after the last."""
 
-    past: dict[int, UnitScorer]  # by the index of the first origin that each serves
-    present: UnitScorer  # the very one that `forecast` uses
+    calendar: Calendar  # with every period that has a row
     start: int  # the first period to write
+    following: int  # the period after the last
+    served: range  # the indexes of the origins whose rows the `past` give
+    past: dict[int, UnitScorer]  # by the index of the first origin that each serves
+    present: UnitScorer | None = None  # the very one that `forecast` uses
 
     @property
     def names(self) -> list[str]:
-        return self.present.names
+        return (self.present or next(iter(self.past.values()))).names
 
     def __call__(self, units: pa.Table, keys: list[str]) -> Iterator[pa.Table]:
         """The rows: the key, `forecast_for`, `period`, STEP, `y`, `n` and the forecast."""
-        for part, histories in slices_with_histories(units, self._any.calendar.periods):
+        for part, histories in slices_with_histories(units, self.calendar.periods):
             rows = self._rows(part, histories)
-            starts = self._any.calendar.scale.starts(rows.period.to_numpy())
+            starts = self.calendar.scale.starts(rows.period.to_numpy())
             columns = {key: part[key].take(rows.unit.to_numpy()) for key in keys} | {"forecast_for": starts}
             yield pa.table(columns | dict(rows[["period", STEP, "y", "n", *self.names]]))
 
@@ -56,15 +60,22 @@ class PointInTimeScorer:
         # The calendar has every period with a row, so the lists' entries are the histories' cells.
         counts = {column: flattened(units[name])[1] for name, column in COUNT_LISTS.items()}
         cells = pd.DataFrame({"unit": histories.units, **counts})
-        following = self.present.forecaster.calendar.times[-1]
-        past = _with_origins(cells[cells.period >= self.start], self._any.calendar)
-        past = past[past.period - past[STEP] + 1 != following].reset_index(drop=True)
-        past = past.join(self._past_forecasts(units, histories, past))
-        present = self.present.by_step(units).rename_axis("unit").reset_index()
-        present["period"] = following + present[STEP] - 1
+        parts = [self._past_rows(units, histories, cells)] if self.past else []
+        parts += [self._present_rows(self.present.by_step(units), cells)] if self.present else []
+        return pd.concat(parts).sort_values(["unit", "period", STEP], ignore_index=True)
+
+    def _past_rows(self, units: pa.Table, histories: Histories, cells: pd.DataFrame) -> pd.DataFrame:
+        past = _with_origins(cells[cells.period >= self.start], self.calendar)
+        # Nothing is known at the first origin, whose empty rows go with those of the second.
+        is_served = past.origin.clip(lower=1).between(self.served.start, self.served.stop - 1)
+        past = past[is_served & (past.period - past[STEP] + 1 != self.following)].reset_index(drop=True)
+        return past.join(self._past_forecasts(units, histories, past))
+
+    def _present_rows(self, forecasts: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
+        present = forecasts.rename_axis("unit").reset_index()
+        present["period"] = self.following + present[STEP] - 1
         at = pd.MultiIndex.from_frame(present[["unit", "period"]])
-        present = present.join(cells.set_index(at.names).reindex(at, fill_value=0).reset_index(drop=True))
-        return pd.concat([past, present]).sort_values(["unit", "period", STEP], ignore_index=True)
+        return present.join(cells.set_index(at.names).reindex(at, fill_value=0).reset_index(drop=True))
 
     def _past_forecasts(self, units: pa.Table, histories: Histories, rows: pd.DataFrame) -> pd.DataFrame:
         """Indexed as `rows`. One before whose origin there was no trial at all is left out."""
@@ -86,7 +97,8 @@ class PointInTimeScorer:
             first = scorer.forecaster(cases, [] if levels is None else sums_for(cases, levels))
             for distance, at in by_case.ngroup().groupby(own.distance):
                 forecasts = scorer.at_step(cases[at.to_numpy()], first[at.to_numpy()], distance)
-                found.append(forecasts.columns(scorer.level, None, scorer.posterior).set_axis(at.index))
+                exposure = exposures(units, histories.last_before(unit, origin)[at.to_numpy()])
+                found.append(scorer.columns(forecasts, exposure, distance).set_axis(at.index))
         return pd.concat(found)
 
 
@@ -98,7 +110,10 @@ def _with_origins(cells: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
 
 def backfill_rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> Frame:
     """In one pass over the units. `past` is the panel on the calendar of the past forecasters."""
-    keys, (units, needed) = panel.rows.keys, panel.with_level_sums(panel.units)
+    keys = panel.rows.keys
+    units, needed = (
+        panel.with_level_sums(panel.units) if scorer.present else (past.units, past.history_columns)
+    )
     like = units.select(
         *keys,
         forecast_for=lit(None).cast(panel.output_types["forecast_for"]),
@@ -107,7 +122,7 @@ def backfill_rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> Frame
         **dict.fromkeys(scorer.names, lit(None).cast("double")),
     )
     units = units.select(*keys, *needed)
-    if past.level_changes is not None:
+    if scorer.past and past.level_changes is not None:
         questions = partial(_questions, past.calendar, scorer.start)
         asked = past.mapped(questions, dict.fromkeys(["unit_hash", *KEYS], "bigint")).keep()
         found = asked.join(answers(past.level_changes, asked), KEYS)

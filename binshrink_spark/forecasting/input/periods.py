@@ -78,6 +78,9 @@ class Calendar:
     trials: Array
     first_is_summed: bool = False
     horizon: int = 1  # the number of periods to forecast
+    has_whole_successes: bool = (
+        False  # in the input, even if the discount for visitors makes fractions of them
+    )
 
     def __len__(self) -> int:
         return len(self.periods)

@@ -16,6 +16,8 @@ from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import Times, read_times
 
+VISITOR = "visitor"
+
 
 @dataclass(frozen=True, eq=False)
 class PanelRows:
@@ -37,7 +39,8 @@ class PanelRows:
         options = _with_input_spelling(options, source)
         times = read_times(source, options.time, options.given_period)
         if options.running_totals:
-            source = differenced(source, options.unit, times.moment, [(options.successes, options.trials)])
+            series = [*options.unit, *options.adjust_for, *filter(None, [options.cluster])]
+            source = differenced(source, series, times.moment, [(options.successes, options.trials)])
         successes, trials, problems = _counts(source, options)
         numbers, categories, faults = _covariates(source, options)
         threshold = None
@@ -82,6 +85,7 @@ class PanelRows:
             "y": self.successes,
             "n": self.trials,
             **self.latest,
+            **self.within,
             **({"arrival": arrivals.late_period, "undated": arrivals.undated} if arrivals else {}),
         }
 
@@ -98,6 +102,26 @@ class PanelRows:
         return list(map(self.source.header.plain, self.options.unit))
 
     @property
+    def unit_hash(self) -> Expression:
+        return key_hash([*map(self.source.text, self.options.unit)], self.options.seed)
+
+    @property
+    def contexts(self) -> list[str]:
+        """The frame's names for the columns of `--adjust-for`."""
+        return list(map(self.source.header.plain, self.options.adjust_for))
+
+    @property
+    def within(self) -> dict[str, Expression]:
+        """The values by which the corrections keep a unit's rows apart within a period."""
+        cluster, contexts = self.options.cluster, {name: col(name) for name in self.contexts}
+        return contexts | ({VISITOR: self.source.comparable(cluster)} if cluster else {})
+
+    @property
+    def rivals(self) -> str:
+        """The category of `--best-within`."""
+        return f"category{self.options.all_covariates.index(str(self.options.best_within))}"
+
+    @property
     def counts(self) -> dict[str, str]:
         """The output's names for the summed counts, with the frame's names for them."""
         return {self.options.successes: "y", self.options.trials or "trials": "n"}
@@ -112,12 +136,16 @@ class PanelRows:
 def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOptions:
     spelt: dict[str, str | tuple[str, ...]] = {
         option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
-        for option in ("time", "unit", "covariates", "categorical")
+        for option in ("time", "unit", "covariates", "categorical", "adjust_for")
     }
-    for option in ("success_time", "successes", "trials", "threshold"):
+    for option in ("success_time", "successes", "trials", "cluster", "best_within", "threshold"):
         if isinstance(name := getattr(options, option), str):
             spelt[option] = source.resolve(name, flag(option))
     options = options.model_copy(update=spelt)
+    _require_own_columns(options)
+    if options.best_within:  # rivals share a level
+        categorical = tuple(dict.fromkeys([*options.categorical, options.best_within]))
+        options = options.model_copy(update={"categorical": categorical})
     if twice := [name for name in options.time if name in (*options.unit, options.successes, options.trials)]:
         raise InputError(
             f"Column {twice[0]!r} holds the time, so it cannot also be a count or part of --unit: "
@@ -134,6 +162,48 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
             "--unit or --covariate. Name another."
         )
     return options
+
+
+def _require_own_columns(options: ForecastOptions) -> None:
+    """For the contexts, the visitor and the group of rivals."""
+
+    def names(option: str) -> set[str]:
+        given = getattr(options, option)
+        return set(given) if isinstance(given, tuple) else {given} - {None}
+
+    outcomes = ("successes", "success_time")
+    clashes = [
+        (
+            "adjust_for",
+            ("unit", "covariates", "categorical", "cluster", "best_within"),
+            "a context varies within a unit, and `adjusted` leaves its effect out",
+        ),
+        (
+            "adjust_for",
+            ("time",),
+            "what all units share in a period is the common rate, which the forecast follows already",
+        ),
+        (
+            "cluster",
+            ("unit",),
+            "each unit would have one visitor, whose habits cannot be told from the unit's rate",
+        ),
+        *(
+            (option, outcomes, "each unit would be judged by its own outcome")
+            for option in ("adjust_for", "cluster", "best_within")
+        ),
+    ]
+    for option, others, reason in clashes:
+        for other in others:
+            for name in sorted(names(option) & names(other)):
+                raise InputError(
+                    f"Column {name!r} cannot be both {flag(option)} and {flag(other)}: {reason}. "
+                    "Remove it from one of them."
+                )
+    if options.unit == (options.best_within,):
+        raise InputError(
+            "--best-within is the whole key, so no unit has a rival. Add the creative's column to --unit."
+        )
 
 
 def _counts(source: Source, options: ForecastOptions) -> tuple[Expression, Expression, list[Problem]]:

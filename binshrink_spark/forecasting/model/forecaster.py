@@ -48,6 +48,10 @@ class Forecasts:
     def __getitem__(self, rows: Array) -> "Forecasts":
         return Forecasts(*(values[rows] for values in vars(self).values()))
 
+    @property
+    def log_odds_variance(self) -> Array:
+        return 1 / (self.concentration * self.estimate * (1 - self.estimate))
+
     def columns(
         self, level: float, threshold: pd.Series | None = None, posterior: bool = False
     ) -> pd.DataFrame:
@@ -139,7 +143,8 @@ class Forecaster:
     ) -> "Forecaster":
         """From the cases before the origin, in the order of their periods."""
         training = _Training(cases, level_sums, common.rates[common.version[origin], cases.period_index])
-        found = cls(calendar, common, _dispersion(cases, training.realised), ChangepointModel.usual())
+        dispersion = Dispersion() if calendar.has_whole_successes else _dispersion(cases, training.realised)
+        found = cls(calendar, common, dispersion, ChangepointModel.usual())
         share = found._learned_share(training)
         if share > 0:
             found = found._with_learned(training)

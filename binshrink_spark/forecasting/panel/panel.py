@@ -11,6 +11,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import SqlType, col, lit
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.sums import Sums, merge
+from binshrink_spark.decisions import best
 from binshrink_spark.decisions.calls import CHANCES
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.input.census import PeriodCensus
@@ -21,6 +22,7 @@ from binshrink_spark.forecasting.panel.histories import Histories
 from binshrink_spark.forecasting.panel.level_history import answers, keys_of, sums_for
 from binshrink_spark.forecasting.panel.levels import CHANGES, KEYS, level_changes
 from binshrink_spark.forecasting.panel.unit_tables import (
+    ADJUSTED,
     COUNT_LISTS,
     ESTIMATES,
     LATE_LISTS,
@@ -57,6 +59,8 @@ class Panel:
     size: PanelSize
     calendar: Calendar
     units: Frame  # as `unit_tables` describes it, with the key and the sums `y` and `n`
+    sound_rows: Frame  # from which they were summed, with the key and the `PanelRows.columns`
+    corrections: tuple[str, ...] = ()  # the lists that `corrected` has added to the units
     # Where there are categories, `level_sums` leaves these: the levels' CHANGES, and their SUMS today.
     level_changes: Frame | None = None
     present_levels: Frame | None = None
@@ -66,8 +70,10 @@ class Panel:
         """The type of each column that `forecast` adds to the key and the counts, in their order."""
         options, period = self.rows.options, self.calendar.period
         types: dict[str, SqlType] = dict.fromkeys(["raw_rate", *ESTIMATES], "double")
+        types |= dict.fromkeys(ADJUSTED if options.adjust_for else (), "double")
         types |= dict.fromkeys(CHANCES * (options.threshold is not None), "double")
         types |= {"call": "string"} if options.false_discovery else {}
+        types |= dict.fromkeys(best.OUTPUTS * bool(options.best_within), "double")
         types |= dict.fromkeys(POSTERIOR * options.posterior, "double")
         types["forecast_for"] = "bigint" if period is None else "timestamp" if period == "hour" else "date"
         return types | ({STEP: "bigint"} if options.horizon else {})
@@ -75,7 +81,14 @@ class Panel:
     @property
     def history_columns(self) -> list[str]:
         late = LATE_LISTS if self.rows.arrivals else ()
-        return ["unit_hash", *COUNT_LISTS, *self.rows.numbers, *self.rows.categories, *late]
+        return [
+            "unit_hash",
+            *COUNT_LISTS,
+            *self.rows.numbers,
+            *self.rows.categories,
+            *late,
+            *self.corrections,
+        ]
 
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
         """One pass: the sum, by +, of each measure over parts that hold whole units."""

@@ -2,10 +2,12 @@
 
 A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
 Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
+Under `--adjust-for` or `--cluster`, the fit reads the lists whose names begin with CORRECTED in their place.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.decisions.calls import CHANCES
+from binshrink_spark.forecasting.corrected.scoring import Exposure, Restorer
+from binshrink_spark.forecasting.model import rivals
 from binshrink_spark.forecasting.model.forecaster import Forecaster, Forecasts
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases, next_cases
@@ -21,8 +25,12 @@ from binshrink_spark.forecasting.panel.histories import Histories, in_parts
 # Each list, and the column of a unit's sums by period that it is made of.
 COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
 LATE_LISTS = {"late_periods": "period", "late_arrivals": "arrival", "late_successes": "y"}
+CORRECTED = "corrected_"
+EXPOSURES = "exposures"  # an `Exposure` after each period, laid end to end
+OFFSETS = "number_contexts"  # a covariate, since a good position is a sign of a good ad
 UNITS_AT_ONCE = 10_000  # fewer than a batch usually has, since a row holds a whole history
 ESTIMATES = ("estimate", "lower", "upper", "prediction")
+ADJUSTED = ("adjusted", "adjusted_lower", "adjusted_upper")
 POSTERIOR = ("alpha", "beta")
 STEP = "periods_ahead"  # 1 for the next period
 
@@ -40,9 +48,13 @@ def flattened(column: pa.ChunkedArray) -> tuple[Array, Array]:
 
 def histories_in(units: pa.Table, periods: Array) -> Iterator[Histories]:
     """The table's histories on a calendar of these periods, in order, in parts of bounded size."""
+
+    def values_of(name: str) -> tuple[Array, Array]:
+        return flattened(units[CORRECTED + name if CORRECTED + name in units.column_names else name])
+
     covariates = [name for name in units.column_names if name.startswith(("number", "category"))]
-    lengths, arrays = zip(*(flattened(units[name]) for name in [*COUNT_LISTS, *covariates]), strict=True)
-    late = [flattened(units[name]) for name in LATE_LISTS if name in units.column_names]
+    lengths, arrays = zip(*map(values_of, [*COUNT_LISTS, *covariates]), strict=True)
+    late = [values_of(name) for name in LATE_LISTS if name in units.column_names]
     entries = [late[0][0], *(values for _, values in late)] if late else None
     return in_parts(periods, units["unit_hash"].to_numpy(), lengths[0], arrays, entries)
 
@@ -55,6 +67,20 @@ def slices_with_histories(units: pa.Table, periods: Array) -> Iterator[tuple[pa.
         done += len(histories.lengths)
 
 
+class Later(Protocol):
+    @property
+    def common_growth(self) -> Array:
+        """For each step, what all units share of the variance that it adds."""
+
+    def __call__(self, cases: Cases, forecasts: Forecasts, steps: Array) -> Forecasts:
+        """From the first step, to those given."""
+
+
+def exposures(units: pa.Table, cells: Array) -> Exposure | None:
+    """After these entries of the table's lists, of which -1 is none. Only corrected counts have any."""
+    return Exposure.after(flattened(units[EXPOSURES])[1], cells) if EXPOSURES in units.column_names else None
+
+
 @dataclass(frozen=True, eq=False)
 class UnitScorer:
     """Forecasts each unit of a table, which also has `level_columns`, and `threshold` if that is a column."""
@@ -63,19 +89,21 @@ class UnitScorer:
     level: float
     threshold: float | str | None
     posterior: bool
-    later: Callable[[Cases, Forecasts, Array], Forecasts] | None = None  # from the first step, to those given
+    later: Later | None = None
+    restorer: Restorer | None = None  # where the counts are corrected
+    adjusts: bool = False  # if there are no effects to adjust by, the ADJUSTED are null
+    has_rivals: bool = False
 
     @property
     def names(self) -> list[str]:
-        return [*ESTIMATES, *CHANCES * (self.threshold is not None), *POSTERIOR * self.posterior]
+        decisions = [*CHANCES * (self.threshold is not None), *rivals.TERMS * self.has_rivals]
+        return [*ESTIMATES, *ADJUSTED * self.adjusts, *decisions, *POSTERIOR * self.posterior]
 
     def by_step(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for every STEP of the horizon, indexed by the unit's place in the table."""
         cases, first = self._first_step(units)
         steps = range(1, self.forecaster.calendar.horizon + 1)
-        found = (
-            self._columns(units, self.at_step(cases, first, step)).assign(**{STEP: step}) for step in steps
-        )
+        found = (self._columns(units, cases, first, step).assign(**{STEP: step}) for step in steps)
         return pd.concat(found).sort_index(kind="stable")
 
     def at_step(self, cases: Cases, first: Forecasts, step: int) -> Forecasts:
@@ -87,7 +115,7 @@ class UnitScorer:
 
     def __call__(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for the next period."""
-        return self._columns(units, self._first_step(units)[1])
+        return self._columns(units, *self._first_step(units))
 
     def _first_step(self, units: pa.Table) -> tuple[Cases, Forecasts]:
         calendar, common = self.forecaster.calendar, self.forecaster.common
@@ -100,7 +128,31 @@ class UnitScorer:
         ]
         return cases, self.forecaster(cases, level_sums)
 
-    def _columns(self, units: pa.Table, forecasts: Forecasts) -> pd.DataFrame:
+    def _columns(self, units: pa.Table, cases: Cases, first: Forecasts, step: int = 1) -> pd.DataFrame:
+        forecasts = self.at_step(cases, first, step)
         threshold = units["threshold"].to_numpy() if isinstance(self.threshold, str) else self.threshold
         thresholds = None if threshold is None else pd.Series(threshold, range(len(units)))
-        return forecasts.columns(self.level, thresholds, self.posterior)
+        exposure = exposures(units, np.cumsum(flattened(units["periods"])[0]) - 1)
+        found = self.columns(forecasts, exposure, step, thresholds)
+        if not self.has_rivals:
+            return found
+        compared = (
+            self.restorer.compared(forecasts, exposure, False) if self.restorer and exposure else forecasts
+        )
+        growth = self.later.common_growth[step - 1] if self.later else 0.0
+        return found.assign(**rivals.terms(self.forecaster, cases, forecasts, compared, growth))
+
+    def columns(
+        self, forecasts: Forecasts, exposure: Exposure | None, step: int, thresholds: pd.Series | None = None
+    ) -> pd.DataFrame:
+        """The chances are those of the adjusted rate, where there is one."""
+        restorer = self.restorer
+        shown = restorer.shown(forecasts, exposure, step) if restorer and exposure else forecasts
+        if not (restorer and restorer.effects and exposure):
+            found = shown.columns(self.level, thresholds, self.posterior)
+            return found.assign(**dict.fromkeys(ADJUSTED * self.adjusts, np.nan))
+        adjusted = (
+            restorer.compared(forecasts, exposure).columns(self.level, thresholds).drop(columns="prediction")
+        )
+        adjusted = adjusted.rename(columns=dict(zip(ESTIMATES, ADJUSTED, strict=False)))
+        return shown.columns(self.level, None, self.posterior).join(adjusted)

@@ -18,6 +18,7 @@ from binshrink_spark.base.expressions import (
 )
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.forecasting.input.census import MAX_DISTINCT_PERIODS, PeriodCensus
+from binshrink_spark.forecasting.input.periods import MIN_PERIODS
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.panel.panel import Panel, PanelSize
 from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
@@ -41,8 +42,8 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     screen = Screen(source, options.unit, (rows.successes, rows.trials) if options.trials else None)
     frame = source.frame.select(*keys, **rows.columns, **screen.terms)
     summed = [*COUNTS, *["undated"] * bool(rows.arrivals), *screen.terms]
+    by = ["code", *keys, "period", *latest, *rows.within, *["arrival"] * bool(rows.arrivals)]
     if not source.cheap_to_rescan:
-        by = ["code", *keys, "period", *latest, *["arrival"] * bool(rows.arrivals)]
         frame = frame.aggregate(by, _sums(*summed) | MOMENTS).keep()
     sums_by_period = _sums_by_period(frame, keys, summed)
     if repaired := screen.repaired({name: sums_by_period[name].sum() for name in screen.terms}):
@@ -55,19 +56,38 @@ def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     frame = frame.drop(*screen.terms).where(is_sound)
     first, last = census.span if whole_history else calendar.periods[[0, -1]]
     last = census.span[1] if len(census.ahead) else last  # so that `in_parts` can tell those rows
-    frame = cells = frame.with_columns({"period": least(greatest(period, first), last)})
+    frame, unit_hash = frame.with_columns({"period": least(greatest(period, first), last)}), rows.unit_hash
+    if rows.within and source.cheap_to_rescan:  # the corrections read them again
+        frame = frame.aggregate(by, _sums(*COUNTS) | MOMENTS).keep()
+    units, totals = _possible(_units(frame, rows, census, first).keep(), rows, census, True)
+    if options.trials and options.running_totals is None and totals.trend_votes >= 0:
+        series = key_hash([unit_hash, *map(col, rows.within)], 0)
+        over_time = frame.select("moment", "y", "n", unit=unit_hash, series=series)
+        refuse_running_totals(source, over_time, totals.units)
+    return Panel(rows, census, totals, calendar, units, frame)
+
+
+def beginning(panel: Panel, end: int) -> Panel:
+    """The panel before this period, or before a later one if it would have too few periods with trials."""
+    calendar, keys = panel.calendar, panel.rows.keys
+    count = calendar.periods.searchsorted(max(end, panel.census.calendar.periods[MIN_PERIODS - 1] + 1))
+    if count == len(calendar):
+        return panel
+    rows = panel.sound_rows.where(col("period") < calendar.periods[count])
+    units = _units(rows, panel.rows, panel.census, calendar.periods[0]).join(panel.units.select(*keys), keys)
+    cut = {name: getattr(calendar, name)[:count] for name in ("periods", "successes", "trials")}
+    return replace(panel, calendar=replace(calendar, **cut), units=units.keep(), sound_rows=rows)
+
+
+def _units(frame: Frame, rows: PanelRows, census: PeriodCensus, first: int) -> Frame:
+    keys, latest, cells = rows.keys, list(rows.latest), frame
     size, cell_count = census.by_period[["rows", "cells"]].sum()
     if size > ROWS_PER_CELL * cell_count:
-        size, cells = cell_count, _cells(frame, keys, latest) if source.cheap_to_rescan else frame
+        size, cells = cell_count, _cells(frame, keys, latest) if rows.source.cheap_to_rescan else frame
     units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest, first=first))
     if rows.arrivals:
         units = units.join(_late_lists(frame, keys), keys, "left")
-    unit_hash = key_hash([*map(source.text, options.unit)], options.seed)
-    units, totals = _possible(units.with_columns({"unit_hash": unit_hash}).keep(), rows, census, True)
-    if options.trials and options.running_totals is None and totals.trend_votes >= 0:
-        over_time = frame.select("moment", "y", "n", unit=unit_hash, series=unit_hash)
-        refuse_running_totals(source, over_time, totals.units)
-    return Panel(rows, census, totals, calendar, units)
+    return units.with_columns({"unit_hash": rows.unit_hash})
 
 
 def _possible(

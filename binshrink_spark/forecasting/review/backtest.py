@@ -42,7 +42,7 @@ class Backtest:
     def run(cls, sample: Sample) -> "Backtest":
         count = len(sample.calendar)
         usual = sample.usual_periods(count)
-        first = usual[-np.clip(len(usual) // 3, 1, MAX_TESTED)]
+        first = usual[-tested_periods(sample)]
         cases, level_sums = sample.part(first, count, with_incidents=False)
         forecaster = sample.fit_before(first)
         forecasts = simple_forecasts(sample, cases) | {"forecast": forecaster(cases, level_sums).estimate}
@@ -100,6 +100,10 @@ def simple_forecasts(sample: Sample, cases: Cases) -> dict[str, Array]:
         "history": raw(cases.history),
         REFERENCE: (posterior[:, 0] / posterior.sum(axis=1)).clip(EDGE, 1 - EDGE),
     }
+
+
+def tested_periods(sample: Sample) -> int:
+    return int(np.clip(len(sample.usual_periods(len(sample.calendar))) // 3, 1, MAX_TESTED))
 
 
 def beta_window_prior(sample: Sample, origin: int) -> Array:

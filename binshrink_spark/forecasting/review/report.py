@@ -149,6 +149,7 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
         *_delay_in_words(summary.delay, noun),
         *_error_removed(summary.error_removed, names["window"]),
         *([summary.calls.sentence(summary.units, summary.threshold or 0.0)] if summary.calls else []),
+        *([summary.winners.sentence()] if summary.winners else []),
         *summary.learned,
     ]
     return Review(

@@ -7,6 +7,8 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.corrections.visitors import VisitorSummary
+from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.forecasting.input.periods import WEEKDAYS, Calendar
 from binshrink_spark.forecasting.model.chain import Chain
@@ -73,6 +75,9 @@ class ForecastSummary(Summary):
     dispersion: float = 1.0  # the variance of fractional successes over that of whole ones
     threshold: float | str | None = None
     calls: Calls | None = None
+    winners: Winners | None = None  # in the next period
+    visitors: VisitorSummary | None = None
+    adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
     horizon: tuple[Step, ...] = ()  # under --horizon; the fields above are for its first step
 
 

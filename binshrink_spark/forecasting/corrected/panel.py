@@ -1,0 +1,157 @@
+"""A panel with corrected counts beside its own."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.base.expressions import array, coalesce, col, greatest, least, lit, struct, when
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.corrections.busy_visitors import placeholder_warnings
+from binshrink_spark.corrections.contexts.review import contexts_table, how_to_compare, with_contexts
+from binshrink_spark.corrections.contexts.sums import ContextSums
+from binshrink_spark.forecasting.corrected.contexts import Placement
+from binshrink_spark.forecasting.corrected.counts import ENTRIES, Correction
+from binshrink_spark.forecasting.corrected.scoring import Restorer
+from binshrink_spark.forecasting.corrected.visitors import Visitors
+from binshrink_spark.forecasting.model.forecaster import Forecaster
+from binshrink_spark.forecasting.panel.panel import Panel
+from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
+from binshrink_spark.runs.review import Review
+
+UNITS_AT_ONCE = 1000  # a row holds a whole history in every context
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    panel: Panel
+    visitors: Visitors | None = None
+    placement: Placement | None = None
+
+    @property
+    def restorer(self) -> Restorer | None:
+        if self.placement:
+            return Restorer(self.placement.effects, self.placement.moves)
+        return Restorer(None, np.zeros(0)) if self.visitors else None
+
+    def scorer(self, forecaster: Forecaster) -> UnitScorer:
+        options = self.panel.rows.options
+        return UnitScorer(
+            forecaster,
+            options.level,
+            options.threshold,
+            options.posterior,
+            restorer=self.restorer,
+            adjusts=bool(options.adjust_for),
+            has_rivals=bool(options.best_within),
+        )
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """The fields of a summary."""
+        visitors = self.visitors and self.visitors.summary(self.panel.size.trials)
+        return {"adjusted_for": self.panel.rows.options.adjust_for, "visitors": visitors}
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"contexts": contexts_table(self.placement.fit)} if self.placement else {}
+
+    def reviewed(self, review: Review) -> Review:
+        options, trials = self.panel.rows.options, self.panel.size.trials
+        if self.visitors:
+            visitors = self.visitors.summary(trials)
+            verdict = [*review.verdict, visitors.sentence(trials)]
+            review = replace(review, verdict=verdict, metrics={**review.metrics, **visitors.metrics})
+        if not self.placement:
+            return review
+        decides = options.threshold is not None or bool(options.best_within)
+        advice = how_to_compare(options.adjust_for, "each was lately shown", decides)
+        review = replace(review, verdict=[review.verdict[0], advice, *review.verdict[1:]])
+        return with_contexts(review, self.placement.fit, options.level)
+
+    @property
+    def warnings(self) -> list[str]:
+        cluster = str(self.panel.rows.options.cluster)
+        of_visitors = placeholder_warnings(self.visitors.dominant, cluster) if self.visitors else []
+        return [*of_visitors, *(self.placement.fit.warnings if self.placement else [])]
+
+
+def corrected(panel: Panel, origin: int | None = None) -> Corrected:
+    """By what was known before the period `origin`. A correction that this cannot support is left out.
+
+    Without an origin all is known, and such a correction is refused.
+    """
+    options, keys, periods = panel.rows.options, panel.rows.keys, panel.calendar.periods
+    if not (options.cluster or options.adjust_for):
+        return Corrected(panel)
+    period = col("period")
+    # Trials after the calendar's end are those of a few rows dated ahead, which the fit leaves out.
+    counts = {name: when((period > periods[-1]) & (col("n") > 0), 0, col(name)) for name in "yn"}
+    rows = panel.sound_rows.with_columns(
+        {"period": least(greatest(period, periods[0]), periods[-1]), **counts}
+    )
+    tolerated, visitors, placement = () if origin is None else (InputError,), None, None
+    has_past = origin is None or panel.calendar.trials[periods < origin].any()
+    if options.cluster and has_past:
+        with suppress(*tolerated):
+            visitors = Visitors.fit(_as_known(rows, origin), keys, panel.rows.unit_hash)
+    by, summed = ["period", *["arrival"] * bool(panel.rows.arrivals)], ["y", "n"]
+    if visitors:
+        rows = visitors.with_pairs(rows, keys, periods[-1] + 1 if origin is None else origin)
+        by, summed = [*by, "frequent"], [*summed, "pairs", "returns"]
+    sums = {name: col(name).cast("double").sum() for name in summed}
+    rows = rows.aggregate([*keys, *panel.rows.contexts, *by], sums).keep()
+    if options.adjust_for and has_past:
+        with suppress(*tolerated):
+            placement = _placement(panel, _as_known(rows, origin))
+    if not (visitors or placement):
+        return Corrected(panel)
+
+    if placement:
+        rows, by = (
+            rows.with_columns({"context": panel.rows.source.joined_text(options.adjust_for)}),
+            [*by, "context"],
+        )
+    if panel.rows.arrivals:
+        rows = rows.with_columns({"arrival": coalesce(col("arrival"), col("period"))})
+    entries = rows.aggregate(keys, {ENTRIES: struct(*by, *summed).sorted_list()})
+    correction = Correction(placement, visitors.correlations if visitors else None, bool(panel.rows.arrivals))
+    lists = {
+        name: array(lit(None).cast("bigint" if pa.types.is_integer(kind) else "double"))
+        for name, kind in correction.lists.items()
+    }
+    units = panel.units.join(entries, keys).map_batches(
+        correction, panel.units.with_columns(lists), UNITS_AT_ONCE
+    )
+    calendar = replace(panel.calendar, has_whole_successes=not options.fractional)
+    return Corrected(
+        replace(panel, calendar=calendar, units=units.keep(), corrections=tuple(lists)), visitors, placement
+    )
+
+
+def _as_known(rows: Frame, origin: int | None) -> Frame:
+    if origin is None:
+        return rows
+    rows = rows.where(col("period") < origin)
+    return (
+        rows.with_columns({"y": when(col("arrival") >= origin, 0, col("y"))})
+        if "arrival" in rows.columns
+        else rows
+    )
+
+
+def _placement(panel: Panel, rows: Frame) -> Placement:
+    """Bots, which succeed alike everywhere, are left out."""
+    own, options = panel.rows, panel.rows.options
+    rows = rows.where(col("frequent") == 0) if "frequent" in rows.columns else rows
+    cells = rows.aggregate([*own.keys, *own.contexts, "period"], {name: col(name).sum() for name in "yn"})
+    cells = cells.where((col("y") > 0) | (col("n") > 0)).keep()
+    gathered = ContextSums(
+        cells, own.source, options.unit, options.adjust_for, own.unit_hash, ["y"], ["n"], "period"
+    )
+    # Odds would need each period's failures, which are not known while successes may yet arrive.
+    return Placement.of(gathered, "rate" if own.arrivals else None, panel.calendar.horizon)
