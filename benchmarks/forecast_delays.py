@@ -2,9 +2,13 @@
 
 python -m benchmarks.forecast_delays real FOLDER
 python -m benchmarks.forecast_delays simulated
+python -m benchmarks.forecast_delays fixed
 """
 
 import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +25,18 @@ SIMULATED = {
     "shared shocks and a weekday pattern": Scenario(units=400, periods=56, size=100, shocks=0.1, cycle=0.2),
     "rare successes": Scenario(units=1500, periods=56, rate=0.004),
     "20 units": Scenario(units=20, periods=56, size=200),
+}
+DAILY = Scenario(units=200, periods=43, size=100, size_spread=1)
+FIXED = {
+    "7 days": (DAILY, {7: 1}),
+    "7 days, with three weeks of history": (replace(DAILY, periods=22), {7: 1}),
+    "7 days, with drift and a weekday pattern": (replace(DAILY, drift=0.05, cycle=0.2), {7: 1}),
+    "7 days, with 8 units": (replace(DAILY, units=8, size=500), {7: 1}),
+    "at least 7 days": (DAILY, {7: 0.5, 8: 0.2, 9: 0.2, 12: 0.1}),
+    "0.2% at once, the rest 7 days": (DAILY, {0: 0.002, 7: 0.998}),
+    "30% at once, the rest 7 days": (DAILY, {0: 0.3, 7: 0.7}),
+    "1 week, by the week": (replace(DAILY, period="week", periods=13), {1: 1}),
+    "24 hours, by the hour": (replace(DAILY, period="hour", periods=120, units=60, cycle=0.2), {24: 1}),
 }
 
 
@@ -45,6 +61,17 @@ def with_arrivals(cells: pd.DataFrame, seed: int, prompt: float = 0.5, spread: f
     later = cells.iloc[rows].assign(successes=counts.to_numpy(), trials=counts.to_numpy())
     first = cells.assign(successes=cells.successes - late, trials=cells.trials - late, arrival=cells.period)
     return pd.concat([first, later.assign(arrival=later.period + delays.to_numpy())], ignore_index=True)
+
+
+def with_fixed_delays(cells: pd.DataFrame, seed: int, shares: dict[int, float]) -> pd.DataFrame:
+    """Likewise, where each delay has this share of every unit's successes."""
+    counts = np.random.default_rng(seed).multinomial(cells.successes, list(shares.values())).T
+    failures = cells.assign(successes=0, trials=cells.trials - cells.successes, arrival=cells.period)
+    by_delay = (
+        cells.assign(successes=count, trials=count, arrival=cells.period + delay)[count > 0]
+        for delay, count in zip(shares, counts, strict=True)
+    )
+    return pd.concat([failures, *by_delay], ignore_index=True)
 
 
 def criteo(folder: Path) -> pd.DataFrame:
@@ -78,9 +105,9 @@ def real(folder: Path) -> None:
         )
 
 
-def on_known_rates(scenario: Scenario, seed: int, **delays: float) -> dict[str, float]:
+def on_known_rates(scenario: Scenario, seed: int, delayed: Callable = with_arrivals) -> dict[str, float]:
     cells, origin = scenario.draw(seed), scenario.periods - 1
-    found = LocalPanel(as_it_stood(with_arrivals(cells, seed, **delays), origin), "day").forecast()
+    found = LocalPanel(as_it_stood(delayed(cells, seed), origin), scenario.period).forecast()
     found = cells[cells.period == origin].join(Forecasts(**found).columns(0.95), on="unit", how="inner")
     covered = found.truth.between(found.lower, found.upper)
     return {"level": found.estimate.sum() / found.truth.sum(), "coverage": covered.mean()}
@@ -88,17 +115,22 @@ def on_known_rates(scenario: Scenario, seed: int, **delays: float) -> dict[str, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["real", "simulated"])
+    parser.add_argument("which", choices=["real", "simulated", "fixed"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--seeds", type=int, default=8)
     given = parser.parse_args()
     if given.which == "real":
         real(given.folder)
         return
-    cases = [(name, scenario, {}) for name, scenario in SIMULATED.items()]
-    for name, scenario, delays in [*cases, ("no prompt successes", SIMULATED["steady rates"], {"prompt": 0})]:
-        found = pd.DataFrame(on_known_rates(scenario, seed, **delays) for seed in range(given.seeds))
-        print(name, found.mean().round(3).to_dict(), flush=True)
+    cases = [(name, scenario, with_arrivals) for name, scenario in SIMULATED.items()]
+    cases.append(("no prompt successes", SIMULATED["steady rates"], partial(with_arrivals, prompt=0)))
+    if given.which == "fixed":
+        cases = [
+            (name, on, partial(with_fixed_delays, shares=shares)) for name, (on, shares) in FIXED.items()
+        ]
+    for name, scenario, delayed in cases:
+        found = pd.DataFrame(on_known_rates(scenario, seed, delayed) for seed in range(given.seeds))
+        print(name, found.agg(["mean", "min", "max"]).round(3).to_dict("list"), flush=True)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ SHAPES = 2 ** np.arange(-1, 10, 0.5)
 USUAL_SHAPE = 5.0
 FIRST_REFIT = 4  # the periods after which the shape is first learned
 STRAGGLERS = 0.2  # the share of the expected arrivals that a period past the end of the data may still show
+TOO_YOUNG = 0.05  # a period tells nothing of the rate until this share of its successes has arrived
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,7 @@ class DelayCurve:
         ends, places = np.unique(np.append(self.now, arrivals[is_later]), return_inverse=True)
         seen = np.bincount(places, np.append(0, self.triangle[:, 1:][is_later])).cumsum()
         shares = self.shares_by_age(ends[:, None] - periods)
-        expected = (shares - shares[0]) @ (shares[0] * self.known(len(periods)) / (shares[0] ** 2 + 1e-4))
+        expected = (shares - shares[0]) @ self.totals
         return int(ends[np.argmax(-np.log(STRAGGLERS) * seen - (1 - STRAGGLERS) * expected)])
 
     @cached_property
@@ -166,6 +167,31 @@ class DelayCurve:
         """By origin and period: F at the period's age."""
         return np.exp(np.take_along_axis(self._hazards, self.columns, 1) - self._hazards[:, -1:])
 
+    def arrived_before(self, origin: int) -> Array:
+        """For each period, the share that had arrived at the origin before, by this origin's curve."""
+        return np.exp(self._hazards[origin, self.columns[origin - 1]] - self._hazards[origin, -1])
+
+    def old_periods(self, origin: int) -> int:
+        """How many of the periods before the origin are not TOO_YOUNG. They are the first ones."""
+        return int(np.sum(self.arrived[origin, :origin] >= TOO_YOUNG))
+
+    @cached_property
+    def first_informed(self) -> int:
+        """The first origin at which a period of some size was not TOO_YOUNG, by today's curve.
+
+        Earlier origins have not yet seen the usual delay, and so take the rate to be next to nothing.
+        """
+        trials = np.tril(np.tile(self.trials, (len(self.as_of), 1)), -1)
+        trials[:, : int(self.first_is_summed)] = 0
+        is_old = self.shares_by_age(self.as_of[:, None] - self.periods) >= TOO_YOUNG
+        has_enough = np.sum(trials * is_old, axis=1) > TOO_YOUNG * trials.max(axis=1)
+        return int(np.argmax([*has_enough[:-1], True]))
+
+    @property
+    def next_informed(self) -> Array:
+        """For each period, the first informed origin after it."""
+        return np.arange(1, len(self.as_of)).clip(self.first_informed)
+
     @property
     def variance(self) -> Array:
         """At each origin, the variance that the curve's sampling error adds to the log of every rate."""
@@ -176,17 +202,24 @@ class DelayCurve:
         """F, as it is known now."""
         return np.exp(self._hazards[-1, np.searchsorted(self.delays, ages, "right")] - self._hazards[-1, -1])
 
+    def rate(self, origin: int) -> float:
+        """Of all the trials before the origin, as it was known then."""
+        known, counted = self.known(origin), (self.arrived[origin] * self.trials)[:origin]
+        return float((known.sum() + 0.5) / (np.maximum(counted, known).sum() + 1))
+
     @property
     def pooled(self) -> Array:
         """For each period, the rate of all trials so far, as it was known just after that period."""
-        trials = self.trials
-        return np.array(
-            [
-                (self.known(end).sum() + 0.5)
-                / (np.maximum(self.arrived[end, :end] * trials[:end], self.known(end)).sum() + 1)
-                for end in range(1, len(trials) + 1)
-            ]
-        )
+        return np.array(list(map(self.rate, self.next_informed)))
+
+    @property
+    def totals(self) -> Array:
+        """The successes that each period is expected to bring in the end.
+
+        Where little has arrived, the pooled rate says more of them than the arrivals do (Benktander).
+        """
+        today = len(self.periods)
+        return self.known(today) + (1 - self.arrived[today]) * self.trials * self.rate(today)
 
     def _unit_sums(self, cells: DatedSuccesses, origins: Array) -> tuple[Array, Array]:
         """Each unit's late successes before its origin, and those that it would have on the common curve.

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.forecast_delays import as_it_stood, with_arrivals
+from benchmarks.forecast_delays import as_it_stood, with_arrivals, with_fixed_delays
 from benchmarks.forecast_disturbances import redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
+from binshrink_spark.base.errors import InputError
 from binshrink_spark.corrections.delays import DatedSuccesses, DelayCurve, DelaySums, LateSuccesses
 from binshrink_spark.forecasting.model.forecaster import Forecasts
 from binshrink_spark.forecasting.review import alerts
@@ -50,6 +51,27 @@ def test_the_level_is_that_of_the_end_for_quick_and_slow_units_alike():
     to_come = rows.query("period < 29 <= arrival").successes.sum()
     assert delay_of(panel.fitted).still_expected == pytest.approx(to_come, rel=0.05)
     assert warnings(panel.fitted) == ""
+
+
+@pytest.mark.parametrize("shares", [{7: 1}, {1: 1}, {0: 0.002, 7: 0.6, 9: 0.398}, {0: 0.3, 7: 0.7}], ids=str)
+def test_a_fixed_delay_leaves_the_level_right(shares):
+    panel = LocalPanel(as_it_stood(with_fixed_delays(CELLS, 0, shares), 29), "day")
+    found = Forecasts(**panel.forecast()).columns(0.95)
+    found = CELLS.query("period == 29").join(found, on="unit", how="inner")
+    assert found.estimate.sum() / found.truth.sum() == pytest.approx(1, abs=0.05)
+    assert found.truth.between(found.lower, found.upper).mean() > 0.9
+    assert warnings(panel.fitted) == ""
+
+
+@pytest.mark.parametrize(("days", "message"), [(6, "No success has arrived"), (15, "needs about 16 days")])
+def test_a_history_that_is_too_short_for_the_delay_is_refused(days, message):
+    with pytest.raises(InputError, match=message):
+        sample_of(as_it_stood(with_fixed_delays(CELLS, 0, {7: 1}), days))
+
+
+def test_one_wrong_date_does_not_end_a_fixed_delay():
+    rows = as_it_stood(with_fixed_delays(CELLS, 0, {7: 1}), 20)
+    assert sample_of(pd.concat([rows, rows.head(1).assign(arrival=900, successes=1)])).common.delay.now == 19
 
 
 def test_a_later_arrival_changes_no_earlier_forecast():

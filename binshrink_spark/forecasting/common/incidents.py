@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logit, stdtrit
 
 from binshrink_spark.base.arrays import Array
-from binshrink_spark.corrections.delays import DelayCurve
+from binshrink_spark.corrections.delays import TOO_YOUNG, DelayCurve
 from binshrink_spark.forecasting.common.rate import CommonRate, deviance
 from binshrink_spark.forecasting.common.series import Series
 from binshrink_spark.forecasting.common.smoothing import LOSS_HALF_LIFE, Smoothers
@@ -50,8 +50,8 @@ class _Judge:
         record.score(period, forecasts)
         if record.is_scored[period]:
             self._judge(period)
-        if len(record.kept(period + 1)) in REVIEWS and record.counted[period]:
-            self._review_the_first(period + 1)
+            if len(record.kept(period + 1)) in REVIEWS and record.counted[period]:
+                self._review_the_first(period + 1)
         self._rescore(before, period + 1)
 
     def _judge(self, period: int) -> None:
@@ -162,6 +162,18 @@ class _Judge:
             record.counted[period] = not self._is_far(period, period + 1, rate, errors[1:], weights)
 
 
+def _to_judge(delay: DelayCurve | None, origin: int, rejudges: bool) -> list[int]:
+    """The newest period, and the earlier ones of which more is known than when they were last judged."""
+    if delay is None:
+        return [origin - 1]
+    if origin == delay.first_informed:
+        return list(range(origin))
+    end = min(delay.old_periods(origin), origin - 1)
+    before = delay.arrived_before(origin)[:end]
+    count = min(int(np.sum(before < (MATURE if rejudges else TOO_YOUNG))), MAX_REJUDGED)
+    return [*range(end - count, end), origin - 1]
+
+
 def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudges: bool = True) -> CommonRate:
     """The common rate at every origin. With `rejudges`, periods are judged anew as their successes arrive."""
     judge, count = _Judge(calendar), len(calendar)
@@ -172,11 +184,10 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
     for origin in range(1, count + 1):
         record.successes[:origin], record.failures[:origin] = series.before(origin)
         saved.append(judge.save())
-        start = origin - 1
-        if series.delay and rejudges:
-            start -= min(int(np.sum(series.delay.arrived[origin - 1, :start] < MATURE)), MAX_REJUDGED)
+        periods = _to_judge(series.delay, origin, rejudges)
+        if (start := periods[0]) < origin - 1:
             judge.restore(saved[start], start)
-        for period in range(start, origin):
+        for period in periods:
             saved[period] = judge.save()
             judge.observe(period, None if delay else forecasts)
         forecasts = record.forecasts(origin)

@@ -69,8 +69,9 @@ class CommonRate:
         return ~self.counted[-1]
 
     def first_seen(self, by_version: Array) -> Array:
-        """Each period's entry in the version that held just after it."""
-        return by_version[self.version[1:], np.arange(len(self.realised))]
+        """Each period's entry in the version that held just after it, or that first knew the rate."""
+        origins = self.delay.next_informed if self.delay else slice(1, None)
+        return by_version[self.version[origins], np.arange(len(self.realised))]
 
     @cached_property
     def _exposures(self) -> tuple[Array, Array]:

@@ -81,9 +81,10 @@ class Series:
             arrived = self.delay.arrived[period, :period] if self.delay else 1
             earlier, trials, pseudo = *mix[:, period, :period], mix[0, period, period] + EDGE
             odds = (earlier @ (1 - rates) + pseudo) / (max((trials * arrived - earlier) @ rates, 0) + pseudo)
+            old = self.delay.old_periods(period + 1) if self.delay else period + 1
             successes, failures = self.before(period + 1)
-            common = np.log((successes + 0.5) / (failures + 0.5))
-            before, now = common[-2:] + np.log(self.mix[period - 1 : period + 1])
+            common = np.log((successes + 0.5) / (failures + 0.5))[: max(old, 1)]
+            before, now = (common + np.log(self.mix[: len(common)])).take([period - 1, period], mode="clip")
             # Successes that have yet to arrive show no move, and cannot contradict a step.
             seen = self.delay.arrived[period + 1, period] if self.delay else 1
             if len(left_over) >= MIN_PERIODS:
@@ -92,7 +93,7 @@ class Series:
                 if abs(step + steps) < abs(step):
                     steps, step = 0, step + steps
                 if abs(step) > max(MIX_STEP, 4 * np.std(recent)):
-                    move = now - np.median(common[:-1][-USUAL_PERIODS:]) - steps
+                    move = now - np.median(common[:period][-USUAL_PERIODS:]) - steps
                     steps += seen * _agreed(step, move) + (1 - seen) * step
             left_over.append(np.log(odds) - steps)
             move = seen * now + (1 - seen) * before - common[0] - steps
@@ -110,6 +111,8 @@ class Series:
             successes, failures = self._combined(
                 (self.sums.successes + arrived)[:origin], self.delay.arrived[origin, :origin, None]
             )
+            is_old = np.arange(origin) < self.delay.old_periods(origin)
+            successes, failures = successes * is_old, failures * is_old
         odds = self.assumed[:origin] / (1 - self.assumed[:origin])
         # The odds are divided by the mix, in a way that keeps the information.
         kept = (1 + odds) / (1 + odds * self.mix[:origin])

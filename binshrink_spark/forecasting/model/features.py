@@ -61,8 +61,9 @@ class CaseFeatures:
         log_age = np.log1p(cases.age) * ~left_censored
         start = {"new": is_new[None] * 1.0, "age": np.array([log_age, left_censored])}
         aging = np.log1p(cases.age) - cases.past_age.T
-        # For a unit of unknown age this measures only the history's length, which matters under delays alone.
-        if common.delay is None:
+        # For a unit of unknown age this measures only the history's length, which matters only while
+        # longer delays keep coming to light.
+        if common.delay is None or common.delay.first_informed > 1:
             aging = aging * ~left_censored
         quiet = 1 / (
             1 + cases.decayed_counts[:, RECENT].sum(axis=1) / [[2], [20]]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.corrections.delays import DelayCurve, DelaySums
+from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.corrections.delays import TOO_YOUNG, DelayCurve, DelaySums
 from binshrink_spark.forecasting.common.incidents import follow
 from binshrink_spark.forecasting.common.period_sums import adjusted_sums, mix_sums, rough_sums
 from binshrink_spark.forecasting.common.rate import CommonRate
@@ -39,15 +40,22 @@ class Sample:
         """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
         index = self.cases.period_index
         rows: Array | slice = slice(*np.searchsorted(index, [first, end]))  # a slice copies nothing
-        is_kept = self.common.counted[self.common.version[end], index[rows]]
+        is_kept = self._counted(end)[index[rows]]
         if not (with_incidents or is_kept.all()):
             rows = np.arange(len(index))[rows][is_kept]
         return self.cases[rows].known_at(end, self.common), [sums.iloc[rows] for sums in self.level_sums]
 
     def usual_periods(self, origin: int) -> Array:
         """The indexes of the earlier periods that are neither incidents nor nearly empty."""
-        counted = self.common.counted[self.common.version[origin]]
-        return np.flatnonzero((counted & (self.calendar.fullness == 1))[:origin])
+        return np.flatnonzero((self._counted(origin) & (self.calendar.fullness == 1))[:origin])
+
+    def _counted(self, origin: int) -> Array:
+        """Under delays, a period may also be too young for an outcome, or too early for a forecast."""
+        is_counted, delay = self.common.counted[self.common.version[origin]], self.common.delay
+        if delay is None:
+            return is_counted
+        index = np.arange(len(is_counted))
+        return is_counted & (index >= delay.first_informed - 1) & (index < delay.old_periods(origin))
 
     def latest(self, count: int) -> tuple[Cases, list[pd.DataFrame]]:
         """The cases of the last `count` usual periods."""
@@ -62,14 +70,33 @@ class Sample:
         )
 
 
+def _require_history(delay: DelayCurve, calendar: Calendar) -> None:
+    """At least one period must have had both a forecast and an outcome."""
+    count, noun = len(calendar), calendar.noun
+    remedy = "Choose a longer --period" if calendar.first_is_summed else "Give more history"
+    if not delay.known(count)[int(calendar.first_is_summed) :].any():
+        raise InputError(
+            f"No success has arrived for the trials of the last {counted(count, noun)}, so the rate cannot "
+            f"be told from the delay. Check the column of --success-time. If it is right: {remedy.lower()}."
+        )
+    if (old := delay.old_periods(count)) <= delay.first_informed:
+        least = int(np.argmax(delay.shares_by_age(np.arange(delay.delays[-1] + 1)) >= TOO_YOUNG))
+        raise InputError(
+            f"The history is too short for the delay. Nearly all successes take {counted(least, noun)} or "
+            f"more, so a forecast needs about {counted(count + delay.first_informed + 1 - old, noun)} of "
+            f"trials, and has {count}. {remedy}, or use `binshrink estimate`."
+        )
+
+
 def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple[CommonRate, SamplingTotals]:
     """In two passes, or three if the histories may hold late successes."""
     delay, pooled = None, calendar.pooled
     if delayed:
         [delay_sums] = panel.totals(lambda histories: DelaySums.of(histories.dated, calendar.periods))
+        curve = DelayCurve.fit(delay_sums, calendar.periods, calendar.trials, calendar.first_is_summed)
+        _require_history(curve, calendar)
         if len(delay_sums.late):
-            delay = DelayCurve.fit(delay_sums, calendar.periods, calendar.trials, calendar.first_is_summed)
-            pooled = delay.pooled
+            delay, pooled = curve, curve.pooled
     rough_totals, mix, importance, likelihoods = panel.totals(
         partial(rough_sums, pooled=pooled, delay=delay),
         partial(mix_sums, pooled=pooled, delay=delay),
