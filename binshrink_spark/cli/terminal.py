@@ -47,7 +47,7 @@ def show(result: "Result", options: JobOptions) -> None:
         _print_listing(listing)
     say("")
     for name, place in options.destinations().items():
-        say(f"{name.capitalize()}: {redact(place)}")
+        say(f"{name.capitalize().replace('_', '-')}: {redact(place)}")
     if options.registered_name:
         say(f"Registered model: models:/{options.registered_name}@{ALIAS}")
     if result.summary.run_id:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import cast
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -82,6 +83,9 @@ def settled(outcome: Outcome, options: JobOptions, spark: SparkSession, cache: C
     if outcome.opening and not (held or is_staged or outcome.sources[0].pandas_frame is not None):
         # The rows are searched for the report as well as written, and must be scored only once.
         estimates = replace(estimates, frame=cache.keep(estimates.frame, not _readable_result(options)))
+    for table in outcome.large_tables.values():
+        rows = replace(on_spark(table.output, spark), expected=Expected(table.rows, table.totals))
+        rows.check(rows.frame)
     return replace(outcome, estimates=estimates).warned(cautions)
 
 
@@ -96,6 +100,10 @@ def for_caller(outcome: Outcome, options: JobOptions, cache: Cache) -> DataFrame
         rows = rows.where(F.col("run_date") == F.lit(options.run_date))
         rows = rows.select(*map(quoted, outcome.estimates.history_names))  # other runs may have had more
     return rows
+
+
+def large_tables_for_caller(outcome: Outcome) -> dict[str, DataFrame]:
+    return {name: cast(SparkOutput, table.output).to_spark() for name, table in outcome.large_tables.items()}
 
 
 def _is_fixed(outcome: Outcome) -> bool:

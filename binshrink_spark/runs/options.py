@@ -135,7 +135,7 @@ class JobOptions(EngineOptions, TrackingOptions, ScheduleOptions, PublishOptions
 
     def destinations(self) -> dict[str, str]:
         """Where results are to be written, by option."""
-        names = ("output", "history", "segments", "model", "summary", "report")
+        names = ("output", "history", "segments", "roll_ups", "model", "summary", "report")
         return {name: place for name in names if (place := getattr(self, name, None)) is not None}
 
     def named_inputs(self) -> list[object]:

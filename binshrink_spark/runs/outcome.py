@@ -78,6 +78,15 @@ class Job:
 
 
 @dataclass(frozen=True)
+class LargeTable:
+    """A further result that may be too large for the driver. On Spark its rows are already held."""
+
+    output: Output
+    rows: int
+    totals: Mapping[str, float]  # what some of its columns must add up to
+
+
+@dataclass(frozen=True)
 class Outcome:
     """What a command has computed, before any of it is published."""
 
@@ -98,6 +107,7 @@ class Outcome:
     incident: Sequence[str | int] = ()  # the first and the last period of the latest one
     column_options: Options | None = None  # that name the input's columns, where the job's own do not
     opening: Callable[[Frame], Opening] | None = None  # searches the estimates, once they are computed
+    large_tables: Mapping[str, LargeTable] = field(default_factory=dict)
 
     @property
     def row_count(self) -> int:

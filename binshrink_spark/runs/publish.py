@@ -23,7 +23,7 @@ from binshrink_spark.base.staging import (
 )
 from binshrink_spark.engine.output import rows_of
 from binshrink_spark.io.arrow import arrow_column
-from binshrink_spark.io.options import is_csv
+from binshrink_spark.io.options import is_csv, is_table
 from binshrink_spark.io.places import locations
 from binshrink_spark.io.writing.memory_output import MemoryOutput
 from binshrink_spark.io.writing.staged import Staging, stage, stage_text
@@ -68,10 +68,12 @@ def publish(
         _replace_all(_results(outcome, options, job), record, options, open_report)
     if returns_pandas:
         estimates = outcome.estimates.to_pandas(given)
+        large = {name: table.output.to_pandas() for name, table in outcome.large_tables.items()}
     else:
-        from binshrink_spark.runs.holding import for_caller
+        from binshrink_spark.runs.holding import for_caller, large_tables_for_caller
 
         estimates = for_caller(outcome, options, job.cache)
+        large = large_tables_for_caller(outcome)
 
     if run:
         job.progress("Logging to MLflow")
@@ -90,8 +92,9 @@ def publish(
                 [f"The results are complete, but their MLflow run is not: {first_cause(error)}."]
             )
             _replace_all({}, _record(outcome, page, options, overwrite=True), options, after_results=True)
+    tables = outcome.tables | large
     return Result(
-        estimates, outcome.summary, outcome.model, outcome.tables, page.review, run.address if run else None
+        estimates, outcome.summary, outcome.model, tables, page.review, run.address if run else None
     )
 
 
@@ -110,9 +113,11 @@ def _results(outcome: Outcome, options: JobOptions, job: Job) -> dict[str, Stagi
         stagings["output"] = stage(outcome.estimates, options.output, job.spark, options.overwrite)
     for name in outcome.tables.keys() & places.keys():
         stagings[name] = stage(_as_output(outcome.tables[name]), places[name], job.spark, options.overwrite)
+    for name in outcome.large_tables.keys() & places.keys():
+        stagings[name] = stage(outcome.large_tables[name].output, places[name], job.spark, options.overwrite)
     if outcome.model and "model" in places:
         stagings["model"] = _stage_model(outcome.model, file_path(places["model"]), options.overwrite)
-    return stagings
+    return dict(sorted(stagings.items(), key=lambda item: not is_table(places[item[0]])))
 
 
 def _record(outcome: Outcome, page: Page, options: JobOptions, overwrite: bool) -> dict[str, Staging]:
@@ -136,7 +141,7 @@ def _replace_all(
     replaced = [name for name in places if name not in stagings] if after_results else []
 
     def listed(names: Iterable[str]) -> str:
-        return ", ".join(f"the {name} {redact(places[name])}" for name in names)
+        return ", ".join(f"the {name.replace('_', '-')} {redact(places[name])}" for name in names)
 
     def state(failed: str) -> str:
         kept = [name for name in stagings if name not in (*replaced, failed)]

@@ -11,7 +11,6 @@ from binshrink_spark.runs.page import render
 from binshrink_spark.runs.review import Review
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -23,7 +22,7 @@ class Result:
         estimates: The output: a frame of the kind that went in, and otherwise a Spark DataFrame.
         summary: The run's figures and warnings. `summary.to_dict()` gives them as JSON values.
         model: The fitted model, where the command has one.
-        tables: Further small tables, by name.
+        tables: Further tables, by name: pandas frames, but `roll_ups` is of the same kind as `estimates`.
         review: The verdict, the metrics and the plots.
         run_address: Where a browser finds the MLflow run.
     """
@@ -31,7 +30,7 @@ class Result:
     estimates: Any  # a union would make every caller narrow it before use
     summary: Summary
     model: Any
-    tables: dict[str, pd.DataFrame]
+    tables: dict[str, Any]
     review: Review
     run_address: str | None = None
 

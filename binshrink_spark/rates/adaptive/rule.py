@@ -34,6 +34,7 @@ UNITS_FOR_OWN_BLEND = 5000
 MAX_OWN_BLENDS = 1000
 CELLS = SIZE_CLASSES * BLEND_FOLDS
 LIFT = ("lift", "lift_lower", "lift_upper")
+ROLLED_UP = "rolled_up"  # in `Batch.extra`: the estimate, once --roll-up has moved it with its levels
 WINDOW_UNITS = 3000  # on which the window of new units is compared with the fit's
 
 
@@ -191,7 +192,7 @@ class AdaptiveRule(Rule):
 
     def estimate(self, rows: Batch) -> Array:
         return np.hstack(
-            [self._reconciled(CandidateEstimates(self.candidates, chunk))[0] for chunk in rows.chunks()]
+            [self.reconciled(CandidateEstimates(self.candidates, chunk))[0] for chunk in rows.chunks()]
         )
 
     def blended(self, estimates: CandidateEstimates) -> tuple[Array, Array, Array]:
@@ -200,6 +201,15 @@ class AdaptiveRule(Rule):
         if len(estimates.rows.trials) == 1:
             return estimate, own, own * np.maximum(estimate * (1 - estimate), 0.0)
         return estimate, own, own * estimates.ladder.base * (1 - estimates.ladder.base) * (1 - estimate**2)
+
+    def reconciled(self, estimates: CandidateEstimates) -> tuple[Array, Array]:
+        """The final estimate, and its weight."""
+        estimate, own, move = self.blended(estimates)
+        if self.reconciliation is not None:
+            estimate = self.reconciliation.apply(estimates.rows, estimate, move)
+        estimate = estimates.rows.extra.get(ROLLED_UP, estimate)
+        # Only rounding can have left the range.
+        return np.clip(estimate, lowest(len(estimates.rows.trials)), 1.0), own
 
     def risks(self, estimates: CandidateEstimates) -> Array:
         """Each unit's term in the estimated risk: its SURE if that holds, or else its posterior variance."""
@@ -251,7 +261,7 @@ class AdaptiveRule(Rule):
 
     def _columns(self, rows: Batch) -> dict[str, Array]:
         estimates = CandidateEstimates(self.candidates, rows)
-        estimate, own = self._reconciled(estimates)
+        estimate, own = self.reconciled(estimates)
         # Blending and reconciling move the estimate, and the end on that side goes with it.
         (lower, upper), moved = estimates.posteriors.interval(self.level), estimate - estimates.mean
         columns = {
@@ -283,13 +293,6 @@ class AdaptiveRule(Rule):
             if self.posterior:
                 columns["alpha"], columns["beta"] = matching_beta(mean, estimates.posterior.variance)
         return columns
-
-    def _reconciled(self, estimates: CandidateEstimates) -> tuple[Array, Array]:
-        estimate, own, move = self.blended(estimates)
-        if self.reconciliation is not None:
-            estimate = self.reconciliation.apply(estimates.rows, estimate, move)
-        # Only rounding can have left the range.
-        return np.clip(estimate, lowest(len(estimates.rows.trials)), 1.0), own
 
     def _band(self, estimates: CandidateEstimates) -> Array:
         return self.blends.band.take(estimates.block * SIZE_CLASSES + estimates.rows.size_class)

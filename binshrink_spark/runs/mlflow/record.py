@@ -43,7 +43,7 @@ def log_results(run: Run, outcome: Outcome, page: Page, options: JobOptions) -> 
     files: dict[str, str | bytes] = {"summary.json": summary.to_json()}
     if options.log_rows:
         files |= {f"{name}.csv": csv_text(table) for name, table in outcome.tables.items()}
-        files |= _estimates(outcome, options)
+        files |= _estimates(outcome, options) | _large_tables(outcome)
     else:
         files |= _location(options)
     files["report.html"] = page.html(summary.warnings)
@@ -90,6 +90,16 @@ def _estimates(outcome: Outcome, options: JobOptions) -> dict[str, str]:
         return {"estimates.csv": _as_csv(rows)}
     sample = replace(rows, table=rows.table[:SAMPLE_ROWS])
     return {"estimates_sample.csv": _as_csv(sample), **_location(options)}
+
+
+def _large_tables(outcome: Outcome) -> dict[str, str]:
+    files = {}
+    for name, table in outcome.large_tables.items():
+        is_whole = table.rows <= MAX_LOGGED_UNITS
+        rows = table.output.to_arrow(table.rows if is_whole else SAMPLE_ROWS)
+        file = f"{name}.csv" if is_whole else f"{name}_sample.csv"
+        files[file] = _as_csv(MemoryOutput(rows.rename_columns(table.output.names)))
+    return files
 
 
 def _as_csv(rows: MemoryOutput) -> str:
