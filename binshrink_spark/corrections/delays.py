@@ -244,14 +244,15 @@ class DelayCurve:
     def as_known(self, cells: DatedSuccesses, trials: Array, origins: Array) -> tuple[Array, Array, Array]:
         """The successes of each cell that had arrived by its unit's origin, and the trials they are out of.
 
-        Also each unit's power, which is above 1 where its successes are slow.
+        A cell that is TOO_YOUNG has neither. Also each unit's power, which is above 1 for a slow one.
         """
         observed, expected = self._unit_sums(cells, origins)
         powers = (observed + self.shapes[origins]) / (expected + self.shapes[origins])
         origin = origins[cells.units]
         successes = cells.successes_without(cells.late.arrivals > self.as_of[origin[cells.late.cells]])
-        shares = self.arrived[origin, cells.period_index] ** powers[cells.units]
-        return successes, np.maximum(trials * shares, successes), powers
+        shares = self.arrived[origin, cells.period_index]
+        trials, is_old = np.maximum(trials * shares ** powers[cells.units], successes), shares >= TOO_YOUNG
+        return successes * is_old, trials * is_old, powers
 
     @property
     def _refits(self) -> list[int]:

@@ -54,12 +54,16 @@ def test_the_level_is_that_of_the_end_for_quick_and_slow_units_alike():
 
 
 @pytest.mark.parametrize("shares", [{7: 1}, {1: 1}, {0: 0.002, 7: 0.6, 9: 0.398}, {0: 0.3, 7: 0.7}], ids=str)
-def test_a_fixed_delay_leaves_the_level_right(shares):
-    panel = LocalPanel(as_it_stood(with_fixed_delays(CELLS, 0, shares), 29), "day")
+def test_a_fixed_delay_leaves_the_level_and_the_backtest_right(shares):
+    cells = Scenario(units=120, periods=24, size=300, size_spread=1).draw()
+    panel = LocalPanel(as_it_stood(with_fixed_delays(cells, 0, shares), 23), "day")
     found = Forecasts(**panel.forecast()).columns(0.95)
-    found = CELLS.query("period == 29").join(found, on="unit", how="inner")
+    found = cells.query("period == 23").join(found, on="unit", how="inner")
     assert found.estimate.sum() / found.truth.sum() == pytest.approx(1, abs=0.05)
     assert found.truth.between(found.lower, found.upper).mean() > 0.9
+    backtest = Backtest.run(panel.fitted)
+    expected = backtest.cases.trials @ backtest.forecasts["forecast"]
+    assert expected == pytest.approx(backtest.cases.successes.sum(), rel=0.05)
     assert warnings(panel.fitted) == ""
 
 
