@@ -18,6 +18,7 @@ from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.model import Model
 from binshrink_spark.rates.options import EstimateOptions, FitOptions, UnitOptions
 from binshrink_spark.rates.review.lifts import with_lifts
+from binshrink_spark.rates.review.opening import opening_of
 from binshrink_spark.rates.review.report import review
 from binshrink_spark.rates.review.summary import (
     EstimateSummary,
@@ -86,6 +87,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         Model(_for_scoring(fitted, units, tie_weights)),
         tables,
         totals=units.column_totals,
+        opening=opening_of(estimates, units, summary, options.level),
     ).warned(
         [
             *units.warnings,

@@ -78,14 +78,14 @@ def test_a_risk_below_zero_claims_no_share():
     rows = batch_of([0, 1, 3, 2, 9] * 2, [2, 4, 5, 10, 12] * 2, prediction=prediction)
     _, shown = reviewed(rows, method="linear", own_prediction=True)
     assert shown.metrics["risk.linear"] < 0
-    assert "cannot be measured" in shown.verdict[0] and "%" not in shown.verdict[0]
+    assert "cannot be measured" in shown.method[0] and "%" not in shown.method[0]
 
 
 def test_one_unit_claims_no_gain_and_no_test():
     _, shown = reviewed(batch_of([1], [5]))
     assert shown.metrics["error_removed"] is None
-    assert shown.verdict == [
-        "Estimated 1 rate (adaptive): too few to say how much error is removed.",
+    assert shown.method == [
+        "With the adaptive method, there are too few units to say how much error is removed.",
         "The estimates add up to the 1 success in 5 trials (20%).",
     ]
 

@@ -63,7 +63,7 @@ def test_real_counts_add_up_in_each_segment_and_the_verdict_is_plain(method):
     np.testing.assert_allclose(saved["weight"], columns["weight"], atol=0.05)
     summary = summarise(fitted, None)
     assert summary.trials == rows.trials.sum() > 3 * summary.visitors.effective_trials
-    assert f"these {summary.trials:,} trials carry the information of" in review(fitted, summary).verdict[1]
+    assert f"these {summary.trials:,} trials carry the information of" in review(fitted, summary).method[1]
 
 
 def test_the_clicks_of_bots_raise_no_estimate_and_are_reported():
@@ -74,7 +74,7 @@ def test_the_clicks_of_bots_raise_no_estimate_and_are_reported():
     summary = summarise(fitted, None)
     missing = rows.successes.sum() - rows.trials[0] @ columns["estimate"]
     assert summary.visitors.discounted_successes == pytest.approx(missing)
-    assert any(f"{missing:,.0f} fewer than were counted" in line for line in review(fitted, summary).verdict)
+    assert any(f"{missing:,.0f} fewer than were counted" in line for line in review(fitted, summary).method)
 
 
 def test_one_visitor_a_unit_is_refused():

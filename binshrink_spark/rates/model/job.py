@@ -15,6 +15,7 @@ from binshrink_spark.learning.table import UnitSample, total
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.level_tables import LEVEL
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
+from binshrink_spark.rates.review.opening import opening_of
 from binshrink_spark.rates.review.report import calls_sentence
 from binshrink_spark.rates.review.summary import ScoreSummary, output_columns
 from binshrink_spark.rates.units.cases import categories_of
@@ -69,6 +70,7 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         units.overall_rate,
         totals=units.column_totals,
         column_options=columns,
+        opening=opening_of(estimates, units, summary, rule.level),
     )
 
 
@@ -138,8 +140,8 @@ def _median_size(units: Units) -> float | None:
 
 def _review(summary: ScoreSummary) -> Review:
     verdict = [
-        f"Scored {counted(summary.units, 'unit')} with the saved {summary.method} model.",
         *calls_sentence(summary),
+        f"Scored {counted(summary.units, 'unit')} with the saved {summary.method} model. "
         "Totals add up only on the data that was fitted.",
     ]
     return Review("Scored units", verdict, summary.calls.metrics if summary.calls else {})

@@ -37,7 +37,7 @@ def with_lifts(review: Review, fit: Fit, level: float) -> Review:
     draw = partial(_draw, lifts[:, np.linspace(0, lifts.shape[1] - 1, plotted).round().astype(int)])
     return replace(
         review,
-        verdict=[*review.verdict[:2], _sentence(lifts, level), *review.verdict[2:]],
+        verdict=[*review.verdict[:1], _sentence(lifts, level), *review.verdict[1:]],
         plots=[Plot("lift", "The lift", caption, draw), *review.plots],
     )
 

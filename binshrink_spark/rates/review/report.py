@@ -24,7 +24,9 @@ TESTED = {"raw": "not shrinking", "pooled": "one rate for all", "status_quo": "t
 
 def review(fit: Fit, summary: EstimateSummary, status_quo: Point | None = None) -> Review:
     listings = [_bands(fit), *([_segments(fit)] if summary.segments else [])]
-    return Review("Shrunken rates", _verdict(summary), _metrics(summary), plots(fit, status_quo), listings)
+    verdict = [*_differing(summary), *calls_sentence(summary), _scope(summary)]
+    drawn = plots(fit, status_quo)
+    return Review("Shrunken rates", verdict, _metrics(summary), drawn, listings, _method(summary))
 
 
 def error_removed(summary: EstimateSummary) -> float | None:
@@ -33,12 +35,18 @@ def error_removed(summary: EstimateSummary) -> float | None:
     return 1 - summary.risk[summary.method] / raw if can_be_judged else None
 
 
-def _verdict(summary: EstimateSummary) -> list[str]:
+def _scope(summary: EstimateSummary) -> str:
+    if summary.common_difference is not None:
+        return f"Compared the two arms in {counted(summary.units, 'unit')}, from {summary.trials:,} trials."
+    return f"Estimated {counted(summary.units, 'rate')}, from {_counts(summary)}."
+
+
+def _method(summary: EstimateSummary) -> list[str]:
     removed = error_removed(summary)
     what = "rates" if summary.common_difference is None else "differences"
     is_tiny = summary.units_with_risk < UNITS_TO_JUDGE
     if is_tiny:
-        gain = "too few to say how much error is removed"
+        gain = "there are too few units to say how much error is removed"
     elif removed is None:
         gain = "no gain can be measured, as no unit has both a success and a failure"
     elif removed > 1:
@@ -49,8 +57,7 @@ def _verdict(summary: EstimateSummary) -> list[str]:
         gain = f"about {min(removed, 0.999):.1%} of the raw {what}' squared error is removed"
     else:
         gain = f"the squared error is estimated at {-removed:.1%} above that of the raw {what}"
-    headline = f"Estimated {counted(summary.units, what[:-1])} ({summary.method}): {gain}."
-    findings = [headline, *_differing(summary), *calls_sentence(summary), *_traffic(summary)]
+    findings = [f"With the {summary.method} method, {gain}.", *_traffic(summary)]
     findings += [*_visitors(summary), *_dispersion(summary)]
     if is_tiny:
         return [*findings, _totals(summary)]
@@ -70,8 +77,8 @@ def _differing(summary: EstimateSummary) -> list[str]:
         return [
             "Nothing seems to differ: the gaps between the two arms are no larger than chance would leave."
         ]
-    units = counted(summary.units, "unit")
-    return [f"The arms seem to differ in roughly {summary.differing_units:,} of {units}."]
+    said = f"The arms seem to differ in roughly {summary.differing_units:,} of {summary.units:,} units"
+    return [f"{said}, counting those where the evidence is weak."] * (summary.units >= UNITS_TO_JUDGE)
 
 
 def _traffic(summary: EstimateSummary) -> list[str]:
@@ -160,14 +167,7 @@ def _totals(summary: EstimateSummary) -> str:
             f"Mantel–Haenszel difference of the real counts, {summary.common_difference:.3g}."
         )
     if summary.common_difference is None:
-        count = summary.successes
-        successes = (
-            counted(count, "success", "successes") if isinstance(count, int) else f"{count:,.2f} successes"
-        )
-        return (
-            f"The estimates add up to the {successes} "
-            f"in {summary.trials:,} trials ({100 * summary.pooled_rate:.3g}%)."
-        )
+        return f"The estimates add up to the {_counts(summary)} ({100 * summary.pooled_rate:.3g}%)."
     if summary.method == "linear":
         return (
             f"Each arm's estimates add up to its total. The pooled rates differ by {summary.pooled_rate:.3g}."
@@ -176,6 +176,14 @@ def _totals(summary: EstimateSummary) -> str:
         f"The estimates average to the Mantel–Haenszel difference, {summary.common_difference:.3g}. "
         f"The pooled rates differ by {summary.pooled_rate:.3g}."
     )
+
+
+def _counts(summary: EstimateSummary) -> str:
+    count = summary.successes
+    successes = (
+        counted(count, "success", "successes") if isinstance(count, int) else f"{count:,.2f} successes"
+    )
+    return f"{successes} in {summary.trials:,} trials"
 
 
 def _metrics(summary: EstimateSummary) -> dict[str, float | None]:

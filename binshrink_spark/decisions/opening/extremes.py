@@ -1,0 +1,183 @@
+"""The best and the worst units, or for two arms those where each arm is ahead.
+
+Units are ranked by the cautious end of their intervals, so that a place is earned by evidence.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.errors import counted
+from binshrink_spark.decisions.opening.layout import SIDES, Topic
+from binshrink_spark.decisions.opening.leaders import LISTED, SCORE, Columns, Found, Row, Score
+from binshrink_spark.decisions.opening.measures import Measure
+from binshrink_spark.runs.review import Listing, NamesUnits
+
+ALL_LISTED = 2 * LISTED  # a table with no more units is listed whole
+ROUNDING = 1e-12
+IN_POINTS = "A difference is the first arm's rate less the second's, in percentage points. "
+BY_LUCK = (
+    "The intervals come from each unit's own counts, so luck has helped to pick these units, and they will "
+    "be less extreme in future. The default method allows for that."
+)
+
+
+@dataclass(frozen=True)
+class Extremes(Topic):
+    measure: Measure
+
+    def rankings(self) -> dict[str, tuple[Score, int]]:
+        found: dict[str, tuple[Score, int]] = {
+            "best": (self._at_least, LISTED),
+            "worst": (lambda rows: -self._at_most(rows), LISTED),
+            "could be best": (self._at_most, LISTED),
+        }
+        if self.layout.units <= ALL_LISTED:
+            found["all"] = (lambda rows: np.nan_to_num(rows[self.measure.column]), ALL_LISTED)
+        return {self._own(name): ranking for name, ranking in found.items()}
+
+    def totals(self) -> dict[str, Score]:
+        sides = () if self._overall is None else SIDES
+        return {self._own(side): partial(self._is_clearly, side) for side in sides}
+
+    def sentences(self, found: Found) -> list[str]:
+        best, worst = self._sides(found)
+        if self.layout.units == 1:
+            return self._of_one_unit(found.rows(self._own("all"))[0], bool(best), bool(worst))
+        if not (best or worst):
+            return [self._alike()] * (not self.layout.has_winner)
+        if self.measure.is_difference:
+            sides = {"ahead": best, "behind": worst}
+            places = ", and ".join(
+                f"{side} in {self._named(rows[0])}" for side, rows in sides.items() if rows
+            )
+            return [*self._counts(found), NamesUnits(f"The first arm is most surely {places}.")]
+        others = [row for row in found.rows(self._own("could be best")) if _unit(row) != _unit(best[0])]
+        doubt = ", though others may be as good" * (not all(self._is_above(best[0], row) for row in others))
+        sentence = (
+            f"The best{self._by} is {self._named(best[0])}{doubt}. The worst is {self._named(worst[0])}."
+        )
+        return [*self._counts(found), NamesUnits(sentence)]
+
+    def listings(self, found: Found) -> list[Listing]:
+        measure, in_points = self.measure, IN_POINTS * self.measure.is_in_points
+        if self.layout.units <= ALL_LISTED:
+            caption = in_points + "Where intervals overlap, the order is uncertain." * (self.layout.units > 1)
+            return self.shown.of(
+                f"All units{self._by}", caption, found.rows(self._own("all")), measure, marks_overall=True
+            )
+        if measure.is_difference:
+            title, header, tags = "Where the arms differ most", "first arm is", ("ahead", "behind")
+            caption = "Units are ranked by the end of the interval that is nearer to zero."
+        else:
+            title, header, tags = "The best and the worst", "", ("best", "worst")
+            caption = (
+                "The best are ranked by the lower end of the interval, and the worst by the upper end, so "
+                "that no unit is listed for a few lucky or unlucky trials."
+            )
+        best, worst = self._sides(found)
+        return self.shown.of(
+            title + self._by,
+            in_points + (BY_LUCK if self.layout.from_own_counts else caption),
+            [*best, *worst[::-1]],
+            measure,
+            {header: [tags[0]] * len(best) + [tags[1]] * len(worst)},
+            marks_overall=True,
+        )
+
+    def _sides(self, found: Found) -> tuple[list[Row], list[Row]]:
+        """The best that are clearly above the worst unit, or above zero, and the reverse.
+
+        Where nothing is clear no unit is named, since a name would be acted on.
+        """
+        best, worst = found.rows(self._own("best")), found.rows(self._own("worst"))
+        if self.layout.are_alike or not (best and worst):
+            return [], []
+        if self.measure.is_difference:
+            ahead, behind = ([row for row in rows if row[SCORE] > ROUNDING] for rows in (best, worst))
+            return ahead, behind
+        top, bottom = best[0], worst[0]
+        if not self._is_above(top, bottom):
+            return [], []
+        # A busy unit among quiet ones can be on both lists. It stays on that of the nearer extreme.
+        middle = (top[self.measure.column] + bottom[self.measure.column]) / 2
+        in_both = [_unit(row) for row in best if _unit(row) in map(_unit, worst)]
+        high = [unit for unit in in_both if unit[self.measure.column] > middle]
+        low = [unit for unit in in_both if unit not in high]
+        return (
+            [row for row in best if self._is_above(row, bottom) and _unit(row) not in low],
+            [row for row in worst if self._is_above(top, row) and _unit(row) not in high],
+        )
+
+    def _is_above(self, row: Row, other: Row) -> bool:
+        """Whether the interval of their difference leaves out zero, by Newcombe's sum of squares."""
+        value, lower, upper = self.measure.columns
+        reach = math.hypot(max(row[value] - row[lower], 0), max(other[upper] - other[value], 0))
+        return bool(row[value] - other[value] > reach + ROUNDING)
+
+    def _counts(self, found: Found) -> list[str]:
+        if self._overall is None:
+            return []
+        layout, (above, below) = self.layout, (found.count(self._own(side)) for side in SIDES)
+        units, rest = counted(layout.units, "unit"), layout.units - above - below
+        if self.measure.is_difference:
+            said = f"The first arm is clearly ahead{self._by} in {above:,} of {units}, and clearly behind in "
+            said += f"{below:,}." + f" In the other {rest:,}, the arms cannot be told apart." * (rest > 0)
+        else:
+            said = (
+                f"Of {units}, {counted(above, 'is', 'are')} clearly above the overall {self.measure.noun} of "
+                f"{self.measure.text(self._overall)}, and {below:,} clearly below it."
+            )
+            said += f" The other {rest:,} could be on either side." * (rest > 0)
+        by_chance = layout.units * (1 - layout.level) / 2
+        if layout.from_own_counts and by_chance > 0.5:
+            said += f" If nothing differed, chance could put about {by_chance:,.0f} on each side."
+        return [said] * (above + below > 0)
+
+    def _alike(self) -> str:
+        units = counted(self.layout.units, "unit")
+        if self.measure.is_difference:
+            return f"The two arms cannot be told apart{self._by} in any of the {units}."
+        return f"The {units} cannot be told apart{self._by}: none is clearly better than another."
+
+    def _of_one_unit(self, row: Row, is_ahead: bool, is_behind: bool) -> list[str]:
+        figure = NamesUnits(f"The {self.measure.noun} is {self.measure.phrase(row)}.")
+        if not self.measure.is_difference:
+            return [figure]
+        if is_ahead or is_behind:
+            return [f"The first arm is clearly {'ahead' if is_ahead else 'behind'}{self._by}.", figure]
+        return [f"The two arms cannot be told apart{self._by}.", figure]
+
+    def _named(self, row: Row) -> str:
+        return f"{self.shown.name(row)}, at {self.measure.phrase(row)}"
+
+    def _at_least(self, rows: Columns) -> Array:
+        """Under `linear`, an estimate may lie outside its interval."""
+        return np.minimum(rows[self.measure.lower], rows[self.measure.column])
+
+    def _at_most(self, rows: Columns) -> Array:
+        return np.maximum(rows[self.measure.upper], rows[self.measure.column])
+
+    def _is_clearly(self, side: str, rows: Columns) -> Array:
+        assert self._overall is not None
+        gap = self._at_least(rows) - self._overall if side == "above" else self._overall - self._at_most(rows)
+        return gap > ROUNDING
+
+    @property
+    def _overall(self) -> float | None:
+        return self.layout.compared_with(self.measure)
+
+    @property
+    def _by(self) -> str:
+        is_plain = self.layout.measures == [self.layout.rate]
+        return "" if is_plain else f" by {self.measure.noun}"
+
+    def _own(self, name: str) -> str:
+        return f"{self.measure.column}: {name}"
+
+
+def _unit(row: Row) -> Row:
+    return {name: cell for name, cell in row.items() if name != SCORE}
