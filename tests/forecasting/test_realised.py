@@ -1,4 +1,5 @@
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,10 @@ def test_a_night_scores_the_latest_forecast_whose_period_it_holds(spark):
     ]
     spark.createDataFrame(rows, types).write.saveAsTable("realised_nights", partitionBy="run_date")
     try:
-        result = bs.forecast(days, **COLUMNS, history="table:realised_nights", run_date="2025-03-15")
+        night = partial(bs.forecast, **COLUMNS, history="table:realised_nights")
+        # The table has no column of steps until this night adds it.
+        ahead = night(days[days.date < date(2025, 3, 12)], horizon=3, run_date="2025-03-10")
+        result = night(days[days.date < date(2025, 3, 14)], horizon=3, run_date="2025-03-15")
     finally:
         spark.sql("DROP TABLE realised_nights")
 
@@ -46,3 +50,14 @@ def test_a_night_scores_the_latest_forecast_whose_period_it_holds(spark):
     assert np.isclose(sum(band.successes for band in found.bands), found.successes)
     assert result.review.metrics["realised.expected_successes"] == found.expected_successes
     assert result.plot("realised")
+
+    assert ahead.summary.realised.forecast_for == "2025-03-11"
+    in_memory = bs.forecast(days[days.date < date(2025, 3, 12)], **COLUMNS, horizon=3).estimates
+    keys = ["ad_id", "periods_ahead"]
+    pd.testing.assert_frame_equal(
+        *(rows.sort_values(keys, ignore_index=True) for rows in (in_memory, ahead.estimates)), rtol=1e-6
+    )
+    first, second, third = (step.realised for step in result.summary.horizon)
+    both = days[days.date == date(2025, 3, 13)].merge(in_memory.query("periods_ahead == 2"), on="ad_id")
+    assert (first, second.forecast_for, third) == (found, "2025-03-13", None)
+    assert second.expected_successes == pytest.approx(both.impressions_x @ both.estimate)
