@@ -12,7 +12,7 @@ import pytest
 import binshrink_spark
 
 PACKAGE = Path(binshrink_spark.__file__).parent
-SHARED = ["base", "learning", "io", "engine", "runs", "decisions", "corrections"]
+SHARED = ["base", "learning", "io", "engine", "runs", "decisions", "corrections", "values"]
 COMMANDS = ["rates", "validation", "forecasting", "explaining", "population", "fusion"]
 MAY_IMPORT = {
     **{name: SHARED[:place] for place, name in enumerate(SHARED)},

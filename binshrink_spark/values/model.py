@@ -1,0 +1,152 @@
+"""The value per success, μ, of each unit.
+
+A unit's y successes are worth V in all, and log(V/y) is a noisy measure of log μ. The prior of log μ is
+normal round a regression on the log of the unit's estimated rate and on its covariates.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.errors import InputError
+from binshrink_spark.learning.features import Covariate
+from binshrink_spark.values.regression import ValueDesign, ValueRegression
+from binshrink_spark.values.spread import ValueSpread
+
+SAMPLED_UNITS = 100_000  # of those with a success, to which a caller limits the fit
+SPREAD_UNITS = 20_000  # of those, the first so many show the spread well enough
+ROUNDS = 8
+OUTLYING_SHARE = 1e-3  # of the units, whose largest row would pass its limit if the noise were normal
+LEAST_LIMIT = np.log(3)
+SUCCESSES_TO_CONFIRM = 10  # a row with k times as many may lie k times beyond the limit
+
+
+class Amounts(NamedTuple):
+    """Of each unit. Where its largest row is not known, the whole unit counts as one row."""
+
+    successes: Array
+    total: Array
+    largest: Array | None = None
+    largest_successes: Array | None = None
+
+    def of(self, units: Array) -> "Amounts":
+        return Amounts(*(None if values is None else values[units] for values in self))  # type: ignore[arg-type]
+
+    def largest_row(self) -> tuple[Array, Array]:
+        """Its amount and successes. The unit's own stand in unless the row and the rest have both."""
+        if self.largest is None or self.largest_successes is None:
+            return self.total, self.successes
+        row, whole = np.array([self.largest, self.largest_successes]), np.array([self.total, self.successes])
+        amount, successes = np.where(((row > 0) & (row < whole * (1 - 1e-9))).all(axis=0), row, whole)
+        return amount, successes
+
+
+class ValuePosterior(NamedTuple):
+    """Of μ, which is taken as lognormal."""
+
+    mean: Array
+    log_variance: Array
+    shared_log_variance: Array  # the part that is the prediction's error, which like units share
+    rate_slope: Array  # how far log μ follows the error in the log of the unit's rate
+    used: Array  # the share of the unit's amount that is credible, which one huge order lowers
+
+
+class Evidence(NamedTuple):
+    log_mean: Array  # an unbiased estimate of log μ
+    successes: Array  # on which it rests
+    kept: Array  # the share of their precision that it has
+    used: Array
+
+
+@dataclass(frozen=True)
+class ValueModel:
+    """`summary.plain` stores it, and pydantic's `TypeAdapter` restores it."""
+
+    regression: ValueRegression
+    spread: ValueSpread
+    rate_slope: float  # of log μ in the log of the rate, among units with the same covariates
+
+    @classmethod
+    def fit(cls, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()) -> "ValueModel":
+        """From units in a random order, and their estimated rates. Only those with a success count."""
+        sold = np.flatnonzero(amounts.successes > 0)
+        amounts, features = amounts.of(sold), [values[sold] for values in _features(rate, covariates)]
+        if not (is_paid := amounts.total > 0).any():
+            raise InputError(
+                "No unit has both a success and a positive amount, so nothing shows what a success is worth. "
+                "Check the column that --value names, or give more data."
+            )
+        design, spread, paid = (
+            ValueDesign(features),
+            ValueSpread.first_guess(),
+            np.flatnonzero(is_paid)[:SPREAD_UNITS],
+        )
+        centre = np.full(len(sold), np.median(np.log(amounts.total[paid] / amounts.successes[paid])))
+        # Nothing is outlying in the first round, which must find the levels that are far dearer.
+        error = np.full(len(sold), 100.0)
+        for _ in range(ROUNDS):
+            log_mean, successes, kept, _used = _evidence(amounts, centre, spread.between + error, spread)
+            weights = kept / (spread.noise(successes) + spread.between) + 1e-12
+            regression, leverage = design.step(log_mean, weights)
+            centre, error = regression.predict(features)
+            residuals, freedom = (log_mean - centre) / np.sqrt(1 - leverage), kept * (1 - leverage)
+            spread = spread.refitted(residuals[paid], successes[paid], freedom[paid])
+        return cls(regression, spread, regression.mean_slope(0, np.asarray(features[0])))
+
+    def posterior(
+        self, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()
+    ) -> ValuePosterior:
+        (centre, error), between = self.regression.predict(_features(rate, covariates)), self.spread.between
+        log_mean, successes, kept, used = _evidence(amounts, centre, between + error, self.spread)
+        chances, shifts, prior_weights = self.spread.posterior(log_mean - centre, successes, kept)
+        variances = prior_weights * between + prior_weights**2 * error
+        shift, prior_weight = (chances * shifts).sum(axis=0), (chances * prior_weights).sum(axis=0)
+        return ValuePosterior(
+            (chances * np.exp(centre + shifts + variances / 2)).sum(axis=0),
+            (chances * (variances + (shifts - shift) ** 2)).sum(axis=0),
+            prior_weight**2 * error,
+            prior_weight * self.rate_slope,
+            used,
+        )
+
+
+def _features(rate: Array, covariates: Sequence[Covariate]) -> list[Covariate]:
+    return [np.log(np.maximum(rate, 1e-12)), *covariates]
+
+
+def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpread) -> Evidence:
+    """Given the prior's mean and variance of log μ, which say what amounts are credible.
+
+    A unit's largest row is capped at what the prior and its other rows allow. Beyond that it counts less and
+    less, and at twice the distance not at all.
+    """
+
+    def log_mean(total: Array, successes: Array) -> Array:
+        return np.log(np.maximum(divide(total, successes, 1.0), 1e-300)) + spread.bias(successes)
+
+    def reach(share: Array | float, variance: Array) -> Array:
+        return np.maximum(-ndtri(OUTLYING_SHARE * share) * np.sqrt(variance), LEAST_LIMIT)
+
+    top, top_successes = amounts.largest_row()
+    rest, rest_successes = amounts.total - top, amounts.successes - top_successes
+    weight = (rest_successes > 0) * variance / (variance + spread.noise(rest_successes))
+    distance = log_mean(top, top_successes) - centre - weight * (log_mean(rest, rest_successes) - centre)
+    limit = reach(
+        divide(top_successes, amounts.successes, 1.0), (1 - weight) * variance + spread.noise(top_successes)
+    )
+    limit += np.log(np.maximum(top_successes / SUCCESSES_TO_CONFIRM, 1))
+    excess = np.maximum(distance - limit, 0.0) * (amounts.successes > 0)
+    kept = np.maximum(1 - excess / limit, 0.0)
+    credible, successes = rest + kept * top * np.exp(-excess), rest_successes + kept * top_successes
+
+    # A log needs an amount above 0. Successes that brought nothing count as half of one typical order, and
+    # any others as at least one very small order.
+    order = np.exp(centre) * np.minimum(successes, 1)
+    least = order * np.exp(-reach(1.0, variance + spread.noise(np.ones(1))))
+    floored = np.where(amounts.total > 1e-9 * order, np.maximum(credible, least), order / 2)
+    kept = np.where(rest_successes > 0, 1.0, kept * (amounts.successes > 0))
+    return Evidence(log_mean(floored, successes), successes, kept, divide(credible, amounts.total, 1.0))

@@ -1,0 +1,107 @@
+"""How the log of a unit's mean amount scatters round its prediction.
+
+One part is the unit's own log μ, which is normal. The other is the noise of its few orders, which is a
+mixture of two normals, so that it can be as skewed as the amounts are.
+"""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from binshrink_spark.base.arrays import Array
+
+# A weak normal prior for the fields of `ValueSpread`, which settles what few or equal units leave open.
+PRIOR_MEANS = np.array([-4.0, -0.7, 0.85, -2.0, 1.0, 1.0])
+PRIOR_SDS = np.array([2.5, 2.0, 0.1, 0.7, 1.0, 0.7])
+BOUNDS = (-16.0, 4.0), (-16.0, 4.0), (0.5, 1.1), (-5.0, 0.0), (-4.0, 4.0), (0.0, 3.0)
+
+
+@dataclass(frozen=True)
+class ValueSpread:
+    log_between: float  # of τ², the variance of log μ round the prediction
+    log_within: float  # of s², the variance of the noise's main component, for one success
+    decay: float  # s² falls as the successes to this power, which is below 1 where amounts have a heavy tail
+    tail_log_odds: float  # of the noise's other component
+    tail_shift: float  # of its mean, as a multiple of s
+    tail_log_variance: float  # of its variance over s²
+
+    @classmethod
+    def first_guess(cls) -> "ValueSpread":
+        return cls(*PRIOR_MEANS.tolist())
+
+    @property
+    def between(self) -> float:
+        return float(np.exp(self.log_between))
+
+    def components(self, successes: Array) -> tuple[Array, Array, Array]:
+        """The noise's weights, means and variances. Its mean is 0. Part of a success is still one order."""
+        tail, variance = (
+            expit(self.tail_log_odds),
+            np.exp(self.log_within) * np.maximum(successes, 1) ** -self.decay,
+        )
+        means = np.array([[-tail], [1 - tail]]) * self.tail_shift * np.sqrt(variance)
+        return np.array([[1 - tail], [tail]]), means, np.exp([[0.0], [self.tail_log_variance]]) * variance
+
+    def noise(self, successes: Array) -> Array:
+        """Its variance."""
+        weights, means, variances = self.components(np.ones(1))
+        return (weights * (means**2 + variances)).sum() * np.maximum(successes, 1) ** -self.decay
+
+    def bias(self, successes: Array) -> Array:
+        """By how much the log of a mean amount falls short of log μ, although the mean itself does not."""
+        weights, means, variances = self.components(successes)
+        return np.log((weights * np.exp(np.minimum(means + variances / 2, 100.0))).sum(axis=0))
+
+    def posterior(self, residuals: Array, successes: Array, kept: Array) -> tuple[Array, Array, Array]:
+        """For each component of the noise: its chance, the mean of log μ less the prediction, and the
+        prediction's weight in that. A residual counts with the share `kept` of its precision."""
+        weights, means, variances = self.components(successes)
+        precision = kept / (variances + kept * self.between)
+        logs = (
+            np.log(weights)
+            - (kept * np.log(variances + self.between) + precision * (residuals - means) ** 2) / 2
+        )
+        own = self.between * precision
+        return np.exp(logs - np.logaddexp(*logs)), own * (residuals - means), 1 - own
+
+    def refitted(self, residuals: Array, successes: Array, weights: Array) -> "ValueSpread":
+        """The likeliest, searched for from this one."""
+        from scipy.optimize import minimize  # slow to import, and workers never fit
+
+        logs = np.log(np.maximum(successes, 1))
+
+        def loss(point: Array) -> tuple[float, Array]:
+            spread, offset = ValueSpread(*point), (point - PRIOR_MEANS) / PRIOR_SDS
+            shares, means, noises = spread.components(successes)
+            tail, variances, sd = shares[1, 0], noises + spread.between, np.sqrt(noises[0])
+            scores = (residuals - means) / variances
+            each = np.log(shares) - (np.log(variances) + scores**2 * variances) / 2
+            both = np.logaddexp(*each)
+            chances = weights * np.exp(each - both)
+            by_mean, by_variance = chances * scores, chances * (scores**2 - 1 / variances) / 2
+            by_scale, (main, other) = (by_variance * noises + by_mean * means / 2).sum(axis=0), by_mean @ sd
+            slopes = [
+                by_variance.sum() * spread.between,
+                by_scale.sum(),
+                -by_scale @ logs,
+                chances[1].sum()
+                - tail * weights.sum()
+                - (main + other) * spread.tail_shift * tail * (1 - tail),
+                other - tail * (main + other),
+                by_variance[1] @ noises[1],
+            ]
+            return offset @ offset / 2 - weights @ both, offset / PRIOR_SDS - slopes
+
+        # In these units the search needs few steps, whatever the number of residuals.
+        scale = PRIOR_SDS.clip(max=0.5) * 4 / np.sqrt(weights.sum() + 4)
+
+        def scaled(point: Array) -> tuple[float, Array]:
+            value, slopes = loss(point * scale)
+            return value, slopes * scale
+
+        bounds, settings = np.array(BOUNDS) / scale[:, None], {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30}
+        found = minimize(
+            scaled, astuple(self) / scale, method="L-BFGS-B", jac=True, bounds=bounds, options=settings
+        )
+        return ValueSpread(*(found.x * scale).tolist())
