@@ -50,6 +50,12 @@ def kept_share(groups: Mapping[str, Any], lead: Any, weights: Array) -> Any:
     return np.minimum((differ + 1e-300) / (differ + 1e-300 + equal) / (lead + 1e-12), 1.0)
 
 
+def spread_variance(groups: Mapping[str, Array], weights: Array) -> Array:
+    """Each group's posterior mean of τ²."""
+    chances = weights[1:, None] * np.array(_bayes_factors(groups))
+    return SPREADS**2 @ chances / (weights[0] + chances.sum(axis=0))
+
+
 def _bayes_factors(groups: Mapping[str, Any]) -> list[Any]:
     pearson, freedom, information = (groups[name] for name in STATISTICS)
     ratios = (information * spread**2 for spread in SPREADS.tolist())

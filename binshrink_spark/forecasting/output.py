@@ -17,7 +17,7 @@ from binshrink_spark.engine.batches import numbers
 from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.model.forecaster import Forecaster
-from binshrink_spark.forecasting.model.rivals import TERMS, RivalModel
+from binshrink_spark.forecasting.model.rivals import TERMS, RivalModel, rival_terms
 from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import STEP, UNITS_AT_ONCE, UnitScorer
 from binshrink_spark.forecasting.review.backtest import tested_periods
@@ -70,9 +70,13 @@ def _with_best(rows: Frame, panel: Panel, sample: Sample, forecaster: Forecaster
     [(no_level,)] = panel.units.first(1).select(level=key_hash([lit(None).cast("string")], 0)).rows()
     cases, level_sums = sample.latest(tested_periods(sample))
     levels = cases.levels[:, list(panel.rows.categories).index(panel.rows.rivals)]
-    model = RivalModel.fit(forecaster, cases, level_sums, np.where(levels == no_level, 0, levels))
+    forecasts = forecaster(cases, level_sums)
+    terms = rival_terms(forecaster, cases, forecasts, forecasts)
+    model = RivalModel.fit(
+        cases.scaled(forecaster.dispersion.value), np.where(levels == no_level, 0, levels), terms
+    )
     group = when(col(LEVEL) != no_level, hash_of(col(LEVEL), col(STEP)))
-    return with_best(rows, TERMS, model, INPUTS, group, counted=col(STEP) == 1)[:2]
+    return with_best(rows, TERMS, model, INPUTS, group, model.spread_weights, counted=col(STEP) == 1)[:2]
 
 
 def _with_cuts(rows: Frame, false_discovery: float) -> tuple[Frame, dict[int, Calls]]:

@@ -1,19 +1,18 @@
 """`--best-within`: the doubt about the order of rivals, which leaves out all that they share.
 
 A forecast's variance includes its group's level and its group's shocks, and rivals are more alike than units
-at large. Both are measured on past pairs of rivals, by how well the forecasts foretold their differences.
+at large. Past pairs of rivals show how alike they are, and how much of that variance is each one's own.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.decisions import ties
 from binshrink_spark.decisions.best import INPUTS
 from binshrink_spark.decisions.rivals import GROUP
 from binshrink_spark.engine.batches import labels, numbers
@@ -24,14 +23,13 @@ from binshrink_spark.forecasting.panel.cases import ALL, Cases
 
 # A unit's log odds, the variance that is its own, that of the corrections, and the counts behind them.
 TERMS = ("rival_log_odds", "rival_variance", "rival_added", "rival_successes", "rival_trials")
-OWN_SHARES = np.append(0, 2 ** np.arange(-6, 0.1, 0.5))
-PRECISIONS = np.append(0, 2.0 ** np.arange(15))
-EVIDENCE = 2.0  # in log likelihood, by which each parameter must improve on the forecasts as they are
+# The values of the model's two parameters, which are equally likely before the data.
+OWN_SHARES, SHRINKAGES = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2, np.linspace(0, 1, 6)
 MAX_PAIRS = 30_000
 NEWTON_STEPS = 6
 
 
-def terms(
+def rival_terms(
     forecaster: Forecaster, cases: Cases, forecasts: Forecasts, compared: Forecasts, growth: float = 0.0
 ) -> dict[str, Array]:
     """The TERMS. `compared` are the forecasts with the corrections' doubt, and all units share `growth`."""
@@ -45,59 +43,67 @@ def terms(
     return dict(zip(TERMS, found, strict=True))
 
 
-def _steady_variance(log_odds: Array, variance: Array, trials: Array) -> Array:
-    """The part of a variance that would remain if the rate had never moved. No rival shares it."""
-    information = trials * expit(log_odds) * expit(-log_odds)
-    return np.minimum(variance, 1 / (information + np.exp(USUAL_LOG_CONSTANTS[0])))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RivalModel:
-    own_share: float = 1.0  # of a forecast's variance beyond the steady part
-    precision: float = 0.0  # of a further normal prior on a rival's distance from its group
+    spread_weights: Array  # as in `decisions.ties`
+    own_share: float = 1.0  # of a forecast's variance beyond its steady part
+    shrinkage: float = 1.0  # how much of the shrinkage toward a narrow group the forecasts have left undone
 
     @classmethod
-    def fit(
-        cls, forecaster: Forecaster, cases: Cases, level_sums: Sequence[pd.DataFrame], groups: Array
-    ) -> "RivalModel":
-        """By the likelihood of each pair's successes, given their sum. `groups` is 0 for a unit in none."""
-        forecasts = forecaster(cases, level_sums)
-        log_odds, variance, _, _, trials = terms(forecaster, cases, forecasts, forecasts).values()
-        cases = cases.scaled(forecaster.dispersion.value)
+    def fit(cls, cases: Cases, groups: Array, terms: Mapping[str, Array]) -> "RivalModel":
+        """From past cases with their TERMS, and with groups of which 0 is none."""
         order = np.lexsort([cases.unit_hash, groups, cases.period_index])
         pairs = np.array([order[:-1], order[1:]])
-        are_rivals = (np.ptp(cases.period_index[pairs], axis=0) == 0) & (groups[pairs[0]] == groups[pairs[1]])
-        pairs = pairs[:, are_rivals & (groups[pairs[0]] != 0)][:, -MAX_PAIRS:]
-        if not pairs.size:
-            return cls()
-        score, information = _difference(cases.successes[pairs], cases.trials[pairs], log_odds[pairs])
-        weights = cases.weight[pairs].prod(axis=0)
-        weights *= divide(weights.sum(), weights @ weights)
-        steady, gap = _steady_variance(log_odds, variance, trials)[pairs], np.subtract(*log_odds[pairs])
+        (period, level), (next_period, next_level) = ((cases.period_index[at], groups[at]) for at in pairs)
+        pairs = pairs[:, (period == next_period) & (level == next_level) & (level != 0)][:, -MAX_PAIRS:]
+        pair = np.tile(np.arange(pairs.shape[1]), 2)
+        own = {name: values[pairs.ravel()] for name, values in terms.items()}
+        # A unit's past is counted once, as it last stood.
+        latest = -1 - np.unique(cases.unit_hash[pairs[0, ::-1]], return_index=True)[1]
+        statistics = _statistics(pair, own)
+        model = cls(ties.fit_weights({name: values[latest] for name, values in statistics.items()}))
 
-        def merit(model: RivalModel) -> float:
-            spread = model._own(variance[pairs], steady).sum(axis=0)
-            kept = 1 / (1 + model.precision * spread / 2)
-            shift, spread = (kept - 1) * gap, kept * spread
-            fit = score * shift - information * shift**2 / 2 - np.log1p(information * spread) / 2
-            fit += (score - information * shift) ** 2 * spread / (1 + information * spread) / 2
-            return float(weights @ fit) - EVIDENCE * ((model.own_share < 1) + (model.precision > 0))
-
-        return max((cls(*map(float, point)) for point in product(OWN_SHARES, PRECISIONS)), key=merit)
+        log_odds = own[TERMS[0]].reshape(2, -1)
+        score, information = _difference(cases.successes[pairs], cases.trials[pairs], log_odds)
+        weights, likelihoods = cases.weight[pairs].prod(axis=0), []
+        for shrinkage in SHRINKAGES:
+            shrunk, steady, rest = (
+                x.reshape(2, -1) for x in replace(model, shrinkage=shrinkage)._posteriors(pair, own)
+            )
+            shift, variances = (
+                np.subtract(*(shrunk - log_odds)),
+                steady.sum(0) + OWN_SHARES[:, None] * rest.sum(0),
+            )
+            # Twice the log likelihood, for a normal error with this mean and these variances.
+            fits = (score - information * shift) ** 2 * variances / (1 + information * variances)
+            fits += (2 * score - information * shift) * shift - np.log1p(information * variances)
+            likelihoods.append(fits @ weights * divide(weights.sum(), weights @ weights) / 2)
+        chances = softmax(likelihoods)
+        return cls(model.spread_weights, chances.sum(axis=0) @ OWN_SHARES, chances.sum(axis=1) @ SHRINKAGES)
 
     def __call__(self, batch: pa.Table) -> Mapping[str, Array]:
         """The INPUTS of `decisions.best`, from the TERMS of whole groups."""
-        log_odds, variance, added, successes, trials = (numbers(batch[name]) for name in TERMS)
-        group = labels(batch[GROUP]).codes
-        own = self._own(variance, _steady_variance(log_odds, variance, trials)) + added
-        kept = 1 / (1 + self.precision * own)
-        centre = divide(np.bincount(group, kept * log_odds), np.bincount(group, kept))[group]
-        rate = expit(centre + kept * (log_odds - centre))
-        found = rate, rate, kept * own * (rate * (1 - rate)) ** 2, np.zeros(len(rate)), successes, trials
-        return dict(zip(INPUTS, found, strict=True))
+        terms = {name: numbers(batch[name]) for name in TERMS}
+        log_odds, steady, rest = self._posteriors(labels(batch[GROUP]).codes, terms)
+        rate, (*_, successes, trials) = expit(log_odds), terms.values()
+        variance = (steady + self.own_share * rest) * (rate * (1 - rate)) ** 2
+        return dict(zip(INPUTS, (rate, rate, variance, np.zeros(len(rate)), successes, trials), strict=True))
 
-    def _own(self, variance: Array, steady: Array) -> Array:
-        return steady + self.own_share * (variance - steady)
+    def _posteriors(self, group: Array, terms: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+        """Each rival's log odds, the variance that would remain if no rate had ever moved, and the rest."""
+        log_odds, variance, added, _, trials = terms.values()
+        information = trials * expit(log_odds) * expit(-log_odds)
+        steady = np.minimum(variance, 1 / (information + np.exp(USUAL_LOG_CONSTANTS[0])))
+        spread = ties.spread_variance(_statistics(group, terms), self.spread_weights)[group]
+        # The spread of the group is the prior, wherever it is narrower than the forecast's own.
+        kept = np.minimum(1 / (information + 1 / spread) / steady, 1)
+        centre = divide(np.bincount(group, kept * log_odds), np.bincount(group, kept))[group]
+        return centre + kept**self.shrinkage * (log_odds - centre), kept * steady + added, variance - steady
+
+
+def _statistics(group: Array, terms: Mapping[str, Array]) -> dict[str, Array]:
+    *_, successes, trials = terms.values()
+    return dict(zip(ties.STATISTICS, ties.statistics(group, successes, trials), strict=True))
 
 
 def _difference(successes: Array, trials: Array, log_odds: Array) -> tuple[Array, Array]:

@@ -140,7 +140,7 @@ class UnitScorer:
             self.restorer.compared(forecasts, exposure, False) if self.restorer and exposure else forecasts
         )
         growth = self.later.common_growth[step - 1] if self.later else 0.0
-        return found.assign(**rivals.terms(self.forecaster, cases, forecasts, compared, growth))
+        return found.assign(**rivals.rival_terms(self.forecaster, cases, forecasts, compared, growth))
 
     def columns(
         self, forecasts: Forecasts, exposure: Exposure | None, step: int, thresholds: pd.Series | None = None
