@@ -17,6 +17,8 @@ from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, UnitScore
 from binshrink_spark.forecasting.panel.units import form_panel
 from binshrink_spark.forecasting.review import alerts
 from binshrink_spark.forecasting.review.backtest import Backtest
+from binshrink_spark.forecasting.review.latest import LastPeriod
+from binshrink_spark.forecasting.review.opening import opening_of
 from binshrink_spark.forecasting.review.realised import score_published
 from binshrink_spark.forecasting.review.report import Example, Findings, review
 from binshrink_spark.forecasting.review.steps import backtest_later_steps, steps_of, with_steps
@@ -61,6 +63,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         successes=size.successes,
         trials=size.trials,
         pooled_rate=size.successes / size.trials,
+        last_period=LastPeriod.of(uncorrected.calendar, options.run_date),
         threshold=options.threshold,
         calls=calls.get(1),
         winners=winners,
@@ -90,6 +93,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         rows=size.units * calendar.horizon,
         objections=objections(sample, options),
         incident=alerts.latest_incident(sample),
+        opening=opening_of(estimates, panel, winners),
     ).warned([*warnings(panel, sample), *correction.warnings, *renamed])
 
 

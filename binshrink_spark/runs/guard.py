@@ -1,6 +1,9 @@
 """Stops a scheduled job before it publishes, if its input has changed too much or its command objects."""
 
+from contextlib import suppress
+
 from binshrink_spark.base.errors import InputError
+from binshrink_spark.runs.mlflow.record import metrics_of
 from binshrink_spark.runs.mlflow.run import Run
 from binshrink_spark.runs.next_step import explain_command
 from binshrink_spark.runs.options import JobOptions
@@ -26,6 +29,8 @@ def check_guard(options: JobOptions, outcome: Outcome, run: Run | None, data: ob
         ) from None
     moves = _moves(*last, outcome, options.guard) if last else []
     if reasons := [*moves, *outcome.objections]:
+        with suppress(Exception):  # a chart across nights should show the bad one
+            run.log_figures(metrics_of(outcome, outcome.review(outcome.summary)), [])
         said = " ".join(reasons)
         command = explain_command(data, options, outcome, () if moves else outcome.incident)
         raise InputError(

@@ -141,3 +141,49 @@ def test_without_log_rows_no_unit_level_or_group_reaches_mlflow(tracking):
 def test_a_column_that_no_option_names_labels_units_only_outside_mlflow(tracking):
     bs.estimate(ADS[:300], **COUNTS).model.score(with_private_names(ADS[:300]), **tracking)
     assert "zebra-" in Path("report.html").read_text() and "zebra" not in all_that_was_logged().lower()
+
+
+PANEL = {"successes": "clicks", "trials": "impressions", "time": "date", "unit": "ad_id"}
+
+
+def panel(units, days=28):
+    """Steady rates, but for two ads whose rates change in the last ten days."""
+    random = np.random.default_rng(0)
+    rate = np.tile(random.uniform(0.02, 0.1, units), (days, 1))
+    rate[-10:, :2] = rate[-10:, :2] * [3, 0.2]
+    day, ad = np.indices(rate.shape).reshape(2, -1)
+    trials = np.where(ad < units // 2, 2000, 2)
+    return pd.DataFrame(
+        {
+            "date": pd.Timestamp("2025-03-01") + pd.to_timedelta(day, "D"),
+            "ad_id": ad,
+            "campaign": [f"campaign {number % 5}" for number in ad],
+            "impressions": trials,
+            "clicks": random.binomial(trials, rate.ravel()),
+        }
+    )
+
+
+def test_a_forecast_opens_with_real_moves_and_ranks_its_first_period():
+    result = bs.forecast(rows := panel(40), **PANEL, horizon=2, run_date="2025-04-01")
+    found, by_day = findings(result), result.estimates.groupby("forecast_for")
+    moves = found["The largest expected moves"]
+    assert list(zip(moves["move"], ids(moves), strict=True)) == [("up", 0), ("down", 1)]
+    assert ids(found["The best and the worst"])[:5] == ids(next(iter(by_day))[1].nlargest(5, "lower"))
+    means = [np.average(day["estimate"], weights=day["impressions"]) for _, day in by_day]
+    assert list(found["The periods ahead"]["rate"]) == [f"{mean:.2%}" for mean in means]
+
+    last = rows[rows["date"] == "2025-03-28"]
+    assert result.review.metrics["last_period.rate"] == last["clicks"].sum() / last["impressions"].sum()
+    assert result.review.metrics["last_period.missing_since"] == 3
+
+
+def test_a_night_that_the_guard_stops_logs_its_metrics_and_no_unit(tracking):
+    rows = with_private_names(panel(40))
+    bs.forecast(rows, **PANEL, covariates="campaign", log_rows=False, **tracking)
+    rows.loc[rows["date"] == "2025-03-28", "clicks"] = 0
+    with pytest.raises(bs.InputError, match="The guard stopped"):
+        bs.forecast(rows, **PANEL, guard=2, run_date="2025-03-29", log_rows=False, overwrite=True, **tracking)
+    runs = mlflow.MlflowClient(tracking["tracking_uri"]).search_runs(["0"], "attributes.status = 'FAILED'")
+    assert [run.data.metrics["last_period.rate"] for run in runs] == [0]
+    assert "zebra-" in Path("report.html").read_text() and "zebra" not in all_that_was_logged().lower()

@@ -33,15 +33,15 @@ def test_each_row_is_scored_at_most_once(spark, tmp_path, monkeypatch, given, sc
     def score(rows):
         with tally.open("a") as stream:
             stream.write("x" * len(rows))
-        return {"doubled": 2.0 * rows["clicks"].to_numpy()}
+        return {"doubled": rows["factor"].to_numpy() * rows["clicks"].to_numpy()}
 
     def search(rows):
         return Opening([str(rows.aggregate([], {"sum": col(rows.columns[1]).sum()}).rows()[0][0])], [])
 
     def compute(job):
         source = job.read("in.parquet", options)
-        rows = source.frame.select(clicks=source.column("clicks")).with_computed(
-            ["clicks"], score, ["doubled"]
+        rows = source.frame.select(clicks=source.column("clicks"), factor=2.0).with_computed(
+            ["clicks", "factor"], score, ["doubled"]
         )
         output, _ = output_of(rows, [("clicks", col("clicks"))], ["clicks"], {"doubled": col("doubled")})
         review, totals = lambda summary: Review("", [], {}), {"clicks": 6}

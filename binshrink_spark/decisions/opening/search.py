@@ -13,10 +13,11 @@ from binshrink_spark.runs.review import Opening
 def opening(layout: OutputLayout, output: Frame) -> Opening:
     """`output` has the layout's columns, under any names. It is scanned once, and again for any winners."""
     rows, shown = layout.select(output), UnitListings(layout, layout.naming(output))
-    topics: list[Topic] = [Extremes(shown, measure) for measure in layout.measures]
+    topics: list[Topic] = [Moves(shown)] if layout.periods else []
+    topics += [Extremes(shown, measure) for measure in layout.measures]
     topics += [CalledUnits(shown)] * (CALL in layout.own)
     topics += [WinningUnits(shown, rows)] * bool(layout.rivals)
-    topics += [Moves(shown)] if layout.periods else [Misleading(shown)] * (layout.units > ALL_LISTED)
+    topics += [Misleading(shown)] * (layout.units > ALL_LISTED and not layout.periods)
     steps = [Steps(layout)] * (len(layout.periods) > 1)
     search = Search(
         {name: ranking for topic in topics for name, ranking in topic.rankings().items()},
@@ -28,7 +29,7 @@ def opening(layout: OutputLayout, output: Frame) -> Opening:
     sentences = [sentence for topic in topics for sentence in topic.sentences(by_period[0])]
     listings = [listing for topic in topics for listing in topic.listings(by_period[0])]
     return Opening(
-        [*sentences, *(each.sentence() for each in steps)],
+        sentences,
         [*listings, *(each.listing(by_period) for each in steps)],
         shown.naming,
     )

@@ -45,18 +45,19 @@ class Moves(Topic):
 
     def sentences(self, found: Found) -> list[str]:
         up, down = (found.count(f"moved {side}") for side in SIGNS)
+        when = f"For {self.layout.periods[0]}"
         if not up + down:
-            return ["No unit's forecast differs clearly from its own past rate."]
+            return [f"{when}, no unit's forecast differs clearly from its own past rate."]
         return [
-            f"{counted(up, 'unit is', 'units are')} expected to do clearly better than in the past, "
-            f"and {down:,} clearly worse."
+            f"{when}, {up:,} of {counted(self.layout.units, 'unit')} {'is' if up == 1 else 'are'} expected "
+            f"to do clearly better than in the past, and {down:,} clearly worse."
         ]
 
     def listings(self, found: Found) -> list[Listing]:
         rate, (up, down) = self.layout.rate, (found.rows(f"moves {side}") for side in SIGNS)
         caption = (
             "These forecasts lie furthest from the unit's rate over its whole history, once the uncertainty "
-            "of both is set aside."
+            "of both is set aside. A move includes what all units share, such as the effect of the weekday."
         )
         column = {"move": ["up"] * len(up) + ["down"] * len(down)}
         return self.shown.of("The largest expected moves", caption, up + down[::-1], rate, column)

@@ -64,13 +64,13 @@ class Corrected:
         options, trials = self.panel.rows.options, self.panel.size.trials
         if self.visitors:
             visitors = self.visitors.summary(trials)
-            verdict = [*review.verdict, visitors.sentence(trials)]
-            review = replace(review, verdict=verdict, metrics={**review.metrics, **visitors.metrics})
+            method = [*review.method, visitors.sentence(trials)]
+            review = replace(review, method=method, metrics={**review.metrics, **visitors.metrics})
         if not self.placement:
             return review
         decides = options.threshold is not None or bool(options.best_within)
         advice = how_to_compare(options.adjust_for, "each was lately shown", decides)
-        review = replace(review, verdict=[review.verdict[0], advice, *review.verdict[1:]])
+        review = replace(review, verdict=[*review.verdict, advice])
         return with_contexts(review, self.placement.fit, options.level)
 
     @property

@@ -142,34 +142,37 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
     )
     zone = f" ({summary.time_zone})" * bool(summary.time_zone)
     when = {"week": "the week of ", None: "period "}.get(summary.period, "")
+    gain, is_clear = _gain(findings.backtest, summary, names, noun)
     verdict = [
-        f"Forecast {counted(summary.units, 'rate')} for {when}{summary.forecast_for}{zone}, from "
-        f"{counted(summary.periods, noun)}. {_gain(findings.backtest, summary, names, noun)}",
-        *_realised_in_words(summary, names[REFERENCE]),
-        *_delay_in_words(summary.delay, noun),
-        *_error_removed(summary.error_removed, names["window"]),
         *([summary.calls.sentence(summary.units, summary.threshold or 0.0)] if summary.calls else []),
         *([summary.winners.sentence()] if summary.winners else []),
-        *summary.learned,
+        f"Forecast {counted(summary.units, 'rate')} for {when}{summary.forecast_for}{zone}, from "
+        f"{counted(summary.periods, noun)}. The overall rate was {100 * summary.last_period.rate:.3g}% in "
+        f"the last {noun}, and {100 * summary.pooled_rate:.3g}% in all of them.",
+        *[gain] * (not is_clear),  # a forecast that is no better than a simple rule must say so at once
+        *_realised_in_words(summary, names[REFERENCE]),
+        *_delay_in_words(summary.delay, noun),
     ]
-    return Review(
-        "Forecast rates", verdict, _metrics(summary), plots, [scores, *_incident_listing(findings.sample)]
-    )
+    method = [*[gain] * is_clear, *_error_removed(summary.error_removed, names["window"]), *summary.learned]
+    listings = [scores, *_incident_listing(findings.sample)]
+    return Review("Forecast rates", verdict, _metrics(summary), plots, listings, method)
 
 
-def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], noun: str) -> str:
+def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], noun: str) -> tuple[str, bool]:
+    """A sentence, and whether there is a clear gain."""
     rivals = [method for method in summary.backtest if method != "forecast"]
     best = min(rivals, key=lambda method: summary.backtest[method].deviance_ratio)
     score = backtest.score("forecast", best)
     gain, error = 1 - score.deviance_ratio, score.deviance_ratio_se
     if not 0 < summary.successes < summary.trials or np.isnan(gain):
-        return "No gain can be measured, as the outcome never varies."
+        return "No gain can be measured, as the outcome never varies.", False
     tested = f"In a backtest on the last {counted(backtest.periods, noun)}"
     rival = f"the best simple rule, the {names[best]}"
     if gain <= SIGNIFICANT * error:
         found = "no gain: it did worse than" if gain < -SIGNIFICANT * error else "no clear gain over"
-        return f"{tested} there is {found} {rival} (deviance {-gain:+.1%}, standard error {error:.1%})."
-    return f"{tested}, its deviance was {gain:.1%} below that of {rival} (standard error {error:.1%})."
+        figures = f"deviance {-gain:+.1%}, standard error {error:.1%}"
+        return f"{tested} there is {found} {rival} ({figures}).", False
+    return f"{tested}, its deviance was {gain:.1%} below that of {rival} (standard error {error:.1%}).", True
 
 
 def _realised_in_words(summary: ForecastSummary, reference: str) -> list[str]:
@@ -219,7 +222,9 @@ def _error_removed(share: float | None, rival: str) -> list[str]:
     if share is None:
         return []
     change = f"{min(share, 0.99):.0%} below" if share >= 0 else f"{-share:.0%} above"
-    return [f"Apart from binomial noise, its squared error was about {change} that of the {rival}."]
+    return [
+        f"Apart from binomial noise, the backtest's squared error was about {change} that of the {rival}."
+    ]
 
 
 def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
@@ -228,6 +233,7 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
         "periods": summary.periods,
         "successes": summary.successes,
         "trials": summary.trials,
+        **summary.last_period.metrics,
         "common_rate": summary.common.rate,
         "common_shocks": summary.common.shocks,
         "incidents": len(summary.incidents),

@@ -85,16 +85,21 @@ def with_steps(review: Review, steps: tuple[Step, ...], noun: str) -> Review:
         "lower is better. Bars reach two standard errors."
     )
     plot = Plot("horizon", "The backtest at each step", caption, partial(_draw, steps, noun))
+    reach = (
+        f"The output reaches {counted(len(steps), noun)} ahead, to {steps[-1].forecast_for}. The units and "
+        f"the figures named here are for the first {noun}."
+    )
     return replace(
         review,
-        verdict=[review.verdict[0], _sentences(steps, noun), *review.verdict[1:]],
+        verdict=[*review.verdict, reach],
+        method=[*review.method, *_sentences(steps, noun)],
         plots=[*review.plots, plot],
         listings=[*review.listings, _listing(steps, noun)],
     )
 
 
-def _sentences(steps: tuple[Step, ...], noun: str) -> str:
-    said = [f"The output reaches {counted(len(steps), noun)} ahead, to {steps[-1].forecast_for}."]
+def _sentences(steps: tuple[Step, ...], noun: str) -> list[str]:
+    said = []
     tested = [step for step in steps if step.backtest]
     last = tested[-1]
     if last.periods_ahead > 1 and np.isfinite(ratio := last.backtest["forecast"].deviance_ratio):
@@ -104,7 +109,7 @@ def _sentences(steps: tuple[Step, ...], noun: str) -> str:
         )
     if last is not steps[-1]:
         said.append(f"The backtest is too short to test more than {counted(last.periods_ahead, noun)} ahead.")
-    return " ".join([*said, f"The other figures here are for the first {noun}."])
+    return said
 
 
 def _listing(steps: tuple[Step, ...], noun: str) -> Listing:

@@ -17,6 +17,7 @@ from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import HALF_LIVES, RECENT, SPAN_ENDS, Cases
 from binshrink_spark.forecasting.review.backtest import Score
+from binshrink_spark.forecasting.review.latest import LastPeriod
 from binshrink_spark.forecasting.review.realised import Realised
 from binshrink_spark.forecasting.review.steps import Step
 
@@ -63,6 +64,7 @@ class ForecastSummary(Summary):
     successes: float
     trials: int
     pooled_rate: float
+    last_period: LastPeriod
     backtest_periods: int
     backtest: dict[str, Score]
     error_removed: float | None
