@@ -66,7 +66,8 @@ def _run(call: Call, may_fork: bool) -> None:
     with _libraries_silenced(), ExitStack() as cleanup:
         if may_fork:
             cleanup.enter_context(worker_for(call.options))
-        from binshrink_spark.runs.job import after_caller, on_command_line, on_progress
+        from binshrink_spark.io.progress import on_progress
+        from binshrink_spark.runs.job import after_caller, on_command_line
 
         on_progress.set(progress)
         after_caller.set(cleanup.callback)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -18,6 +17,7 @@ from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places import plans
 from binshrink_spark.io.places.sessions import default_zone
+from binshrink_spark.io.progress import announced
 from binshrink_spark.io.reading.file_reading import SMALL_BYTES
 from binshrink_spark.io.reading.inputs import read
 from binshrink_spark.io.reading.numbering import MAX_ORDERED_TEXT_BYTES, POSITION, ROWS_PER_FILE
@@ -28,15 +28,11 @@ if TYPE_CHECKING:
 
     from binshrink_spark.engine.spark.cache import Cache
 
-PROGRESS_SECONDS = 3
 
-
-def open_in_memory(
-    data: object, options: ReadOptions, progress: Callable[[str], None] = lambda text: None
-) -> Source:
+def open_in_memory(data: object, options: ReadOptions) -> Source:
     opened = read(data, options)
     if isinstance(opened, StreamedInput):
-        streamed = StreamedFrame(partial(_announced, opened, progress), opened.schema)
+        streamed = StreamedFrame(partial(_announced, opened), opened.schema)
         source = Source(streamed, cache(default_zone), **opened.description())
     else:
         frame = ArrowFrame(opened.table.append_column(POSITION, pa.array(opened.positions)))
@@ -49,16 +45,11 @@ def open_in_memory(
     return source
 
 
-def _announced(
-    opened: StreamedInput, progress: Callable[[str], None], names: Sequence[str]
-) -> Iterator[pa.RecordBatch]:
-    rows, last = 0, time.monotonic()
-    for batch in opened.scan(names):
-        yield batch
-        rows += len(batch)
-        if time.monotonic() - last > PROGRESS_SECONDS:
-            progress(f"Reading the input: {rows:,} rows, {min(rows / opened.rows, 0.99):.0%}")
-            last = time.monotonic()
+def _announced(opened: StreamedInput, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def message(rows: int) -> str:
+        return f"Reading the input: {rows:,} rows, {min(rows / opened.rows, 0.99):.0%}"
+
+    return announced(opened.scan(names), len, message)
 
 
 def open_on_spark(data: object, options: ReadOptions, spark: SparkSession, kept: Cache) -> Source:

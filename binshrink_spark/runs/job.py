@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from binshrink_spark.base.errors import NeedsSparkError, counted
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.io.options import is_table
+from binshrink_spark.io.progress import on_progress
 from binshrink_spark.runs.guard import check_guard
 from binshrink_spark.runs.mlflow.autologging import without_autologging
 from binshrink_spark.runs.mlflow.run import tracked
@@ -25,12 +25,6 @@ from binshrink_spark.runs.result import Result
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-
-
-# Told of each stage as it begins. The command line puts its own here.
-on_progress: ContextVar[Callable[[str], None]] = ContextVar(
-    "on_progress", default=logging.getLogger(__name__).info
-)
 
 
 # Given whatever must wait until the caller is done with a result: at the latest, that is when Python exits.

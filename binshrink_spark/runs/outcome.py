@@ -49,7 +49,7 @@ class Job:
         return (
             open_on_spark(data, options, self.spark, self.cache)
             if self.spark
-            else open_in_memory(data, options, self.progress)
+            else open_in_memory(data, options)
         )
 
     def history(self) -> Frame | None:

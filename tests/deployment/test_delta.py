@@ -11,7 +11,7 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark.engine.spark.scratch import Schema
-from binshrink_spark.runs.job import on_progress
+from binshrink_spark.io.progress import on_progress
 from binshrink_spark.runs.mlflow.store import Store
 
 pytestmark = [

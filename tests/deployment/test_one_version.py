@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 import binshrink_spark as bs
 from binshrink_spark.cli import job
-from binshrink_spark.runs.job import on_progress
+from binshrink_spark.io.progress import on_progress
 from tests.deployment.every_command import RUNS, words, write_inputs
 from tests.deployment.limits import refuse_caching
 

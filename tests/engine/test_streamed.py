@@ -7,6 +7,7 @@ import pytest
 import binshrink_spark as bs
 from binshrink_spark.cli import main
 from binshrink_spark.engine.arrow import streamed
+from binshrink_spark.io import progress
 from binshrink_spark.io.reading import file_reading, parquet, sizes
 
 ROWS = 6000
@@ -107,3 +108,13 @@ def test_memory_follows_the_units_and_spark_takes_over_beyond_it(
     words = f"estimate {folder} --successes clicked --unit ad --unit time --unit slot --method linear"
     assert main([*words.split(), "--no-tracking"]) == 0
     assert "goes over to Spark" in capsys.readouterr().err
+
+
+def test_each_pass_over_a_large_file_shows_its_progress(events, in_parts, tmp_path, monkeypatch, capsys):
+    in_parts()
+    monkeypatch.setattr(file_reading, "MAX_DRIVER_BYTES", 0)
+    monkeypatch.setattr(progress, "PROGRESS_SECONDS", -1)
+    events[["ad", "clicked"]].to_csv(path := tmp_path / "events.csv", index=False)
+    assert main(["estimate", str(path), "--successes", "clicked", "--unit", "ad", "--no-tracking"]) == 0
+    said = capsys.readouterr().err
+    assert "Checking the text: 0 MiB" in said and f"Reading the input: {ROWS:,} rows" in said

@@ -177,3 +177,18 @@ def test_remembered_outcomes_get_the_estimates_that_they_would_afresh(monkeypatc
         np.testing.assert_array_equal(found["by_arm"], successes / trials)
         np.testing.assert_array_equal(found["difference"], -np.diff(successes / trials, axis=0))
     assert (sum(worked_out) <= 9 * 9) == (limit > 5)
+
+
+def test_a_batch_that_is_scored_while_another_is_worked_out_changes_neither():
+    """The memory engine's threads interleave so."""
+    first, second = np.array([[[1.0, 2]], [[4, 4]]]), np.array([[[2.0, 3]], [[4, 4]]])
+    waiting, found = [second], []
+
+    def interrupted(successes, trials):
+        while waiting:
+            found.append(remembered(*waiting.pop())["rate"])
+        return successes / trials
+
+    remembered = Remembered({"rate": interrupted})
+    found += [remembered(*counts)["rate"] for counts in (first, second)]
+    np.testing.assert_array_equal(found, [[[0.5, 0.75]], [[0.25, 0.5]], [[0.5, 0.75]]])

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice, takewhile
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from binshrink_spark.io.exports.rows import check_quotes, split_rows
 from binshrink_spark.io.exports.totals import STANDS_FOR_ALL
 from binshrink_spark.io.options import ReadOptions
 from binshrink_spark.io.places.files import File, Files
+from binshrink_spark.io.progress import announced
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.io.reading.opened import StreamedInput
 
@@ -53,7 +55,9 @@ def stream_csv(files: Files, options: ReadOptions) -> StreamedInput:
         and any(re.match(STANDS_FOR_ALL, x) for x in folders)
     ):
         raise InputError(f"{files.label} has a folder that may hold the totals of the others.")
-    sums = merge(text.of_blocks(lambda block: search.summarise(text.part(block))))
+    checked = text.of_blocks(lambda block: (len(block.data), search.summarise(text.part(block))))
+    checked = announced(checked, itemgetter(0), lambda size: f"Checking the text: {size >> 20:,} MiB")
+    sums = merge(map(itemgetter(1), checked))
     sums = {name: search.finish(total) for name, total in sums.items()}
     found = Inspection(files, text.layout, search, sums, options, list(dict.fromkeys(text.notes)))
     origins: list[int | str] = [*found.columns, *found.folders]

@@ -1,7 +1,10 @@
 """An Arrow batch with the job's column names, as the `Batch` of `learning.table`."""
 
+import io
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -89,3 +92,18 @@ def sums_by_fold(lists: pa.ChunkedArray, schema: BatchSchema) -> Array:
 def _labels(numbers: pa.ChunkedArray, levels: Sequence[Level]) -> Labels:
     other = max(filter(None, levels), default="") + "+"  # after them all, and so none of them
     return Labels(np.asarray(numbers.to_numpy(), np.intp), [other, *levels])
+
+
+def pickled(rows: Batch) -> bytes:
+    """Sending bytes is most of a pass over stored batches, and most of their numbers are small and whole."""
+    _NarrowingPickler(stored := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(rows)
+    return stored.getvalue()
+
+
+class _NarrowingPickler(pickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "if" and value.size and value.min() >= 0:
+            narrow = value.clip(0, 2**32 - 1).astype(np.min_scalar_type(int(min(value.max(), 2**32 - 1))))
+            if narrow.itemsize < value.itemsize and np.array_equal(narrow, value):
+                return np.asarray, (narrow, value.dtype)
+        return NotImplemented

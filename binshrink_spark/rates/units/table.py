@@ -26,7 +26,7 @@ from binshrink_spark.learning.table import (
 )
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.units import columns, levels
-from binshrink_spark.rates.units.batches import BatchSchema, batch_of
+from binshrink_spark.rates.units.batches import BatchSchema, batch_of, pickled
 from binshrink_spark.rates.units.cases import categories_of, mean_predictions, weighted_mean
 from binshrink_spark.rates.units.census import Census, count_columns
 
@@ -213,7 +213,7 @@ def _applied(
 
 
 def _pickled(rows: Batch) -> list[pa.Table]:
-    return [pa.table({"batch": [pickle.dumps(rows)]})]
+    return [pa.table({"batch": [pickled(rows)]})]
 
 
 def _of_pickled(

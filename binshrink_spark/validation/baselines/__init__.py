@@ -50,27 +50,27 @@ class Remembered:
     """Baselines that cache their estimate for each outcome, as many units have the same counts."""
 
     baselines: Mapping[str, Baseline]
-    places: dict[bytes, int] = field(default_factory=dict)
-    estimates: dict[str, Array] = field(default_factory=dict)  # a column for each of `places`
+    # Each outcome's place, and the estimates with a column for each. Threads share the pair, so it is only
+    # ever replaced whole.
+    known: tuple[dict[bytes, int], dict[str, Array]] = field(default_factory=lambda: ({}, {}))
 
     def __call__(self, successes: Array, trials: Array) -> dict[str, Array]:
-        if len(self.places) > REMEMBERED_OUTCOMES:
-            self.places, self.estimates = {}, {}
+        places, estimates = self.known
+        if len(places) > REMEMBERED_OUTCOMES:
+            places, estimates = {}, {}
         counts = np.ascontiguousarray(np.vstack([successes, trials]).T, float)
         as_bytes = pa.binary(counts.itemsize * counts.shape[1])
         # Hashing is several times quicker than numpy's sort.
         found = pa.Array.from_buffers(as_bytes, len(counts), [None, pa.py_buffer(counts)]).dictionary_encode()
         outcomes = found.dictionary.to_pylist()
-        if new := [outcome for outcome in outcomes if outcome not in self.places]:
-            self._work_out(new, *np.frombuffer(b"".join(new)).reshape(len(new), 2, -1).transpose(1, 2, 0))
-        place = np.array([self.places[outcome] for outcome in outcomes]).take(found.indices)
-        return {name: known.take(place, axis=1) for name, known in self.estimates.items()}
-
-    def _work_out(self, outcomes: list[bytes], successes: Array, trials: Array) -> None:
-        self.places |= {outcome: place for place, outcome in enumerate(outcomes, len(self.places))}
-        for name, baseline in self.baselines.items():
-            new = baseline(successes, trials)
-            self.estimates[name] = np.hstack([self.estimates.get(name, new[:, :0]), new])
+        if new := [outcome for outcome in outcomes if outcome not in places]:
+            places = places | {outcome: place for place, outcome in enumerate(new, len(places))}
+            new_counts = np.frombuffer(b"".join(new)).reshape(len(new), 2, -1).transpose(1, 2, 0)
+            added = {name: baseline(*new_counts) for name, baseline in self.baselines.items()}
+            estimates = {name: np.hstack([estimates.get(name, x[:, :0]), x]) for name, x in added.items()}
+            self.known = places, estimates
+        place = np.array([places[outcome] for outcome in outcomes]).take(found.indices)
+        return {name: known.take(place, axis=1) for name, known in estimates.items()}
 
 
 def as_gaussian(successes: Array, trials: Array) -> tuple[Array, Array]:
