@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError, counted
@@ -84,7 +85,10 @@ def summed(names: Collection[str]) -> dict[str, Expression]:
 def amounts_of(batch: pa.Table) -> Amounts:
     """From `summed` columns, of which those for the largest row may be missing."""
     names = (PRICED, AMOUNT, LARGEST, LARGEST_PRICED)
-    return Amounts(*(numbers(batch[name]) for name in names if name in batch.column_names))
+    found = Amounts(*(numbers(batch[name]) for name in names if name in batch.column_names))
+    # What a full refund leaves of a sum is rounding, which differs from one order of the rows to another.
+    is_refunded = found.largest is not None and abs(found.total) < 1e-9 * found.largest
+    return found._replace(total=np.where(is_refunded, 0.0, found.total))
 
 
 def findings(name: str, tallies: Mapping[str, float]) -> list[str]:

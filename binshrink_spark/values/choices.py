@@ -13,6 +13,7 @@ from binshrink_spark.decisions import best, calls
 from binshrink_spark.decisions.calls import Calls
 from binshrink_spark.engine.batches import numbers
 from binshrink_spark.values.model import ValuePosterior
+from binshrink_spark.values.product import MAX_CORRELATION
 
 CHANCES = tuple(f"value_{name}" for name in calls.CHANCES)
 CALL = "value_call"
@@ -38,13 +39,18 @@ def best_in_groups(
 ) -> dict[str, Array]:
     """BEST, from the RATE_INPUTS by which rivals' rates are compared."""
     estimate, mean, variance, shared_sd = (rates[name] for name in RATE_INPUTS)
-    worth = np.maximum(per_success.mean, 1e-100)
+    worth = np.maximum(per_success.mean * per_success.paying, 1e-100)
     scale = AS_RARE_RATES / np.bincount(groups.codes, mean * worth)[groups.codes]
     worth, own = worth * scale, per_success.log_variance - per_success.shared_log_variance
+    noise = variance / mean**2
+    most = MAX_CORRELATION * np.minimum(np.sqrt(divide(own, noise)), 0.5)
+    covariance = np.clip(per_success.rate_slope, -most, most) * noise
+    worth = worth * np.exp(covariance)
     moments = (
         estimate * worth,
         mean * worth,
-        ((variance + mean**2) * np.exp(own) - mean**2) * worth**2,
+        # With the log's variance, a gamma's draws lie about as far apart as the lognormal's.
+        (noise + 2 * covariance + own) * (mean * worth) ** 2,
         np.sqrt(shared_sd**2 + mean**2 * per_success.shared_log_variance) * worth,
         *np.zeros((2, len(mean))),  # the counts, which only the test for ties reads
     )

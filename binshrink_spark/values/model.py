@@ -16,6 +16,7 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.values.regression import ValueDesign, ValueRegression
 from binshrink_spark.values.spread import ValueSpread
+from binshrink_spark.values.zeros import ZeroAmounts
 
 SAMPLED_UNITS = 100_000  # of those with a success, to which a caller limits the fit
 SPREAD_UNITS = 20_000  # of those, the first so many show the spread well enough
@@ -36,6 +37,11 @@ class Amounts(NamedTuple):
     def of(self, units: Array) -> "Amounts":
         return Amounts(*(None if values is None else values[units] for values in self))  # type: ignore[arg-type]
 
+    @property
+    def are_zero(self) -> Array:
+        """Whether a unit has had no amount at all, not even one that was refunded."""
+        return (self.total == 0) & (self.largest is None or self.largest <= 0)
+
     def largest_row(self) -> tuple[Array, Array]:
         """Its amount and successes. The unit's own stand in unless the row and the rest have both."""
         if self.largest is None or self.largest_successes is None:
@@ -53,6 +59,7 @@ class ValuePosterior(NamedTuple):
     shared_log_variance: Array  # the part that is the prediction's error, which like units share
     rate_slope: Array  # how far log μ follows the error in the log of the unit's rate
     used: Array  # the share of the unit's amount that is credible, which one huge order lowers
+    paying: Array | float = 1.0  # the chance that its successes bring anything, given which the rest holds
 
 
 class Evidence(NamedTuple):
@@ -69,33 +76,32 @@ class ValueModel:
     regression: ValueRegression
     spread: ValueSpread
     rate_slope: float  # of log μ in the log of the rate, among units with the same covariates
+    zeros: ZeroAmounts
 
     @classmethod
     def fit(cls, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()) -> "ValueModel":
         """From units in a random order, and their estimated rates. Only those with a success count."""
-        sold = np.flatnonzero(amounts.successes > 0)
-        amounts, features = amounts.of(sold), [values[sold] for values in _features(rate, covariates)]
-        if not (is_paid := amounts.total > 0).any():
+        paid = np.flatnonzero((amounts.successes > 0) & (amounts.total > 0))
+        if not len(paid):
             raise InputError(
                 "No unit has both a success and a positive amount, so nothing shows what a success is worth. "
                 "Check the column that --value names, or give more data."
             )
-        design, spread, paid = (
-            ValueDesign(features),
-            ValueSpread.first_guess(),
-            np.flatnonzero(is_paid)[:SPREAD_UNITS],
-        )
-        centre = np.full(len(sold), np.median(np.log(amounts.total[paid] / amounts.successes[paid])))
+        zeros = ZeroAmounts.fit(amounts.successes, amounts.are_zero)
+        amounts, features = amounts.of(paid), [values[paid] for values in _features(rate, covariates)]
+        design, spread = ValueDesign(features), ValueSpread.first_guess()
         # Nothing is outlying in the first round, which must find the levels that are far dearer.
-        error = np.full(len(sold), 100.0)
+        centre = np.full(len(paid), np.median(np.log(amounts.total / amounts.successes)))
+        error = np.full(len(paid), 100.0)
         for _ in range(ROUNDS):
             log_mean, successes, kept, _used = _evidence(amounts, centre, spread.between + error, spread)
-            weights = kept / (spread.noise(successes) + spread.between) + 1e-12
-            regression, leverage = design.step(log_mean, weights)
+            regression, leverage = design.step(
+                log_mean, kept / (spread.noise(successes) + spread.between) + 1e-12
+            )
             centre, error = regression.predict(features)
             residuals, freedom = (log_mean - centre) / np.sqrt(1 - leverage), kept * (1 - leverage)
-            spread = spread.refitted(residuals[paid], successes[paid], freedom[paid])
-        return cls(regression, spread, regression.mean_slope(0, np.asarray(features[0])))
+            spread = spread.refitted(*(values[:SPREAD_UNITS] for values in (residuals, successes, freedom)))
+        return cls(regression, spread, regression.mean_slope(0, np.asarray(features[0])), zeros)
 
     def posterior(
         self, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()
@@ -111,6 +117,7 @@ class ValueModel:
             prior_weight**2 * error,
             prior_weight * self.rate_slope,
             used,
+            self.zeros.paying(amounts.successes, amounts.are_zero),
         )
 
 
@@ -142,11 +149,14 @@ def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpr
     excess = np.maximum(distance - limit, 0.0) * (amounts.successes > 0)
     kept = np.maximum(1 - excess / limit, 0.0)
     credible, successes = rest + kept * top * np.exp(-excess), rest_successes + kept * top_successes
-
-    # A log needs an amount above 0. Successes that brought nothing count as half of one typical order, and
-    # any others as at least one very small order.
+    # On the log scale a token amount would weigh too much, so a unit has at least one very small order.
+    # One whose refunds match its sales has half of a typical order.
     order = np.exp(centre) * np.minimum(successes, 1)
-    least = order * np.exp(-reach(1.0, variance + spread.noise(np.ones(1))))
-    floored = np.where(amounts.total > 1e-9 * order, np.maximum(credible, least), order / 2)
-    kept = np.where(rest_successes > 0, 1.0, kept * (amounts.successes > 0))
-    return Evidence(log_mean(floored, successes), successes, kept, divide(credible, amounts.total, 1.0))
+    least = order * np.where(amounts.total > 0, np.exp(-reach(1.0, variance + spread.noise(np.ones(1)))), 0.5)
+    kept = np.where(rest_successes > 0, 1.0, kept * (amounts.successes > 0) * ~amounts.are_zero)
+    return Evidence(
+        log_mean(np.maximum(credible, least), successes),
+        successes,
+        kept,
+        divide(credible, amounts.total, 1.0),
+    )

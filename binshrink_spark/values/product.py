@@ -44,6 +44,7 @@ class ValuePerTrial:
     log_sd: Array
     log_shape: Array
     level: float
+    paying: Array | float  # the chance of being above 0, given which the three fields of the log hold
 
     @classmethod
     def of(
@@ -63,14 +64,15 @@ class ValuePerTrial:
         # A negative slope narrows the interval. It is only an estimate, so it counts half.
         slope = np.maximum(slope, slope / 2)
         independent, of_rate = log_variance - (slope * rate_sd) ** 2, (1 + slope) * rate_sd
-        log_sd = np.sqrt(of_rate**2 + independent)
+        log_sd, paying = np.sqrt(of_rate**2 + independent), per_success.paying
         return cls(
-            mean,
-            mean**2 * np.expm1(np.log1p((1 + slope) ** 2 * rate_noise) + independent),
+            paying * mean,
+            paying * mean**2 * ((1 + (1 + slope) ** 2 * rate_noise) * np.exp(independent) - paying),
             log_upper - above * rate_sd + _log(per_success.mean) - log_variance / 2,
             log_sd,
             np.interp(skewness * (of_rate / log_sd) ** 3, table.skewness, LOG_SHAPES),
             level,
+            paying,
         )
 
     def columns(self) -> dict[str, Array]:
@@ -78,6 +80,8 @@ class ValuePerTrial:
             np.exp(self.log_mean + self.log_sd * np.interp(self.log_shape, LOG_SHAPES, end)) * (self.mean > 0)
             for end in _log_gammas(self.level)[:2]
         )
+        tail = (1 - self.level) / 2
+        lower, upper = lower * (self.paying > 1 - tail), upper * (self.paying > tail)
         return dict(
             zip(COLUMNS, (self.mean, np.minimum(lower, self.mean), np.maximum(upper, self.mean)), strict=True)
         )
@@ -86,7 +90,7 @@ class ValuePerTrial:
         """Of lying above the threshold, and below it."""
         shape, sds = np.exp(self.log_shape), divide(_log(threshold) - self.log_mean, self.log_sd)
         point = np.exp(np.minimum(digamma(shape) + sds * np.sqrt(polygamma(1, shape)), 100.0))
-        above = np.where(self.mean > 0, gammaincc(shape, point), 0.0)
+        above = np.where(self.mean > 0, self.paying * gammaincc(shape, point), 0.0)
         return np.where(np.isnan(threshold), np.nan, np.stack([above, 1 - above]))
 
 

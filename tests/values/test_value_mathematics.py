@@ -14,6 +14,7 @@ from binshrink_spark.values.model import Amounts, ValueModel, ValuePosterior
 from binshrink_spark.values.product import ValuePerTrial
 from binshrink_spark.values.regression import FIRST_VARIANCE, ValueDesign
 from binshrink_spark.values.totals import Scaling
+from binshrink_spark.values.zeros import ZeroAmounts
 
 
 def orders(random, successes, means):
@@ -70,6 +71,13 @@ def test_one_huge_order_hardly_moves_a_unit(shop, successes, knows_rows):
     amounts = Amounts(np.full(2, successes * 1.0), 20 * (successes - 1) + last, *rows)
     usual, lucky = model.posterior(amounts, np.full(2, 0.05), typical).mean
     assert 0.8 < lucky / usual < 1.5
+
+
+def test_zeros_are_told_apart_by_whether_they_are_of_single_sales_or_of_whole_units():
+    random = np.random.default_rng(4)
+    successes = random.poisson(2, 20_000)
+    found = ZeroAmounts.fit(successes, (random.random(20_000) < 0.1) | (random.binomial(successes, 0.7) == 0))
+    assert (found.of_units, found.of_successes) == pytest.approx((0.1, 0.3), rel=0.15)
 
 
 def test_many_large_orders_are_believed():
