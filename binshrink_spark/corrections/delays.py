@@ -10,13 +10,15 @@ of `shape_likelihoods`, tells how far units differ. `as_known` then gives the co
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
 from binshrink_spark.base.arrays import Array, divide, ranges
+from binshrink_spark.base.errors import InputError, counted
+from binshrink_spark.base.expressions import Expression
 
 # The powers have a gamma prior with mean 1. Its shape is the best of these, or the usual one at first.
 SHAPES = 2 ** np.arange(-1, 10, 0.5)
@@ -24,6 +26,10 @@ USUAL_SHAPE = 5.0
 FIRST_REFIT = 4  # the periods after which the shape is first learned
 STRAGGLERS = 0.2  # the share of the expected arrivals that a period past the end of the data may still show
 TOO_YOUNG = 0.05  # a period tells nothing of the rate until this share of its successes has arrived
+# A name in `Batch.extra`, whose trials then count for the share that has arrived: the trials that were made,
+# and the standard error of those that count.
+DELAYED = "delayed"
+Values = TypeVar("Values", Array, Expression)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,17 +99,25 @@ class DelayCurve:
     delays: Array  # those that occur, in order
     triangle: Array  # the successes of each period: the prompt ones, and then those with each delay
     shapes: Array  # of the powers' prior, at each origin
+    saved: Array | None = None  # F by age from an earlier fit, which then holds at every origin
 
     @classmethod
     def fit(
-        cls, sums: DelaySums, periods: Array, trials: Array, first_is_summed: bool = False
+        cls,
+        sums: DelaySums,
+        periods: Array,
+        trials: Array,
+        first_is_summed: bool = False,
+        last: int | None = None,
+        saved: Array | None = None,
     ) -> "DelayCurve":
+        """The arrivals are complete at least up to the period `last`, which by default is the last of all."""
         index, lags = (np.array([key[level] for key in sums.late.index], np.int64) for level in (0, 1))
-        delays, column = np.unique(lags, return_inverse=True)
+        delays = np.union1d(lags, np.arange(1, 0 if saved is None else len(saved)))
         triangle = np.column_stack([sums.prompt, np.zeros((len(periods), len(delays)))])
-        triangle[index, column + 1] = sums.late
-        shapes = np.full(len(periods) + 1, USUAL_SHAPE)
-        curve = cls(periods, trials, first_is_summed, int(periods[-1]), delays, triangle.round(4), shapes)
+        triangle[index, np.searchsorted(delays, lags) + 1] = sums.late
+        shapes, now = np.full(len(periods) + 1, USUAL_SHAPE), int(periods[-1] if last is None else last)
+        curve = cls(periods, trials, first_is_summed, now, delays, triangle.round(4), shapes, saved)
         return replace(curve, now=curve._end_of_arrivals())
 
     def _end_of_arrivals(self) -> int:
@@ -119,6 +133,15 @@ class DelayCurve:
         shares = self.shares_by_age(ends[:, None] - periods)
         expected = (shares - shares[0]) @ self.totals
         return int(ends[np.argmax(-np.log(STRAGGLERS) * seen - (1 - STRAGGLERS) * expected)])
+
+    def require_successes(self, noun: str) -> None:
+        count = len(self.periods)
+        if not self.known(count)[int(self.first_is_summed) :].any():
+            remedy = "choose a longer --period" if self.first_is_summed else "give more history"
+            raise InputError(
+                f"No success has arrived for the trials of the last {counted(count, noun)}, so the rate "
+                f"cannot be told from the delay. Check the column of --success-time, or {remedy}."
+            )
 
     @cached_property
     def as_of(self) -> Array:
@@ -147,9 +170,9 @@ class DelayCurve:
         """By origin and delay: d, c, and the share of the periods that are too young to show the delay."""
         origins = np.arange(len(self.as_of))
         old = np.searchsorted(self.periods, self.as_of[:, None] - self.delays, "right")
-        counted = (origins[:-1] >= self.first_is_summed)[:, None]
+        is_counted = (origins[:-1] >= self.first_is_summed)[:, None]
         exactly, at_most = (
-            np.take_along_axis(np.pad((counts[:, 1:] * counted).cumsum(axis=0), ((1, 0), (0, 0))), old, 0)
+            np.take_along_axis(np.pad((counts[:, 1:] * is_counted).cumsum(axis=0), ((1, 0), (0, 0))), old, 0)
             for counts in (self.triangle, self._running)
         )
         # The longest delays are seen in the first period alone, which must not decide if it is a small one.
@@ -159,6 +182,9 @@ class DelayCurve:
     @cached_property
     def _hazards(self) -> Array:
         """−log(1 − d / c), summed over the delays up to each column of the triangle."""
+        if self.saved is not None:
+            shares = self.saved.take(np.append(0, self.delays), mode="clip")
+            return np.tile(np.log(shares / shares[0]), (len(self.as_of), 1))
         exactly, at_most, _ = self._ladder
         return np.pad(-np.log1p(-exactly / at_most), ((0, 0), (1, 0))).cumsum(axis=1)
 
@@ -204,8 +230,8 @@ class DelayCurve:
 
     def rate(self, origin: int) -> float:
         """Of all the trials before the origin, as it was known then."""
-        known, counted = self.known(origin), (self.arrived[origin] * self.trials)[:origin]
-        return float((known.sum() + 0.5) / (np.maximum(counted, known).sum() + 1))
+        known, trials = self.known(origin), (self.arrived[origin] * self.trials)[:origin]
+        return float((known.sum() + 0.5) / (np.maximum(trials, known).sum() + 1))
 
     @property
     def pooled(self) -> Array:
@@ -221,7 +247,7 @@ class DelayCurve:
         today = len(self.periods)
         return self.known(today) + (1 - self.arrived[today]) * self.trials * self.rate(today)
 
-    def _unit_sums(self, cells: DatedSuccesses, origins: Array) -> tuple[Array, Array]:
+    def unit_sums(self, cells: DatedSuccesses, origins: Array) -> tuple[Array, Array]:
         """Each unit's late successes before its origin, and those that it would have on the common curve.
 
         Read backward in time, a success is at risk from its age down to its delay, where it has its event.
@@ -241,13 +267,21 @@ class DelayCurve:
         expected -= np.bincount(units, successes * spared, len(origins))
         return np.bincount(units, successes, len(origins)), expected.clip(0)
 
+    @cached_property
+    def steps(self) -> Array:
+        """At each origin, the hazard of the delay at which a late success arrives, on average."""
+        hazards = np.diff(self._hazards, axis=1)
+        weights = np.diff(np.exp(self._hazards - self._hazards[:, -1:]), axis=1)
+        return divide(np.sum(weights * hazards, axis=1), weights.sum(axis=1)).clip(1e-6)
+
     def as_known(self, cells: DatedSuccesses, trials: Array, origins: Array) -> tuple[Array, Array, Array]:
         """The successes of each cell that had arrived by its unit's origin, and the trials they are out of.
 
         A cell that is TOO_YOUNG has neither. Also each unit's power, which is above 1 for a slow one.
         """
-        observed, expected = self._unit_sums(cells, origins)
-        powers = (observed + self.shapes[origins]) / (expected + self.shapes[origins])
+        observed, expected = self.unit_sums(cells, origins)
+        shapes = self.shapes[origins]
+        powers = power_of((observed + shapes) / (expected + shapes), self.steps[origins])
         origin = origins[cells.units]
         successes = cells.successes_without(cells.late.arrivals > self.as_of[origin[cells.late.cells]])
         shares = self.arrived[origin, cells.period_index]
@@ -264,17 +298,30 @@ class DelayCurve:
         ]
 
     def shape_likelihoods(self, cells: DatedSuccesses) -> Array:
-        """By refit and shape: the negative binomial log likelihood of these units' late successes."""
-        found = np.zeros((len(self._refits), len(SHAPES)))
-        for row, origin in enumerate(self._refits):
-            observed, expected = self._unit_sums(cells, np.full(cells.units.max(initial=-1) + 1, origin))
-            observed, expected, shape = observed[expected > 0], expected[expected > 0], SHAPES[:, None]
-            values, repeats = np.unique(observed, return_counts=True)
-            found[row] = (gammaln(shape + values) - gammaln(shape) - values * np.log(shape)) @ repeats
-            found[row] -= np.sum((shape + observed) * np.log1p(expected / shape), axis=1)
-        return found
+        """The `shape_likelihood` of these units at each refit."""
+        units = cells.units.max(initial=-1) + 1
+        sums = (self.unit_sums(cells, np.full(units, origin)) for origin in self._refits)
+        return np.array([shape_likelihood(*pair) for pair in sums])
 
     def with_shapes(self, likelihoods: Array) -> "DelayCurve":
-        best = SHAPES[np.argmax(likelihoods - np.log(SHAPES / USUAL_SHAPE) ** 2 / 8, axis=1)]
+        best = best_shape(likelihoods)
         latest = np.searchsorted(self._refits, np.arange(len(self.as_of)), "right")
         return replace(self, shapes=np.append(USUAL_SHAPE, best)[latest])
+
+
+def power_of(ratio: Values, step: Array | float) -> Values:
+    """From a unit's late successes over those expected. The two differ where one delay holds many of them."""
+    usual = step / np.expm1(step)
+    return np.log1p(step / np.maximum(1 / ratio - 1 + usual, usual / 100)) / step
+
+
+def shape_likelihood(observed: Array, expected: Array) -> Array:
+    """For each of the SHAPES: the negative binomial log likelihood of these `DelayCurve.unit_sums`."""
+    observed, expected, shape = observed[expected > 0], expected[expected > 0], SHAPES[:, None]
+    values, repeats = np.unique(observed, return_counts=True)
+    found = (gammaln(shape + values) - gammaln(shape) - values * np.log(shape)) @ repeats
+    return found - np.sum((shape + observed) * np.log1p(expected / shape), axis=1)
+
+
+def best_shape(likelihoods: Array) -> Array:
+    return SHAPES[np.argmax(likelihoods - np.log(SHAPES / USUAL_SHAPE) ** 2 / 8, axis=-1)]

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.corrections.delays import DELAYED
 from binshrink_spark.corrections.fractions import Dispersion
-from binshrink_spark.corrections.visitors import VisitorModel
+from binshrink_spark.corrections.visitors import TEMPERING, VisitorModel
 from binshrink_spark.learning.shared_levels import LEVERAGE
 from binshrink_spark.learning.table import Batch, Totals
 
@@ -22,12 +23,11 @@ class DesignEffect:
 
     def effective(self, rows: Batch) -> Batch:
         """The rows with the counts of independent, whole trials that would be as informative."""
-        if self.visitors:
-            rows = self.visitors.discounted(rows)
-        if not self.dispersions:
-            return rows
-        scale = np.array([[1 / dispersion.value] for dispersion in self.dispersions])
-        return replace(rows, successes=rows.successes * scale, trials=rows.trials * scale)
+        found = self.visitors.discounted(rows) if self.visitors else rows
+        if self.dispersions:
+            scale = np.array([[1 / dispersion.value] for dispersion in self.dispersions])
+            found = replace(found, successes=found.successes * scale, trials=found.trials * scale)
+        return _with_delay_noise(found, rows.trials) if DELAYED in rows.extra else found
 
     def with_dispersion(
         self, totals: Totals, rows: Batch, weights: Array, prediction: Array
@@ -46,3 +46,12 @@ class DesignEffect:
                 Dispersion.fit(y, n, g, weights, leverage) if fits else Dispersion() for fits, y, n, g in arms
             )
         return replace(self, dispersions=found if any(item.value < 1 for item in found) else ())
+
+
+def _with_delay_noise(rows: Batch, counted: Array) -> Batch:
+    """Successes that may still come add noise, and so does not knowing how slow the unit's are."""
+    extra = dict(rows.extra)
+    made, error = extra.pop(DELAYED)
+    rate = rows.successes / (rows.trials + 1)
+    variance = 1 - rate * divide(counted, made, 1.0) + rows.successes * divide(error, counted) ** 2
+    return replace(rows, extra=extra | {TEMPERING: extra.get(TEMPERING, 1.0) * variance / (1 - rate)})

@@ -8,6 +8,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.expressions import Expression, when
+from binshrink_spark.corrections.delays import DELAYED
 from binshrink_spark.learning.table import Batch
 
 FREQUENT = 50  # a visitor with more trials in one unit may be a bot
@@ -105,6 +106,10 @@ class VisitorModel:
         successes, trials = np.sum(
             [np.stack([part.y, part.m]) / part.design_effect(rho) for part, rho in parts], axis=0
         )
+        if DELAYED in rows.extra:  # the visitors' sums are of the trials that were made
+            trials -= (trials - successes) * divide(everyone.m - rows.trials, everyone.m - everyone.y).clip(
+                0, 1
+            )
         extra = {name: values for name, values in rows.extra.items() if name != "visitors"}
         if self.tempers:
             extra[TEMPERING] = np.minimum(parts[0][0].tempering(self.correlation), np.maximum(trials, 1))
@@ -159,7 +164,8 @@ class Stratum(NamedTuple):
 
 def _strata(rows: Batch) -> tuple[Stratum, Stratum]:
     sums = VisitorSums(*rows.extra["visitors"])
-    everyone = Stratum(rows.successes, rows.trials, sums.mm, sums.mmm, sums.yy, sums.ym)
+    trials = rows.extra[DELAYED][0] if DELAYED in rows.extra else rows.trials
+    everyone = Stratum(rows.successes, trials, sums.mm, sums.mmm, sums.yy, sums.ym)
     return everyone, Stratum._make(getattr(sums, f"frequent_{name}") for name in Stratum._fields)
 
 

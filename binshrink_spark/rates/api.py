@@ -44,6 +44,7 @@ class FitKeywords(JobKeywords, ArmKeywords, DecisionKeywords, total=False):
     by: Names
     cluster: str | None
     time: Names
+    success_time: str | None
     period: Period | None
     best_within: str | None
     adjust_for: Names

@@ -64,6 +64,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         traffic=TrafficSummary.of(fitted, settings),
         winners=winners,
         adjusted_for=units.options.adjust_for,
+        delay=units.lateness and units.lateness.summary,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
     )
@@ -74,6 +75,8 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
 
     def reviewed(final: EstimateSummary) -> Review:
         found = with_lifts(review(fitted, final, options.status_quo), fitted, options.level)
+        if units.lateness:
+            found = units.lateness.summary.added_to(found, units.lateness.noun)
         remedy = "If none did, add --fixed-trials."
         return with_contexts(found, contexts, options.level, remedy) if contexts else found
 
@@ -126,7 +129,7 @@ def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted
     learner = fitted.learner and fitted.learner.for_new_data()
     sizes, shares = fitted.shown["size"], (0.05, 0.25, 0.5, 0.75, 0.95)
     quantiles = np.quantile(sizes[sizes > 0] if sizes.any() else [1.0], shares)
-    unused = {"unique_units", *(() if columns.uses_first_period else ("time", "period"))}
+    unused = {"unique_units", *(() if columns.uses_first_period or units.lateness else ("time", "period"))}
     return Fitted(
         UnitOptions(**columns.model_dump(include=set(UnitOptions.model_fields) - unused)),
         {name: _kind(source, name, columns) for name in column_names(columns)},
@@ -136,6 +139,7 @@ def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),
         _reading_options(source.spelling.options),
         source.time_zone,
+        delays=units.lateness and units.lateness.saved,
     )
 
 

@@ -54,6 +54,12 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
         description="When each row's trials took place, or each part of that time. The prior then uses each "
         "unit's trials in the input's first period.",
     )
+    success_time: str | None = Field(
+        None,
+        title="COL",
+        description="With --time: when each row's successes arrived. The rates are then for those that will "
+        "come in the end.",
+    )
     period: Period | None = Field(
         None, description="The length of that period. Default: a day, or what the times name."
     )
@@ -152,6 +158,15 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
             (
                 self.time and self.unique_units,
                 "--time needs a row for each period of a unit. Drop --unique-units",
+            ),
+            (
+                self.success_time and not self.time,
+                "--success-time needs --time, to tell how long each success took",
+            ),
+            (
+                self.success_time and self.vs_successes,
+                "--success-time cannot date the successes of two arms in one row. Give each arm its own "
+                "rows, and name them with --arm",
             ),
             (self.period and not self.time, "--period needs --time"),
             (self.cluster and not self.unit, "--cluster needs --unit, to gather each unit's visitors"),
@@ -279,6 +294,9 @@ class ScoreOptions(JobOptions, DecisionOptions):
     running_totals: RunningTotals = None
     cluster: str | None = Field(None, description="The visitor's column, for a model fitted with one.")
     time: Columns | None = Field(None, title="COL", description="The times, for a model fitted with them.")
+    success_time: str | None = Field(
+        None, title="COL", description="The successes' times, for a model fitted with them."
+    )
     best_within: str | None = Field(
         None, title="COL", description="The column of groups of rivals, for a model fitted with one."
     )

@@ -45,6 +45,11 @@ class ValidateOptions(JobOptions, FitOptions):
                 "validate cannot take --fractional: it deals out whole successes, and fractions do not say "
                 "which trials earned them. Validate on whole counts, such as last-click conversions"
             )
+        if self.success_time:
+            raise ValueError(
+                "validate cannot take --success-time: it holds out the last periods, whose successes have "
+                "not all arrived. Leave the option out, and keep only the complete periods with --where"
+            )
         if self.adjust_for:
             raise ValueError(
                 "validate cannot take --adjust-for: held-out trials show a unit's rate in its own contexts, "

@@ -10,7 +10,9 @@ from binshrink_spark.rates.adaptive.rule import AdaptiveRule
 from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule
+from binshrink_spark.rates.units.late import SavedDelays
 
+UNTIMED = {"time": (), "success_time": None, "period": None}
 FAR_SIZE_FACTOR = 3
 UNITS_TO_COMPARE = 10  # the median of fewer says nothing about exposure
 
@@ -26,6 +28,7 @@ class Fitted:
     read_as: Mapping[str, object]  # the fit's options for reading values, such as --blank
     time_zone: str
     keeps_point_zero: bool = False  # as `Source` has it
+    delays: SavedDelays | None = None
 
     @property
     def method(self) -> str:
@@ -45,10 +48,12 @@ class Fitted:
             raise InputError("This model was fitted without --cluster. Fit it again with that option.")
         if options.time and not self.columns.time:
             raise InputError("This model does not use --time. Leave it out, or fit the model again with it.")
+        if options.success_time and not self.delays:
+            raise InputError("This model was fitted without --success-time. Fit it again with that option.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
         stored = self.columns.model_dump()
         if not options.time and (options.unique_units or options.unit == ()):
-            stored |= {"time": (), "period": None}  # a row is then a whole unit, and has no periods
+            stored |= UNTIMED  # a row is then a whole unit, and has no periods
         if new := renamed.get("best_within"):
             if not (old := stored["best_within"]):
                 raise InputError(

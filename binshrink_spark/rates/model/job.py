@@ -12,7 +12,7 @@ from binshrink_spark.io.columns.similar_levels import similar_levels
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.times.scoring import refuse_times, require_times
 from binshrink_spark.learning.table import UnitSample, total
-from binshrink_spark.rates.model.fitted import Fitted
+from binshrink_spark.rates.model.fitted import UNTIMED, Fitted
 from binshrink_spark.rates.model.level_tables import LEVEL
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.review.opening import opening_of
@@ -38,12 +38,16 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
     )
     source = job.read(_with_durations_as_fitted(model, data), reading)
     source.model_zone, source.keeps_point_zero = model.time_zone, model.keeps_point_zero
-    if not (options.time or all(map(source.header.candidates, columns.time))):
-        columns = columns.model_copy(update={"time": ()})  # totals, or a request to a served model
+    columns = _with_present_times(columns, options, source)
     _check_times(model, columns, source)
-    units = form_units(source, columns, options.invalid, model.context_effects)
+    units = form_units(source, columns, options.invalid, model.context_effects, delays=model.delays)
     units.check_history(job)
     cautions = [*units.warnings, *_unseen_levels(model, units)]
+    if model.delays and not columns.success_time:
+        cautions.append(
+            "The model allows for late successes, but these rows do not give their times. Their counts are "
+            "taken as complete, which puts recent units too low. Name them with --time and --success-time."
+        )
     if model.learner and model.learner.features.uses_size:
         cautions += model.size_warnings(_median_size(units), units.count)
     table = _predicted(model, units)
@@ -57,6 +61,7 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         calls=rule.calls,
         winners=winners,
         adjusted_for=units.options.adjust_for,
+        delay=units.lateness and units.lateness.summary,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
         warnings=(*cautions, *renamed),
@@ -72,6 +77,17 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         column_options=columns,
         opening=opening_of(estimates, units, summary, rule.level),
     )
+
+
+def _with_present_times(columns: UnitOptions, options: ScoreOptions, source: Source) -> UnitOptions:
+    """Totals have no times, nor has a request to a served model. A column that is named must be there."""
+    if options.success_time:
+        return columns
+    if not (options.time or all(map(source.header.candidates, columns.time))):
+        return columns.model_copy(update=UNTIMED)
+    if columns.success_time and not source.header.candidates(columns.success_time):
+        return columns.model_copy(update={"success_time": None})
+    return columns
 
 
 def _with_durations_as_fitted(model: Fitted, data: Data) -> Data:

@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -20,6 +20,7 @@ from binshrink_spark.rates.model.job import compute
 from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
 from binshrink_spark.rates.model.migration import MODEL_FORMAT, migrate
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
+from binshrink_spark.rates.units.late import SavedDelays
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import (
     Data,
@@ -49,6 +50,7 @@ class ScoreKeywords(JobKeywords, DecisionKeywords, total=False):
     running_totals: bool | None
     cluster: str | None
     time: Names | None
+    success_time: str | None
     best_within: str | None
     posterior: bool | None
     allow_code: bool
@@ -136,6 +138,7 @@ class Model:
             "rule": stored.store_rule(self._fitted.rule),
             "learner": self._fitted.learner and stored.store_learner(self._fitted.learner),
             "levels": levels,
+            "delays": self._fitted.delays and asdict(self._fitted.delays),
         }
         with staged(file) as staging:
             staging.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
@@ -169,6 +172,7 @@ def load_model(path: Place, *, allow_code: bool = False) -> Model:
             read_as=document["read_as"],
             time_zone=document["time_zone"],
             keeps_point_zero=document["keeps_point_zero"],
+            delays=document["delays"] and SavedDelays(**document["delays"]),
         )
         return Model(fitted)
     except InputError:

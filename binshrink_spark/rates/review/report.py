@@ -166,6 +166,11 @@ def _totals(summary: EstimateSummary) -> str:
             "Visitors who behave like bots have lost their weight, so the estimates need not average to the "
             f"Mantel–Haenszel difference of the real counts, {summary.common_difference:.3g}."
         )
+    if summary.common_difference is None and summary.delay:
+        return (
+            "With each trial counted for the share of its successes that has arrived, the estimates add up "
+            f"to the successes so far. The pooled rate in the end is {100 * summary.pooled_rate:.3g}%."
+        )
     if summary.common_difference is None:
         return f"The estimates add up to the {_counts(summary)} ({100 * summary.pooled_rate:.3g}%)."
     if summary.method == "linear":

@@ -9,13 +9,15 @@ import pandas as pd
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.corrections.delay_review import Delay
 from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
-from binshrink_spark.learning.table import contrast
+from binshrink_spark.learning.table import Totals, contrast
 from binshrink_spark.rates.adaptive.fit import AdaptiveFit
 from binshrink_spark.rates.estimator import Fit, FitSettings, TrialsUsed
 from binshrink_spark.rates.rule import Rule
+from binshrink_spark.rates.units.table import CaseTable
 
 FEW_UNITS = 100
 RAW, POOLED = (1.0, 0.0), (0.0, 0.0)
@@ -75,6 +77,7 @@ class EstimateSummary(Summary):
     calls: Calls | None = None
     winners: Winners | None = None
     adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
+    delay: Delay | None = None
     visitors: VisitorSummary | None = None
     dispersion: float | None = None  # the variance of fractional successes over that of whole ones
 
@@ -87,6 +90,7 @@ class ScoreSummary(Summary):
     calls: Calls | None = None
     winners: Winners | None = None
     adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
+    delay: Delay | None = None
 
 
 def output_columns(rule: Rule, predicted: bool) -> list[str]:
@@ -95,6 +99,7 @@ def output_columns(rule: Rule, predicted: bool) -> list[str]:
 
 
 def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSummary:
+    given = _given_totals(fit)
     totals, quadratic, region = fit.totals, fit.linear_risk, fit.inference.region
     best, unconstrained = (tuple(quadratic.minimum(constrained).tolist()) for constrained in (True, False))
     tested = {"raw": RAW, "pooled": POOLED} | ({"status_quo": status_quo} if status_quo else {})
@@ -105,8 +110,8 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
         method=fit.rule.method,
         units=int(totals.units.sum()),
         units_with_risk=int(fit.diagnostics.bands.units.sum()),
-        successes=_whole_if_possible(totals.successes).sum().item(),
-        trials=int(totals.trials.sum()),
+        successes=_whole_if_possible(given.successes).sum().item(),
+        trials=int(given.trials.sum()),
         pooled_rate=float(contrast(totals.pooled)),
         common_difference=fit.diagnostics.common_difference if len(totals.trials) == 2 else None,
         segments=None if totals.segments is None else len(totals.segments),
@@ -128,6 +133,10 @@ def summarise(fit: Fit, status_quo: tuple[float, float] | None) -> EstimateSumma
     )
 
 
+def _given_totals(fit: Fit) -> Totals:
+    return fit.table.census.given if isinstance(fit.table, CaseTable) else fit.totals
+
+
 def _whole_if_possible(counts: Array) -> Array:
     return counts if (counts % 1).any() else counts.astype("int64")
 
@@ -145,11 +154,11 @@ def _visitors(fit: Fit) -> VisitorSummary | None:
 def segment_figures(fit: Fit) -> pd.DataFrame:
     totals, risks = fit.totals, fit.diagnostics.segments
     assert totals.segments is not None and risks is not None
-    alone = fit.reconciled_alone
+    alone, given = fit.reconciled_alone, _given_totals(fit)
     figures = {
         "units": totals.units,
-        "successes": _whole_if_possible(totals.successes).sum(axis=0),
-        "trials": totals.trials.sum(axis=0).astype("int64"),
+        "successes": _whole_if_possible(given.successes).sum(axis=0),
+        "trials": given.trials.sum(axis=0).astype("int64"),
         "pooled_rate": contrast(divide(totals.successes, totals.trials, np.nan)),
         "raw_risk": divide(risks.raw, risks.units, np.nan),
         "risk": divide(risks.risk, risks.units, np.nan),

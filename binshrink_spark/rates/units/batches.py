@@ -12,6 +12,7 @@ import pyarrow as pa
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.labels import Labels, Level
 from binshrink_spark.corrections.contexts.effects import SUMS, offsets
+from binshrink_spark.corrections.delays import DELAYED
 from binshrink_spark.engine import batches
 from binshrink_spark.learning.sizes import FIRST_TRIALS
 from binshrink_spark.learning.table import Batch
@@ -60,6 +61,8 @@ def batch_of(batch: pa.Table, schema: BatchSchema) -> Batch:
         extra[FIRST_TRIALS] = first_trials
     if visitors.size:
         extra["visitors"] = visitors.reshape(-1, arms, len(batch))
+    if columns.given_trials(0) in names:
+        extra[DELAYED] = np.array([stacked(columns.given_trials), stacked(columns.trials_error)])
     if (contexts := stacked(columns.contexts)).size:
         extra[SUMS] = contexts.reshape(-1, arms, len(batch))
     return Batch(

@@ -13,7 +13,7 @@ from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.units import columns
-from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, VISITOR
+from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, UNDATED, VISITOR
 from binshrink_spark.rates.units.layout import attributes, divided_unit, shown_columns
 
 FEW_UNITS = 50_000  # so few are sent to every task, and the cases stay where they are
@@ -53,7 +53,9 @@ class Grouping:
         if not options.unit or options.unique_units:
             return SummedCases(rows if cheap else rows.keep())
         # Checking that rows need no summing is cheaper than summing them, and leaves nothing to store.
-        may_be_summed = cheap and options.trials and not options.arm and not options.cluster
+        may_be_summed = (
+            cheap and options.trials and not (options.arm or options.cluster or options.success_time)
+        )
         if may_be_summed and not self._repeats(rows, ()):
             return SummedCases(rows)
         if options.cluster:
@@ -64,7 +66,7 @@ class Grouping:
 
     def summed(self, rows: Frame, *also_by: str) -> Frame:
         counts = [*columns.counts(self.options.arms), ROWS, *columns.of_a_unit(rows.columns)]
-        counts += columns.squares.among(rows.columns).values()
+        counts += [*columns.squares.among(rows.columns).values(), *{UNDATED} & {*rows.columns}]
         covariates = (name for name in self.covariates if name not in self.from_kept)
         total = Expression.checked_sum if self.options.trials else Expression.sum  # events cannot overflow
         figures = {name: total(col(name)) for name in counts} | mean_predictions(rows.columns, not also_by)
@@ -86,7 +88,8 @@ class Grouping:
                 {name: when(~col(OF_VISITORS), col(name)) for name in self.covariates}
                 | {VISITOR: when(col(OF_VISITORS), col(VISITOR))}
             )
-        y, n = ([col(name).cast("double") for name in f.first(self.options.arms)] for f in columns.OWN)
+        pair = columns.successes, columns.made_trials(rows.columns)
+        y, n = ([col(name).cast("double") for name in f.first(self.options.arms)] for f in pair)
         by_arm = [visitor_terms(*arm, ~col(VISITOR).is_null()) for arm in zip(y, n, strict=True)]
         terms = {columns.visitors(i): term for i, term in enumerate(chain(*zip(*by_arm, strict=True)))}
         return self.summed(self.summed(rows, VISITOR, *marks).with_columns(terms), *marks)

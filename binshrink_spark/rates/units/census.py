@@ -1,7 +1,7 @@
 """The first scan, which counts the invalid rows and takes the totals of the rest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Census:
     cases: int
     sampling: Sampling
     further: dict[str, float]  # the caller's own sums, over the rows of any code
+    given: Totals  # as the input has them, where --success-time has changed the counts
 
 
 def count_columns(arms: int, pair: columns.Pair = columns.OWN) -> list[list[Expression]]:
@@ -46,6 +47,10 @@ def take_census(
         "with_failure": has_failure.count_true(),
         **{name: col(name).cast("double").sum() for name in [*columns.counts(arms), *squares]},
     }
+    is_delayed = columns.given_trials(0) in frame.columns
+    given = columns.GIVEN if is_delayed else columns.OWN
+    repeats = col(CASES) if CASES in frame.columns else 1
+    figures |= {name: (col(name) / repeats).sum() for name in columns.counts(arms, given) if is_delayed}
     grouped = frame.with_columns(by).aggregate([CODE, *by], figures | further)
     found = (grouped.first(2 * MAX_SEGMENTS) if by else grouped).collect().to_pandas()
     sound, labels = found[found[CODE] == 0], None
@@ -56,12 +61,15 @@ def take_census(
         sound = sound.set_index(SEGMENT).loc[list(labels)]
     successes, trials = (np.array(sound[family.first(arms)], float).T for family in columns.OWN)
     squared = np.array(sound[squares].sum(), float) if squares else None
+    totals = Totals(sound["units"].to_numpy(), successes, trials, labels, squared)
+    given_y, given_n = (np.array(sound[family.first(arms)], float).T for family in given)
     return Census(
         found.groupby(CODE)[ROWS].sum().to_dict(),
-        Totals(sound["units"].to_numpy(), successes, trials, labels, squared),
+        totals,
         int(sound[CASES].sum()),
         Sampling.of(*(int(sound[name].sum()) for name in (CASES, "with_success", "with_failure"))),
         {name: float(found[name].sum()) for name in further},
+        replace(totals, successes=given_y.round(4), trials=given_n.round()) if is_delayed else totals,
     )
 
 

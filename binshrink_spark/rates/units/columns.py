@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from binshrink_spark.base.expressions import Expression, col
 from binshrink_spark.io.columns.screening import SCREENED
 
 CODE = "code"  # 0 for a sound row; see `io.checks`
@@ -10,6 +11,7 @@ ROWS = "rows"  # how many of the input's rows this one stands for
 CASES = "cases"  # how many its unit has, where a unit may have several
 VISITOR = "visitor"
 PERIOD = "period"  # its number, under --time
+ARRIVAL, UNDATED = "arrival", "undated"  # under --success-time, as `Arrivals` has them
 # For a unit's trend in trials: the sums of its rows' times, and of their trials times their times.
 TIMES, TIMED_TRIALS = SCREENED + "times", SCREENED + "timed_trials"
 EXTRA = "extra_"  # starts the name of a column that fills an item of `Batch.extra`
@@ -47,6 +49,9 @@ squares = Family("squares")  # of the rows' fractional successes
 surplus = Family("surplus")  # the successes beyond a unit's trials, which only the output has
 level_folds = Family("level_folds")
 level_rest = Family("level_rest")  # numbered through the covariates, with two sums for each arm
+# Under --success-time: the input's own counts of the unit, and the standard error of its counted trials.
+given_successes, given_trials, trials_error = map(Family, ("gy", "gn", "trials_error"))
+GIVEN = given_successes, given_trials
 
 OWN, WHOLE, HELD = (successes, trials), (unit_successes, unit_trials), (held_successes, held_trials)
 
@@ -56,6 +61,21 @@ def counts(arms: int, pair: Pair = OWN) -> list[str]:
     return [family(arm) for arm in range(arms) for family in pair]
 
 
+def as_given(names: list[str], arms: int) -> dict[str, Expression]:
+    """A unit's counts as the input has them, by their names in `counts`."""
+    if given_trials(0) in names:
+        return dict(zip(counts(arms), map(col, counts(arms, GIVEN)), strict=True))
+    found = {name: col(name) for name in counts(arms)}
+    for arm, name in surplus.among(names).items():
+        found[successes(arm)] += col(name)
+    return found
+
+
+def made_trials(names: list[str]) -> Family:
+    """Where a frame with these columns has all its trials, however recent."""
+    return given_trials if given_trials(0) in names else trials
+
+
 def whole(names: list[str]) -> Pair:
     """Where a frame with these columns has its units' counts."""
     return WHOLE if unit_trials(0) in names else OWN
@@ -63,7 +83,7 @@ def whole(names: list[str]) -> Pair:
 
 def of_a_unit(names: list[str]) -> list[str]:
     """The further sums, which each case of a unit repeats."""
-    return _members(names, *HELD, first_trials, visitors, contexts)
+    return _members(names, *HELD, *GIVEN, trials_error, first_trials, visitors, contexts)
 
 
 def for_learner(names: list[str]) -> list[str]:

@@ -14,9 +14,10 @@ OUTCOMES = ("successes", "vs_successes")
 # None of these may be an outcome: a unit's own successes would decide its prediction or its fold.
 INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
-    *("cluster", "threshold", "best_within", "adjust_for", "time"),
+    *("cluster", "threshold", "best_within", "adjust_for", "time", "success_time"),
 )
 ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within")
+TIMES = ("time", "success_time")
 COLUMN_OPTIONS = (*OUTCOMES, "trials", "vs_trials", "categorical", *INDEPENDENT)
 
 
@@ -50,6 +51,13 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
             f"Column {name!r} (--time) is also in --unit or --by, so each unit has one time, and cannot be "
             "followed from period to period. Remove it from one of them."
         )
+    for name in named["success_time"]:
+        for option in ("time", "unit", "arm", "cluster", "covariates", "adjust_for", *ATTRIBUTES):
+            if name in named[option]:
+                raise InputError(
+                    f"Column {name!r} holds the times of the successes, so it cannot also be "
+                    f"{flag(option)}. Name another."
+                )
     for name in set(named["cluster"]).intersection(named["unit"] + named["by"]):
         raise InputError(
             f"Column {name!r} (--cluster) is also in --unit or --by, so each unit has one visitor, whose "
@@ -70,7 +78,7 @@ def _names(options: UnitOptions, option: str) -> tuple[str, ...]:
 
 def column_names(options: UnitOptions) -> list[str]:
     """The columns that scoring needs. It can do without the times."""
-    read = [option for option in COLUMN_OPTIONS if option in UnitOptions.model_fields and option != "time"]
+    read = [option for option in COLUMN_OPTIONS if option in UnitOptions.model_fields and option not in TIMES]
     return list(dict.fromkeys(name for option in read for name in _names(options, option)))
 
 

@@ -36,7 +36,7 @@ def terms(source: Source, options: UnitOptions, roles: Roles) -> dict[str, Expre
 def votes(cases: Frame, arms: int) -> dict[str, Expression]:
     if TIMES not in cases.columns:
         return {}
-    trials = sum(map(col, columns.trials.first(arms)), lit(0.0))
+    trials = sum(map(col, columns.made_trials(cases.columns).first(arms)), lit(0.0))
     return {VOTES: running_totals.trend_vote(col(TIMED_TRIALS), trials * col(TIMES) / col(ROWS))}
 
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from itertools import chain
 
 from binshrink_spark.base.expressions import Expression, when
+from binshrink_spark.corrections.arrivals import Arrivals
 from binshrink_spark.decisions.options import threshold_check
 from binshrink_spark.io.columns.checks import Checks, count_pair
 from binshrink_spark.io.columns.source import CovariateColumn, Source
 from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import read_times
+from binshrink_spark.io.times.scale import TimeScale
 from binshrink_spark.rates.options import FitOptions, UnitOptions
 from binshrink_spark.rates.units import columns
 
@@ -22,6 +24,7 @@ class Roles:
     covariates: list[CovariateColumn]
     counts: list[tuple[Expression, Expression]]  # of a row, for each of `count_pairs`
     moment: Expression | None  # under --time
+    scale: TimeScale | None  # likewise
 
     @property
     def categories(self) -> tuple[str, ...]:
@@ -40,7 +43,7 @@ def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
     covariates = source.covariates(options.covariates, kinds=kinds)  # type: ignore[arg-type]
     named = {columns.covariate(index): covariate.value for index, covariate in enumerate(covariates)}
     problems: list[Problem] = []
-    counts, moment = [], None
+    counts, moment, scale = [], None, None
 
     for arm, pair in enumerate(pairs):
         y, n, found = count_pair(source, *pair, bool(options.unit), may_repeat)
@@ -56,14 +59,18 @@ def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
         problems += checked.problems
     if options.time:
         times = read_times(source, options.time, options.period)
-        named[columns.PERIOD], moment = times.number, times.moment
+        named[columns.PERIOD], moment, scale = times.number, times.moment, times.scale
         problems += times.problems
+        if options.success_time:
+            arrivals = Arrivals.of(source, options.success_time, times, counts[0][0])
+            named |= {columns.ARRIVAL: arrivals.late_period, columns.UNDATED: arrivals.undated}
+            problems += arrivals.problems
 
     checks = Checks(problems + [problem for covariate in covariates for problem in covariate.problems])
     named[columns.CODE] = checks.code
     if options.arm:
         named |= _arms_side_by_side(source, options, named)
-    return Roles(named, checks, covariates, counts, moment)
+    return Roles(named, checks, covariates, counts, moment, scale)
 
 
 def count_pairs(options: UnitOptions) -> list[tuple[str, str | None]]:

@@ -11,6 +11,7 @@ from binshrink_spark.decisions.calls import words
 from binshrink_spark.decisions.rivals import with_best
 from binshrink_spark.engine.output import output_of
 from binshrink_spark.io.writing.output import Output
+from binshrink_spark.learning.table import contrast
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units import columns
@@ -39,7 +40,17 @@ def scored(units: Units, table: CaseTable, rule: Rule, names: list[str]) -> Scor
     else:
         frame = table.with_columns(rule.apply, names)
     own = {name: words(col(name)) if name == "call" else col(name) for name in published(names)}
+    if units.lateness:
+        own |= _as_they_stand(table.arms)
     return Scored(*output_of(frame, units.shown, count_names(units.options).values(), own), winners, ties)
+
+
+def _as_they_stand(arms: int) -> dict[str, Expression]:
+    """The raw rate of the input's own counts, and the share of each arm's successes that has arrived."""
+    y, n = ([col(name) for name in family.first(arms)] for family in columns.GIVEN)
+    names = ["arrived"] if arms == 1 else ["arrived_first", "arrived_second"]
+    arrived = {name: col(columns.trials(arm)) / n[arm] for arm, name in enumerate(names)}
+    return {"raw_rate": contrast([y[arm] / n[arm] for arm in range(arms)])} | arrived
 
 
 def _by_expressions(table: CaseTable, rule: LinearRule) -> Frame:

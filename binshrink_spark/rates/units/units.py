@@ -28,6 +28,7 @@ from binshrink_spark.rates.units import columns, over_time, repeats
 from binshrink_spark.rates.units.cases import Grouping
 from binshrink_spark.rates.units.census import Census, count_columns, take_census, with_first_trials
 from binshrink_spark.rates.units.columns import (
+    ARRIVAL,
     BUCKET,
     CASES,
     CODE,
@@ -38,6 +39,7 @@ from binshrink_spark.rates.units.columns import (
     UNIT_HASH,
     VISITOR,
 )
+from binshrink_spark.rates.units.late import Lateness, SavedDelays, allowing_for_delays
 from binshrink_spark.rates.units.layout import attributes, count_names, shown_columns, with_input_spelling
 from binshrink_spark.rates.units.roles import OTHER_ARM, Roles, count_pairs, roles_of
 from binshrink_spark.rates.units.table import CaseTable
@@ -57,6 +59,7 @@ class Units:
     varying: frozenset[int]  # the categories that have several values within some unit
     dominant_visitors: list[BusyVisitor]  # the ids with too many trials for one person
     adjusting: Adjusting | None  # under --adjust-for
+    lateness: Lateness | None  # under --success-time
 
     @property
     def source(self) -> Source:
@@ -73,6 +76,7 @@ class Units:
             *placeholder_warnings(self.dominant_visitors, str(self.options.cluster)),
             *repeats.warnings(self.table.census),
             *(self.adjusting.warnings if self.adjusting else ()),
+            *(self.lateness.warnings(self.options.success_time) if self.lateness else ()),
         ]
 
     @property
@@ -86,19 +90,18 @@ class Units:
     @property
     def column_totals(self) -> dict[str, float]:
         """What each of the output's columns of counts must add up to."""
-        by_arm = zip(self.totals.successes, self.totals.trials, strict=True)
+        census = self.table.census
+        by_arm = zip(census.given.successes, census.given.trials, strict=True)
         sums = [float(count.sum()) for pair in by_arm for count in pair]
         totals = dict(zip(columns.counts(self.options.arms), sums, strict=True))
-        for arm in range(self.options.arms):
-            totals[columns.successes(arm)] += self.table.census.further.get(columns.surplus(arm), 0)
+        for arm in range(0 if self.lateness else self.options.arms):
+            totals[columns.successes(arm)] += census.further.get(columns.surplus(arm), 0)
         return {name: totals[count] for count, name in count_names(self.options).items()}
 
     @property
     def shown(self) -> list[tuple[str, Expression]]:
         """The output's leading columns."""
-        counts = {name: col(name) for name in columns.counts(self.options.arms)}
-        for arm, surplus in columns.surplus.among(self.table.frame.columns).items():
-            counts[columns.successes(arm)] += col(surplus)
+        counts = columns.as_given(self.table.frame.columns, self.options.arms)
         return [
             (name, self.source.column(name) if count is None else counts[count])
             for name, count in shown_columns(self.options, self.source.names)
@@ -117,17 +120,19 @@ def form_units(
     invalid: str,
     saved: ContextEffects | None = None,
     keep_rows: bool = False,
+    delays: SavedDelays | None = None,
 ) -> Units:
     """Plain `UnitOptions` are a saved model's, whose data has no folds.
 
-    Under --adjust-for, the effects of the contexts are measured unless they are `saved`. With `keep_rows`,
-    units can be formed again from `Units.rows` without a scan of the input.
+    Under --adjust-for, the effects of the contexts are measured unless they are `saved`, and likewise the
+    `delays`. With `keep_rows`, units can be formed again from `Units.rows` without a scan of the input.
     """
     options = with_input_spelling(options, source.resolve)
     source = source if options.unit else numbered(source)
     source = over_time.differences(source, options) if source.spelling.options.has_running_totals else source
     # A unit's sums over its visitors cannot be capped afterwards.
-    return _formed(source, options, invalid, saved, keep_rows, bool(options.trials and not options.cluster))
+    may_repeat = bool(options.trials and not options.cluster)
+    return _formed(source, options, invalid, saved, delays, keep_rows, may_repeat)
 
 
 def _formed(
@@ -135,6 +140,7 @@ def _formed(
     options: UnitOptions,
     invalid: str,
     saved: ContextEffects | None,
+    delays: SavedDelays | None,
     keep_rows: bool,
     may_repeat: bool,
 ) -> Units:
@@ -144,6 +150,11 @@ def _formed(
     keys = [*options.unit, *attributes(options)] if options.unit else []
     screen = Screen(source, keys, roles.counts[0] if options.trials else None)
     rows, dominant = _rows(grouping, roles, screen.terms | over_time.terms(source, options, roles), keep_rows)
+    if options.uses_first_period and (delays is None or delays.uses_first_period):
+        rows = with_first_trials(rows, options.arms)
+    lateness = None
+    if options.success_time and roles.scale:
+        rows, lateness = allowing_for_delays(rows, grouping, roles.scale, delays)
     cases, varying = grouping.cases(rows)
     rows = rows.drop(*screened(rows.columns))
 
@@ -160,9 +171,9 @@ def _formed(
         further |= repeats.terms(cases)
     census = census_of(cases, grouping, further)
     if repaired := screen.repaired(census.further):
-        return _formed(repaired, options, invalid, saved, keep_rows, may_repeat)
+        return _formed(repaired, options, invalid, saved, delays, keep_rows, may_repeat)
     if not repeats.are_credible(census):
-        return _formed(source, options, invalid, saved, keep_rows, may_repeat=False)
+        return _formed(source, options, invalid, saved, delays, keep_rows, may_repeat=False)
     if not repeats.units(census):
         cases = cases.drop(*columns.surplus.first(options.arms), repeats.CAPPED)
     found = census.rows_by_code
@@ -176,6 +187,8 @@ def _formed(
         skipped.update(of_units.settle(impossible, replace(source, frame=refused), options.unit, invalid))
         cells = cells.join(refused, grouping.key, "left_anti") if options.adjust_for else rows
     _require_data(source, options, census.totals, bool(found), bool(skipped))
+    if lateness and not delays:
+        lateness.curve.require_successes(lateness.noun)
     over_time.check(source, options, roles, census)
 
     adjusted = None
@@ -197,6 +210,7 @@ def _formed(
         skipped=dict(skipped),
         varying=varying,
         adjusting=adjusted,
+        lateness=lateness,
         dominant_visitors=dominant,
     )
 
@@ -244,7 +258,9 @@ def _rows(
         added[VISITOR] = source.comparable(options.cluster)
     rows, dominant = source.frame.with_columns(roles.values | added), []
     within = [*[VISITOR] * bool(options.cluster), *[PERIOD] * bool(options.time), *grouping.contexts]
-    if is_kept := options.adjust_for or (within and (keep_rows or not source.cheap_to_rescan)):
+    within += [ARRIVAL] * bool(options.success_time)
+    is_reread = within and (keep_rows or not source.cheap_to_rescan)
+    if is_kept := options.adjust_for or options.success_time or is_reread:
         rows = grouping.summed(rows, *within).keep()
     if options.cluster:
         y, n = (sum(by_arm, lit(0.0)) for by_arm in count_columns(options.arms))
@@ -252,7 +268,7 @@ def _rows(
     if any(found.is_placeholder for found in dominant):
         rows = rows.with_columns({VISITOR: without_placeholders(col(VISITOR), dominant)})
         rows = grouping.summed(rows, *within) if is_kept else rows
-    return with_first_trials(rows, options.arms) if options.uses_first_period else rows, dominant
+    return rows, dominant
 
 
 def _unit_checks(options: UnitOptions, cases: Frame, may_repeat: bool) -> Checks:
