@@ -6,6 +6,7 @@ import numpy as np
 
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.base.expressions import array, col
+from binshrink_spark.corrections.delay_review import undated_warning
 from binshrink_spark.forecasting.corrected.panel import corrected
 from binshrink_spark.forecasting.horizon.later_steps import fit_later_steps
 from binshrink_spark.forecasting.input.rows import PanelRows
@@ -131,10 +132,7 @@ def warnings(panel: Panel, sample: Sample) -> list[str]:
         ),
         (
             undated,
-            f"{counted(undated, 'success has', 'successes have')} no time in "
-            f"{panel.rows.options.success_time!r} ({undated / (size.successes or 1):.1%} of all). Each is "
-            f"counted, as if it had arrived in its trial's own {panel.calendar.noun}. If many of them came "
-            "later, the forecast runs low.",
+            undated_warning(undated, size.successes, panel.rows.options.success_time, panel.calendar.noun),
         ),
     ]
     return [

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import binshrink_spark as bs
 from benchmarks.forecast_delays import as_it_stood, with_arrivals, with_fixed_delays
 from benchmarks.forecast_disturbances import redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
@@ -71,6 +72,16 @@ def test_a_fixed_delay_leaves_the_level_and_the_backtest_right(shares):
 def test_a_history_that_is_too_short_for_the_delay_is_refused(days, message):
     with pytest.raises(InputError, match=message):
         sample_of(as_it_stood(with_fixed_delays(CELLS, 0, {7: 1}), days))
+
+
+def test_a_backfill_begins_once_a_fixed_delay_has_passed():
+    cells = Scenario(units=60, periods=24, size=600, size_spread=1).draw()
+    rows = as_it_stood(with_fixed_delays(cells, 0, {7: 1}), 24)
+    columns = {"unit": "unit", "time": "period", "successes": "successes", "trials": "trials"}
+    filled = bs.backfill(rows, **columns, success_time="arrival").estimates
+    filled = filled.join(cells.groupby("unit").truth.first(), on="unit").groupby("forecast_for")
+    levels = filled.estimate.mean() / filled.truth.mean()
+    assert levels.loc[:7].isna().all() and levels.loc[8:].between(0.95, 1.05).all()
 
 
 def test_one_wrong_date_does_not_end_a_fixed_delay():

@@ -78,13 +78,14 @@ class PointInTimeScorer:
         return present.join(cells.set_index(at.names).reindex(at, fill_value=0).reset_index(drop=True))
 
     def _past_forecasts(self, units: pa.Table, histories: Histories, rows: pd.DataFrame) -> pd.DataFrame:
-        """Indexed as `rows`. One before whose origin there was no trial at all is left out."""
+        """Indexed as `rows`. One before whose origin nothing could tell of the rate is left out."""
         calendar, common = self._any.calendar, self._any.common
         # After a gap, the origin is nearer than the step says, with the same trials before it.
         rows = rows.assign(distance=rows.period - calendar.periods[rows.origin] + 1)
         is_usable = rows.origin > np.argmax(calendar.trials > 0)
         if common.delay:  # but it would know the successes that arrived in the gap
             is_usable &= rows.distance == rows[STEP]
+            is_usable &= rows.origin >= common.delay.first_informed
         if not len(rows := rows[is_usable]):
             return pd.DataFrame(columns=self.names, dtype=float)
         serving = np.searchsorted(list(self.past), rows.origin, "right") - 1

@@ -7,6 +7,7 @@ from scipy.special import expit, logit, stdtrit
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
+from binshrink_spark.corrections.delay_review import curve_warnings
 from binshrink_spark.forecasting.common.incidents import FALSE_ALARM
 from binshrink_spark.forecasting.input.periods import EDGE, MIN_PERIODS, Calendar
 from binshrink_spark.forecasting.model.fit import Sample
@@ -17,7 +18,6 @@ LEAST_SAG = 0.05  # in log odds
 SAG_PERIODS, BASELINE_PERIODS = 7, 28
 COLLAPSE, LEAST_EXPECTED = 0.1, 10  # a unit has lost its successes if it has under this share of so many
 LOST_SHARE = 0.03  # of all the successes that were expected
-LATE_TAIL = 0.02  # the share of successes in the longest third of the delays that could be seen
 # The periods that may be missing before the run date. Hours are counted up to its midnight.
 MAX_MISSING = {"hour": 48, "day": 2, "week": 1, "month": 1, "year": 1}
 LATE_ADVICE = "If successes arrive some time after their trials, name that time with --success-time."
@@ -30,7 +30,7 @@ def warnings(sample: Sample, last_share: float) -> list[str]:
         *_new_level(sample),
         *_sag(sample),
         *_collapses(sample),
-        *_delays(sample),
+        *(curve_warnings(sample.common.delay, sample.calendar.scale) if sample.common.delay else ()),
         *sample.calendar.warnings(last_share),
     ]
 
@@ -155,30 +155,6 @@ def _collapses(sample: Sample) -> list[str]:
         f"{counted(units, 'unit')} that should have brought {shares[-1]:.0%} of the successes brought next "
         "to none. Their forecasts may follow that, so check that their successes are still being recorded."
     ]
-
-
-def _delays(sample: Sample) -> list[str]:
-    delay, calendar = sample.common.delay, sample.calendar
-    if delay is None:
-        return []
-    longest = delay.now - int(calendar.periods[int(calendar.first_is_summed)])
-    tail = 1 - float(delay.shares_by_age(np.array(longest - max(longest // 3, 1))))
-    beyond = delay.triangle.sum() - delay.known(len(calendar)).sum()
-    cautions = [
-        (
-            tail > LATE_TAIL,
-            "The history is shorter than the delays: it can show those of up to "
-            f"{counted(longest, calendar.noun)}, and {tail:.0%} of the successes took nearly that long. "
-            "Later ones cannot be allowed for, so the forecasts are too low. Give more history.",
-        ),
-        (
-            beyond > 0.5,
-            f"The arrivals look complete only up to {calendar.scale.label(delay.now)}. The fit leaves out "
-            f"the {counted(round(beyond), 'success', 'successes')} dated later, and counts them among those "
-            "still to come.",
-        ),
-    ]
-    return [text for applies, text in cautions if applies]
 
 
 def _staleness(calendar: Calendar, run_date: date) -> list[str]:

@@ -14,7 +14,6 @@ from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import WINDOW
 from binshrink_spark.forecasting.review.backtest import REFERENCE, Backtest
 from binshrink_spark.forecasting.review.summary import (
-    Delay,
     ForecastSummary,
     common_of,
     delay_of,
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SHOWN_PERIODS = 120
-METRIC_AGES = (0, 1, 2, 3, 7, 14, 28)
 POINT_EVENTS = 8
 FAR_BEHIND = 1.5  # a greater ratio is drawn at the edge, so that the others can be told apart
 SIGNIFICANT = 2  # standard errors
@@ -126,11 +124,6 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
     ]
     if summary.realised:
         plots.insert(0, summary.realised.plot)
-    if summary.delay:
-        caption = f"The share of a {noun}'s successes that has arrived, by its age, over all units."
-        plots.append(
-            Plot("delay", "How late successes arrive", caption, partial(_draw_delay, summary.delay, noun))
-        )
     scores = Listing(
         f"Backtest on the last {counted(summary.backtest_periods, noun)}",
         ("method", "deviance ratio", "standard error", "risk ratio", "standard error"),
@@ -151,11 +144,11 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
         f"the last {noun}, and {100 * summary.pooled_rate:.3g}% in all of them.",
         *[gain] * (not is_clear),  # a forecast that is no better than a simple rule must say so at once
         *_realised_in_words(summary, names[REFERENCE]),
-        *_delay_in_words(summary.delay, noun),
     ]
     method = [*[gain] * is_clear, *_error_removed(summary.error_removed, names["window"]), *summary.learned]
     listings = [scores, *_incident_listing(findings.sample)]
-    return Review("Forecast rates", verdict, _metrics(summary), plots, listings, method)
+    found = Review("Forecast rates", verdict, _metrics(summary), plots, listings, method)
+    return summary.delay.added_to(found, noun) if summary.delay else found
 
 
 def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], noun: str) -> tuple[str, bool]:
@@ -181,18 +174,6 @@ def _realised_in_words(summary: ForecastSummary, reference: str) -> list[str]:
     caveat = f" That {summary.period or 'period'} was an incident, so this says little of the forecast."
     return [
         summary.realised.sentence(reference) + caveat * (summary.realised.forecast_for in summary.incidents)
-    ]
-
-
-def _delay_in_words(delay: Delay | None, noun: str) -> list[str]:
-    if delay is None:
-        return []
-    most = int(np.searchsorted(delay.arrived, 0.9))
-    later = f", and 90% within {counted(most, noun)} more" * (most > 0)
-    return [
-        f"The forecast is for the successes that will come in the end. {delay.arrived[0]:.0%} arrive in "
-        f"their trial's {noun}{later}. As of the end of {delay.as_of}, about {delay.still_expected:,.0f} "
-        "are still to come."
     ]
 
 
@@ -238,7 +219,6 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
         "common_shocks": summary.common.shocks,
         "incidents": len(summary.incidents),
         **(summary.realised.metrics if summary.realised else {}),
-        **(_delay_metrics(summary.delay) if summary.delay else {}),
         **{f"memory.{band}": memory.periods for band, memory in summary.memory.items()},
         **{
             f"{name}.{method}": value
@@ -247,19 +227,6 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
         },
         **(summary.calls.metrics if summary.calls else {}),
     }
-
-
-def _delay_metrics(delay: Delay) -> dict[str, float]:
-    ages = {f"delay.arrived.{age}": delay.arrived[min(age, len(delay.arrived) - 1)] for age in METRIC_AGES}
-    return ages | {"delay.still_expected": delay.still_expected}
-
-
-def _draw_delay(delay: Delay, noun: str, figure: "Figure") -> None:
-    axes = figure.subplots()
-    axes.plot(delay.arrived, ".-", color=BLUE)
-    axes.set(xlabel=f"{noun}s after the trial's", ylabel="arrived", ylim=(0, 1.02))
-    axes.locator_params(axis="x", integer=True)
-    as_percent(axes.yaxis)
 
 
 def _draw_backtest(summary: ForecastSummary, names: dict[str, str], figure: "Figure") -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
+from binshrink_spark.corrections.delay_review import Delay
 from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import Calls
@@ -23,7 +24,6 @@ from binshrink_spark.forecasting.review.steps import Step
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 SLIGHT = 0.02
-MAX_AGES = 1000
 DRIFTING = 0.4  # with no drift, half of the weight lies in half of the periods
 
 
@@ -43,15 +43,6 @@ class Common:
     half_life: float | None  # None where it is steady
     cycle: int | None  # the length of its pattern
     shocks: float  # the standard deviation of its log odds about their forecast
-
-
-@dataclass(frozen=True)
-class Delay:
-    """How late the successes arrive."""
-
-    as_of: str | int  # the data are taken to hold all that arrived up to the end of this period
-    arrived: tuple[float, ...]  # the share that has arrived at an age of 0, 1, 2, … periods
-    still_expected: float  # the successes that the input's trials have yet to bring
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,15 +134,7 @@ def delay_of(sample: Sample) -> Delay | None:
     calendar, delay = sample.calendar, sample.common.delay
     if delay is None:
         return Delay(calendar.label(len(calendar) - 1), (1.0,), 0.0) if sample.delayed else None
-    longest = min(delay.delays[-1], delay.now - calendar.periods[0], MAX_AGES)
-    pending = 1 - delay.arrived[-1]
-    # Where little has arrived, the pooled rate says more of the total than the arrivals do (Benktander).
-    totals = delay.known(len(calendar)) + pending * calendar.trials * delay.pooled[-1]
-    return Delay(
-        calendar.scale.label(delay.now),
-        tuple(delay.shares_by_age(np.arange(longest + 1)).tolist()),
-        float(pending @ totals),
-    )
+    return Delay.of(delay, calendar.scale)
 
 
 def memory_of(trials: float, weights: Array) -> Memory:
