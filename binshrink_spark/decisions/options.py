@@ -32,6 +32,10 @@ class DecisionOptions(Options):
         return self.threshold if isinstance(self.threshold, str) else None
 
     @property
+    def has_threshold(self) -> bool:
+        return self.threshold is not None
+
+    @property
     def may_be_a_difference(self) -> bool:
         return self.may_inherit_threshold
 
@@ -48,7 +52,7 @@ class DecisionOptions(Options):
 
     @model_validator(mode="after")
     def _threshold_is_usable(self) -> Self:
-        if self.false_discovery and self.threshold is None and not self.may_inherit_threshold:
+        if self.false_discovery and not self.has_threshold and not self.may_inherit_threshold:
             raise ValueError("--false-discovery needs --threshold, the rate to be above or below")
         if isinstance(self.threshold, float) and self.threshold < 0 and not self.may_be_a_difference:
             raise ValueError(

@@ -49,6 +49,10 @@ class FitKeywords(JobKeywords, ArmKeywords, DecisionKeywords, total=False):
     best_within: str | None
     adjust_for: Names
     posterior: bool
+    value: str | None
+    impute_amounts: bool
+    value_threshold: float | str | None
+    best_by_value: bool
     method: Literal["adaptive", "linear"]
     learner: Learner | None
     folds: int

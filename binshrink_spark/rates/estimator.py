@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # executors have no use for pydantic, which is slow to import
 
 COPIED_OPTIONS = (
     *("method", "learner", "size_feature", "fixed_trials", "replicates", "level", "seed"),
-    *("threshold", "false_discovery", "posterior", "rivals"),
+    *("threshold", "posterior", "rivals"),
 )
 TrialsUsed = Literal["none", "first_period", "all"]
 
@@ -66,6 +66,7 @@ class FitSettings:
         given = {name: getattr(options, name) for name in COPIED_OPTIONS}
         return cls(
             **(given | found),
+            false_discovery=options.rate_false_discovery,
             timed=options.uses_first_period,
             covariates=len(options.covariates),
             own_prediction=bool(options.prediction),

@@ -1,6 +1,7 @@
 """`estimate`, from its input to its outcome."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ from binshrink_spark.rates.units.layout import column_names
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units, form_units
+from binshrink_spark.rates.values import ValueRule, fit_values
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
 
@@ -58,11 +60,15 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
     fitted = fit(units.table, units.totals, settings, job.progress)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
     assert isinstance(fitted.table, CaseTable)
-    estimates, renamed, winners, tie_weights = scored(units, fitted.table, fitted.rule, names)
+    valued = partial(fit_values, units=units, level=options.level, alone=fitted.reconciled_alone)
+    estimates, renamed, winners, tie_weights, values = scored(
+        units, fitted.table, fitted.rule, names, valued if options.value else None
+    )
     summary = replace(
         summarise(fitted, options.status_quo),
         traffic=TrafficSummary.of(fitted, settings),
         winners=winners,
+        value=values.summary if values else None,
         adjusted_for=units.options.adjust_for,
         delay=units.lateness and units.lateness.summary,
         rows_skipped=sum(units.skipped.values()),
@@ -77,6 +83,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         found = with_lifts(review(fitted, final, options.status_quo), fitted, options.level)
         if units.lateness:
             found = units.lateness.summary.added_to(found, units.lateness.noun)
+        found = final.value.reviewed(found, final.units) if final.value else found
         remedy = "If none did, add --fixed-trials."
         return with_contexts(found, contexts, options.level, remedy) if contexts else found
 
@@ -87,7 +94,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         [source],
         units.count,
         units.overall_rate,
-        Model(_for_scoring(fitted, units, tie_weights)),
+        Model(_for_scoring(fitted, units, tie_weights, values.rule if values else None)),
         tables,
         totals=units.column_totals,
         opening=opening_of(estimates, units, summary, options.level),
@@ -96,6 +103,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
             *units.warnings,
             *_idle_covariates(fitted, options, units.options),
             *_similar_levels(units),
+            *(values.warnings if values else ()),
             *renamed,
         ]
     )
@@ -123,7 +131,7 @@ def _similar_levels(units: Units) -> list[str]:
     return [text for name, x in named if isinstance(x, Labels) for text in similar_levels(name, x.levels)]
 
 
-def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted:
+def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None, values: ValueRule | None) -> Fitted:
     assert isinstance(fitted.table, CaseTable)
     columns, source = units.options, units.source
     learner = fitted.learner and fitted.learner.for_new_data()
@@ -139,6 +147,7 @@ def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None) -> Fitted
         dict(zip(map(str, shares), quantiles.tolist(), strict=True)),
         _reading_options(source.spelling.options),
         source.time_zone,
+        values=values,
         delays=units.lateness and units.lateness.saved,
     )
 
@@ -155,7 +164,13 @@ def _kind(source: Source, name: str, columns: UnitOptions) -> str:
     is_fraction = source.spelling.options.fractional and name in (columns.successes, columns.vs_successes)
     if name in (columns.successes, columns.trials, columns.vs_successes, columns.vs_trials):
         return found if found == "boolean" else "number" if is_fraction else "integer"
-    if name in (columns.prediction, columns.vs_prediction, columns.threshold):
+    if name in (
+        columns.prediction,
+        columns.vs_prediction,
+        columns.threshold,
+        columns.value,
+        columns.value_threshold,
+    ):
         return "number"
     if found == "text" and name in columns.covariates and name not in columns.categorical:
         return "date text" if source.shapes(name).mostly(DATES) else "number"

@@ -22,6 +22,7 @@ from binshrink_spark.runs.options import (
     Replicates,
     Seed,
 )
+from binshrink_spark.values.options import ValueDecisionOptions, ValueOptions
 
 LEARNERS = ("ols", "logistic", "boosted")
 MAX_FOLDS = 100
@@ -29,7 +30,7 @@ MAX_FOLDS = 100
 Pair = Annotated[tuple[float, float], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)]
 
 
-class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
+class UnitOptions(ValueDecisionOptions, ValueOptions, PosteriorOptions, DecisionOptions, ArmOptions):
     """Counts."""
 
     successes: str = Field(description="The column of clicks, passes or callbacks.")
@@ -81,6 +82,15 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
         return self.arms == 2
 
     @property
+    def has_threshold(self) -> bool:
+        return self.threshold is not None or self.value_threshold is not None
+
+    @property
+    def rate_false_discovery(self) -> float | None:
+        """Without a threshold on the rate, the calls are only by value."""
+        return None if self.threshold is None else self.false_discovery
+
+    @property
     def uses_first_period(self) -> bool:
         return bool(self.time)
 
@@ -97,6 +107,7 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
             "best_within": self.best_within,
             "posterior": self.posterior,
             "adjust_for": self.adjust_for,
+            "value": self.value,
         }
         return next((flag(name) for name, is_given in asked.items() if is_given), None)
 
@@ -137,6 +148,12 @@ class UnitOptions(PosteriorOptions, DecisionOptions, ArmOptions):
                 f"{'--best-within' if self.best_within else '--posterior'} is for single rates, and two arms "
                 "give a difference. Make each arm a unit, or ask which is better with --threshold 0",
             ),
+            (
+                self.arms == 2 and self.value,
+                "--value is for single rates, and two arms give a difference. Make each arm a unit, and "
+                "compare them with --best-within and --best-by-value",
+            ),
+            (self.best_by_value and not self.best_within, "--best-by-value needs --best-within, the rivals"),
             (
                 self.prediction and self.best_within,
                 "--best-within must learn the level that rivals share, and --prediction leaves nothing to "
@@ -282,7 +299,7 @@ class EstimateOptions(JobOptions, FitOptions):
         return self
 
 
-class ScoreOptions(JobOptions, DecisionOptions):
+class ScoreOptions(JobOptions, ValueDecisionOptions, DecisionOptions):
     """Columns, where they are not named as they were in the fit."""
 
     may_inherit_threshold: ClassVar[bool] = True
@@ -299,6 +316,13 @@ class ScoreOptions(JobOptions, DecisionOptions):
     )
     best_within: str | None = Field(
         None, title="COL", description="The column of groups of rivals, for a model fitted with one."
+    )
+    value: str | None = Field(None, title="COL", description="The amounts, for a model fitted with them.")
+    impute_amounts: bool | None = Field(
+        None, description=ValueOptions.model_fields["impute_amounts"].description
+    )
+    best_by_value: bool | None = Field(  # type: ignore[assignment]
+        None, description=ValueDecisionOptions.model_fields["best_by_value"].description
     )
     posterior: bool | None = Field(None, description=PosteriorOptions.model_fields["posterior"].description)
     allow_code: bool = Field(

@@ -33,6 +33,10 @@ class ValidateOptions(JobOptions, FitOptions):
     threshold: float | str | None = Field(None, title="X|COL", description=ONLY_ESTIMATES)
     false_discovery: float | None = Field(None, title="Q", description=ONLY_ESTIMATES)
     posterior: bool = Field(False, description=ONLY_ESTIMATES)
+    value: str | None = Field(None, title="COL", description=ONLY_ESTIMATES)
+    impute_amounts: bool = Field(False, description=ONLY_ESTIMATES)
+    value_threshold: float | str | None = Field(None, title="X|COL", description=ONLY_ESTIMATES)
+    best_by_value: bool = Field(False, description=ONLY_ESTIMATES)
 
     @property
     def time_splits(self) -> int:
@@ -54,6 +58,11 @@ class ValidateOptions(JobOptions, FitOptions):
             raise ValueError(
                 "validate cannot take --adjust-for: held-out trials show a unit's rate in its own contexts, "
                 "so they cannot judge an adjusted one. Leave the option out to validate `estimate`"
+            )
+        if self.value:
+            raise ValueError(
+                "validate cannot take --value: it deals out single successes, and a row's amount does not "
+                "say what each was worth. Leave the option out to validate the rates"
             )
         if self.threshold is not None or self.posterior:
             raise ValueError(

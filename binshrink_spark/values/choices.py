@@ -50,7 +50,8 @@ def best_in_groups(
         estimate * worth,
         mean * worth,
         # With the log's variance, a gamma's draws lie about as far apart as the lognormal's.
-        (noise + 2 * covariance + own) * (mean * worth) ** 2,
+        # A negative covariance counts half, as in `ValuePerTrial`.
+        (noise + covariance + np.maximum(covariance, 0) + own) * (mean * worth) ** 2,
         np.sqrt(shared_sd**2 + mean**2 * per_success.shared_log_variance) * worth,
         *np.zeros((2, len(mean))),  # the counts, which only the test for ties reads
     )

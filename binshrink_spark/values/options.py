@@ -39,8 +39,8 @@ class ValueDecisionOptions(Options):
         description="An amount per trial, such as the cost per click, or a column of them. Adds "
         "value_chance_above and value_chance_below, and under --false-discovery value_call.",
     )
-    best_by_value: bool | None = Field(
-        None, description="With --best-within, adds value_chance_best and value_expected_loss."
+    best_by_value: bool = Field(
+        False, description="With --best-within, adds value_chance_best and value_expected_loss."
     )
 
     @property

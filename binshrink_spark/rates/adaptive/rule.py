@@ -235,7 +235,7 @@ class AdaptiveRule(Rule):
         if sizes and (sizes.curve or self.candidates.sizes_are_related):
             sample = total(table, lambda rows: UnitSample.of(WINDOW_UNITS, rows, totals, rows.size > 0))
             rule = replace(rule, candidates=self.candidates.for_window_of(sample.rows(totals)))
-        return rule.with_calls(table, options.false_discovery) if options.false_discovery else rule
+        return rule.with_calls(table, bound) if (bound := options.rate_false_discovery) else rule
 
     def with_calls(self, table: Table, false_discovery: float) -> "AdaptiveRule":
         """For new units, at the cost of a scan."""

@@ -11,6 +11,7 @@ from binshrink_spark.rates.model.level_tables import LevelTable
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units.late import SavedDelays
+from binshrink_spark.rates.values import ValueRule
 
 UNTIMED = {"time": (), "success_time": None, "period": None}
 FAR_SIZE_FACTOR = 3
@@ -28,6 +29,7 @@ class Fitted:
     read_as: Mapping[str, object]  # the fit's options for reading values, such as --blank
     time_zone: str
     keeps_point_zero: bool = False  # as `Source` has it
+    values: ValueRule | None = None
     delays: SavedDelays | None = None
 
     @property
@@ -50,6 +52,9 @@ class Fitted:
             raise InputError("This model does not use --time. Leave it out, or fit the model again with it.")
         if options.success_time and not self.delays:
             raise InputError("This model was fitted without --success-time. Fit it again with that option.")
+        asks_for_value = options.value or options.value_threshold is not None or options.best_by_value
+        if (asks_for_value or options.impute_amounts) and not self.values:
+            raise InputError("This model was fitted without --value. Fit it again with that option.")
         renamed = options.model_dump(include=set(UnitOptions.model_fields), exclude_none=True)
         stored = self.columns.model_dump()
         if not options.time and (options.unique_units or options.unit == ()):

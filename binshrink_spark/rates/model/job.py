@@ -22,6 +22,7 @@ from binshrink_spark.rates.units.cases import categories_of
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units, form_units
+from binshrink_spark.rates.values import with_values
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 from binshrink_spark.runs.review import Review
@@ -34,7 +35,7 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
     columns = model.columns_for(options)
     # A file's summary rows are recognised by its counts.
     reading = model.reading(options).model_copy(
-        update=columns.model_dump(include={"successes", "trials", "unit"})
+        update=columns.model_dump(include={"successes", "trials", "unit", "value"})
     )
     source = job.read(_with_durations_as_fitted(model, data), reading)
     source.model_zone, source.keeps_point_zero = model.time_zone, model.keeps_point_zero
@@ -53,13 +54,15 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
     table = _predicted(model, units)
     rule = model.rule.deciding(units.options, table, units.totals)
     names = output_columns(rule, predicted=bool(model.learner or columns.prediction))
-    estimates, renamed, winners, _ = scored(units, table, rule, names)
+    valued = partial(with_values, units=units, level=rule.level, rule=model.values) if model.values else None
+    estimates, renamed, winners, _, values = scored(units, table, rule, names, valued)
     summary = ScoreSummary(
         method=model.method,
         units=units.count,
         threshold=units.options.threshold,
         calls=rule.calls,
         winners=winners,
+        value=values.summary if values else None,
         adjusted_for=units.options.adjust_for,
         delay=units.lateness and units.lateness.summary,
         rows_skipped=sum(units.skipped.values()),
@@ -142,7 +145,7 @@ def _predicted(model: Fitted, units: Units) -> CaseTable:
         correlations = model.learner.features.levels.correlations
         assert correlations is not None
         table = table.with_level_sums(of_new_rows, correlations, None)[0]
-    if units.options.false_discovery:  # calls take a scan of their own, before that of the output
+    if units.options.rate_false_discovery:  # calls take a scan of their own, before that of the output
         return table.with_prediction(model.learner)
     return table.predicting(model.learner)
 
@@ -160,4 +163,5 @@ def _review(summary: ScoreSummary) -> Review:
         f"Scored {counted(summary.units, 'unit')} with the saved {summary.method} model. "
         "Totals add up only on the data that was fitted.",
     ]
-    return Review("Scored units", verdict, summary.calls.metrics if summary.calls else {})
+    found = Review("Scored units", verdict, summary.calls.metrics if summary.calls else {})
+    return summary.value.reviewed(found, summary.units) if summary.value else found

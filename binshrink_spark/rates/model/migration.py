@@ -5,12 +5,12 @@ from typing import Any
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.decisions.ties import NEVER_TIED
 
-MODEL_FORMAT = 4
+MODEL_FORMAT = 5
 
 # Each format has only added keys. By the name of a JSON object, these are the keys that it may lack, with
 # the values under which the model scores as it did when it was saved.
 _ADDED: dict[str, dict[str, object]] = {
-    "model": {"read_as": {}, "time_zone": "UTC", "keeps_point_zero": True, "delays": None},
+    "model": {"read_as": {}, "time_zone": "UTC", "keeps_point_zero": True, "values": None, "delays": None},
     "rule": {
         "prior": None,
         "prior_given_level": None,

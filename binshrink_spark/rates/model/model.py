@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
+from pydantic import TypeAdapter
 
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.staging import staged
+from binshrink_spark.base.summary import plain
 from binshrink_spark.rates.model import stored
 from binshrink_spark.rates.model.fitted import Fitted
 from binshrink_spark.rates.model.job import compute
@@ -21,6 +23,7 @@ from binshrink_spark.rates.model.level_tables import LevelTable, remove_unused
 from binshrink_spark.rates.model.migration import MODEL_FORMAT, migrate
 from binshrink_spark.rates.options import ScoreOptions, UnitOptions
 from binshrink_spark.rates.units.late import SavedDelays
+from binshrink_spark.rates.values import ValueRule
 from binshrink_spark.runs.job import run_job
 from binshrink_spark.runs.keywords import (
     Data,
@@ -53,6 +56,10 @@ class ScoreKeywords(JobKeywords, DecisionKeywords, total=False):
     success_time: str | None
     best_within: str | None
     posterior: bool | None
+    value: str | None
+    impute_amounts: bool | None
+    value_threshold: float | str | None
+    best_by_value: bool | None
     allow_code: bool
 
 
@@ -138,6 +145,7 @@ class Model:
             "rule": stored.store_rule(self._fitted.rule),
             "learner": self._fitted.learner and stored.store_learner(self._fitted.learner),
             "levels": levels,
+            "values": plain(self._fitted.values),
             "delays": self._fitted.delays and asdict(self._fitted.delays),
         }
         with staged(file) as staging:
@@ -172,6 +180,7 @@ def load_model(path: Place, *, allow_code: bool = False) -> Model:
             read_as=document["read_as"],
             time_zone=document["time_zone"],
             keeps_point_zero=document["keeps_point_zero"],
+            values=document["values"] and TypeAdapter(ValueRule).validate_python(document["values"]),
             delays=document["delays"] and SavedDelays(**document["delays"]),
         )
         return Model(fitted)

@@ -18,6 +18,7 @@ from binshrink_spark.rates.adaptive.fit import AdaptiveFit
 from binshrink_spark.rates.estimator import Fit, FitSettings, TrialsUsed
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units.table import CaseTable
+from binshrink_spark.values.summary import ValueSummary
 
 FEW_UNITS = 100
 RAW, POOLED = (1.0, 0.0), (0.0, 0.0)
@@ -80,6 +81,7 @@ class EstimateSummary(Summary):
     delay: Delay | None = None
     visitors: VisitorSummary | None = None
     dispersion: float | None = None  # the variance of fractional successes over that of whole ones
+    value: ValueSummary | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +93,7 @@ class ScoreSummary(Summary):
     winners: Winners | None = None
     adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
     delay: Delay | None = None
+    value: ValueSummary | None = None
 
 
 def output_columns(rule: Rule, predicted: bool) -> list[str]:

@@ -12,7 +12,7 @@ from binshrink_spark.io.columns.screening import screened
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.rates.options import UnitOptions
-from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units import amounts, columns
 from binshrink_spark.rates.units.columns import CASES, CODE, PERIOD, ROWS, THRESHOLD, UNDATED, VISITOR
 from binshrink_spark.rates.units.layout import attributes, divided_unit, shown_columns
 
@@ -70,7 +70,7 @@ class Grouping:
         covariates = (name for name in self.covariates if name not in self.from_kept)
         total = Expression.checked_sum if self.options.trials else Expression.sum  # events cannot overflow
         figures = {name: total(col(name)) for name in counts} | mean_predictions(rows.columns, not also_by)
-        figures |= {name: col(name).sum() for name in screened(rows.columns)}
+        figures |= {name: col(name).sum() for name in screened(rows.columns)} | amounts.summed(rows.columns)
         figures |= {POSITION: col(POSITION).min()} if POSITION in rows.columns else {}
         sums = rows.aggregate(list(dict.fromkeys([CODE, *self.kept, *covariates, *also_by])), figures)
         return sums.with_columns(self.from_kept)

@@ -7,14 +7,15 @@ from binshrink_spark.base.errors import InputError
 from binshrink_spark.base.options import flag
 from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.units.columns import counts as count_columns
+from binshrink_spark.values.amounts import AMOUNT
 
 AnyUnitOptions = TypeVar("AnyUnitOptions", bound=UnitOptions)
 
-OUTCOMES = ("successes", "vs_successes")
+OUTCOMES = ("successes", "vs_successes", "value")
 # None of these may be an outcome: a unit's own successes would decide its prediction or its fold.
 INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
-    *("cluster", "threshold", "best_within", "adjust_for", "time", "success_time"),
+    *("cluster", "threshold", "value_threshold", "best_within", "adjust_for", "time", "success_time"),
 )
 ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within")
 TIMES = ("time", "success_time")
@@ -30,12 +31,17 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
     outcomes = {name for option in OUTCOMES for name in named[option]}
     for option in INDEPENDENT:
         for name in outcomes.intersection(named[option]):
+            held = "amounts" if name in named["value"] else "successes"
             raise InputError(
-                f"Column {name!r} holds the successes, so it cannot also be {flag(option)}: "
+                f"Column {name!r} holds the {held}, so it cannot also be {flag(option)}: "
                 f"each unit would be judged by its own outcome. Remove it from {flag(option)}."
             )
     if named["successes"] == named["vs_successes"]:
         raise InputError("--successes and --vs-successes name the same column. Name one for each arm.")
+    for name in set(named["value"]).intersection(named["successes"] + named["trials"]):
+        raise InputError(
+            f"Column {name!r} holds counts. Give --value the successes' amounts, such as revenue."
+        )
     for option in ("unit", "by"):
         for name in set(named["arm"]).intersection(named[option]):
             raise InputError(f"Column {name!r} tells the arms apart. Remove it from {flag(option)}.")
@@ -111,7 +117,11 @@ def shown_columns(options: UnitOptions, input_names: list[str]) -> list[tuple[st
     counts = {name: key for key, name in count_names(options).items()}
     if options.unit:
         kept = dict.fromkeys([*options.unit, *options.by, *_names(options, "best_within")])
-        return [*((name, None) for name in kept), *counts.items()]
+        return [
+            *((name, None) for name in kept),
+            *counts.items(),
+            *((name, AMOUNT) for name in _names(options, "value")),
+        ]
     if options.trials is None:
         made = counts.pop("trials")
         return [*((name, counts.get(name)) for name in input_names), ("trials", made)]

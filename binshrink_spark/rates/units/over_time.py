@@ -16,6 +16,11 @@ VOTES = "trend_votes"
 
 
 def differences(source: Source, options: UnitOptions) -> Source:
+    if options.value:
+        raise InputError(
+            "--value cannot take --running-totals: refunds let a total of amounts fall, so errors in it "
+            "cannot be seen. Give each period's own figures, or keep only the last period with --where."
+        )
     if options.time:
         moment = read_times(source, options.time, options.period).moment
     elif (evident := running_totals.evident_time(source, options.unit)) is not None:

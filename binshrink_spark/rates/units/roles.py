@@ -12,7 +12,7 @@ from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import read_times
 from binshrink_spark.io.times.scale import TimeScale
 from binshrink_spark.rates.options import FitOptions, UnitOptions
-from binshrink_spark.rates.units import columns
+from binshrink_spark.rates.units import amounts, columns
 
 OTHER_ARM = -1  # the `code` of a row in neither arm; a positive code is that of a problem
 
@@ -37,6 +37,7 @@ def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
     kinds |= dict.fromkeys(options.categorical, "category")
     pairs, predictions = count_pairs(options), list(filter(None, (options.prediction, options.vs_prediction)))
     numbers = list(filter(None, [*chain(*pairs), *predictions, options.threshold_column]))
+    numbers += filter(None, [options.value, options.value_threshold_column])
     if any(source.value_type(name) == "text" for name in numbers):
         # The one scan that numbers in text need serves the covariates too.
         source.survey([*numbers, *(name for name in options.covariates if name not in options.categorical)])
@@ -57,6 +58,10 @@ def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
     for name, checked in rates.items():
         named[name] = checked.value
         problems += checked.problems
+    tallies = {}
+    if options.value:
+        read = amounts.of_rows(source, options, *counts[0])
+        named, problems, tallies = named | read.values, problems + read.problems, read.tallies
     if options.time:
         times = read_times(source, options.time, options.period)
         named[columns.PERIOD], moment, scale = times.number, times.moment, times.scale
@@ -68,6 +73,7 @@ def roles_of(source: Source, options: UnitOptions, may_repeat: bool) -> Roles:
 
     checks = Checks(problems + [problem for covariate in covariates for problem in covariate.problems])
     named[columns.CODE] = checks.code
+    named |= {name: when(named[columns.CODE] == 0, tally, 0) for name, tally in tallies.items()}
     if options.arm:
         named |= _arms_side_by_side(source, options, named)
     return Roles(named, checks, covariates, counts, moment, scale)

@@ -1,6 +1,8 @@
 """Applies a fitted rule to every unit."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from binshrink_spark.base.arrays import Array
@@ -15,9 +17,10 @@ from binshrink_spark.learning.table import contrast
 from binshrink_spark.rates.linear.rule import Centres, LinearRule
 from binshrink_spark.rates.rule import Rule
 from binshrink_spark.rates.units import columns
-from binshrink_spark.rates.units.layout import count_names
+from binshrink_spark.rates.units.layout import shown_columns
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units
+from binshrink_spark.rates.values import RIVAL_RATES, Valued, with_rival_rates
 
 
 class Scored(NamedTuple):
@@ -25,14 +28,27 @@ class Scored(NamedTuple):
     renamed: list[str]  # a warning for each of the input's columns that had to change its name
     winners: Winners | None  # under --best-within
     tie_weights: Array | None  # likewise
+    values: Valued | None
 
 
-def scored(units: Units, table: CaseTable, rule: Rule, names: list[str]) -> Scored:
-    """The columns that identify a unit, and then these of the rule's. `table` is derived from the units'."""
+def scored(
+    units: Units,
+    table: CaseTable,
+    rule: Rule,
+    names: list[str],
+    valued: Callable[[Frame], Valued] | None = None,
+) -> Scored:
+    """The columns that identify a unit, and then these of the rule's. `table` is derived from the units'.
+
+    Under --value, `valued` adds the values to the units' rates.
+    """
     winners, ties = None, None
     if rivals := units.options.best_within:
         compute, group = table.on_arrow(rule.apply), units.source.text(rivals)
-        frame, winners, ties = with_best(table.frame, table.sent, compute, names, group, rule.tie_weights)
+        computed = names
+        if units.options.best_by_value:
+            compute, computed = partial(with_rival_rates, compute), [*names, *RIVAL_RATES]
+        frame, winners, ties = with_best(table.frame, table.sent, compute, computed, group, rule.tie_weights)
     elif isinstance(rule, LinearRule) and not (
         table.predictor or rule.design_effect.applies or rule.centres.segments
     ):
@@ -42,7 +58,10 @@ def scored(units: Units, table: CaseTable, rule: Rule, names: list[str]) -> Scor
     own = {name: words(col(name)) if name == "call" else col(name) for name in published(names)}
     if units.lateness:
         own |= _as_they_stand(table.arms)
-    return Scored(*output_of(frame, units.shown, count_names(units.options).values(), own), winners, ties)
+    if values := valued(frame) if valued else None:
+        frame, own = values.frame, own | {name: col(name) for name in values.names}
+    sums = [name for name, key in shown_columns(units.options, units.source.names) if key]
+    return Scored(*output_of(frame, units.shown, sums, own), winners, ties, values)
 
 
 def _as_they_stand(arms: int) -> dict[str, Expression]:

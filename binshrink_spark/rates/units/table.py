@@ -25,7 +25,7 @@ from binshrink_spark.learning.table import (
     labels_of,
 )
 from binshrink_spark.rates.model.level_tables import LevelTable
-from binshrink_spark.rates.units import columns, levels
+from binshrink_spark.rates.units import amounts, columns, levels
 from binshrink_spark.rates.units.batches import BatchSchema, batch_of, pickled
 from binshrink_spark.rates.units.cases import categories_of, mean_predictions, weighted_mean
 from binshrink_spark.rates.units.census import Census, count_columns
@@ -119,6 +119,7 @@ class CaseTable:
         if self.split:
             counts = [*columns.counts(self.arms), *columns.surplus.among(frame.columns).values()]
             merged = {name: col(name).sum() for name in counts} | mean_predictions(frame.columns)
+            merged |= amounts.of_cases(frame)
             merged |= {POSITION: col(POSITION).min()} if POSITION in frame.columns else {}
             trials = sum(map(col, columns.trials.first(self.arms)), lit(0))
             merged |= {

@@ -24,7 +24,7 @@ from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.reading.numbering import POSITION
 from binshrink_spark.learning.table import Totals
 from binshrink_spark.rates.options import MAX_FOLDS, FitOptions, UnitOptions
-from binshrink_spark.rates.units import columns, over_time, repeats
+from binshrink_spark.rates.units import amounts, columns, over_time, repeats
 from binshrink_spark.rates.units.cases import Grouping
 from binshrink_spark.rates.units.census import Census, count_columns, take_census, with_first_trials
 from binshrink_spark.rates.units.columns import (
@@ -45,6 +45,7 @@ from binshrink_spark.rates.units.roles import OTHER_ARM, Roles, count_pairs, rol
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.runs.arms import other_arms
 from binshrink_spark.runs.outcome import Job
+from binshrink_spark.values.amounts import AMOUNT, findings
 
 ALWAYS_SHOWN = ("raw_rate", "estimate", "lower", "upper", "weight", "sure")
 
@@ -59,6 +60,7 @@ class Units:
     varying: frozenset[int]  # the categories that have several values within some unit
     dominant_visitors: list[BusyVisitor]  # the ids with too many trials for one person
     adjusting: Adjusting | None  # under --adjust-for
+    amount_warnings: list[str]
     lateness: Lateness | None  # under --success-time
 
     @property
@@ -74,6 +76,7 @@ class Units:
         return [
             *other_arms(self.options, self.table.census.rows_by_code.get(OTHER_ARM, 0)),
             *placeholder_warnings(self.dominant_visitors, str(self.options.cluster)),
+            *self.amount_warnings,
             *repeats.warnings(self.table.census),
             *(self.adjusting.warnings if self.adjusting else ()),
             *(self.lateness.warnings(self.options.success_time) if self.lateness else ()),
@@ -101,7 +104,7 @@ class Units:
     @property
     def shown(self) -> list[tuple[str, Expression]]:
         """The output's leading columns."""
-        counts = columns.as_given(self.table.frame.columns, self.options.arms)
+        counts = columns.as_given(self.table.frame.columns, self.options.arms) | {AMOUNT: col(AMOUNT)}
         return [
             (name, self.source.column(name) if count is None else counts[count])
             for name, count in shown_columns(self.options, self.source.names)
@@ -109,7 +112,7 @@ class Units:
 
     def check_history(self, job: Job) -> None:
         own = dict.fromkeys(ALWAYS_SHOWN, "double") | (
-            {"call": "string"} if self.options.false_discovery else {}
+            {"call": "string"} if self.options.rate_false_discovery else {}
         )
         job.check_columns(self.table.frame, self.shown, own)  # type: ignore[arg-type]
 
@@ -210,6 +213,7 @@ def _formed(
         skipped=dict(skipped),
         varying=varying,
         adjusting=adjusted,
+        amount_warnings=findings(options.value, census.further) if options.value else [],
         lateness=lateness,
         dominant_visitors=dominant,
     )
@@ -240,7 +244,7 @@ def table_of(cases: Frame, census: Census, grouping: Grouping) -> CaseTable:
         fold, folds = added.get(BUCKET, added[UNIT_HASH]) % options.folds, options.folds
         if options.fold_column:
             fold, folds = _own_folds(cases, source, options.fold_column)
-    cases = cases.with_columns(added | {FOLD: fold.cast("int")})
+    cases = cases.with_columns(added | {FOLD: fold.cast("int")} | amounts.copied_covariates(options))
     return CaseTable(cases, options.arms, len(options.covariates), folds, census, bool(split))
 
 

@@ -117,7 +117,7 @@ def test_bad_pandas_rows_are_refused(change, message):
     [
         ("", "not a binshrink model"),
         ("[]", "not a binshrink model"),
-        ('{"kind": "binshrink model", "format": 5}', "Upgrade"),
+        ('{"kind": "binshrink model", "format": 99}', "Upgrade"),
         (None, "cannot be read"),
     ],
 )
