@@ -81,6 +81,7 @@ class Audience:
     returning: float = 0.0  # the share of an ad's visitors who come again on the next day
     correlation: float = 0.15
     bots: float = 0.0  # the share of the ads that have one. It comes for a week, and clicks most views.
+    delay: float = 0.0  # the mean, in days
 
     def draw(self, seed: int = 0) -> tuple[pd.DataFrame, Array]:
         """The log, and each ad's true rate."""
@@ -101,7 +102,8 @@ class Audience:
             visited = np.flatnonzero(has_bot & (arrives <= day) & (day < arrives + 7))
             bots = {"ad": visited, "visitor": -1 - visited, "clicks": random.binomial(100, 0.8, len(visited))}
             days.append(pd.DataFrame(bots).assign(day=day, views=100))
-        return pd.concat(days, ignore_index=True), truth
+        log = pd.concat(days, ignore_index=True)
+        return with_delays(log, self.delay, random) if self.delay else log, truth
 
 
 @dataclass(frozen=True)
@@ -256,6 +258,7 @@ STUDIES: dict[str, tuple[Callable[..., Figures], dict[str, object]]] = {
             "returning": Audience(returning=0.7),
             "loyal": Audience(returning=0.97, views=1.5),
             "bots": Audience(returning=0.5, bots=0.1),
+            "late": Audience(bots=0.1, delay=2),
         },
     ),
     "rivals": (
