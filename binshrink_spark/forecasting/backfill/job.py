@@ -100,13 +100,22 @@ def _rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> tuple[Frame, 
     # A new fit of the corrections changes every earlier count, so each stage has a panel of its own.
     rows, refits = backfill_rows(panel, past, scorer), []
     for served in stages(first, len(calendar)):
-        begun = beginning(past, calendar.periods[served[-1]] + calendar.horizon)
-        correction = corrected(begun, int(calendar.periods[served.start]))
-        stage = correction.panel
-        scorers = _scorers(correction, refit(stage, range(max(first, served.start), served.stop)))
+        try:
+            stage, scorers = _stage(
+                beginning(past, calendar.periods[served[-1]] + calendar.horizon), served, first
+            )
+        except InputError:  # so short a history cannot show the delays
+            stage, scorers = _stage(past, served, first)
         own = replace(scorer, calendar=stage.calendar, served=served, past=scorers, present=None)
         rows, refits = rows.union(backfill_rows(stage, stage, own)), [*refits, *scorers]
     return rows, refits
+
+
+def _stage(panel: Panel, served: range, first: int) -> tuple[Panel, dict[int, UnitScorer]]:
+    """The panel with the corrections that were known when the stage began, and its scorers."""
+    correction = corrected(panel, int(panel.calendar.periods[served.start]))
+    forecasters = refit(correction.panel, range(max(first, served.start), served.stop))
+    return correction.panel, _scorers(correction, forecasters)
 
 
 def _scorers(correction: Corrected, forecasters: dict[int, Forecaster]) -> dict[int, UnitScorer]:

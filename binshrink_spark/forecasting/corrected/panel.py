@@ -94,6 +94,8 @@ def corrected(panel: Panel, origin: int | None = None) -> Corrected:
     rows = panel.sound_rows.with_columns(
         {"period": least(greatest(period, periods[0]), periods[-1]), **counts}
     )
+    if panel.size.skipped != panel.census.skipped:
+        rows = rows.join(panel.units.select(*keys), keys)
     tolerated, visitors, placement = () if origin is None else (InputError,), None, None
     has_past = origin is None or panel.calendar.trials[periods < origin].any()
     if options.cluster and has_past:
@@ -101,7 +103,7 @@ def corrected(panel: Panel, origin: int | None = None) -> Corrected:
             visitors = Visitors.fit(_as_known(rows, origin), keys, panel.rows.unit_hash)
     by, summed = ["period", *["arrival"] * bool(panel.rows.arrivals)], ["y", "n"]
     if visitors:
-        rows = visitors.with_pairs(rows, keys, periods[-1] + 1 if origin is None else origin)
+        rows = visitors.with_pairs(rows, panel.rows.unit_hash, periods[-1] + 1 if origin is None else origin)
         by, summed = [*by, "frequent"], [*summed, "pairs", "returns"]
     sums = {name: col(name).cast("double").sum() for name in summed}
     rows = rows.aggregate([*keys, *panel.rows.contexts, *by], sums).keep()

@@ -58,14 +58,14 @@ class Visitors:
         model = VisitorModel.fit(sample, np.ones(len(hashes)), apart=True)
         return cls(model, dominant, float(n.sum() / model.discounted(sample).trials.sum()))
 
-    def with_pairs(self, rows: Frame, keys: Sequence[str], origin: int) -> Frame:
+    def with_pairs(self, rows: Frame, unit_hash: Expression, origin: int) -> Frame:
         """Adds `frequent`, and the ordered pairs of one visitor's trials that begin in each row.
 
         `pairs` are those by which the row is discounted, and `returns` those with earlier periods, which
         are not. A frequent visitor's trials are discounted by all that are known, so that a bot counts once.
         """
         visitor, n = without_placeholders(col(VISITOR), self.dominant), col("n").cast("double")
-        together = when(~visitor.is_null(), key_hash([visitor, *(col(key) for key in keys)], 0))
+        together = when(~visitor.is_null(), key_hash([visitor, unit_hash], 0))
         rows = rows.with_columns({VISITOR: together})
         rows = rows.with_computed(
             ["period", "n"], partial(_visitors_trials, origin), TRIALS, together=VISITOR

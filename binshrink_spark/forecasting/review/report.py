@@ -226,6 +226,7 @@ def _metrics(summary: ForecastSummary) -> dict[str, float | None]:
             for name, value in asdict(score).items()
         },
         **(summary.calls.metrics if summary.calls else {}),
+        **(summary.winners.metrics if summary.winners else {}),
     }
 
 

@@ -1,6 +1,6 @@
 """The summary of `forecast`: its backtest, and what it learned, in figures and in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -134,7 +134,9 @@ def delay_of(sample: Sample) -> Delay | None:
     calendar, delay = sample.calendar, sample.common.delay
     if delay is None:
         return Delay(calendar.label(len(calendar) - 1), (1.0,), 0.0) if sample.delayed else None
-    return Delay.of(delay, calendar.scale)
+    found = Delay.of(delay, calendar.scale)
+    discount = max(calendar.successes.sum() / delay.triangle.sum(), 1)  # that of repeat visitors
+    return replace(found, still_expected=float(found.still_expected * discount))
 
 
 def memory_of(trials: float, weights: Array) -> Memory:
