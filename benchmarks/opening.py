@@ -55,9 +55,8 @@ def main() -> None:
     seeds = parser.parse_args().seeds
     print(with_differences(seeds).round(4).to_string())
     for units in (3, 10, 100, 5000):
-        print(
-            f"{units} equal units: a best one is named in {ranked_without_differences(units, seeds)} of {seeds}"
-        )
+        named = ranked_without_differences(units, seeds)
+        print(f"{units} equal units: a best one is named in {named} of {seeds} tables")
 
 
 if __name__ == "__main__":

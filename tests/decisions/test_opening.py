@@ -85,6 +85,12 @@ def test_a_few_units_are_all_listed_under_their_first_labels(clicks, said):
     assert list(findings(result)["All units"]["ad"]) == ["c", "b", "a"]
 
 
+def test_luck_seldom_names_a_best_among_a_few_equal_units():
+    random, ads = np.random.default_rng(0), ADS[:10].assign(impressions=10 * ADS["impressions"])
+    tables = (ads.assign(clicks=random.binomial(ads["impressions"], 0.05)) for _ in range(12))
+    assert all("cannot be told apart" in str(bs.estimate(table, **COUNTS)) for table in tables)
+
+
 def test_two_arms_name_only_the_units_that_differ():
     random, rate = np.random.default_rng(0), np.full(200, 0.1)
     tests = pd.DataFrame({"ad_id": range(200), "impressions": 5000, "old": random.binomial(5000, rate)})

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
@@ -94,29 +95,49 @@ class Extremes(Topic):
         Where nothing is clear no unit is named, since a name would be acted on.
         """
         best, worst = found.rows(self._own("best")), found.rows(self._own("worst"))
-        if self.layout.are_alike or not (best and worst):
+        if not (best and worst) or not self._is_more_than_luck(found, best[0], worst[0]):
             return [], []
         if self.measure.is_difference:
             ahead, behind = ([row for row in rows if row[SCORE] > ROUNDING] for rows in (best, worst))
             return ahead, behind
         top, bottom = best[0], worst[0]
-        if not self._is_above(top, bottom):
-            return [], []
         # A busy unit among quiet ones can be on both lists. It stays on that of the nearer extreme.
         middle = (top[self.measure.column] + bottom[self.measure.column]) / 2
         in_both = [_unit(row) for row in best if _unit(row) in map(_unit, worst)]
-        high = [unit for unit in in_both if unit[self.measure.column] > middle]
+        high = [_unit(top), *(unit for unit in in_both if unit[self.measure.column] > middle)]
+        high = [unit for unit in high if unit != _unit(bottom)]
         low = [unit for unit in in_both if unit not in high]
         return (
             [row for row in best if self._is_above(row, bottom) and _unit(row) not in low],
             [row for row in worst if self._is_above(top, row) and _unit(row) not in high],
         )
 
-    def _is_above(self, row: Row, other: Row) -> bool:
-        """Whether the interval of their difference leaves out zero, by Newcombe's sum of squares."""
-        value, lower, upper = self.measure.columns
-        reach = math.hypot(max(row[value] - row[lower], 0), max(other[upper] - other[value], 0))
-        return bool(row[value] - other[value] > reach + ROUNDING)
+    def _is_more_than_luck(self, found: Found, top: Row, bottom: Row) -> bool:
+        layout = self.layout
+        if not self.measure.is_difference:
+            pairs = 1 if layout.allows_for_selection else math.comb(layout.units, 2)
+            return self._is_above(top, bottom, pairs)
+        if not layout.from_own_counts:  # the prior has a share of units whose arms are equal
+            return True
+        zero, by_chance = dict.fromkeys([*self.measure.columns, "raw_rate"], 0.0), self._by_chance
+        are_many = max(found.count(self._own(side)) for side in SIDES) > by_chance + 3 * by_chance**0.5 + 1
+        return (
+            are_many or self._is_above(top, zero, layout.units) or self._is_above(zero, bottom, layout.units)
+        )
+
+    def _is_above(self, row: Row, other: Row, comparisons: int = 1) -> bool:
+        """Whether the interval of their difference, by Newcombe's sum of squares, leaves out zero.
+
+        It is widened by Bonferroni's bound for so many comparisons.
+        """
+        centre, lower, upper = self.measure.columns
+        if self.layout.from_own_counts and None not in (row["raw_rate"], other["raw_rate"]):
+            centre = "raw_rate"
+        reach = math.hypot(row[centre] - row[lower], other[upper] - other[centre])
+        tail = (1 - self.layout.level) / 2
+        return bool(
+            row[centre] - other[centre] > reach * ndtri(tail / max(comparisons, 1)) / ndtri(tail) + ROUNDING
+        )
 
     def _counts(self, found: Found) -> list[str]:
         if self._overall is None:
@@ -132,9 +153,8 @@ class Extremes(Topic):
                 f"{self.measure.text(self._overall)}, and {below:,} clearly below it."
             )
             said += f" The other {rest:,} could be on either side." * (rest > 0)
-        by_chance = layout.units * (1 - layout.level) / 2
-        if layout.from_own_counts and by_chance > 0.5:
-            said += f" If nothing differed, chance could put about {by_chance:,.0f} on each side."
+        if layout.from_own_counts and self._by_chance > 0.5:
+            said += f" If nothing differed, chance could put about {self._by_chance:,.0f} on each side."
         return [said] * (above + below > 0)
 
     def _alike(self) -> str:
@@ -165,6 +185,11 @@ class Extremes(Topic):
         assert self._overall is not None
         gap = self._at_least(rows) - self._overall if side == "above" else self._overall - self._at_most(rows)
         return gap > ROUNDING
+
+    @property
+    def _by_chance(self) -> float:
+        """The intervals from own counts that would miss a common value on one side."""
+        return self.layout.units * (1 - self.layout.level) / 2
 
     @property
     def _overall(self) -> float | None:

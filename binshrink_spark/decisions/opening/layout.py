@@ -13,6 +13,7 @@ from binshrink_spark.runs.review import Listing, cell_text
 
 PERIOD, RIVALS, CALL = "forecast_for", "rivals", "call"
 SIDES = ("above", "below")
+ENOUGH_UNITS = 100  # to learn a prior that allows for looking at all of them
 NAMING_COLUMNS = 2  # of an input without a key
 NAME_LENGTH, NAME_LENGTH_IN_SENTENCE = 120, 60
 
@@ -33,7 +34,7 @@ class OutputLayout:
     rivals: str | None = None  # under --best-within
     has_winner: bool = False  # a clear one, which rivals can have though their intervals overlap
     from_own_counts: bool = False  # the intervals are no posterior's, so luck selects the extreme ones
-    are_alike: bool = False  # the fit has found no sign that the units differ
+    differ: bool | None = None  # whether the fit has shown that units differ, if it has tested that
 
     @property
     def arms(self) -> int:
@@ -47,6 +48,11 @@ class OutputLayout:
     def rate(self) -> Measure:
         """The estimate of what `raw_rate` measures."""
         return RATE if self.arms == 1 else DIFFERENCE
+
+    @property
+    def allows_for_selection(self) -> bool:
+        """Whether the extreme units may be judged as any others, though luck has many tries at making one."""
+        return not self.from_own_counts and self.units >= ENOUGH_UNITS if self.differ is None else self.differ
 
     def compared_with(self, measure: Measure) -> float | None:
         return 0.0 if measure.is_difference else self.overall.get(measure.column)

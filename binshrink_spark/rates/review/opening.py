@@ -16,16 +16,15 @@ from binshrink_spark.runs.review import Opening
 def opening_of(
     output: Output, units: Units, summary: EstimateSummary | ScoreSummary, level: float
 ) -> Callable[[Frame], Opening]:
-    options, is_linear = units.options, summary.method == "linear"
+    options = units.options
     successes, trials, *second = count_names(options).values()
     counts = [(successes, trials), *([(second[0], [trials, *second[1:]][-1])] if second else [])]
     # A saved model adjusts to the contexts of its fit, so new rows give no overall adjusted rate.
-    overall, are_alike = {"estimate": units.overall_rate}, False
+    overall, differ = {"estimate": units.overall_rate}, None
     if isinstance(summary, EstimateSummary):
         discounted = (summary.visitors and summary.visitors.discounted_successes) or 0
         overall = dict.fromkeys(["estimate", "adjusted"], units.overall_rate - discounted / summary.trials)
-        is_tested = is_linear and len(counts) == 1 and summary.units_with_risk >= FEW_UNITS
-        are_alike = is_tested and summary.linear.p_values["pooled"] >= 1 - level
+        differ = summary.units_with_risk >= FEW_UNITS and summary.linear.p_values["pooled"] < 1 - level
     layout = OutputLayout(
         inputs=output.inputs,
         own=output.names[len(output.inputs) :],
@@ -37,7 +36,7 @@ def opening_of(
         overall=overall,
         rivals=options.best_within,
         has_winner=bool(summary.winners and summary.winners.clear),
-        from_own_counts=is_linear,
-        are_alike=are_alike,
+        from_own_counts=summary.method == "linear",
+        differ=differ,
     )
     return partial(opening, layout)
