@@ -14,7 +14,6 @@ from binshrink_spark.forecasting.model.features import CaseFeatures
 from binshrink_spark.forecasting.panel.cases import RECENT, Cases
 
 STEPS = 8
-SIGNIFICANT = 2  # standard errors
 # The first amount, before the data: above 1, as the chain is itself estimated and true rates are no beta.
 IMPLIED, IMPLIED_SD = 1.15, 0.1
 
@@ -60,7 +59,7 @@ class VarianceModel:
         responses: Responses,
         cases: Cases,
     ) -> "VarianceModel":
-        """By scoring on the beta-binomial likelihood. A source that noise could explain is left out.
+        """By scoring on the beta-binomial likelihood.
 
         No single unit or period, however large or erratic, may set the width of all intervals.
         """
@@ -71,9 +70,9 @@ class VarianceModel:
         rate = expit(log_odds + responses.shock).clip(EDGE, 1 - EDGE)
         y, n = responses.successes, responses.trials
         information = (n - 1).clip(0) * rate * (1 - rate)
-        amounts, kept = np.eye(len(sources))[0] + 0.01, np.ones(len(sources), bool)
+        amounts = np.eye(len(sources))[0] + 0.01
         prior = np.eye(len(sources))[0] / IMPLIED_SD**2
-        for step in range(STEPS):
+        for _ in range(STEPS):
             variance = np.maximum(amounts @ sources, 1e-9)
             total = concentration_of(rate, variance)
             parts = (total * rate, y), (total * (1 - rate), n - y), (total, n)
@@ -86,14 +85,7 @@ class VarianceModel:
             dispersion = (weights @ curvature + EDGE) / (curvature.sum() + EDGE)
             hessian = (sources * curvature) @ sources.T / dispersion + np.diag(prior + 1)
             aim = hessian @ amounts + sources @ scores / dispersion + prior * IMPLIED - (prior + 1) * amounts
-            while True:
-                root = np.linalg.cholesky(hessian[kept][:, kept])
-                best = np.zeros(len(sources))
-                best[kept] = nnls(root.T, np.linalg.solve(root, aim[kept]))[0]
-                used = np.flatnonzero(best[1:] > 0) + 1
-                errors = np.sqrt(np.diag(np.linalg.inv(hessian[[0, *used]][:, [0, *used]])))[1:]
-                if step < STEPS // 2 or (best[used] >= SIGNIFICANT * errors).all():
-                    break
-                kept[used[np.argmin(best[used] / errors)]] = False
-            amounts = np.maximum(best, amounts / 4) * kept
+            root = np.linalg.cholesky(hessian)
+            best = nnls(root.T, np.linalg.solve(root, aim))[0]
+            amounts = np.maximum(best, amounts / 4)
         return cls(np.append(amounts[0], best[1:]))
