@@ -10,9 +10,13 @@ from operator import add
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.special import expit, logit
 
-from binshrink_spark.forecasting.input.periods import Calendar
+from binshrink_spark.engine.arrow.frame import ArrowFrame
+from binshrink_spark.forecasting.common.level_incidents import LevelName
+from binshrink_spark.forecasting.common.level_totals import level_totals, of_large_levels
+from binshrink_spark.forecasting.input.periods import Calendar, dated_ahead
 from binshrink_spark.forecasting.model.fit import Sample, take_sample
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases, next_cases
@@ -26,6 +30,8 @@ class LocalPanel:
 
     def __init__(self, cells: pd.DataFrame, period=None, covariates: Sequence[str] = (), horizon: int = 1):
         sums = cells.groupby("period")[["successes", "trials"]].sum().query("trials > 0")
+        rows = cells.period.value_counts()[sums.index].to_numpy()
+        sums = sums.iloc[: len(sums) - dated_ahead(sums.index.to_numpy(), rows, sums.trials.to_numpy())]
         self.calendar = Calendar(
             TimeScale(period), sums.index.to_numpy(), *sums.to_numpy(float).T, horizon=horizon
         )
@@ -37,6 +43,7 @@ class LocalPanel:
             cells[name].to_numpy(float) if cells[name].dtype.kind == "f" else _hashed(cells[name])
             for name in covariates
         ]
+        self.categories = cells[[name for name in covariates if cells[name].dtype.kind != "f"]]
         late = None
         if self.delayed:
             rows = cells.query("arrival > period and successes > 0")
@@ -53,6 +60,19 @@ class LocalPanel:
 
     def totals(self, *measures):
         return [reduce(add, map(measure, self.parts)) for measure in measures]
+
+    def large_levels(self, rough):
+        if not self.parts[0].categories:
+            return None
+        totals = pd.concat([level_totals(part, rough) for part in self.parts])
+        return of_large_levels(ArrowFrame(pa.table(dict(totals)))).collect().to_pandas()
+
+    def level_names(self, levels):
+        names = {}
+        for category, level in levels:
+            values = self.categories.iloc[:, category].drop_duplicates()
+            names[category, level] = LevelName(values.name, str(values[_hashed(values) == level].item()))
+        return names
 
     def level_sums(self, cases, common):
         if not self.parts[0].categories:

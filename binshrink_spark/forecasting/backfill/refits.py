@@ -33,6 +33,6 @@ def stages(first: int, end: int) -> list[range]:
 def refit(panel: Panel, served: range) -> dict[int, Forecaster]:
     """The forecaster of each origin in the schedule. The number of passes is that of one forecast."""
     calendar, origins = panel.calendar, schedule(served.start, served.stop)
-    common, totals = fit_common(panel, calendar, bool(panel.rows.arrivals))
+    common, totals = fit_common(panel, calendar, bool(panel.rows.arrivals), hindsight=False)
     samples = samples_before(panel, calendar, common, totals, origins, SAMPLE_CASES)
     return {origin: sample.fit_before(origin) for origin, sample in zip(origins, samples, strict=True)}

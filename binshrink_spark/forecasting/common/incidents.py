@@ -12,6 +12,7 @@ from binshrink_spark.corrections.delays import TOO_YOUNG, DelayCurve
 from binshrink_spark.forecasting.common.rate import CommonRate, deviance
 from binshrink_spark.forecasting.common.series import Series
 from binshrink_spark.forecasting.common.smoothing import LOSS_HALF_LIFE, Smoothers
+from binshrink_spark.forecasting.common.sudden_changes import distance_to_other_level
 from binshrink_spark.forecasting.input.periods import EDGE, Calendar
 
 LOG_FACTOR = np.log(1.75)  # on the odds; a little under 2, so that the loss of half a day is caught
@@ -191,7 +192,8 @@ def follow(series: Series, calendar: Calendar, delay: DelayCurve | None, rejudge
             saved[period] = judge.save()
             judge.observe(period, None if delay else forecasts)
         forecasts = record.forecasts(origin)
-        forecast[origin], variance[origin] = forecasts[0], record.variance(origin, forecasts[0])
+        rate = forecast[origin] = forecasts[0]
+        variance[origin] = record.variance(origin, rate, distance_to_other_level(record, origin, rate))
         ahead[origin] = record.ahead(origin)
         latest = record.realised(), record.counted.copy(), record.clock
         pairs = zip(versions[-1], latest, strict=True)

@@ -4,7 +4,7 @@ An origin is the index of a period to forecast. What holds at an origin depends 
 a backtest may use the whole series.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.special import xlogy
 
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.corrections.delays import DelayCurve
+from binshrink_spark.forecasting.common.level_incidents import LevelIncidents
 from binshrink_spark.forecasting.panel.histories import Histories
 
 # Units' true rates differ, so a cell tells of the common rate as if it held at most so much information.
@@ -58,6 +59,7 @@ class CommonRate:
     smoother: SmootherSettings  # the one that has done best
     pattern: Array  # its factor on the odds in each phase
     delay: DelayCurve | None = None
+    level_incidents: LevelIncidents = field(default_factory=LevelIncidents)
 
     @property
     def realised(self) -> Array:

@@ -17,6 +17,7 @@ LOSS_HALF_LIFE = 100
 STEADY_ODDS = 4  # before the data, that the common rate never moves, as the first smoother has it
 UNKNOWN_VARIANCE = 4.0  # with a rate of one half, this gives the Jeffreys prior
 OUTLIER = 4  # robust standard deviations
+REACH = 2 / 3  # of a squared distance: the variance with which 95% intervals reach well beyond it
 RARE_OUTLIERS = 3  # so many may be accidents; more are a part of the usual shocks
 
 
@@ -194,10 +195,12 @@ class Smoothers:
         )[scored[-1]]
         return max(excess - standard_error, 0.0), outlier / 3
 
-    def variance(self, origin: int, rate: float) -> float:
+    def variance(self, origin: int, rate: float, other_level: float = 0.0) -> float:
+        """`other_level` is the distance in log odds to a level at which the rate may be instead."""
         kept = self.kept(origin)
         if not len(kept):
             return UNKNOWN_VARIANCE
         kept = kept[self.levels[kept] == self.levels[origin]]
         trials = np.sum(self.successes[kept] + self.failures[kept])
-        return sum(self.shocks(origin)) + 1 / (trials * rate * (1 - rate) + 1)
+        usual, outlier = self.shocks(origin)
+        return usual + max(outlier, REACH * other_level**2) + 1 / (trials * rate * (1 - rate) + 1)

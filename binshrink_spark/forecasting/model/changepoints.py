@@ -16,7 +16,7 @@ from binshrink_spark.forecasting.panel.cases import SPAN_ENDS
 
 # Standard deviations and chances for one period, each with its prior probability.
 DRIFTS = {0.0: 0.6, 0.02: 0.1, 0.05: 0.1, 0.12: 0.1, 0.3: 0.1}
-JITTERS = {0.0: 0.7, 0.07: 0.1, 0.15: 0.1, 0.35: 0.1}
+JITTERS = {0.0: 0.3, 0.1: 0.3, 0.2: 0.25, 0.35: 0.15}
 HAZARDS = {2e-4: 0.7, 5e-3: 0.3}
 JUMP_VARIANCE = 1.0
 SPREADS = np.geomspace(0.01, 3, 30)  # standard deviations among the units
@@ -144,10 +144,10 @@ class ChangepointModel:
             spread=float(np.sum(weights * (SPREADS**2 + (offsets[:, :, 0] - offset) ** 2))),
         )
 
-    def prediction(self, common: Array) -> Array:
-        return expit(logit(common) + self.offset).clip(EDGE, 1 - EDGE)
+    def prediction(self, common: Array, head_start: Array | float = 0.0) -> Array:
+        return expit(logit(common) + self.offset + head_start).clip(EDGE, 1 - EDGE)
 
-    def _next(self, spans: Array, common: Array) -> BetaMixture:
+    def _next(self, spans: Array, common: Array, head_start: Array | float = 0.0) -> BetaMixture:
         """The rate in the period to forecast, by component, setting and case."""
         drift, jitter, hazard, _ = self.settings.T[:, :, None]
         successes, failures = _counts(spans, common)
@@ -157,7 +157,7 @@ class ChangepointModel:
         # A span's cells are taken to lie at its start, for that is so of a unit that has since been idle.
         middles = began - (cells - 1) / 2
         ones = np.ones((1, len(self.settings), len(common)))
-        found = BetaMixture(0 * ones, self.prediction(common) * ones, self.spread * ones)
+        found = BetaMixture(0 * ones, self.prediction(common, head_start) * ones, self.spread * ones)
         for span in reversed(range(spans.shape[1])):
             counts = successes[:, span], failures[:, span], jitter / cells[:, span]
             if span + 1 < spans.shape[1]:
@@ -180,15 +180,15 @@ class ChangepointModel:
             found.log_weights - np.logaddexp.reduce(found.log_weights), found.rates, found.variances + jitter
         )
 
-    def __call__(self, spans: Array, common: Array) -> tuple[Array, Array]:
-        """Each case's rate, and the variance of its log odds."""
-        results = np.zeros((2, len(common)))
+    def __call__(self, spans: Array, common: Array, head_start: Array | float = 0.0) -> tuple[Array, Array]:
+        """Each case's rate, and the variance of its log odds. `head_start` raises those before its data."""
+        results, starts = np.zeros((2, len(common))), np.broadcast_to(head_start, len(common))
         # Cases with a short past skip the spans before it.
         used = np.max((np.diff(spans[:, :, 2]) > 0) * np.arange(2, len(SPAN_ENDS) + 1), axis=1, initial=2)
         for count in np.unique(used):
             alike = np.flatnonzero(used == count)
             for rows in np.array_split(alike, 1 + len(alike) // CASES_AT_ONCE):
-                found = self._next(spans[rows, :count], common[rows])
+                found = self._next(spans[rows, :count], common[rows], starts[rows])
                 parts = found.log_weights + self.settings[:, 3:], found.rates, found.variances
                 results[:, rows] = BetaMixture(*(part.reshape(-1, len(rows)) for part in parts)).summary()
         return results[0], results[1]

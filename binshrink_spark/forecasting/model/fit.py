@@ -1,8 +1,7 @@
 """From a panel to a bounded sample of cases, in a fixed number of passes; and from that to a rule."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,8 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError, counted
 from binshrink_spark.corrections.delays import TOO_YOUNG, DelayCurve, DelaySums
 from binshrink_spark.forecasting.common.incidents import follow
+from binshrink_spark.forecasting.common.level_incidents import LevelIncidents, LevelName
+from binshrink_spark.forecasting.common.level_search import search
 from binshrink_spark.forecasting.common.period_sums import adjusted_sums, mix_sums, rough_sums
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.common.series import Series
@@ -35,6 +36,7 @@ class Sample:
     cases: Cases  # in the order of their periods
     level_sums: Sequence[pd.DataFrame]
     delayed: bool = False  # the successes came with their times of arrival
+    level_names: dict[tuple[int, int], LevelName] = field(default_factory=dict)  # of those with incidents
 
     def part(self, first: int, end: int, with_incidents: bool = True) -> tuple[Cases, list[pd.DataFrame]]:
         """The cases of the periods from `first` up to `end`, with their outcomes as known at `end`."""
@@ -88,8 +90,13 @@ def _require_history(delay: DelayCurve, calendar: Calendar) -> None:
         )
 
 
-def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple[CommonRate, SamplingTotals]:
-    """In two passes, or three if the histories may hold late successes."""
+def fit_common(
+    panel: Panel, calendar: Calendar, delayed: bool = False, hindsight: bool = True
+) -> tuple[CommonRate, SamplingTotals]:
+    """In two passes. Late successes take one more, as do categories, and an incident in one of their levels.
+
+    Without `hindsight`, a level's period is left out only if that could be known at its end.
+    """
     delay, pooled = None, calendar.pooled
     if delayed:
         [delay_sums] = panel.totals(lambda histories: DelaySums.of(histories.dated, calendar.periods))
@@ -97,17 +104,28 @@ def fit_common(panel: Panel, calendar: Calendar, delayed: bool = False) -> tuple
         _require_history(curve, calendar)
         if len(delay_sums.late):
             delay, pooled = curve, curve.pooled
-    rough_totals, mix, importance, likelihoods = panel.totals(
-        partial(rough_sums, pooled=pooled, delay=delay),
-        partial(mix_sums, pooled=pooled, delay=delay),
-        partial(importance_sums, pooled=pooled, delayed=bool(delay)),
-        lambda histories: delay.shape_likelihoods(histories.dated) if delay else 0,
-    )
-    delay = delay and delay.with_shapes(likelihoods)
-    rough = follow(Series(rough_totals, pooled, calendar, delay, mix), calendar, delay, rejudges=False)
-    [adjusted] = panel.totals(partial(adjusted_sums, rough=rough))
+
+    def roughly(found: LevelIncidents) -> tuple[CommonRate, Array]:
+        rough_totals, mix, importance, likelihoods = panel.totals(
+            lambda histories: rough_sums(found.restated(histories), pooled, delay),
+            lambda histories: mix_sums(found.restated(histories), pooled, delay),
+            lambda histories: importance_sums(found.restated(histories), pooled, bool(delay)),
+            lambda histories: delay.shape_likelihoods(histories.dated) if delay else 0,
+        )
+        shaped = delay and delay.with_shapes(likelihoods)
+        series = Series(rough_totals, pooled, calendar, shaped, mix)
+        return follow(series, calendar, shaped, rejudges=False), importance
+
+    found = LevelIncidents()
+    rough, importance = roughly(found)
+    if (totals := panel.large_levels(rough)) is not None:
+        found = search(totals, calendar, rough, hindsight)
+    if found.courses:
+        rough, importance = roughly(found)
+    delay = rough.delay
+    [adjusted] = panel.totals(lambda histories: adjusted_sums(found.restated(histories), rough))
     common = follow(Series(adjusted, rough.first_seen(rough.rates), calendar, delay), calendar, delay)
-    return common, SamplingTotals(pooled, bool(delay), importance)
+    return replace(common, level_incidents=found), SamplingTotals(pooled, bool(delay), importance)
 
 
 def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Sample:
@@ -116,7 +134,8 @@ def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Samp
     cases = Cases.joined(parts)
     del parts
     cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
-    return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed)
+    names = panel.level_names(list(common.level_incidents.courses))
+    return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed, names)
 
 
 def samples_before(
@@ -131,6 +150,7 @@ def samples_before(
     """For each origin, a sample of the cells before it. One pass draws them all, and they overlap."""
 
     def drawn(histories: Histories) -> list[tuple[Cases, Array]]:
+        histories = common.level_incidents.restated(histories)
         chances = np.array([sampling_chances(histories, calendar, totals, end, size) for end in origins])
         is_in = uniforms(histories) < chances
         chosen = is_in.max(axis=0)

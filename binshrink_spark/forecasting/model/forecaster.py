@@ -10,17 +10,20 @@ from scipy.special import betainc, betaincinv, expit, logit, ndtr
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.corrections.fractions import Dispersion
 from binshrink_spark.forecasting.common.rate import CommonRate, deviance
+from binshrink_spark.forecasting.common.smoothing import REACH
 from binshrink_spark.forecasting.input.periods import EDGE, Calendar
 from binshrink_spark.forecasting.model.chain import USUAL_LOG_CONSTANTS, Chain, Responses
 from binshrink_spark.forecasting.model.changepoints import ChangepointModel, concentration_of
 from binshrink_spark.forecasting.model.features import CaseFeatures, FeatureRanges
+from binshrink_spark.forecasting.model.new_units import Misses, NewUnits, as_if_new
+from binshrink_spark.forecasting.model.stops import rate_before_stop, reaching_both_levels
 from binshrink_spark.forecasting.model.trees import ResidualTrees
 from binshrink_spark.forecasting.model.variance import VarianceModel
 from binshrink_spark.forecasting.panel.cases import ALL, LATEST, RECENT, SAMPLE_HALF_LIFE, Cases
 
 FEWEST_UNITS, FEWEST_CASES = 12, 150  # with fewer, the learned model is not even tried
 MANY_UNITS, MANY_CASES = 100, 1000  # with fewer, it must earn its share on held-out periods
-CHECKED_CASES = 30_000
+CHECKED_CASES, CHECKED_UNITS = 30_000, 2000
 RECENT_SPANS = 8
 SUSPECT, BROKEN = 3, 4  # standard deviations from the learned forecast
 CELL_INFORMATION = 50  # the most that a cell counts for, so that a few huge units do not decide all
@@ -111,6 +114,12 @@ class _Training:
     def __getitem__(self, rows: Array | slice) -> "_Training":
         return _Training(self.cases[rows], [sums.iloc[rows] for sums in self.level_sums], self.realised[rows])
 
+    def present_and_new(self) -> tuple["_Training", "_Training"]:
+        """The latest cases of units with a past, one for each, and the latest cases of new units."""
+        old, new = (np.flatnonzero(rows)[::-1] for rows in (self.cases.idle > 0, self.cases.idle == 0))
+        old = old[np.sort(np.unique(self.cases.unit_hash[old], return_index=True)[1])]
+        return self[old[:CHECKED_UNITS]], self[new[:CHECKED_UNITS]]
+
     def advantage(self, first: "Forecaster", second: "Forecaster") -> float:
         """By how many standard errors the first has the smaller deviance."""
         cases, losses = self.cases, []
@@ -131,6 +140,7 @@ class Forecaster:
     learned: LearnedModel | None = None
     learned_share: float = 0.0  # of the forecast; the simple model has the rest
     follows_jumps: bool = False  # of a unit that has broken with the learned model
+    new_units: NewUnits | None = None
 
     @classmethod
     def fit(
@@ -150,7 +160,22 @@ class Forecaster:
             found = found._with_learned(training)
         if share < 1:
             found = found._with_simple(training)
-        return replace(found, learned_share=share)
+        return replace(found, learned_share=share)._with_new_units(training, origin)
+
+    def _with_new_units(self, training: _Training, origin: int) -> "Forecaster":
+        rates = self.common.rates[self.common.version[origin]]
+        recent = np.flatnonzero(self.calendar.trials[:origin])[-SAMPLE_HALF_LIFE:]
+        slope = np.polyfit(recent, logit(rates[recent]), 1)[0] if len(recent) > 1 else 0.0
+
+        def misses(part: _Training) -> Misses:
+            cases, ago = part.cases.scaled(self.dispersion.value), origin - part.cases.period_index
+            log_odds = logit(part.realised) - logit(self.common.forecast[cases.period_index])
+            if len(cases):
+                log_odds += logit(self(as_if_new(part.cases), part.level_sums).estimate)
+            weights = cases.weight * 0.5 ** (ago / SAMPLE_HALF_LIFE)
+            return Misses(cases.successes, cases.trials, weights, log_odds, slope * ago.clip(max=len(recent)))
+
+        return replace(self, new_units=NewUnits.fit(*map(misses, training.present_and_new())))
 
     def _learned_share(self, training: _Training) -> float:
         """In a panel of modest size, the chance that the learned model is the better, by held-out periods."""
@@ -193,10 +218,17 @@ class Forecaster:
         if self.follows_jumps:
             found = _following_jumps(found, spans, common)
         if self.learned_share < 1:
-            rate, variance = self.simple(spans, common)
-            simple = np.array([rate, self.simple.prediction(common), variance])
+            head_start = self.new_units.head_start(cases) if self.new_units else np.zeros(len(cases))
+            rate, variance = self.simple(spans, common, head_start)
+            simple = np.array([rate, self.simple.prediction(common, head_start), variance])
             found = self.learned_share * found + (1 - self.learned_share) * simple
-        estimate, prediction, variance = found
+        before = rate_before_stop(spans, common, self.calendar.lasting)
+        found[0], found[2] = reaching_both_levels(found[0], found[2], before)
+        if self.new_units:
+            is_new = cases.idle == 0
+            found[0, is_new], found[2, is_new] = self.new_units(found[0, is_new])
+        estimate, prediction = expit(logit(found[:2]) + cases.level_changes[:, 0]).clip(EDGE, 1 - EDGE)
+        variance = found[2] + REACH * cases.level_changes[:, 1] ** 2
         concentration = concentration_of(estimate, variance + self.common.variance[cases.period_index])
         return Forecasts(estimate, np.where(cases.idle == 0, estimate, prediction), concentration)
 

@@ -42,6 +42,7 @@ class Cases:
     history: Array
     numbers: Array  # the covariates
     levels: Array
+    level_changes: Array  # the pair of `LevelIncidents.changes`
     delay_power: Array  # of the common curve of arrivals
     outcome: Array  # the pair in the period itself
     late: sparse.csr_matrix  # its late successes, by the first origin at which they are known
@@ -144,6 +145,7 @@ def sampling_chances(
 def sampled_cases(
     histories: Histories, calendar: Calendar, common: CommonRate, totals: SamplingTotals
 ) -> Cases:
+    histories = common.level_incidents.restated(histories)
     chances = sampling_chances(histories, calendar, totals)
     chosen = histories.uniforms() < chances
     return replace(cases_of_cells(histories, calendar, common, chosen), weight=1 / chances[chosen])
@@ -153,6 +155,7 @@ def cases_of_cells(histories: Histories, calendar: Calendar, common: CommonRate,
     """A case for each chosen cell, with its outcome."""
     cells = np.flatnonzero(chosen)
     cases = cases_at(histories, calendar, common, histories.units[cells], histories.period_index[cells])
+    cases = replace(cases, level_changes=0 * cases.level_changes)  # a sample's outcomes are restated instead
     outcome = np.stack([histories.successes[cells], (histories.trials - histories.successes)[cells]], 1)
     if common.delay is None:
         return replace(cases, outcome=outcome)
@@ -202,6 +205,7 @@ def _described(
     histories: Histories, calendar: Calendar, common: CommonRate, units: Array, origins: Array
 ) -> Cases:
     """Cases without outcomes. All the origins of one unit must share a version of the common rate."""
+    histories = common.level_incidents.restated(histories)
     unit_origins = np.zeros(len(histories.lengths), np.int64)
     unit_origins[units] = origins
     index = histories.period_index
@@ -210,7 +214,7 @@ def _described(
     successes, trials, powers = histories.successes, histories.trials, np.ones(len(unit_origins))
     if common.delay:
         successes, trials, powers = common.delay.as_known(histories.dated, trials, unit_origins)
-    successes, trials, traffic = successes * counted, trials * counted, histories.trials * counted
+    successes, trials, traffic = successes * counted, trials * counted, histories.traffic * counted
 
     steps = np.diff(calendar.times, prepend=calendar.times[0])[origins]
     now = common.clock[common.version[origins], (origins - 1).clip(0)] + steps
@@ -269,6 +273,7 @@ def _described(
         history=at(totals, last),
         numbers=np.array(numbers, dtype=float).reshape(len(numbers), len(units)).T,
         levels=np.array(levels, dtype=np.int64).reshape(len(levels), len(units)).T,
+        level_changes=common.level_incidents.changes(levels, origins),
         delay_power=powers[units],
         outcome=np.zeros((len(units), 2)),
         late=sparse.csr_matrix((len(units), len(calendar) + 2)),

@@ -24,6 +24,11 @@ class Histories:
     trials: Array
     covariates: tuple[Array, ...] = ()  # numbers are floats, and a category's levels are integer hashes
     late: LateSuccesses = field(default_factory=LateSuccesses)
+    served: Array | None = None  # the trials as they were, once `LevelIncidents` has restated the counts
+
+    @property
+    def traffic(self) -> Array:
+        return self.trials if self.served is None else self.served
 
     @cached_property
     def starts(self) -> Array:
@@ -57,6 +62,7 @@ class Histories:
             self.trials[cells],
             tuple(values[cells] for values in self.covariates),
             self.late.of_cells(cells, len(self.trials)),
+            None if self.served is None else self.served[cells],
         )
 
     def successes_without(self, is_left_out: Array | bool = True) -> Array:

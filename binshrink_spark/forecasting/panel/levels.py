@@ -31,6 +31,7 @@ def _contribution(counts: Array, rate: Array) -> Array:
 
 def level_changes(histories: Histories, common: CommonRate) -> pd.DataFrame:
     """What each period adds to each level's sums. A unit that changes level takes its past with it."""
+    histories = common.level_incidents.restated(histories)
     counts, index = common.past_counts(histories), histories.period_index
     after = _contribution(counts, common.first_seen(common.rates)[index])
     expected, weights = common.expected_rates(histories, counts)

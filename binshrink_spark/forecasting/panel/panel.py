@@ -8,11 +8,13 @@ import pandas as pd
 import pyarrow as pa
 
 from binshrink_spark.base.errors import InputError
-from binshrink_spark.base.expressions import SqlType, col, lit
+from binshrink_spark.base.expressions import SqlType, col, lit, when
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.sums import Sums, merge
 from binshrink_spark.decisions import best
 from binshrink_spark.decisions.calls import CHANCES
+from binshrink_spark.forecasting.common.level_incidents import LevelName
+from binshrink_spark.forecasting.common.level_totals import TYPES, level_totals, of_large_levels
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.input.census import PeriodCensus
 from binshrink_spark.forecasting.input.periods import Calendar
@@ -111,6 +113,29 @@ class Panel:
 
         like = units.select(**{name: lit(None).cast(kind) for name, kind in types.items()})
         return units.map_batches(tables, like, UNITS_AT_ONCE)
+
+    def large_levels(self, rough: CommonRate) -> pd.DataFrame | None:
+        """The totals in which to look for incidents of single levels, if there are categories."""
+        if not self.rows.categories:
+            return None
+        totals = self.mapped(lambda histories: level_totals(histories, rough), TYPES)
+        return of_large_levels(totals).collect().to_pandas()
+
+    def level_names(self, levels: list[tuple[int, int]]) -> dict[tuple[int, int], LevelName]:
+        """For each category and hash. The units hold only hashes, so this scans the input."""
+        if not levels:
+            return {}
+        rows, texts = self.rows, {}
+        columns = [
+            rows.options.all_covariates[int(name.removeprefix("category"))] for name in rows.categories
+        ]
+        hashes = list(rows.categories.values())
+        for place, (category, level) in enumerate(levels):
+            texts[f"text{place}"] = when(hashes[category] == level, rows.source.text(columns[category]))
+        [found] = (
+            rows.source.frame.select(**texts).aggregate([], {name: col(name).min() for name in texts}).rows()
+        )
+        return {key: LevelName(columns[key[0]], text) for key, text in zip(levels, found, strict=True)}
 
     def level_sums(self, cases: Cases, common: CommonRate) -> list[pd.DataFrame]:
         """For each category, the sums of each case's level before its period. Only those are collected."""
