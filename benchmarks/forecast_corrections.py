@@ -1,10 +1,11 @@
 """`forecast` with `--adjust-for`, `--cluster` and `--best-within`, against known rates and on real logs.
 
-python -m benchmarks.forecast_corrections positions|visitors|rivals [--seeds N] [--case NAME ...]
+python -m benchmarks.forecast_corrections positions|visitors|rivals|backfill [--seeds N] [--case NAME ...]
 python -m benchmarks.forecast_corrections real --data FOLDER
 """
 
 import argparse
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,9 +46,9 @@ class Positions:
         position, so_far, days = np.zeros(self.ads, int), np.zeros((2, self.ads)), []
         for day in range(self.days + 1):
             now = quality - self.wear * np.log1p(np.maximum(day - launch, 0))
-            score = now + random.normal(size=self.ads)
+            score = now + 2 * random.normal(size=self.ads)
             if self.follows_clicks:
-                score = np.log((so_far[0] + 1) / (so_far[1] + 1 / self.rate)) + 0.1 * (score - now)
+                score = np.log((so_far[0] + 1) / (so_far[1] + 1 / self.rate)) + 0.05 * (score - now)
             moves = (random.random(self.ads) < self.moving) | (day <= launch)
             position = np.where(moves, np.argsort(np.argsort(-score)) * 6 // self.ads, position)
             shares = (1 - self.scattered) * np.eye(6)[position] + self.scattered / 6
@@ -163,6 +164,20 @@ def of_positions(case: Positions, seed: int) -> Figures:
     }
 
 
+def of_backfill(case: Positions | Audience, seed: int) -> Figures:
+    """Its rows from the eighth day on, where the true rates are steady."""
+    log, truth = case.draw(seed)
+    prefix, options = "", {"cluster": "visitor"}
+    if isinstance(truth, pd.DataFrame):
+        prefix, options, truth = "adjusted_", {"adjust_for": "position"}, truth.adjusted.to_numpy()
+    start = time.process_time()
+    bs.backfill(log, **COLUMNS)
+    middle = time.process_time()
+    rows = bs.backfill(log, **COLUMNS, **options).estimates.query("forecast_for >= 7")
+    cost = (time.process_time() - middle) / (middle - start)
+    return {"covers": coverage(rows, truth[rows.ad], prefix), "time over that without": cost}
+
+
 def of_visitors(case: Audience, seed: int) -> Figures:
     log, truth = case.draw(seed)
     plain, found = forecast(log), forecast(log, cluster="visitor")
@@ -261,6 +276,7 @@ STUDIES: dict[str, tuple[Callable[..., Figures], dict[str, object]]] = {
             "late": Audience(bots=0.1, delay=2),
         },
     ),
+    "backfill": (of_backfill, {"moving": Positions(), "returning": Audience(returning=0.7)}),
     "rivals": (
         of_rivals,
         {

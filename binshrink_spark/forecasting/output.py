@@ -35,7 +35,8 @@ class ForecastOutput(NamedTuple):
 
 
 def forecast_output(panel: Panel, sample: Sample, scorer: UnitScorer) -> ForecastOutput:
-    rows, calls, winners = _scored(panel, scorer), {}, None
+    rows, winners = _scored(panel, scorer), None
+    calls: dict[int, Calls] = {}
     if scorer.has_rivals:
         rows, winners = _with_best(rows, panel, sample, scorer.forecaster)
     computed = {"raw_rate": col("y") / col("n")}

@@ -98,7 +98,7 @@ def _rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> tuple[Frame, 
         scorer = replace(scorer, served=range(len(calendar)), past=scorers)
         return backfill_rows(panel, past, scorer), list(scorers)
     # A new fit of the corrections changes every earlier count, so each stage has a panel of its own.
-    rows, refits = backfill_rows(panel, past, scorer), []
+    rows, refits = backfill_rows(panel, past, scorer), list[int]()
     for served in stages(first, len(calendar)):
         try:
             stage, scorers = _stage(
