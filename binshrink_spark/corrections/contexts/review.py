@@ -65,7 +65,8 @@ def with_contexts(review: Review, fit: ContextFit, level: float, remedy: str = "
     disputed = [f"{DISPUTED} {remedy}".rstrip()] if fit.effects.alternative else []
     return replace(
         review,
-        verdict=[review.verdict[0], _sentence(fit, table), *disputed, *review.verdict[1:]],
+        verdict=[*review.verdict, _sentence(fit, table)],
+        method=[*disputed, *review.method],
         metrics={**review.metrics, **metrics},
         plots=[*review.plots[:1], plot, *review.plots[1:]],
         listings=[listing, *review.listings],

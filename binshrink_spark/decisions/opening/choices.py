@@ -1,7 +1,9 @@
 """The decisions that were asked for: calls against a threshold, and the winners among rivals."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -10,72 +12,83 @@ from binshrink_spark.base.expressions import col
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.best import CLEAR
 from binshrink_spark.decisions.opening.layout import NAME_LENGTH, PERIOD, RIVALS, SIDES, Topic, shortened
-from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Found, Score, Search, only
+from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Found, Row, Score, Search, only
+from binshrink_spark.decisions.opening.measures import Measure
 from binshrink_spark.runs.review import Listing
 
 CANDIDATES = 20 * LISTED  # units whose groups are looked at. Many may share one, or have no rival.
 LISTED_GROUPS = 2 * LISTED
 
 
+@dataclass(frozen=True)
 class CalledUnits(Topic):
+    measure: Measure
+
     def rankings(self) -> dict[str, tuple[Score, int]]:
-        return {f"called {side}": (partial(_trials_if_called, side), LISTED) for side in SIDES}
+        names = (self.measure.decision(side) for side in SIDES)
+        return {name: (partial(_trials_if_called, name), LISTED) for name in names}
 
     def listings(self, found: Found) -> list[Listing]:
-        called = [(side, row) for side in SIDES for row in found.rows(f"called {side}")]
+        named = self.measure.decision
+        called = [(side, row) for side in SIDES for row in found.rows(named(side))]
         return self.shown.of(
-            "The calls with the most trials",
-            "The chance is that of the call being right. The output's column call has all of them.",
+            f"The calls{self.layout.by(self.measure)} with the most trials",
+            f"The chance is that of the call being right. All calls are in the column “{named('call')}”.",
             [row for _, row in called],
-            self.layout.measures[-1],
-            {"call": [side for side, _ in called]},
-            {"chance": [_chance_text(row[f"chance_{side}"]) for side, row in called]},
+            self.measure,
+            [("call", [side for side, _ in called])],
+            [("chance", [_chance_text(row[named(f"chance_{side}")]) for side, row in called])],
         )
 
 
 def _trials_if_called(side: str, rows: Columns) -> Array:
-    return only(rows[f"is_{side}"] == 1, rows[TRIALS])
+    return only(rows[side] == 1, rows[TRIALS])
 
 
 @dataclass(frozen=True)
 class WinningUnits(Topic):
+    measure: Measure
     rows: Frame
 
+    @property
+    def chance(self) -> str:
+        return self.measure.decision("chance_best")
+
     def rankings(self) -> dict[str, tuple[Score, int]]:
-        return {"candidates": (_precedence, CANDIDATES)}
+        return {self.chance: (partial(_precedence, self.chance), CANDIDATES)}
 
     def listings(self, found: Found) -> list[Listing]:
-        """One row cannot tell a winner from a unit without rivals, so the candidates' groups are read."""
-        if not (candidates := found.rows("candidates")):
-            return []
+        leaders = self._leaders(found.rows(self.chance))[:LISTED_GROUPS]
+        before = [("", ["clear" if row[self.chance] >= CLEAR else "not clear" for row in leaders])]
+        if group := self.layout.rivals:
+            before.append((group, [shortened(row[RIVALS], NAME_LENGTH) for row in leaders]))
+        return self.shown.of(
+            f"The winners{self.layout.by(self.measure)}",
+            "Each is its group's leader, with its chance of being the best. A clear winner has at least "
+            f"{CLEAR:.0%}. The busiest clear winners come first, and then the nearest to being clear.",
+            leaders,
+            self.measure,
+            before,
+            [("chance", [_chance_text(row[self.chance]) for row in leaders])],
+        )
+
+    def _leaders(self, candidates: list[Row]) -> list[Row]:
+        """A unit without rivals is sure to be the best too, so the candidates' whole groups are read."""
+        if not (self.layout.rivals and candidates):
+            are_some_alone = self.layout.winners and self.layout.winners.units_without_rivals
+            return [row for row in candidates if 0.5 < row[self.chance] < (1 if are_some_alone else 2)]
         names = list(dict.fromkeys(row[RIVALS] for row in candidates))
         rows = self.rows.where(col(RIVALS).is_in(names))
         if PERIOD in rows.columns:
             rows = rows.where(col(PERIOD) == candidates[0][PERIOD])
-        groups = Search({"ahead": (_chance, 2)}, by=RIVALS, zone=self.layout.zone).run(rows)
-        pairs = (groups[name].rows("ahead") for name in names)
-        leaders = [pair[0] for pair in pairs if len(pair) == 2][:LISTED_GROUPS]
-        return self.shown.of(
-            "The winners",
-            "Each group's leader, with its chance of being the best. A clear winner has at least "
-            f"{CLEAR:.0%}. The busiest clear winners come first, and then the nearest to being clear.",
-            leaders,
-            self.layout.measures[-1],
-            {
-                "": ["clear" if row["chance_best"] >= CLEAR else "not clear" for row in leaders],
-                str(self.layout.rivals): [shortened(row[RIVALS], NAME_LENGTH) for row in leaders],
-            },
-            {"chance": [_chance_text(row["chance_best"]) for row in leaders]},
-        )
+        search = Search({"ahead": (itemgetter(self.chance), 2)}, by=RIVALS, zone=self.layout.zone)
+        groups = search.run(rows)
+        return [pair[0] for name in names if len(pair := groups[name].rows("ahead")) == 2]
 
 
-def _chance(rows: Columns) -> Array:
-    return rows["chance_best"]
-
-
-def _precedence(rows: Columns) -> Array:
-    return np.where(_chance(rows) >= CLEAR, 1 + rows[TRIALS], _chance(rows))
+def _precedence(chance: str, rows: Columns) -> Array:
+    return np.where(rows[chance] >= CLEAR, 1 + rows[TRIALS], rows[chance])
 
 
 def _chance_text(chance: float) -> str:
-    return "over 99%" if chance > 0.99 else f"{np.floor(100 * chance):.0f}%"
+    return "over 99%" if chance > 0.99 else f"{math.floor(100 * chance)}%"

@@ -45,11 +45,14 @@ class Extremes(Topic):
         return {self._own(side): partial(self._is_clearly, side) for side in sides}
 
     def sentences(self, found: Found) -> list[str]:
+        if self.measure != self.layout.measures[0]:
+            return []
         best, worst = self._sides(found)
         if self.layout.units == 1:
             return self._of_one_unit(found.rows(self._own("all"))[0], bool(best), bool(worst))
         if not (best or worst):
-            return [self._alike()] * (not self.layout.has_winner)
+            # Rivals share a level, so one can be a clear winner though their intervals overlap.
+            return [] if self.layout.winners and self.layout.winners.clear else [self._alike()]
         if self.measure.is_difference:
             sides = {"ahead": best, "behind": worst}
             places = ", and ".join(
@@ -85,7 +88,7 @@ class Extremes(Topic):
             in_points + (BY_LUCK if self.layout.from_own_counts else caption),
             [*best, *worst[::-1]],
             measure,
-            {header: [tags[0]] * len(best) + [tags[1]] * len(worst)},
+            [(header, [tags[0]] * len(best) + [tags[1]] * len(worst))],
             marks_overall=True,
         )
 
@@ -197,8 +200,7 @@ class Extremes(Topic):
 
     @property
     def _by(self) -> str:
-        is_plain = self.layout.measures == [self.layout.rate]
-        return "" if is_plain else f" by {self.measure.noun}"
+        return self.layout.by(self.measure)
 
     def _own(self, name: str) -> str:
         return f"{self.measure.column}: {name}"

@@ -6,16 +6,19 @@ from functools import cached_property
 
 from binshrink_spark.base.expressions import Expression, as_double, as_text, col, lit
 from binshrink_spark.base.frame import Frame
+from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import CHANCES
 from binshrink_spark.decisions.opening.leaders import KEY, NAME, TRIALS, Found, Row, Score
 from binshrink_spark.decisions.opening.measures import DIFFERENCE, LIFT, RATE, Measure, measures_of
 from binshrink_spark.runs.review import Listing, cell_text
 
-PERIOD, RIVALS, CALL = "forecast_for", "rivals", "call"
+PERIOD, RIVALS = "forecast_for", "rivals"
 SIDES = ("above", "below")
 ENOUGH_UNITS = 100  # to learn a prior that allows for looking at all of them
 NAMING_COLUMNS = 2  # of an input without a key
 NAME_LENGTH, NAME_LENGTH_IN_SENTENCE = 120, 60
+
+Column = tuple[str, Sequence[str]]  # of a listing: its header and its cells
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class OutputLayout:
     zone: str
     overall: Mapping[str, float] = field(default_factory=dict)  # by the columns that are compared with it
     periods: Sequence[str] = ()  # of a forecast, which has a row for each unit in each
-    rivals: str | None = None  # under --best-within
-    has_winner: bool = False  # a clear one, which rivals can have though their intervals overlap
+    rivals: str | None = None  # the column of --best-within, if the output has it
+    winners: Winners | None = None
     from_own_counts: bool = False  # the intervals are no posterior's, so luck selects the extreme ones
     differ: bool | None = None  # whether the fit has shown that units differ, if it has tested that
 
@@ -54,6 +57,14 @@ class OutputLayout:
         """Whether the extreme units may be judged as any others, though luck has many tries at making one."""
         return not self.from_own_counts and self.units >= ENOUGH_UNITS if self.differ is None else self.differ
 
+    def deciding(self, column: str) -> list[Measure]:
+        """The measures by which the output has such a decision."""
+        return [measure for measure in self.measures if measure.decision(column) in self.own]
+
+    def by(self, measure: Measure) -> str:
+        """Words that name the measure, unless it is the plain rate and there is no other."""
+        return "" if self.measures == [self.rate] else f" by {measure.noun}"
+
     def compared_with(self, measure: Measure) -> float | None:
         return 0.0 if measure.is_difference else self.overall.get(measure.column)
 
@@ -71,15 +82,22 @@ class OutputLayout:
         given = dict(zip(self.inputs, rows.columns, strict=False))
         own = dict(zip(self.own, rows.columns[len(self.inputs) :], strict=False))
         shown = [name for measure in (*self.measures, self.rate, LIFT) for name in measure.columns]
-        wanted = [*shown, "raw_rate", "chance_best", *CHANCES * (CALL in own)]
+        chances = [measure.decision(name) for measure in self.deciding("call") for name in CHANCES]
+        wanted = [
+            *shown,
+            "raw_rate",
+            *chances,
+            *(measure.decision("chance_best") for measure in self.measures),
+        ]
         columns: dict[str, Expression] = {name: col(own[name]) for name in wanted if name in own}
         columns |= {f"{KEY}{place}": col(given[name]) for place, name in enumerate(self.naming(rows))}
         for arm, (successes, trials) in enumerate(self.counts):
             columns[f"successes{arm}"] = col(given[successes])
             columns |= {f"trials{arm}": col(given[trials])} if self.arms > 1 else {}
         columns[TRIALS] = sum((col(given[trials]).cast("double") for _, trials in self.counts), lit(0.0))
-        if CALL in own:
-            columns |= {f"is_{side}": (col(own[CALL]) == side).cast("int") for side in SIDES}
+        for measure in self.deciding("call"):
+            call = col(own[measure.decision("call")])
+            columns |= {measure.decision(side): (call == side).cast("int") for side in SIDES}
         if self.rivals:
             columns[RIVALS] = as_text(given[self.rivals], self.zone)
         if len(self.periods) > 1:
@@ -100,19 +118,19 @@ class UnitListings:
         caption: str,
         rows: Sequence[Row],
         measure: Measure,
-        before: Mapping[str, Sequence[str]] | None = None,
-        after: Mapping[str, Sequence[str]] | None = None,
+        before: Sequence[Column] = (),
+        after: Sequence[Column] = (),
         marks_overall: bool = False,
     ) -> list[Listing]:
         """One listing, or none if there is no row. `before` and `after` are further columns."""
         if not rows:
             return []
         layout, overall = self.layout, self.layout.compared_with(measure) if marks_overall else None
-        labels = dict(before or {})
+        labels = list(before)
         if self.naming:
-            labels[f"{', '.join(self.naming)} "] = [shortened(row[NAME], NAME_LENGTH) for row in rows]
+            labels.append((", ".join(self.naming), [shortened(row[NAME], NAME_LENGTH) for row in rows]))
         values, intervals = zip(*map(measure.cells, rows), strict=True)
-        figures = {measure.header: values, f"{100 * layout.level:g}% interval": intervals, **(after or {})}
+        figures = {measure.header: values, f"{100 * layout.level:g}% interval": intervals, **dict(after)}
         for other in (layout.rate, *[LIFT] * (LIFT.column in layout.own)):
             if other.column != measure.column:
                 figures[other.header] = [other.text(row[other.column]) for row in rows]
@@ -120,10 +138,11 @@ class UnitListings:
         figures[raw] = [layout.rate.text(row["raw_rate"]) for row in rows]
         for arm, name in enumerate(["counts"] if layout.arms == 1 else ["first arm", "second arm"]):
             figures[name] = [self._counts(row, arm) for row in rows]
+        header, columns = zip(*labels, *figures.items(), strict=True)
         listing = Listing(
             title,
-            [name.removesuffix(" ") for name in (*labels, *figures)],  # the space kept the key's name apart
-            list(zip(*labels.values(), *figures.values(), strict=True)),
+            header,
+            list(zip(*columns, strict=True)),
             on_terminal=True,
             shows_units=True,
             caption=caption + f" The dotted line is the overall {measure.noun}." * bool(overall),

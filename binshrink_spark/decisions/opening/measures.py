@@ -37,6 +37,10 @@ class Measure:
     def is_in_points(self) -> bool:
         return self.scale == 100 and not self.sign
 
+    def decision(self, name: str) -> str:
+        """The name of a column such as `call`, where it is by this measure."""
+        return f"value_{name}" if self.column == "value" else name
+
     def text(self, value: float | None, decimals: int | None = None) -> str:
         if value is None or not math.isfinite(value):
             return ""

@@ -3,7 +3,7 @@
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.opening.choices import CalledUnits, WinningUnits
 from binshrink_spark.decisions.opening.extremes import ALL_LISTED, Extremes
-from binshrink_spark.decisions.opening.layout import CALL, PERIOD, OutputLayout, Topic, UnitListings
+from binshrink_spark.decisions.opening.layout import PERIOD, OutputLayout, Topic, UnitListings
 from binshrink_spark.decisions.opening.leaders import Search
 from binshrink_spark.decisions.opening.steps import Steps
 from binshrink_spark.decisions.opening.surprises import Misleading, Moves
@@ -15,8 +15,8 @@ def opening(layout: OutputLayout, output: Frame) -> Opening:
     rows, shown = layout.select(output), UnitListings(layout, layout.naming(output))
     topics: list[Topic] = [Moves(shown)] if layout.periods else []
     topics += [Extremes(shown, measure) for measure in layout.measures]
-    topics += [CalledUnits(shown)] * (CALL in layout.own)
-    topics += [WinningUnits(shown, rows)] * bool(layout.rivals)
+    topics += [CalledUnits(shown, measure) for measure in layout.deciding("call")]
+    topics += [WinningUnits(shown, measure, rows) for measure in layout.deciding("chance_best")]
     topics += [Misleading(shown)] * (layout.units > ALL_LISTED and not layout.periods)
     steps = [Steps(layout)] * (len(layout.periods) > 1)
     search = Search(

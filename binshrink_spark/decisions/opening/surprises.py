@@ -24,7 +24,7 @@ class Misleading(Topic):
             f"These raw {rate.noun}s lie furthest from their estimates. They rest on too few trials to be "
             "taken at face value."
         )
-        column = {"raw is": ["too high"] * len(high) + ["too low"] * len(low)}
+        column = [("raw is", ["too high"] * len(high) + ["too low"] * len(low))]
         return self.shown.of(f"Where the raw {rate.noun} misleads most", caption, high + low, rate, column)
 
 
@@ -59,7 +59,7 @@ class Moves(Topic):
             "These forecasts lie furthest from the unit's rate over its whole history, once the uncertainty "
             "of both is set aside. A move includes what all units share, such as the effect of the weekday."
         )
-        column = {"move": ["up"] * len(up) + ["down"] * len(down)}
+        column = [("move", ["up"] * len(up) + ["down"] * len(down))]
         return self.shown.of("The largest expected moves", caption, up + down[::-1], rate, column)
 
     def _move(self, sign: int, rows: Columns) -> Array:

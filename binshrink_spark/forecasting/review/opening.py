@@ -24,6 +24,6 @@ def opening_of(output: Output, panel: Panel, winners: Winners | None) -> Callabl
         zone=panel.rows.source.time_zone,
         periods=[str(calendar.scale.label(period)) for period in calendar.coming],
         rivals=options.best_within if options.best_within in output.inputs else None,
-        has_winner=bool(winners and winners.clear),
+        winners=winners,
     )
     return partial(opening, layout)

@@ -25,6 +25,8 @@ def opening_of(
         discounted = (summary.visitors and summary.visitors.discounted_successes) or 0
         overall = dict.fromkeys(["estimate", "adjusted"], units.overall_rate - discounted / summary.trials)
         differ = summary.units_with_risk >= FEW_UNITS and summary.linear.p_values["pooled"] < 1 - level
+    if summary.value and summary.value.per_trial is not None:
+        overall["value"] = summary.value.per_trial
     layout = OutputLayout(
         inputs=output.inputs,
         own=output.names[len(output.inputs) :],
@@ -35,7 +37,7 @@ def opening_of(
         zone=units.source.time_zone,
         overall=overall,
         rivals=options.best_within,
-        has_winner=bool(summary.winners and summary.winners.clear),
+        winners=summary.winners,
         from_own_counts=summary.method == "linear",
         differ=differ,
     )

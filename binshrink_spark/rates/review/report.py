@@ -112,7 +112,8 @@ def calls_sentence(summary: EstimateSummary | ScoreSummary) -> list[str]:
     winners = [summary.winners.sentence()] if summary.winners else []
     has_calls = summary.calls and summary.threshold is not None
     calls = [summary.calls.sentence(summary.units, summary.threshold)] if has_calls else []  # type: ignore[union-attr,arg-type]
-    return [*_adjusted(summary), *calls, *winners]
+    by = "By rate: " * bool(summary.value)
+    return [*_adjusted(summary), *(by + sentence for sentence in [*calls, *winners])]
 
 
 def _adjusted(summary: EstimateSummary | ScoreSummary) -> list[str]:

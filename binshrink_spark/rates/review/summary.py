@@ -176,8 +176,8 @@ def _warnings(fit: Fit) -> list[str]:
     cautions = [
         (
             units < FEW_UNITS,
-            f"The risks rest on fewer than {FEW_UNITS} units with two or more trials ({units}). "
-            "So small a table leaves them, the region and the p-values rough, and linear's risk too low.",
+            f"The table has fewer than {FEW_UNITS} units with two or more trials ({units}), so the checks of "
+            "the method are rough: its estimated errors, of which linear's is too low, and its tests of λ.",
         ),
         (
             units >= FEW_UNITS > buckets and buckets < units / 2,
