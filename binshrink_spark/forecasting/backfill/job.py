@@ -22,6 +22,7 @@ from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import STEP, UnitScorer
 from binshrink_spark.forecasting.panel.units import beginning
 from binshrink_spark.forecasting.review.alerts import latest_incident
+from binshrink_spark.forecasting.review.level_alerts import incidents_of_levels
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -41,7 +42,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     sample = sample_of(panel)
     [present] = _scorers(correction, {len(panel.calendar): sample.fit_before(len(panel.calendar))}).values()
     cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
-    incident = latest_incident(sample)
+    incident, by_level = latest_incident(sample), incidents_of_levels(sample)
     del sample  # the next samples take as much memory again
 
     job.progress("Fitting the forecasts for earlier periods")
@@ -70,6 +71,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
         trials=int(by_period.n.sum()),
         rows_without_estimate=int((by_period.rows - by_period.estimates).sum()),
         refits=tuple(calendar.label(origin) for origin in refits),
+        incidents_by_level=by_level,
         **correction.figures,
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,

@@ -11,6 +11,7 @@ from binshrink_spark.base.errors import counted
 from binshrink_spark.base.summary import Summary
 from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.forecasting.input.periods import Calendar
+from binshrink_spark.forecasting.review.level_alerts import IncidentOfLevel
 from binshrink_spark.runs.drawing import BLUE, GREY, as_percent
 from binshrink_spark.runs.review import Plot, Review
 
@@ -31,7 +32,8 @@ class BackfillSummary(Summary):
     trials: int
     rows_without_estimate: int  # those of the first period, before which nothing was known
     refits: tuple[str | int, ...]  # the periods from which each set of parameters served
-    visitors: VisitorSummary | None = None  # as `forecast` finds them
+    incidents_by_level: tuple[IncidentOfLevel, ...] = ()  # as `forecast` finds them
+    visitors: VisitorSummary | None = None  # likewise
     adjusted_for: tuple[str, ...] = ()
     horizon: int | None = None
 

@@ -39,6 +39,10 @@ class LevelIncidents:
     found: tuple[LevelIncident, ...] = ()  # in the order of their last periods
     courses: dict[tuple[int, int], Course] = field(default_factory=dict)  # by category and level, for those
 
+    @property
+    def faults(self) -> list[LevelIncident]:
+        return [incident for incident in self.found if not incident.has_lasted]
+
     def restated(self, histories: Histories) -> Histories:
         """Without the counts of incidents, and with the odds divided by the changes that have lasted."""
         if not self.courses or histories.served is not None:

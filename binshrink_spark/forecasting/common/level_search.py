@@ -29,7 +29,7 @@ ADJUSTED, RAW = 0, 1
 EFFECTIVE_UNITS = 2.5  # with fewer, one unit's fate could pass for its level's
 MAX_POOLED = 24  # periods, where counts are small
 RECOVERY = 6  # the deviance by which the usual odds must fit better, to end an incident
-FEWEST_SUCCESSES = 5  # a level that had fewer has only begun to record them, which is no incident
+FEW_SUCCESSES, NEXT_TO_NONE = 5, 0.1  # the second is a share of the other levels' odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,7 @@ class _Period:
 
     @cached_property
     def information(self) -> float:
+        """Of the error, to which the others' noise adds too."""
         rate = self.rates()[ADJUSTED]
         own = (self.successes + self.failures)[ADJUSTED] * rate * (1 - rate)
         return float(own / (1 + own * self.others_noise))
@@ -89,11 +90,14 @@ class _Usual:
 
     def after(self, period: _Period, half_life: float) -> "_Usual":
         latest = np.array([period.successes, period.failures * period.odds]) * (1 - period.rates())
-        counts = self.counts * 0.5 ** (1 / half_life) + latest
+        weight = 1 / (1 + period.others_noise)  # a level has no standing beside others without successes
+        counts = self.counts * 0.5 ** (1 / half_life) + weight * latest
         if not (self.counts[1, ADJUSTED] and period.information):
             return replace(self, counts=counts)
         kept, noise = 0.5 ** (1 / LOSS_HALF_LIFE), period.information / (period.information + 1) ** 2
-        return _Usual(counts, self.excess * kept + period.error**2 - noise, self.periods * kept + 1)
+        return _Usual(
+            counts, self.excess * kept + weight * (period.error**2 - noise), self.periods * kept + weight
+        )
 
     def evidence_against(self, periods: list[_Period]) -> float:
         """The deviance of these periods if together they are an incident, and otherwise zero."""
@@ -157,8 +161,8 @@ class _Level:
 
     def start_of_incident(self, period: _Period) -> tuple[float, list[_Period]]:
         """The evidence for one that reaches up to this period, and its periods."""
-        periods, has_begun = [], self.usual.counts[0, RAW] >= FEWEST_SUCCESSES or self.changes
-        if period.has_several_units and (has_begun or period.error < 0):
+        periods: list[_Period] = []
+        if period.has_several_units:
             longest = min(self.calendar.lasting - 1, MAX_POOLED)
             for earlier, usual in [(period, self.usual), *self.ordinary[:-longest:-1]]:
                 if earlier.error * period.error <= 0:
@@ -183,8 +187,14 @@ class _Level:
     def begin(self, periods: list[_Period]) -> None:
         if len(periods) > 1:
             self.usual = self.ordinary[1 - len(periods)][1]
-        self.ongoing, self.ordinary = _Run(periods[:-1]), []
-        self.runs.append(self.ongoing)
+        had_none = self.usual.counts[0, RAW] < FEW_SUCCESSES and self.usual.standing[RAW] < NEXT_TO_NONE
+        if had_none and not self.runs:  # so it has only now begun to record them, and the fault lay before
+            earlier = (period for period in self.seen.values() if period.index < periods[0].index)
+            self.runs.append(_Run([replace(period, standing=np.ones(2)) for period in earlier]))
+            self.forget()
+        else:
+            self.ongoing, self.ordinary = _Run(periods[:-1]), []
+            self.runs.append(self.ongoing)
 
     def undoes_a_change(self, period: _Period) -> bool:
         """A long outage passes for the new level, until the odds return to the old ones."""

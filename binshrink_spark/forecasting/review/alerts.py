@@ -11,12 +11,14 @@ from binshrink_spark.corrections.delay_review import curve_warnings
 from binshrink_spark.forecasting.common.incidents import FALSE_ALARM
 from binshrink_spark.forecasting.input.periods import EDGE, MIN_PERIODS, Calendar
 from binshrink_spark.forecasting.model.fit import Sample
+from binshrink_spark.forecasting.model.stops import COLLAPSE
 from binshrink_spark.forecasting.panel.cases import MONTH
+from binshrink_spark.forecasting.review import level_alerts
+from binshrink_spark.forecasting.review.level_alerts import NAMED_RUNS, described
 
-NAMED_RUNS = 5
 LEAST_SAG = 0.05  # in log odds
 SAG_PERIODS, BASELINE_PERIODS = 7, 28
-COLLAPSE, LEAST_EXPECTED = 0.1, 10  # a unit has lost its successes if it has under this share of so many
+LEAST_EXPECTED = 10  # successes, for a unit to have lost them
 LOST_SHARE = 0.03  # of all the successes that were expected
 # The periods that may be missing before the run date. Hours are counted up to its midnight.
 MAX_MISSING = {"hour": 48, "day": 2, "week": 1, "month": 1, "year": 1}
@@ -28,6 +30,7 @@ def warnings(sample: Sample, last_share: float) -> list[str]:
     return [
         *_incidents(sample),
         *_new_level(sample),
+        *level_alerts.warnings(sample),
         *_sag(sample),
         *_collapses(sample),
         *(curve_warnings(sample.common.delay, sample.calendar.scale) if sample.common.delay else ()),
@@ -37,12 +40,23 @@ def warnings(sample: Sample, last_share: float) -> list[str]:
 
 def stop_reasons(sample: Sample, run_date: date | None) -> list[str]:
     """The reasons for which the guard stops a night. Without the guard, they are warnings."""
-    return [*_ongoing_incident(sample), *(_staleness(sample.calendar, run_date) if run_date else [])]
+    stale = _staleness(sample.calendar, run_date) if run_date else []
+    return [*_ongoing_incident(sample), *level_alerts.stop_reasons(sample), *stale]
+
+
+def incident_periods(sample: Sample) -> tuple[str | int, ...]:
+    """Those with an incident of all units, or of some."""
+    return tuple(map(sample.calendar.label, sorted({index for run in _all_runs(sample) for index in run})))
 
 
 def latest_incident(sample: Sample) -> list[str | int]:
     """Its first and its last period, if there is one."""
-    return [sample.calendar.label(index) for run in _runs(sample)[-1:] for index in run[[0, -1]]]
+    return [sample.calendar.label(index) for run in _all_runs(sample)[-1:] for index in run[[0, -1]]]
+
+
+def _all_runs(sample: Sample) -> list[Array]:
+    of_levels = (np.array(fault.periods) for fault in sample.common.level_incidents.faults)
+    return sorted([*_runs(sample), *of_levels], key=lambda run: run[-1])
 
 
 def _runs(sample: Sample) -> list[Array]:
@@ -58,9 +72,7 @@ def _ratio(sample: Sample, run: Array) -> float:
 
 
 def _described(sample: Sample, run: Array) -> str:
-    labels, ratio = [str(sample.calendar.label(index)) for index in run], _ratio(sample, run)
-    when = " and ".join(labels) if len(run) <= 2 else f"{labels[0]} to {labels[-1]}"
-    return f"{when} ({f'{ratio:.0%} of' if ratio < 1 else f'{ratio:.1f} times'} the expected rate)"
+    return described(tuple(map(sample.calendar.label, run)), _ratio(sample, run))
 
 
 def _incidents(sample: Sample) -> list[str]:
@@ -153,7 +165,8 @@ def _collapses(sample: Sample) -> list[str]:
     return [
         f"In {sample.calendar.noun} {sample.calendar.label(cases.period_index[-1])}, at least "
         f"{counted(units, 'unit')} that should have brought {shares[-1]:.0%} of the successes brought next "
-        "to none. Their forecasts may follow that, so check that their successes are still being recorded."
+        "to none. Their forecasts may follow that, so check that their successes are still being recorded. "
+        "If they share a platform or a tag, name its column with --covariate."
     ]
 
 

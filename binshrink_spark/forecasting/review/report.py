@@ -12,6 +12,8 @@ from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import WINDOW
+from binshrink_spark.forecasting.review import level_alerts
+from binshrink_spark.forecasting.review.alerts import incident_periods
 from binshrink_spark.forecasting.review.backtest import REFERENCE, Backtest
 from binshrink_spark.forecasting.review.summary import (
     ForecastSummary,
@@ -75,7 +77,8 @@ class Findings:
             "memory": memory,
             "common": common,
             "learned": in_words(memory, common, self.forecaster),
-            "incidents": tuple(map(calendar.label, np.flatnonzero(self.sample.common.incidents))),
+            "incidents": incident_periods(self.sample),
+            "incidents_by_level": level_alerts.incidents_of_levels(self.sample),
             "delay": delay_of(self.sample),
             "dispersion": self.forecaster.dispersion.value,
             "warnings": tuple(self.forecaster.dispersion.warnings),
@@ -146,7 +149,11 @@ def review(findings: Findings, summary: ForecastSummary) -> Review:
         *_realised_in_words(summary, names[REFERENCE]),
     ]
     method = [*[gain] * is_clear, *_error_removed(summary.error_removed, names["window"]), *summary.learned]
-    listings = [scores, *_incident_listing(findings.sample)]
+    listings = [
+        scores,
+        *_incident_listing(findings.sample),
+        *level_alerts.listings(summary.incidents_by_level),
+    ]
     found = Review("Forecast rates", verdict, _metrics(summary), plots, listings, method)
     return summary.delay.added_to(found, noun) if summary.delay else found
 
@@ -171,7 +178,7 @@ def _gain(backtest: Backtest, summary: ForecastSummary, names: dict[str, str], n
 def _realised_in_words(summary: ForecastSummary, reference: str) -> list[str]:
     if summary.realised is None:
         return []
-    caveat = f" That {summary.period or 'period'} was an incident, so this says little of the forecast."
+    caveat = f" That {summary.period or 'period'} had an incident, so this says little of the forecast."
     return [
         summary.realised.sentence(reference) + caveat * (summary.realised.forecast_for in summary.incidents)
     ]

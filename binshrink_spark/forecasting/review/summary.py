@@ -19,6 +19,7 @@ from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import HALF_LIVES, RECENT, SPAN_ENDS, Cases
 from binshrink_spark.forecasting.review.backtest import Score
 from binshrink_spark.forecasting.review.latest import LastPeriod
+from binshrink_spark.forecasting.review.level_alerts import IncidentOfLevel
 from binshrink_spark.forecasting.review.realised import Realised
 from binshrink_spark.forecasting.review.steps import Step
 
@@ -62,7 +63,8 @@ class ForecastSummary(Summary):
     memory: dict[str, Memory]
     common: Common
     learned: tuple[str, ...]
-    incidents: tuple[str | int, ...] = ()
+    incidents: tuple[str | int, ...] = ()  # the periods with one, of all units or of some
+    incidents_by_level: tuple[IncidentOfLevel, ...] = ()
     realised: Realised | None = None
     delay: Delay | None = None
     dispersion: float = 1.0  # the variance of fractional successes over that of whole ones
