@@ -81,7 +81,7 @@ def test_no_unit_is_ranked_where_all_have_one_rate(method):
 def test_a_few_units_are_all_listed_under_their_first_labels(clicks, said):
     ads = pd.DataFrame({"cost": 1.5, "ad": list("abc"), "clicks": [95, 100, clicks], "impressions": 1000})
     result = bs.estimate(ads, **COUNTS)
-    assert said in " ".join(result.review.verdict) and "may be as good" not in str(result)
+    assert said in " ".join(result.review.verdict)
     assert list(findings(result)["All units"]["ad"]) == ["c", "b", "a"]
 
 
@@ -112,7 +112,7 @@ def test_a_saved_model_names_the_best_of_the_new_units(tmp_path, capsys):
     ADS[:50].to_csv(tmp_path / "new.csv", index=False)
     assert main(["score", f"{tmp_path}/model.json", f"{tmp_path}/new.csv", "--no-tracking"]) == 0
     assert (
-        f"The best is ad_id “{ids(result.estimates[:50].nlargest(1, 'lower'))[0]}”" in capsys.readouterr().out
+        f" is ad_id “{ids(result.estimates[:50].nlargest(1, 'lower'))[0]}”" in capsys.readouterr().out
     )
 
 

@@ -60,10 +60,12 @@ class Extremes(Topic):
             )
             return [*self._counts(found), NamesUnits(f"The first arm is most surely {places}.")]
         others = [row for row in found.rows(self._own("could be best")) if _unit(row) != _unit(best[0])]
-        doubt = ", though others may be as good" * (not all(self._is_above(best[0], row) for row in others))
-        sentence = (
-            f"The best{self._by} is {self._named(best[0])}{doubt}. The worst is {self._named(worst[0])}."
-        )
+        sentence = f"The best{self._by} is {self._named(best[0])}."
+        if not all(self._is_above(best[0], row) for row in others):
+            sentence = (
+                f"No unit is clearly the best{self._by}, but the safest choice is {self._named(best[0])}."
+            )
+        sentence += f" The surest to be poor is {self._named(worst[0])}."
         return [*self._counts(found), NamesUnits(sentence)]
 
     def listings(self, found: Found) -> list[Listing]:

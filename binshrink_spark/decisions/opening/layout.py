@@ -145,7 +145,7 @@ class UnitListings:
             list(zip(*columns, strict=True)),
             on_terminal=True,
             shows_units=True,
-            caption=caption + f" The dotted line is the overall {measure.noun}." * bool(overall),
+            caption=caption,
             first_figure=len(labels),
             intervals=[(row[measure.column], row[measure.lower], row[measure.upper]) for row in rows],
             marked=overall,
