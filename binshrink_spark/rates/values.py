@@ -58,6 +58,10 @@ def fit_values(frame: Frame, units: Units, level: float, alone: Collection[Level
     model = ValueModel.fit(amounts_of(sample), batches.numbers(sample["estimate"]), _covariates(sample))
 
     segments = totals.segments or (None,)
+    # Successes that are dated after the end of the data are not in the rates, but their amounts are here.
+    given = units.table.census.given.successes.sum()
+    trials = col(columns.trials(0)) * float(given / totals.successes.sum())
+    rows = rows.with_columns({columns.trials(0): trials}) if units.lateness else rows
     sums = rows.reduce(partial(_sums, model, level, totals.positions))["total"].dense(len(segments))
     scaling = Scaling.of(sums[:, :3], segments, np.array([segment in alone for segment in segments]))
     total, _, _, discounted_units, discounted = sums.sum(axis=0).tolist()
@@ -65,8 +69,8 @@ def fit_values(frame: Frame, units: Units, level: float, alone: Collection[Level
     summary = replace(
         found.summary,
         total=total,
-        per_trial=total / float(totals.trials.sum()),
-        per_success=total / float(totals.successes.sum()),
+        per_trial=float(total / given * totals.pooled[0]),
+        per_success=float(total / given),
         spread=model.spread.between**0.5,
         discounted_units=int(discounted_units),
     )

@@ -123,6 +123,18 @@ def test_fractional_successes_and_covariates_that_vary_within_units():
     assert result.summary.trials == result.estimates.trials.sum() == ROWS.trials.sum()
 
 
+def test_the_value_is_that_of_the_end_too():
+    rows = as_it_stood(with_fixed_delays(CELLS, 0, {0: 0.3, 7: 0.7}), DAYS + 1)
+    # A part of the next day's arrivals is there, and is left out of the rates.
+    rows = rows.assign(successes=rows.successes.mask((rows.arrival == DAYS) & (rows.unit % 4 > 0), 0))
+    revenue = np.random.default_rng(0).gamma(4 * rows.successes, 10 / 4)
+    result = bs.estimate(rows.assign(revenue=revenue), **LATE, value="revenue")
+    assert_right(
+        result.estimates, CELLS.assign(truth=10 * CELLS.truth), rate=("value", "value_lower", "value_upper")
+    )
+    assert (result.estimates.value / result.estimates.estimate).mean() == pytest.approx(10, rel=0.005)
+
+
 def test_a_saved_model_brings_its_delays_to_rows_that_are_too_recent_to_show_them(fitted, tmp_path):
     fitted.model.save(tmp_path / "model.json")
     model = bs.load_model(tmp_path / "model.json")
