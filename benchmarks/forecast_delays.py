@@ -3,6 +3,7 @@
 python -m benchmarks.forecast_delays real FOLDER
 python -m benchmarks.forecast_delays simulated
 python -m benchmarks.forecast_delays fixed
+python -m benchmarks.forecast_delays untimed FOLDER
 """
 
 import argparse
@@ -13,12 +14,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import betabinom
 
-from benchmarks.forecast_panels import LocalPanel, Scenario
+from benchmarks.forecast_accuracy import real_panels
+from benchmarks.forecast_panels import SCENARIOS, LocalPanel, Scenario
 from binshrink_spark.forecasting.common.rate import deviance
+from binshrink_spark.forecasting.common.shortfall import shortfall
+from binshrink_spark.forecasting.model.fit import fit_common
 from binshrink_spark.forecasting.model.forecaster import Forecasts
+from binshrink_spark.forecasting.review import alerts
 
 ORIGINS = range(42, 73, 6)  # the log follows the sales of later clicks for less than their whole 30 days
+NIGHTS = (*range(19, 59, 4), *range(59, 73))
 SIMULATED = {
     "steady rates": Scenario(units=800, periods=56, size=100),
     "drifting rates": Scenario(units=800, periods=56, size=100, drift=0.05),
@@ -105,22 +112,57 @@ def real(folder: Path) -> None:
         )
 
 
-def on_known_rates(scenario: Scenario, seed: int, delayed: Callable = with_arrivals) -> dict[str, float]:
+def is_warned(panel: LocalPanel) -> bool:
+    return any("--success-time" in text for text in alerts.warnings(panel.fitted, 1))
+
+
+def untimed(folder: Path) -> None:
+    """Without the times of arrival: the nights that are warned, and clean panels that seem to be short."""
+    rows = criteo(folder)
+    for night in NIGHTS:
+        origin = rows.period.min() + night
+        panel = LocalPanel(as_it_stood(rows, origin).drop(columns="arrival"), "day")
+        outcome = rows[rows.period == origin].groupby("unit")[["successes", "trials"]].sum()
+        units = outcome.join(panel.forecast(), how="inner").query("trials * estimate >= 10")
+        shapes = units.concentration * units.estimate, units.concentration * (1 - units.estimate)
+        low, high = betabinom.interval(0.95, units.trials, *shapes)
+        print(
+            f"day {night}: warned {is_warned(panel)}, covered {units.successes.between(low, high).mean():.3f}"
+        )
+    for name, scenario in SIMULATED.items():
+        found = on_known_rates(scenario, 0, with_arrivals, timed=False)
+        print(name, {key: round(float(value), 3) for key, value in found.items()}, flush=True)
+    clean = {name: found[:2] for name, found in real_panels(folder).items() if not found[2]}
+    clean["Criteo in hindsight"] = rows[rows.period < origin].drop(columns="arrival"), "day"
+    clean |= {
+        name: (replace(on, units=min(on.units, 500)).draw(1), on.period) for name, on in SCENARIOS.items()
+    }
+    for name, (cells, period) in clean.items():
+        ends = np.unique(np.linspace(cells.period.min() + 10, cells.period.max() + 1, 10).astype(int))
+        panels = (LocalPanel(cells[cells.period < end], period) for end in ends)
+        short = [shortfall(fit_common(panel, panel.calendar)[0], panel.calendar) > 0 for panel in panels]
+        print(f"{name}: short on {sum(short)} of {len(short)} nights", flush=True)
+
+
+def on_known_rates(scenario: Scenario, seed: int, delayed: Callable, timed: bool = True) -> dict[str, float]:
     cells, origin = scenario.draw(seed), scenario.periods - 1
-    found = LocalPanel(as_it_stood(delayed(cells, seed), origin), scenario.period).forecast()
+    rows = as_it_stood(delayed(cells, seed), origin)
+    panel = LocalPanel(rows if timed else rows.drop(columns="arrival"), scenario.period)
+    found = panel.forecast()
     found = cells[cells.period == origin].join(Forecasts(**found).columns(0.95), on="unit", how="inner")
     covered = found.truth.between(found.lower, found.upper)
-    return {"level": found.estimate.sum() / found.truth.sum(), "coverage": covered.mean()}
+    level = found.estimate.sum() / found.truth.sum()
+    return {"level": level, "coverage": covered.mean(), "warned": float(is_warned(panel))}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["real", "simulated", "fixed"])
+    parser.add_argument("which", choices=["real", "simulated", "fixed", "untimed"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--seeds", type=int, default=8)
     given = parser.parse_args()
-    if given.which == "real":
-        real(given.folder)
+    if given.which in ("real", "untimed"):
+        (real if given.which == "real" else untimed)(given.folder)
         return
     cases = [(name, scenario, with_arrivals) for name, scenario in SIMULATED.items()]
     cases.append(("no prompt successes", SIMULATED["steady rates"], partial(with_arrivals, prompt=0)))

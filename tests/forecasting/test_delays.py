@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import binshrink_spark as bs
-from benchmarks.forecast_delays import as_it_stood, with_arrivals, with_fixed_delays
+from benchmarks.forecast_delays import as_it_stood, criteo, with_arrivals, with_fixed_delays
 from benchmarks.forecast_disturbances import redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from binshrink_spark.base.errors import InputError
@@ -121,6 +121,35 @@ def test_late_successes_look_like_a_sag_only_without_their_times():
     assert "--success-time" in warnings(sample_of(known.drop(columns="arrival")))
     assert warnings(sample_of(known)) == ""
     assert "shorter than the delays" in warnings(sample_of(as_it_stood(ROWS, 7)))
+
+
+def test_a_gentle_shortfall_is_noticed_and_the_intervals_reach_the_rates_of_the_end():
+    """As in real logs, a quarter of the successes trickle in over a month, and days differ anyway."""
+    cells = Scenario(units=120, periods=57, size=1500, size_spread=1, shocks=0.03, cycle=0.08).draw()
+    shares = np.diff(0.75 + 0.25 * np.log1p(np.arange(31)) / np.log(31), prepend=0)
+    known = as_it_stood(with_fixed_delays(cells, 0, dict(enumerate(shares))), 56)
+    panel = LocalPanel(known.drop(columns="arrival"), "day")
+    found = cells.query("period == 56").join(Forecasts(**panel.forecast()).columns(0.95), on="unit")
+    assert "--success-time" in warnings(panel.fitted)
+    assert found.truth.between(found.lower, found.upper).mean() > 0.92
+    assert warnings(sample_of(cells)) == ""
+
+
+@pytest.mark.parametrize(
+    "fall", [lambda days: 0.7 ** (days > 40), lambda days: 0.99**days], ids=["step", "trend"]
+)
+def test_a_real_fall_is_no_shortfall(fall):
+    cells = Scenario(units=60, periods=56, size=1000, size_spread=1).draw()
+    assert sample_of(redrawn(cells, cells.period >= 0, odds=fall(cells.period))).common.shortfall == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("night", [33, 60, 66])
+def test_real_late_conversions_are_noticed_and_complete_ones_are_not(data, night):
+    rows = criteo(data)
+    origin = rows.period.min() + night
+    assert "--success-time" in warnings(sample_of(as_it_stood(rows, origin).drop(columns="arrival")))
+    assert "--success-time" not in warnings(sample_of(rows[rows.period < origin].drop(columns="arrival")))
 
 
 def test_an_outage_is_an_incident_among_late_successes_too():

@@ -60,6 +60,7 @@ class CommonRate:
     pattern: Array  # its factor on the odds in each phase
     delay: DelayCurve | None = None
     level_incidents: LevelIncidents = field(default_factory=LevelIncidents)
+    shortfall: float = 0.0  # of the last period's log odds, where successes seem to be still on their way
 
     @property
     def realised(self) -> Array:

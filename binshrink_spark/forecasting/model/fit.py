@@ -15,6 +15,7 @@ from binshrink_spark.forecasting.common.level_search import search
 from binshrink_spark.forecasting.common.period_sums import adjusted_sums, mix_sums, rough_sums
 from binshrink_spark.forecasting.common.rate import CommonRate
 from binshrink_spark.forecasting.common.series import Series
+from binshrink_spark.forecasting.common.shortfall import allowing_for_shortfall
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.model.forecaster import Forecaster
 from binshrink_spark.forecasting.panel.cases import (
@@ -76,11 +77,7 @@ def _require_history(delay: DelayCurve, calendar: Calendar) -> None:
     """At least one period must have had both a forecast and an outcome."""
     count, noun = len(calendar), calendar.noun
     remedy = "Choose a longer --period" if calendar.first_is_summed else "Give more history"
-    if not delay.known(count)[int(calendar.first_is_summed) :].any():
-        raise InputError(
-            f"No success has arrived for the trials of the last {counted(count, noun)}, so the rate cannot "
-            f"be told from the delay. Check the column of --success-time. If it is right: {remedy.lower()}."
-        )
+    delay.require_successes(noun)
     if (old := delay.old_periods(count)) <= delay.first_informed:
         least = int(np.argmax(delay.shares_by_age(np.arange(delay.delays[-1] + 1)) >= TOO_YOUNG))
         raise InputError(
@@ -130,6 +127,8 @@ def fit_common(
 
 def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Sample:
     common, totals = fit_common(panel, calendar, delayed)
+    if not delayed:
+        common = allowing_for_shortfall(common, calendar)
     [parts] = panel.totals(lambda histories: [sampled_cases(histories, calendar, common, totals)])
     cases = Cases.joined(parts)
     del parts

@@ -31,7 +31,7 @@ def warnings(sample: Sample, last_share: float) -> list[str]:
         *_incidents(sample),
         *_new_level(sample),
         *level_alerts.warnings(sample),
-        *_sag(sample),
+        *(_sag(sample) or _shortfall(sample)),
         *_collapses(sample),
         *(curve_warnings(sample.common.delay, sample.calendar.scale) if sample.common.delay else ()),
         *sample.calendar.warnings(last_share),
@@ -112,6 +112,15 @@ def _new_level(sample: Sample) -> list[str]:
         for start in sample.common.changes[-1:]
         if len(calendar) - start < 2 * calendar.lasting
     ]
+
+
+def _shortfall(sample: Sample) -> list[str]:
+    text = (
+        f"The last {sample.calendar.noun}s fall short of the earlier ones, the latest by about "
+        f"{-np.expm1(-sample.common.shortfall):.0%}, as if some of their successes were still to come. The "
+        f"forecast follows the fall, and its intervals reach the earlier level. {LATE_ADVICE}"
+    )
+    return [text] if sample.common.shortfall else []
 
 
 def _sag(sample: Sample) -> list[str]:
