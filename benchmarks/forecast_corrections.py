@@ -170,6 +170,7 @@ def of_backfill(case: Positions | Audience, seed: int) -> Figures:
     prefix, options = "", {"cluster": "visitor"}
     if isinstance(truth, pd.DataFrame):
         prefix, options, truth = "adjusted_", {"adjust_for": "position"}, truth.adjusted.to_numpy()
+    forecast(log[log.ad < 5])  # so that no import is timed
     start = time.process_time()
     bs.backfill(log, **COLUMNS)
     middle = time.process_time()

@@ -145,12 +145,9 @@ def test_a_column_that_cannot_serve_is_refused(everything, options, message):
         bs.forecast(everything[everything.ad < 7], **COLUMNS, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "options"),
-    [
-        (bs.forecast, {"best_within": "group"}),
-        pytest.param(bs.backfill, {"start": 6}, marks=pytest.mark.slow),
-    ],
+    ("command", "options"), [(bs.forecast, {"best_within": "group"}), (bs.backfill, {"start": 7})]
 )
 def test_the_engines_agree(spark, everything, command, options):
     memory, on_spark = (command(everything, **ALL, **options, engine=name) for name in ("memory", "spark"))

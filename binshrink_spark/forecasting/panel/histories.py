@@ -156,7 +156,6 @@ def in_parts(
             units, index, *covariates = (values[last] for values in (units, index, *covariates))
         # Fractions that are summed in another order differ in their last digits.
         successes = np.round(successes, 6).astype(float)
-        trials = np.maximum(trials, successes)  # a success that came late brings its trial
         entries = LateSuccesses()
         if late:
             owners = np.repeat(np.arange(end - first), late[0][first:end])
@@ -168,6 +167,9 @@ def in_parts(
             entries = LateSuccesses(
                 cells[rows], arrivals[rows].astype(np.int64), np.round(counts[rows], 6).astype(float)
             )
+        # A success beyond a cell's trials brings one, but not before it has arrived.
+        prompt = DatedSuccesses(units, index, successes, entries).successes_without()
+        trials = np.maximum(trials, np.where(trials > 0, prompt, successes))
         yield Histories(
             np.bincount(units), unit_hash[first:end], index, successes, trials, tuple(covariates), entries
         )
