@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 SUMMARY_FORMAT = 1
+NAMES_UNITS = {"names units": True}  # the metadata of a field that --no-log-rows keeps out of MLflow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,11 @@ class Summary:
         values = plain(self)
         common = {item.name: values.pop(item.name) for item in fields(Summary)}
         return {"format": SUMMARY_FORMAT, **values, **common}
+
+    def without_units(self) -> Self:
+        """With null, which is not taken for an empty finding."""
+        omitted: dict[str, Any] = {item.name: None for item in fields(self) if item.metadata == NAMES_UNITS}
+        return replace(self, **omitted)
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False, allow_nan=False) + "\n"

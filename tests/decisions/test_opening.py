@@ -111,9 +111,7 @@ def test_a_saved_model_names_the_best_of_the_new_units(tmp_path, capsys):
     result.model.save(tmp_path / "model.json")
     ADS[:50].to_csv(tmp_path / "new.csv", index=False)
     assert main(["score", f"{tmp_path}/model.json", f"{tmp_path}/new.csv", "--no-tracking"]) == 0
-    assert (
-        f" is ad_id “{ids(result.estimates[:50].nlargest(1, 'lower'))[0]}”" in capsys.readouterr().out
-    )
+    assert f" is ad_id “{ids(result.estimates[:50].nlargest(1, 'lower'))[0]}”" in capsys.readouterr().out
 
 
 @pytest.fixture
@@ -135,9 +133,10 @@ def with_private_names(rows):
 
 def test_without_log_rows_no_unit_level_or_group_reaches_mlflow(tracking):
     options = {"unit": "ad_id", "covariates": "campaign", "by": "campaign", "best_within": "campaign"}
-    options |= {"threshold": 0.06, "false_discovery": 0.1, "log_rows": False}
-    result = bs.estimate(with_private_names(ADS[:300]), **COUNTS, **options, **tracking)
-    assert "ZEBRA" in result.summary.warnings[-1] and "zebra-" in result.review.verdict[1]
+    options |= {"threshold": 0.06, "false_discovery": 0.1, "adjust_for": "site", "log_rows": False}
+    rows = pd.concat(with_private_names(ADS[:300]).assign(site=f"zebra-site {site}") for site in "ab")
+    result = bs.estimate(rows, **COUNTS, **options, **tracking)
+    assert "ZEBRA" in str(result.summary.warnings) and "zebra-" in result.review.verdict[1]
     assert "zebra-" in Path("report.html").read_text() and "zebra" not in all_that_was_logged().lower()
     run = mlflow.MlflowClient(tracking["tracking_uri"]).get_run(result.summary.run_id).data
     assert result.review.verdict[0] in run.tags["mlflow.note.content"]
@@ -186,7 +185,9 @@ def test_a_forecast_opens_with_real_moves_and_ranks_its_first_period():
 
 def test_a_night_that_the_guard_stops_logs_its_metrics_and_no_unit(tracking):
     rows = with_private_names(panel(40))
-    bs.forecast(rows, **PANEL, covariates="campaign", log_rows=False, **tracking)
+    rows.loc[(rows["date"] == "2025-03-15") & (rows["campaign"] == "zebra-campaign 3"), "clicks"] = 0
+    result = bs.forecast(rows, **PANEL, covariates="campaign", log_rows=False, **tracking)
+    assert "zebra-campaign 3" in [incident.level for incident in result.summary.incidents_by_level]
     rows.loc[rows["date"] == "2025-03-28", "clicks"] = 0
     with pytest.raises(bs.InputError, match="The guard stopped"):
         bs.forecast(rows, **PANEL, guard=2, run_date="2025-03-29", log_rows=False, overwrite=True, **tracking)

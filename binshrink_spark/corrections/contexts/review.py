@@ -12,7 +12,7 @@ from scipy.special import expit, logit, ndtri
 from binshrink_spark.base.arrays import divide
 from binshrink_spark.corrections.contexts.fit import ContextFit
 from binshrink_spark.runs.drawing import BLUE, GREY, ORANGE, as_percent
-from binshrink_spark.runs.review import Listing, Plot, Review
+from binshrink_spark.runs.review import Listing, NamesUnits, Plot, Review
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,16 +56,17 @@ def with_contexts(review: Review, fit: ContextFit, level: float, remedy: str = "
         "Blue is the rate that one average unit would have at each level, measured within units, with its "
         f"{100 * level:g}% interval. Orange is the raw rate there, which also reflects the units shown."
     )
-    plot = Plot(
-        "contexts", "The effect of context", caption, partial(_draw, table, fit.effects.pooled, level)
-    )
+    # A level, such as a site, may hold little but one unit.
+    draw = partial(_draw, table, fit.effects.pooled, level)
+    plot = Plot("contexts", "The effect of context", caption, draw, shows_units=True)
     header = ("column", "level", "trials", "log odds", "standard error", "raw rate")
-    listing = Listing("The effect of each context", header, list(table.itertuples(index=False, name=None)))
+    rows = list(table.itertuples(index=False, name=None))
+    listing = Listing("The effect of each context", header, rows, shows_units=True)
     metrics = {"contexts.units": fit.units, "contexts.largest_standard_error": table["standard_error"].max()}
     disputed = [f"{DISPUTED} {remedy}".rstrip()] if fit.effects.alternative else []
     return replace(
         review,
-        verdict=[*review.verdict, _sentence(fit, table)],
+        verdict=[*review.verdict, NamesUnits(_sentence(fit, table))],
         method=[*disputed, *review.method],
         metrics={**review.metrics, **metrics},
         plots=[*review.plots[:1], plot, *review.plots[1:]],

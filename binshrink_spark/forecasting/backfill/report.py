@@ -1,6 +1,6 @@
 """The summary of `backfill`, and what a run has to say."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from binshrink_spark.base.errors import counted
-from binshrink_spark.base.summary import Summary
+from binshrink_spark.base.summary import NAMES_UNITS, Summary
 from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.forecasting.input.periods import Calendar
 from binshrink_spark.forecasting.review.level_alerts import IncidentOfLevel
@@ -32,7 +32,7 @@ class BackfillSummary(Summary):
     trials: int
     rows_without_estimate: int  # those of the first period, before which nothing was known
     refits: tuple[str | int, ...]  # the periods from which each set of parameters served
-    incidents_by_level: tuple[IncidentOfLevel, ...] = ()  # as `forecast` finds them
+    incidents_by_level: tuple[IncidentOfLevel, ...] = field(default=(), metadata=NAMES_UNITS)
     visitors: VisitorSummary | None = None  # likewise
     adjusted_for: tuple[str, ...] = ()
     horizon: int | None = None

@@ -1,12 +1,12 @@
 """The summary of `forecast`: its backtest, and what it learned, in figures and in words."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
-from binshrink_spark.base.summary import Summary
+from binshrink_spark.base.summary import NAMES_UNITS, Summary
 from binshrink_spark.corrections.delay_review import Delay
 from binshrink_spark.corrections.visitors import VisitorSummary
 from binshrink_spark.decisions.best import Winners
@@ -64,7 +64,7 @@ class ForecastSummary(Summary):
     common: Common
     learned: tuple[str, ...]
     incidents: tuple[str | int, ...] = ()  # the periods with one, of all units or of some
-    incidents_by_level: tuple[IncidentOfLevel, ...] = ()
+    incidents_by_level: tuple[IncidentOfLevel, ...] = field(default=(), metadata=NAMES_UNITS)
     realised: Realised | None = None
     delay: Delay | None = None
     dispersion: float = 1.0  # the variance of fractional successes over that of whole ones

@@ -80,7 +80,7 @@ def _summary_without_units(outcome: Outcome) -> Summary:
             f"--no-log-rows leaves out {counted(omitted, 'warning')} that may name units. "
             "The job's own output, --report and --summary have all warnings."
         )
-    return replace(outcome.summary, warnings=tuple(warnings))
+    return replace(outcome.summary.without_units(), warnings=tuple(warnings))
 
 
 def _estimates(outcome: Outcome, options: JobOptions) -> dict[str, str]:
