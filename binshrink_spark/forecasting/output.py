@@ -76,7 +76,7 @@ def _with_best(rows: Frame, panel: Panel, sample: Sample, forecaster: Forecaster
     model = RivalModel.fit(
         cases.scaled(forecaster.dispersion.value), np.where(levels == no_level, 0, levels), terms
     )
-    group = when(col(LEVEL) != no_level, hash_of(col(LEVEL), col(STEP)))
+    group = when(col(LEVEL) != no_level, hash_of(col(LEVEL), col(STEP)).cast("string"))
     return with_best(rows, TERMS, model, INPUTS, group, model.spread_weights, counted=col(STEP) == 1)[:2]
 
 
