@@ -7,21 +7,27 @@ from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import binshrink_spark as bs
 from benchmarks import warehouse
 from benchmarks.harness import processor_seconds
 from benchmarks.speed import DEFAULTS
+from binshrink_spark.decisions.opening.search import opening
 from binshrink_spark.engine.session import session
 from binshrink_spark.runs.job import on_command_line
 
 
-def cost(action: Callable[[], object]) -> float:
-    """Processor seconds, of this process and of Spark's."""
+COSTS: dict[str, float] = {}
+
+
+def measured(name: str, function: Callable, *arguments: object) -> object:
+    """Notes the processor seconds of the call, in this process and in Spark's."""
     before, start = processor_seconds(""), time.process_time()
-    action()
+    result = function(*arguments)
     others = sum(now - before.get(pid, 0) for pid, now in processor_seconds("").items())
-    return time.process_time() - start + others
+    COSTS[name] = time.process_time() - start + others
+    return result
 
 
 def job(source: str, output: str, searches: bool) -> None:
@@ -43,11 +49,13 @@ def main() -> None:
             warehouse.write(Path(folder, str(size)), size, warehouse.units)
             for size in (given.units // 10, given.units)
         )
-        job(small, targets["parquet"], searches=True)
-        print("| Output | Processor seconds without | With | Ratio |\n|---|---|---|---|")
+        job(small, targets[given.outputs[0]], searches=True)
+        print("| Output | Processor seconds without | With | In the search |\n|---|---|---|---|")
         for name in given.outputs:
-            searching, plain = (cost(partial(job, source, targets[name], on)) for on in (True, False))
-            print(f"| {name} | {plain:.1f} | {searching:.1f} | {searching / plain:.2f} |", flush=True)
+            measured("without", job, source, targets[name], False)
+            with patch("binshrink_spark.rates.review.opening.opening", partial(measured, "search", opening)):
+                measured("with", job, source, targets[name], True)
+            print("| {} | {without:.1f} | {with:.1f} | {search:.1f} |".format(name, **COSTS), flush=True)
         session().sql("DROP TABLE IF EXISTS opening_speed")
 
 
