@@ -69,6 +69,8 @@ class FitKeywords(JobKeywords, ArmKeywords, DecisionKeywords, total=False):
 class EstimateKeywords(FitKeywords, total=False):
     model: Place | None
     segments: Place | None
+    roll_up: Names
+    roll_ups: Place | None
     allow_code: bool
     register: str | None
 
@@ -84,8 +86,8 @@ def estimate(data: Data, /, **keywords: Unpack[EstimateKeywords]) -> EstimateRes
         status_quo: One more λ to test, as (λ₁, λ₂).
 
     Returns:
-        The `estimates`, one row per unit; the `summary`; the `model`; under `by`, `tables["segments"]`; and
-        under `adjust_for`, `tables["contexts"]`.
+        The `estimates`, one row per unit; the `summary`; the `model`; under `by`, `tables["segments"]`; under
+        `adjust_for`, `tables["contexts"]`; and under `roll_up`, `tables["roll_ups"]`.
 
     Example:
         ads = bs.datasets.ads()

@@ -28,7 +28,9 @@ from binshrink_spark.rates.review.summary import (
     segment_figures,
     summarise,
 )
-from binshrink_spark.rates.units.layout import column_names
+from binshrink_spark.rates.roll_ups.review import with_roll_ups
+from binshrink_spark.rates.roll_ups.table import rolled_up
+from binshrink_spark.rates.units.layout import column_names, roll_up_columns
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
 from binshrink_spark.rates.units.units import Units, form_units
@@ -57,7 +59,10 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
     units = form_units(source, options, options.invalid)
     units.check_history(job)
     settings = settings_of(units)
-    fitted = fit(units.table, units.totals, settings, job.progress)
+    fitted, roll_ups = fit(units.table, units.totals, settings, job.progress), None
+    if options.roll_up:
+        job.progress("Rolling up")
+        fitted, roll_ups = rolled_up(units, fitted, roll_up_columns(units.options))
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
     assert isinstance(fitted.table, CaseTable)
     valued = partial(fit_values, units=units, level=options.level, alone=fitted.reconciled_alone)
@@ -84,6 +89,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         if units.lateness:
             found = units.lateness.summary.added_to(found, units.lateness.noun)
         found = final.value.reviewed(found, final.units) if final.value else found
+        found = with_roll_ups(found, roll_ups, options.arms, options.level) if roll_ups else found
         remedy = "If none did, add --fixed-trials."
         return with_contexts(found, contexts, options.level, remedy) if contexts else found
 
@@ -97,6 +103,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         Model(_for_scoring(fitted, units, tie_weights, values.rule if values else None)),
         tables,
         totals=units.column_totals,
+        large_tables={"roll_ups": roll_ups.as_table(units)} if roll_ups else {},
         opening=opening_of(estimates, units, summary, options.level),
     ).warned(
         [
@@ -113,6 +120,8 @@ def _idle_covariates(fitted: Fit, options: FitOptions, spelt: UnitOptions) -> li
     used = fitted.learner.features.used if fitted.learner else set()
     cautions = []
     for index, name in enumerate(spelt.covariates):
+        if name in roll_up_columns(spelt):  # which has its use even if it predicts nothing
+            continue
         if index not in used and index != spelt.rivals:
             cautions.append(f"Covariate {name!r} is constant, and is left out.")
         elif index in fitted.unseen and (options.group or options.fold_column):

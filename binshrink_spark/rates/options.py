@@ -283,6 +283,14 @@ class EstimateOptions(JobOptions, FitOptions):
 
     model: Location | None = Field(None, description="Write the fitted model (JSON) to this file.")
     segments: Location | None = Field(None, description="Write the figures of each --by segment here.")
+    roll_up: Columns = Field(
+        (),
+        title="COL",
+        description="A grouping of units, such as the campaign. Each level gets an estimate and an interval.",
+    )
+    roll_ups: Location | None = Field(
+        None, title="PATH", description="Write the levels of --roll-up here, in any form that --output takes."
+    )
     allow_code: bool = Field(False, description="Let a model with your own regressor be saved, as a pickle.")
     register: str | None = Field(  # type: ignore[assignment]
         None,
@@ -294,6 +302,15 @@ class EstimateOptions(JobOptions, FitOptions):
     def _results_can_be_made(self) -> Self:
         if self.segments and not self.by:
             raise ValueError("--segments needs --by")
+        if self.roll_ups and not self.roll_up:
+            raise ValueError("--roll-ups is where the table is written. Name its columns with --roll-up")
+        if self.roll_up and self.value:
+            raise ValueError("--roll-up does not take --value. Keep one")
+        if self.roll_up and self.method == "linear":
+            raise ValueError(
+                "--roll-up needs a posterior, which --method linear lacks: it shrinks a large level as hard "
+                "as a small one, and would be worse than the raw rate. Use adaptive"
+            )
         if self.model and not isinstance(self.learner, str | None) and not self.allow_code:
             raise ValueError("This learner can only be saved as code. Pass allow_code=True, or drop model=")
         return self

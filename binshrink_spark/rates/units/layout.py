@@ -16,14 +16,15 @@ OUTCOMES = ("successes", "vs_successes", "value")
 INDEPENDENT = (
     *("unit", "covariates", "by", "group", "fold_column", "prediction", "vs_prediction", "arm"),
     *("cluster", "threshold", "value_threshold", "best_within", "adjust_for", "time", "success_time"),
+    "roll_up",
 )
-ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within")
+ATTRIBUTES = ("by", "group", "fold_column", "threshold", "best_within", "roll_up")
 TIMES = ("time", "success_time")
 COLUMN_OPTIONS = (*OUTCOMES, "trials", "vs_trials", "categorical", *INDEPENDENT)
 
 
 def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], str]) -> AnyUnitOptions:
-    """The options with each column named as the input names it."""
+    """The options with each column named as the input names it, and with the roll-ups as covariates."""
     named = {
         option: tuple(dict.fromkeys(resolve(name, flag(option)) for name in _names(options, option)))
         for option in COLUMN_OPTIONS
@@ -74,12 +75,20 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
         for option, names in named.items()
         if names
     }
+    # A fit that knows the levels leaves a roll-up little to move.
+    if not options.prediction:
+        unlisted = tuple(name for name in named["roll_up"] if name not in named["covariates"] + named["by"])
+        spelt |= {option: named[option] + unlisted for option in ("covariates", "categorical")}
     return options.model_copy(update=spelt)
 
 
 def _names(options: UnitOptions, option: str) -> tuple[str, ...]:
     value = getattr(options, option, None)
     return (value,) if isinstance(value, str) else value if isinstance(value, tuple) else ()
+
+
+def roll_up_columns(options: UnitOptions) -> tuple[str, ...]:
+    return _names(options, "roll_up")
 
 
 def column_names(options: UnitOptions) -> list[str]:

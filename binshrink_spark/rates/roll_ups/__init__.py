@@ -1,0 +1,1 @@
+"""`--roll-up`: an estimate and an interval for each level of a grouping of units."""

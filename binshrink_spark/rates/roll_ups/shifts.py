@@ -1,0 +1,129 @@
+"""Shifts the cells' log odds, a column at a time, until each level's estimate is its posterior mean."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from binshrink_spark.base.arrays import Array, divide
+from binshrink_spark.base.expressions import Expression, coalesce, col, greatest, key_hash, least, lit
+from binshrink_spark.base.frame import Frame
+from binshrink_spark.engine import batches
+from binshrink_spark.rates.roll_ups.cells import GROUP, level
+from binshrink_spark.rates.roll_ups.effects import LevelPrior, LevelResiduals, precisions
+from binshrink_spark.rates.roll_ups.visitors import covariances
+from binshrink_spark.rates.units.columns import Family
+
+SHIFT = "shift"
+# Of a level's weighted sum of estimates: the variance from errors that its units share.
+shared_variance = Family("shared_variance")
+SAMPLED_LEVELS = 5000
+ROOM_USED = 0.99  # of the way to a bound
+SUMMED = (
+    *("slope", "slope_squares", "noise", "raw_noise", "prior_size", "prior_rate"),
+    *("weighted_slope", "weighted_slope_squares"),
+)
+SENT = (*SUMMED, "residual", "pinned", "covariance")
+LEAST_FREE = 1e-9
+
+
+def shifted(cells: Frame, counts: Mapping[int, int], visits: Frame | None) -> Frame:
+    """The cells with a `SHIFT`, and their levels' `shared_variance`. `counts` has each column's levels."""
+    groups = cells.aggregate([GROUP], {"group_slope": col("slope").sum()})
+    cells = cells.join(groups, [GROUP], small=True).with_columns({SHIFT: 0.0})
+    # The coarsest column comes last, since its levels are the best measured and so the most easily disturbed.
+    for index in sorted(counts, key=lambda index: -counts[index]):
+        # Each step reads the cells twice, so an unbroken plan would double with every column.
+        cells = _shifted_by(cells, index, visits).for_caller()
+    return _with_totals_kept(cells)
+
+
+def _shifted_by(cells: Frame, index: int, visits: Frame | None) -> Frame:
+    name = level(index)
+    levels = _levels(cells, name, visits).keep()
+    # A level's chance of being sampled grows with its size, so that the few large ones are there.
+    priority = (key_hash([col(name)], 0).bits(0, 30) + 1) / col("slope")
+    sample = levels.where(col("slope") > 0).first(SAMPLED_LEVELS, [priority]).select(*SENT).collect()
+    effects = levels.with_computed(SENT, partial(_effects, _prior(sample)), ["effect", "shared"])
+    effects = effects.select(name, "effect", **{shared_variance(index): col("shared")})
+    lowest, highest = _limits()
+    shift = greatest(least(col(SHIFT) + col("effect"), highest), lowest)
+    return cells.join(effects, [name]).with_columns({SHIFT: shift}).drop("effect")
+
+
+def _levels(cells: Frame, name: str, visits: Frame | None) -> Frame:
+    """`pinned` over `slope` is the share of a level's noise that reconciling has already passed on to it."""
+    sums = {figure: col(figure).sum() for figure in SUMMED}
+    residual = col("residual") - col("slope") * col(SHIFT)
+    parts = cells.aggregate(
+        [name, GROUP], sums | {"residual": residual.sum(), "group_slope": col("group_slope").max()}
+    )
+    pinned = coalesce(col("slope") ** 2 / col("group_slope"), 0.0)
+    levels = parts.aggregate([name], sums | {"residual": col("residual").sum(), "pinned": pinned.sum()})
+    if visits is None:
+        return levels.with_columns({"covariance": 0.0})
+    levels = levels.join(covariances(visits, name), [name], "left")
+    return levels.with_columns({"covariance": greatest(col("covariance"), 0.0)})
+
+
+def _numbers(levels: pa.Table) -> dict[str, Array]:
+    """Shared visitors reach the residual only through the share of the estimates that is the prior's."""
+    sums = {name: batches.numbers(levels[name]) for name in SENT}
+    share = divide(sums["noise"], sums["raw_noise"])
+    return sums | {"prior_share": share, "noise": sums["noise"] + share**2 * sums["covariance"]}
+
+
+def _residuals(sums: Mapping[str, Array]) -> tuple[LevelResiduals, Array]:
+    """With the share of each level's noise that is not pinned. Only pairs of units show a shared effect."""
+    free = np.maximum(1 - divide(sums["pinned"], sums["slope"]), LEAST_FREE)
+    pairs = np.maximum(sums["slope"] ** 2 - sums["slope_squares"], 0)
+    residuals = LevelResiduals(
+        divide(sums["residual"], sums["slope"]),
+        divide(sums["residual"] ** 2, sums["noise"] * free) * (free > LEAST_FREE),
+        divide(pairs, sums["noise"]) * free,
+    )
+    return residuals, free
+
+
+def _prior(sample: pa.Table) -> LevelPrior:
+    sums = _numbers(sample)
+    residuals, _ = _residuals(sums)
+    weights = precisions(residuals.information)
+    weights = divide(weights, weights.sum())
+    # What is left of a level's estimate once its units' own counts are taken out.
+    predicted = (sums["prior_rate"] - sums["residual"]) / sums["prior_size"]
+    bernoulli = weights @ (sums["slope"] / sums["prior_size"])
+    variance = divide(weights @ (predicted - weights @ predicted) ** 2, bernoulli**2)
+    return LevelPrior.fit(residuals, float(variance))
+
+
+def _effects(prior: LevelPrior, levels: pa.Table) -> dict[str, Array]:
+    sums = _numbers(levels)
+    residuals, free = _residuals(sums)
+    effect, variance = prior.effects(residuals)
+    pairs = np.maximum(sums["weighted_slope"] ** 2 - sums["weighted_slope_squares"], 0)
+    # The share of the residual's noise that the estimate has taken on, and the units' own share of theirs.
+    followed, own = 1 - free + free * variance * residuals.information, 1 - sums["prior_share"]
+    noise = (1 - free) * sums["noise"] + own * (own + 2 * (1 - own) * followed) * sums["covariance"]
+    to_weights = divide(sums["weighted_slope"], sums["slope"]) ** 2
+    return {"effect": effect, "shared": pairs * variance * free**2 + noise * to_weights}
+
+
+def _limits() -> tuple[Expression, Expression]:
+    """Of a cell's shift, which keep all of its estimates possible. A cell that cannot move has none."""
+    return -ROOM_USED / col("slope_down"), ROOM_USED / col("slope_up")
+
+
+def _with_totals_kept(cells: Frame) -> Frame:
+    """One more shift takes back what the others have added to each reconciled total.
+
+    It is about the same for all cells, but less for those that are near a limit.
+    """
+    shift, slope, (lowest, highest) = col(SHIFT), col("slope"), _limits()
+    down, up = (least(room, 1 + abs(shift)) for room in (shift - lowest, highest - shift))
+    sums = {"added": slope * shift, "down": slope * down, "up": slope * up}
+    groups = cells.aggregate([GROUP], {name: term.sum() for name, term in sums.items()})
+    too_much, too_little = greatest(col("added"), lit(0.0)), greatest(-col("added"), lit(0.0))
+    step = coalesce(up * too_little / col("up"), 0.0) - coalesce(down * too_much / col("down"), 0.0)
+    return cells.join(groups, [GROUP], small=True).with_columns({SHIFT: shift + step}).drop(*sums)
