@@ -1,5 +1,6 @@
 """Calls of above or below a threshold, with a bound on the expected share of wrong ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +20,9 @@ def words(codes: Expression) -> Expression:
     return first_of([(codes == code, word) for code, word in CALLS.items()])
 
 
-def call_column(cut_above: Operand, cut_below: Operand) -> Expression:
-    """The column `call`, in a frame that has the CHANCES."""
-    above, below = map(col, CHANCES)
+def call_column(cut_above: Operand, cut_below: Operand, chances: Sequence[str] = CHANCES) -> Expression:
+    """The column `call`, in a frame that has these chances of lying above and below."""
+    above, below = map(col, chances)
     return first_of([(1 - above < cut_above, CALLS[1]), (1 - below < cut_below, CALLS[-1])])
 
 

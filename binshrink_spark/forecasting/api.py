@@ -28,6 +28,8 @@ class PanelKeywords(JobKeywords, total=False):
     success_time: str | None
     period: Period
     horizon: int | None
+    value: str | None
+    impute_amounts: bool
     covariates: Names
     categorical: Names
     cluster: str | None
@@ -39,6 +41,8 @@ class PanelKeywords(JobKeywords, total=False):
 
 class ForecastKeywords(PanelKeywords, DecisionKeywords):
     best_within: str | None
+    value_threshold: float | str | None
+    best_by_value: bool | None
 
 
 @keywords_of(ForecastOptions)

@@ -24,6 +24,8 @@ from binshrink_spark.forecasting.review.realised import score_published
 from binshrink_spark.forecasting.review.report import Example, Findings, review
 from binshrink_spark.forecasting.review.steps import backtest_later_steps, steps_of, with_steps
 from binshrink_spark.forecasting.review.summary import ForecastSummary
+from binshrink_spark.forecasting.review.values import value_summary, with_values
+from binshrink_spark.forecasting.value.fit import value_scorer
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -51,7 +53,10 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
             replace(scorer, later=later),
             backtest_later_steps(backtest, tested, sample, of_units),
         )
-    estimates, renamed, calls, winners = forecast_output(panel, sample, scorer)
+    if options.value:
+        job.progress("Finding what a success is worth")
+        scorer = replace(scorer, value=value_scorer(panel, scorer.forecaster))
+    estimates, renamed, calls, value_calls, winners = forecast_output(panel, sample, scorer)
 
     findings = Findings.of(sample, scorer.forecaster, backtest, _examples(panel, sample, scorer))
     realised = score_published(job.history(), estimates.history_names, uncorrected, sample)
@@ -68,18 +73,22 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         threshold=options.threshold,
         calls=calls.get(1),
         winners=winners,
+        value=value_summary(options, scorer.value, value_calls.get(1)),
         realised=realised.get(1),
         rows_skipped=sum(size.skipped.values()),
         skipped_by_reason=size.skipped,
     )
     if options.horizon:
         summary = replace(
-            summary, horizon=steps_of(calendar, {1: summary.backtest, **later_scores}, calls, realised)
+            summary,
+            horizon=steps_of(calendar, {1: summary.backtest, **later_scores}, calls, value_calls, realised),
         )
     return Outcome(
         estimates,
         summary,
-        lambda final: with_steps(correction.reviewed(review(findings, final)), final.horizon, calendar.noun),
+        lambda final: with_steps(
+            with_values(correction.reviewed(review(findings, final)), final), final.horizon, calendar.noun
+        ),
         [panel.rows.source],
         size.units,
         summary.pooled_rate,

@@ -9,6 +9,7 @@ from binshrink_spark.corrections.contexts import MAX_CONTEXT_COLUMNS
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
 from binshrink_spark.io.options import RunningTotals
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
+from binshrink_spark.values.options import ValueDecisionOptions, ValueOptions
 
 MAX_COVARIATES = 30  # each adds a dozen columns to a fit on the driver
 MAX_HORIZON = 366
@@ -108,6 +109,28 @@ class RivalOptions(Options):
 
 
 class ForecastOptions(
-    JobOptions, PosteriorOptions, RivalOptions, DecisionOptions, CorrectionOptions, PanelOptions
+    JobOptions,
+    PosteriorOptions,
+    ValueDecisionOptions,
+    RivalOptions,
+    DecisionOptions,
+    ValueOptions,
+    CorrectionOptions,
+    PanelOptions,
 ):
     """What `forecast` takes."""
+
+    @property
+    def has_threshold(self) -> bool:
+        return self.threshold is not None or self.value_threshold is not None
+
+    @model_validator(mode="after")
+    def _values_can_be_had(self) -> Self:
+        if self.best_by_value and not self.best_within:
+            raise ValueError("--best-by-value needs --best-within, the rivals")
+        if self.value and self.running_totals:
+            raise ValueError(
+                "--value cannot be combined with --running-totals, since a total that falls by a refund "
+                "cannot be told from one that starts again. Give each period's own counts and amounts"
+            )
+        return self

@@ -1,19 +1,20 @@
 """The output of `forecast`: a row for each unit and each period ahead."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.expressions import col, hash_of, key_hash, lit, when
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.sums import Sums
 from binshrink_spark.decisions.best import INPUTS, Winners
 from binshrink_spark.decisions.calls import CHANCES, Calls, call_column, histogram
-from binshrink_spark.decisions.rivals import with_best
-from binshrink_spark.engine.batches import numbers
+from binshrink_spark.decisions.rivals import GROUP, with_best
+from binshrink_spark.engine.batches import labels, numbers
 from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.model.fit import Sample
 from binshrink_spark.forecasting.model.forecaster import Forecaster
@@ -21,7 +22,10 @@ from binshrink_spark.forecasting.model.rivals import TERMS, RivalModel, rival_te
 from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import STEP, UNITS_AT_ONCE, UnitScorer
 from binshrink_spark.forecasting.review.backtest import tested_periods
+from binshrink_spark.forecasting.value.scoring import PER_SUCCESS
 from binshrink_spark.io.writing.output import Output
+from binshrink_spark.values import choices
+from binshrink_spark.values.model import ValuePosterior
 
 LEVEL = "rivals_level"
 CUTS = ("cut_above", "cut_below")
@@ -31,20 +35,25 @@ class ForecastOutput(NamedTuple):
     estimates: Output
     renamed: list[str]  # the warnings about its columns' names
     calls: dict[int, Calls]  # by step
+    value_calls: dict[int, Calls]
     winners: Winners | None  # at the first step
 
 
 def forecast_output(panel: Panel, sample: Sample, scorer: UnitScorer) -> ForecastOutput:
-    rows, winners = _scored(panel, scorer), None
-    calls: dict[int, Calls] = {}
+    options, rows, winners = panel.rows.options, _scored(panel, scorer), None
     if scorer.has_rivals:
         rows, winners = _with_best(rows, panel, sample, scorer.forecaster)
-    computed = {"raw_rate": col("y") / col("n")}
-    if false_discovery := panel.rows.options.false_discovery:
-        rows, calls = _with_cuts(rows.keep(), false_discovery)
-        computed["call"] = call_column(*map(col, CUTS))
-    own = {name: computed.get(name, col(name)) for name in panel.output_types}
-    return ForecastOutput(*output_of(rows, panel.rows.shown, panel.rows.counts, own), calls, winners)
+    calls: dict[int, Calls] = {}
+    value_calls: dict[int, Calls] = {}
+    if options.false_discovery:
+        rows = rows.keep()
+        if options.threshold is not None:
+            rows, calls = _with_calls(rows, options.false_discovery, CHANCES, "call")
+        if options.value_threshold is not None:
+            rows, value_calls = _with_calls(rows, options.false_discovery, choices.CHANCES, choices.CALL)
+    own = {name: col(name) for name in panel.output_types} | {"raw_rate": col("y") / col("n")}
+    estimates, renamed = output_of(rows, panel.rows.shown, panel.rows.counts, own)
+    return ForecastOutput(estimates, renamed, calls, value_calls, winners)
 
 
 def _scored(panel: Panel, scorer: UnitScorer) -> Frame:
@@ -77,17 +86,35 @@ def _with_best(rows: Frame, panel: Panel, sample: Sample, forecaster: Forecaster
         cases.scaled(forecaster.dispersion.value), np.where(levels == no_level, 0, levels), terms
     )
     group = when(col(LEVEL) != no_level, hash_of(col(LEVEL), col(STEP)).cast("string"))
+    if panel.rows.options.best_by_value:
+        compared = partial(_best_by_value, model)
+        rows = rows.with_columns({GROUP: group}).with_computed(
+            [*TERMS, *PER_SUCCESS], compared, choices.BEST, GROUP
+        )
     return with_best(rows, TERMS, model, INPUTS, group, model.spread_weights, counted=col(STEP) == 1)[:2]
 
 
-def _with_cuts(rows: Frame, false_discovery: float) -> tuple[Frame, dict[int, Calls]]:
+def _best_by_value(model: RivalModel, batch: pa.Table) -> dict[str, Array]:
+    per_success = ValuePosterior._make(numbers(batch[name]) for name in PER_SUCCESS)
+    return choices.best_in_groups(model(batch), per_success, labels(batch[GROUP]))
+
+
+def _with_calls(
+    rows: Frame, false_discovery: float, chances: Sequence[str], name: str
+) -> tuple[Frame, dict[int, Calls]]:
     """Each step has cuts of its own, so that the bound holds for whoever reads one period's rows."""
-    histograms = rows.select(STEP, *CHANCES).reduce(_histograms)
+    histograms = rows.select(STEP, *chances).reduce(_histograms)
     calls = {step: Calls.of(histograms[step], false_discovery) for step in range(1, len(histograms) + 1)}
-    cuts = {STEP: list(calls)} | {name: [getattr(one, name) for one in calls.values()] for name in CUTS}
-    return rows.join(rows.beside(pa.table(cuts)), [STEP], small=True), calls
+    cuts = {STEP: list(calls)} | {cut: [getattr(one, cut) for one in calls.values()] for cut in CUTS}
+    rows = rows.join(rows.beside(pa.table(cuts)), [STEP], small=True)
+    above, below = map(col, CUTS)
+    return rows.with_columns({name: call_column(above, below, chances)}).drop(*CUTS), calls
 
 
 def _histograms(rows: pa.Table) -> Sums:
-    steps, chances = rows[STEP].to_numpy(), np.array([numbers(rows[name]) for name in CHANCES])
-    return {int(step): histogram(chances[:, steps == step]) for step in np.unique(steps)}
+    """A row without a threshold has no chances."""
+    steps, *chances = map(numbers, rows.columns)
+    is_known = ~np.isnan(chances[0])
+    return {
+        int(step): histogram(np.array(chances)[:, is_known & (steps == step)]) for step in np.unique(steps)
+    }

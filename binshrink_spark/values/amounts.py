@@ -13,7 +13,7 @@ from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.screening import SCREENED
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.spelling import DATES
-from binshrink_spark.io.columns.values import Problem
+from binshrink_spark.io.columns.values import Checked, Problem
 from binshrink_spark.values.model import Amounts
 
 # A unit's sums: its amount, the successes that it stands for, and those whose amount is to be imputed.
@@ -31,6 +31,7 @@ _MISSING = rules.Fault(
     "If it was worth nothing, add --blank zero. If its amount is unknown, add --impute-amounts.",
     biases=True,
 )
+_NEGATIVE = rules.Fault("negative threshold", "A threshold on the value is an amount per trial, from 0 up.")
 _TOO_LARGE = rules.Fault("amount too large", "An amount can be at most 10^18.")
 _UNREADABLE = "Write a plain amount such as 1200.50 or $1,200.50, and a refund with a minus sign."
 
@@ -73,6 +74,16 @@ def read_amounts(source: Source, name: str, successes: Expression, impute: bool)
         problems,
         {_TALLY + key: when(condition, 1, 0) for key, condition in conditions.items()},
     )
+
+
+def read_threshold(source: Source, name: str, trials: Expression) -> Checked:
+    """A row without trials has no cost per trial, and exports leave it blank."""
+    given, blank = source.number(name), source.is_missing(name) & (trials == 0)
+    problems = [
+        Problem(name, item.reason, item.remedy, item.condition & ~blank)
+        for item in [*given.problems, Problem.of(name, _NEGATIVE, given.value < 0)]
+    ]
+    return Checked(given.value, problems)
 
 
 def summed(names: Collection[str]) -> dict[str, Expression]:

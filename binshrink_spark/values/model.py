@@ -22,6 +22,7 @@ SAMPLED_UNITS = 100_000  # of those with a success, to which a caller limits the
 SPREAD_UNITS = 20_000  # of those, the first so many show the spread well enough
 ROUNDS = 8
 OUTLYING_SHARE = 1e-3  # of the units, whose largest row would pass its limit if the noise were normal
+PART_LIMIT = 6  # standard deviations
 LEAST_LIMIT = np.log(3)
 SUCCESSES_TO_CONFIRM = 10  # a row with k times as many may lie k times beyond the limit
 
@@ -49,6 +50,14 @@ class Amounts(NamedTuple):
         row, whole = np.array([self.largest, self.largest_successes]), np.array([self.total, self.successes])
         amount, successes = np.where(((row > 0) & (row < whole * (1 - 1e-9))).all(axis=0), row, whole)
         return amount, successes
+
+
+class Parts(NamedTuple):
+    """Some of the units' successes, such as those of one day, with a positive amount."""
+
+    units: Array
+    successes: Array
+    total: Array
 
 
 class ValuePosterior(NamedTuple):
@@ -79,8 +88,13 @@ class ValueModel:
     zeros: ZeroAmounts
 
     @classmethod
-    def fit(cls, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()) -> "ValueModel":
-        """From units in a random order, and their estimated rates. Only those with a success count."""
+    def fit(
+        cls, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = (), parts: Parts | None = None
+    ) -> "ValueModel":
+        """From units in a random order, and their estimated rates. Only those with a success count.
+
+        Where all units have many successes, only small `parts` of them show the noise of a few orders.
+        """
         paid = np.flatnonzero((amounts.successes > 0) & (amounts.total > 0))
         if not len(paid):
             raise InputError(
@@ -100,7 +114,10 @@ class ValueModel:
             )
             centre, error = regression.predict(features)
             residuals, freedom = (log_mean - centre) / np.sqrt(1 - leverage), kept * (1 - leverage)
-            spread = spread.refitted(*(values[:SPREAD_UNITS] for values in (residuals, successes, freedom)))
+            terms = np.array([residuals, successes, freedom])[:, :SPREAD_UNITS]
+            if parts:
+                terms = np.hstack([terms, _part_terms(parts, paid, log_mean - residuals, freedom, spread)])
+            spread = spread.refitted(*terms)
         return cls(regression, spread, regression.mean_slope(0, np.asarray(features[0])), zeros)
 
     def posterior(
@@ -123,6 +140,19 @@ class ValueModel:
 
 def _features(rate: Array, covariates: Sequence[Covariate]) -> list[Covariate]:
     return [np.log(np.maximum(rate, 1e-12)), *covariates]
+
+
+def _part_terms(parts: Parts, paid: Array, centre: Array, freedom: Array, spread: ValueSpread) -> Array:
+    """The residuals, successes and weights of the `paid` units' parts. No huge order may set the noise."""
+    units, successes, total = (values[np.isin(parts.units, paid)] for values in parts)
+    places, limit = (
+        np.searchsorted(paid, units),
+        PART_LIMIT * np.sqrt(spread.between + spread.noise(successes)),
+    )
+    residuals, bias = np.log(total / successes) - centre[places], spread.bias(successes)
+    # The bias follows from the noise, so its size is fitted here, or each would drive the other up.
+    residuals -= bias * divide(bias @ residuals, bias @ bias)
+    return np.array([residuals.clip(-limit, limit), successes, freedom[places]])
 
 
 def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpread) -> Evidence:

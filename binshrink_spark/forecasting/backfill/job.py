@@ -23,6 +23,7 @@ from binshrink_spark.forecasting.panel.unit_tables import STEP, UnitScorer
 from binshrink_spark.forecasting.panel.units import beginning
 from binshrink_spark.forecasting.review.alerts import latest_incident
 from binshrink_spark.forecasting.review.level_alerts import incidents_of_levels
+from binshrink_spark.forecasting.value.fit import past_value_scorers, value_scorer
 from binshrink_spark.runs.keywords import Data
 from binshrink_spark.runs.outcome import Job, Outcome
 
@@ -41,6 +42,7 @@ def compute(data: Data, options: BackfillOptions, job: Job) -> Outcome:
     job.progress("Fitting the forecast for the next period")
     sample = sample_of(panel)
     [present] = _scorers(correction, {len(panel.calendar): sample.fit_before(len(panel.calendar))}).values()
+    present = replace(present, value=value_scorer(panel, present.forecaster) if options.value else None)
     cautions, reasons = warnings(panel, sample), objections(sample, panel.rows.options)
     incident, by_level = latest_incident(sample), incidents_of_levels(sample)
     del sample  # the next samples take as much memory again
@@ -96,7 +98,7 @@ def _rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> tuple[Frame, 
     calendar = past.calendar
     first = int(calendar.periods.searchsorted(scorer.start - calendar.horizon + 1))
     if not panel.corrections:
-        scorers = _scorers(Corrected(past), refit(past, range(first, len(calendar))))
+        scorers = _refitted(Corrected(past), range(first, len(calendar)))
         scorer = replace(scorer, served=range(len(calendar)), past=scorers)
         return backfill_rows(panel, past, scorer), list(scorers)
     # A new fit of the corrections changes every earlier count, so each stage has a panel of its own.
@@ -116,8 +118,19 @@ def _rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> tuple[Frame, 
 def _stage(panel: Panel, served: range, first: int) -> tuple[Panel, dict[int, UnitScorer]]:
     """The panel with the corrections that were known when the stage began, and its scorers."""
     correction = corrected(panel, int(panel.calendar.periods[served.start]))
-    forecasters = refit(correction.panel, range(max(first, served.start), served.stop))
-    return correction.panel, _scorers(correction, forecasters)
+    return correction.panel, _refitted(correction, range(max(first, served.start), served.stop))
+
+
+def _refitted(correction: Corrected, served: range) -> dict[int, UnitScorer]:
+    """The scorer of each origin in the schedule."""
+    forecasters = refit(correction.panel, served)
+    scorers = _scorers(correction, forecasters)
+    if not correction.panel.rows.amounts:
+        return scorers
+    values = past_value_scorers(correction.panel, forecasters)
+    return {
+        origin: replace(scorers[origin], value=value) for origin, value in zip(scorers, values, strict=True)
+    }
 
 
 def _scorers(correction: Corrected, forecasters: dict[int, Forecaster]) -> dict[int, UnitScorer]:

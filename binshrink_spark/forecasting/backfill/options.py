@@ -9,6 +9,7 @@ from binshrink_spark.base.options import Options
 from binshrink_spark.decisions.options import PosteriorOptions
 from binshrink_spark.forecasting.options import CorrectionOptions, ForecastOptions, PanelOptions
 from binshrink_spark.runs.options import JobOptions
+from binshrink_spark.values.options import ValueOptions
 
 
 class StartOptions(Options):
@@ -23,7 +24,9 @@ class StartOptions(Options):
     )
 
 
-class BackfillOptions(JobOptions, PosteriorOptions, StartOptions, CorrectionOptions, PanelOptions):
+class BackfillOptions(
+    JobOptions, PosteriorOptions, StartOptions, ValueOptions, CorrectionOptions, PanelOptions
+):
     """What `backfill` takes."""
 
     def for_forecast(self) -> ForecastOptions:

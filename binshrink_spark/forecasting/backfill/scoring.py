@@ -24,6 +24,7 @@ from binshrink_spark.forecasting.panel.unit_tables import (
     UnitScorer,
     exposures,
     flattened,
+    sales_in,
     slices_with_histories,
 )
 
@@ -90,16 +91,21 @@ class PointInTimeScorer:
             return pd.DataFrame(columns=self.names, dtype=float)
         serving = np.searchsorted(list(self.past), rows.origin, "right") - 1
         scorers, levels = list(self.past.values()), _distinct_levels(units) if histories.categories else None
-        found = []
+        sales, found = sales_in(units, self._any) if scorers[0].value else None, []
         for place, own in rows.groupby(serving):
             scorer, by_case = scorers[place], own.groupby(["unit", "origin"])
             unit, origin = by_case.size().index.to_frame().to_numpy().T
             cases = cases_at(histories, calendar, common, unit, origin)
             first = scorer.forecaster(cases, [] if levels is None else sums_for(cases, levels))
-            for distance, at in by_case.ngroup().groupby(own.distance):
+            own, rates = own.assign(case=by_case.ngroup(), step=own.distance), []
+            for distance, at in own.case.groupby(own.distance):
                 forecasts = scorer.at_step(cases[at.to_numpy()], first[at.to_numpy()], distance)
                 exposure = exposures(units, histories.last_before(unit, origin)[at.to_numpy()])
-                found.append(scorer.columns(forecasts, exposure, distance).set_axis(at.index))
+                rates.append(scorer.columns(forecasts, exposure, distance).set_axis(at.index))
+            own = own.join(pd.concat(rates))
+            if scorer.value and sales:
+                own = own.assign(**scorer.value(sales, unit, cases, first, own))
+            found.append(own[self.names])
         return pd.concat(found)
 
 
@@ -113,7 +119,9 @@ def backfill_rows(panel: Panel, past: Panel, scorer: PointInTimeScorer) -> Frame
     """In one pass over the units. `past` is the panel on the calendar of the past forecasters."""
     keys = panel.rows.keys
     units, needed = (
-        panel.with_level_sums(panel.units) if scorer.present else (past.units, past.history_columns)
+        panel.with_level_sums(panel.units)
+        if scorer.present
+        else (past.units, [*past.history_columns, *past.value_columns])
     )
     like = units.select(
         *keys,

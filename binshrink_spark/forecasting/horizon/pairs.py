@@ -30,7 +30,7 @@ def samples_of_units(
 
 
 def _unit_uniforms(histories: Histories) -> Array:
-    return (histories.unit_hash.view(np.uint64) >> np.uint64(11))[histories.units] / 2.0**53
+    return histories.unit_uniforms()[histories.units]
 
 
 @dataclass(frozen=True, eq=False)

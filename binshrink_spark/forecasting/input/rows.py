@@ -10,11 +10,13 @@ from binshrink_spark.base.expressions import Expression, coalesce, col, key_hash
 from binshrink_spark.base.options import flag
 from binshrink_spark.corrections.arrivals import Arrivals
 from binshrink_spark.forecasting.options import ForecastOptions
+from binshrink_spark.forecasting.value.sales import THRESHOLDS
 from binshrink_spark.io.columns.checks import Checks, count_pair
 from binshrink_spark.io.columns.running_totals import differenced
 from binshrink_spark.io.columns.source import Source
 from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.io.times.column import Times, read_times
+from binshrink_spark.values.amounts import AmountColumns, read_amounts, read_threshold
 
 VISITOR = "visitor"
 
@@ -32,6 +34,8 @@ class PanelRows:
     categories: dict[str, Expression]  # the other covariates, as hashes
     threshold: Expression | None  # where it is a column
     problems: list[Problem]  # of all columns but the times
+    amounts: AmountColumns | None = None
+    value_threshold: Expression | None = None  # where it is a column, with NaN for a blank
     is_revised: bool = False
 
     @classmethod
@@ -47,9 +51,20 @@ class PanelRows:
         if options.threshold_column:
             checked = source.rate(options.threshold_column, "threshold")
             threshold, faults = checked.value, faults + checked.problems
-        return cls(
+        rows = cls(
             source, options, times, successes, trials, numbers, categories, threshold, problems + faults
         )
+        return rows._with_amounts() if options.value else rows
+
+    def _with_amounts(self) -> "PanelRows":
+        options = self.options
+        amounts = read_amounts(self.source, str(options.value), self.successes, options.impute_amounts)
+        rows = replace(self, amounts=amounts, problems=self.problems + amounts.problems)
+        if not options.value_threshold_column:
+            return rows
+        checked = read_threshold(self.source, options.value_threshold_column, self.trials)
+        threshold = coalesce(checked.value, float("nan"))
+        return replace(rows, value_threshold=threshold, problems=rows.problems + checked.problems)
 
     def revised(self, sums: pd.DataFrame) -> "PanelRows | None":
         """The rows on another clock or with another first weekday, if their sums by period call for it."""
@@ -86,15 +101,16 @@ class PanelRows:
             "n": self.trials,
             **self.latest,
             **self.within,
+            **(self.amounts.values | self.amounts.tallies if self.amounts else {}),
             **({"arrival": arrivals.late_period, "undated": arrivals.undated} if arrivals else {}),
         }
 
     @property
     def latest(self) -> dict[str, Expression]:
         """The values that are not summed: a unit's last row in a period gives them for that period."""
-        return (
-            self.numbers | self.categories | ({} if self.threshold is None else {"threshold": self.threshold})
-        )
+        thresholds = {"threshold": self.threshold, THRESHOLDS: self.value_threshold}
+        given = {name: value for name, value in thresholds.items() if value is not None}
+        return self.numbers | self.categories | given
 
     @property
     def keys(self) -> list[str]:
@@ -138,7 +154,16 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
         option: tuple(dict.fromkeys(source.resolve(name, flag(option)) for name in getattr(options, option)))
         for option in ("time", "unit", "covariates", "categorical", "adjust_for")
     }
-    for option in ("success_time", "successes", "trials", "cluster", "best_within", "threshold"):
+    for option in (
+        "success_time",
+        "successes",
+        "trials",
+        "cluster",
+        "best_within",
+        "threshold",
+        "value",
+        "value_threshold",
+    ):
         if isinstance(name := getattr(options, option), str):
             spelt[option] = source.resolve(name, flag(option))
     options = options.model_copy(update=spelt)
@@ -165,7 +190,7 @@ def _with_input_spelling(options: ForecastOptions, source: Source) -> ForecastOp
 
 
 def _require_own_columns(options: ForecastOptions) -> None:
-    """For the contexts, the visitor and the group of rivals."""
+    """For the contexts, the visitor, the group of rivals and the amounts."""
 
     def names(option: str) -> set[str]:
         given = getattr(options, option)
@@ -188,6 +213,12 @@ def _require_own_columns(options: ForecastOptions) -> None:
             ("unit",),
             "each unit would have one visitor, whose habits cannot be told from the unit's rate",
         ),
+        (
+            "value",
+            ("unit", "covariates", "categorical", "adjust_for", "cluster", "best_within", "value_threshold"),
+            "each unit would be judged by its own outcome",
+        ),
+        ("value", ("time", "success_time"), "it holds times, not amounts"),
         *(
             (option, outcomes, "each unit would be judged by its own outcome")
             for option in ("adjust_for", "cluster", "best_within")

@@ -104,6 +104,10 @@ class Histories:
         cells = np.searchsorted(self._order, (units << 32) + period_index) - 1
         return np.where(cells >= self.starts[units], cells, -1)
 
+    def unit_uniforms(self) -> Array:
+        """A number in [0, 1) for each unit, which depends on its key alone."""
+        return (self.unit_hash.view(np.uint64) >> np.uint64(11)) / 2.0**53
+
     def uniforms(self) -> Array:
         """A number in [0, 1) for each cell, which depends on its key and period alone (SplitMix64)."""
         bits = self.unit_hash.view(np.uint64)[self.units]

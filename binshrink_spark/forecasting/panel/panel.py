@@ -34,6 +34,8 @@ from binshrink_spark.forecasting.panel.unit_tables import (
     histories_in,
     level_columns,
 )
+from binshrink_spark.forecasting.value.sales import SALES_LISTS, THRESHOLDS
+from binshrink_spark.values import choices, product
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,14 @@ class Panel:
         options, period = self.rows.options, self.calendar.period
         types: dict[str, SqlType] = dict.fromkeys(["raw_rate", *ESTIMATES], "double")
         types |= dict.fromkeys(ADJUSTED if options.adjust_for else (), "double")
+        types |= dict.fromkeys(product.COLUMNS * bool(options.value), "double")
         types |= dict.fromkeys(CHANCES * (options.threshold is not None), "double")
-        types |= {"call": "string"} if options.false_discovery else {}
+        types |= {"call": "string"} if options.false_discovery and options.threshold is not None else {}
+        if options.value_threshold is not None:
+            types |= dict.fromkeys(choices.CHANCES, "double")
+            types |= {choices.CALL: "string"} if options.false_discovery else {}
         types |= dict.fromkeys(best.OUTPUTS * bool(options.best_within), "double")
+        types |= dict.fromkeys(choices.BEST * bool(options.best_by_value), "double")
         types |= dict.fromkeys(POSTERIOR * options.posterior, "double")
         types["forecast_for"] = "bigint" if period is None else "timestamp" if period == "hour" else "date"
         return types | ({STEP: "bigint"} if options.horizon else {})
@@ -91,6 +98,12 @@ class Panel:
             *late,
             *self.corrections,
         ]
+
+    @property
+    def value_columns(self) -> list[str]:
+        """The units' lists that only `--value` reads."""
+        thresholds = [THRESHOLDS] * (self.rows.value_threshold is not None)
+        return [*SALES_LISTS, *thresholds] if self.rows.amounts else []
 
     def totals(self, *measures: Callable[[Histories], Any]) -> list[Any]:
         """One pass: the sum, by +, of each measure over parts that hold whole units."""
@@ -153,7 +166,11 @@ class Panel:
 
     def with_level_sums(self, units: Frame) -> tuple[Frame, list[str]]:
         """The units with the sums of their present levels, and the columns that a `UnitScorer` reads."""
-        needed = [*self.history_columns, *["threshold"] * (self.rows.threshold is not None)]
+        needed = [
+            *self.history_columns,
+            *self.value_columns,
+            *["threshold"] * (self.rows.threshold is not None),
+        ]
         for category, name in enumerate(self.rows.categories):
             assert self.present_levels is not None
             columns = level_columns(category)

@@ -2,6 +2,7 @@
 
 A table has `unit_hash`, the lists `periods`, `successes` and `trials`, and a list for each covariate.
 Under `--success-time` it also has the LATE_LISTS, with an entry for each period and later arrival.
+Under `--value` it has the SALES_LISTS.
 Under `--adjust-for` or `--cluster`, the fit reads the lists whose names begin with CORRECTED in their place.
 """
 
@@ -21,6 +22,8 @@ from binshrink_spark.forecasting.model.forecaster import Forecaster, Forecasts
 from binshrink_spark.forecasting.panel import levels
 from binshrink_spark.forecasting.panel.cases import Cases, next_cases
 from binshrink_spark.forecasting.panel.histories import Histories, in_parts
+from binshrink_spark.forecasting.value.sales import SALES_LISTS, THRESHOLDS, Sales
+from binshrink_spark.forecasting.value.scoring import ValueScorer
 
 # Each list, and the column of a unit's sums by period that it is made of.
 COUNT_LISTS = {"periods": "period", "successes": "y", "trials": "n"}
@@ -67,6 +70,24 @@ def slices_with_histories(units: pa.Table, periods: Array) -> Iterator[tuple[pa.
         done += len(histories.lengths)
 
 
+def sales_in(units: pa.Table, forecaster: Forecaster) -> Sales:
+    """Without those after the calendar's end. A unit is its row in the table."""
+    (lengths, known), (_, periods), *sums = (flattened(units[name]) for name in SALES_LISTS)
+    calendar, delay = forecaster.calendar, forecaster.common.delay
+    index = calendar.periods.searchsorted(periods, "right").clip(1) - 1
+    origins = np.maximum(index + 1, delay.origins_of(known) if delay else 0)
+    owners = np.repeat(np.arange(len(units)), lengths)
+    sales = Sales(owners, origins, index, *(values for _, values in sums))
+    order = np.lexsort([origins, owners])
+    return sales[order[((periods <= calendar.periods[-1]) & (origins <= len(calendar)))[order]]]
+
+
+def _latest_given(lists: pa.ChunkedArray) -> Array:
+    """Each list's last value that is not NaN."""
+    lengths, values = flattened(lists)
+    return pd.Series(values).groupby(np.repeat(np.arange(len(lengths)), lengths)).last().to_numpy()
+
+
 class Later(Protocol):
     @property
     def common_growth(self) -> Array:
@@ -93,18 +114,28 @@ class UnitScorer:
     restorer: Restorer | None = None  # where the counts are corrected
     adjusts: bool = False  # if there are no effects to adjust by, the ADJUSTED are null
     has_rivals: bool = False
+    value: ValueScorer | None = None
 
     @property
     def names(self) -> list[str]:
         decisions = [*CHANCES * (self.threshold is not None), *rivals.TERMS * self.has_rivals]
-        return [*ESTIMATES, *ADJUSTED * self.adjusts, *decisions, *POSTERIOR * self.posterior]
+        values = self.value.names if self.value else []
+        return [*ESTIMATES, *ADJUSTED * self.adjusts, *values, *decisions, *POSTERIOR * self.posterior]
 
     def by_step(self, units: pa.Table) -> pd.DataFrame:
         """Each unit's row for every STEP of the horizon, indexed by the unit's place in the table."""
         cases, first = self._first_step(units)
         steps = range(1, self.forecaster.calendar.horizon + 1)
         found = (self._columns(units, cases, first, step).assign(**{STEP: step}) for step in steps)
-        return pd.concat(found).sort_index(kind="stable")
+        rows = pd.concat(found).sort_index(kind="stable")
+        if not self.value:
+            return rows
+        given = self.value.threshold
+        threshold = _latest_given(units[THRESHOLDS])[rows.index] if isinstance(given, str) else given
+        asked = rows.assign(case=rows.index, step=rows[STEP], threshold=threshold)
+        return rows.assign(
+            **self.value(sales_in(units, self.forecaster), np.arange(len(units)), cases, first, asked)
+        )
 
     def at_step(self, cases: Cases, first: Forecasts, step: int) -> Forecasts:
         """From the cases' forecasts for the first step."""

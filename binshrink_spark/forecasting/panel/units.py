@@ -7,6 +7,7 @@ import pandas as pd
 
 from binshrink_spark.base.expressions import (
     Expression,
+    coalesce,
     col,
     greatest,
     key_hash,
@@ -22,10 +23,12 @@ from binshrink_spark.forecasting.input.periods import MIN_PERIODS
 from binshrink_spark.forecasting.input.rows import PanelRows
 from binshrink_spark.forecasting.panel.panel import Panel, PanelSize
 from binshrink_spark.forecasting.panel.unit_tables import COUNT_LISTS, LATE_LISTS
+from binshrink_spark.forecasting.value.sales import SALES_LISTS
 from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.checks import Checks, excess
 from binshrink_spark.io.columns.running_totals import refuse_running_totals, trend_vote
 from binshrink_spark.io.columns.screening import Screen
+from binshrink_spark.values import amounts
 
 COUNTS = ("y", "n", "rows")
 MOMENTS = {"earliest": col("earliest").min(), "moment": col("moment").max()}
@@ -35,30 +38,34 @@ ROWS_PER_CELL = 16  # with fewer, summing before the rows are gathered by unit c
 def form_panel(rows: PanelRows, whole_history: bool) -> Panel:
     """Unless the `whole_history` is asked for, periods beyond the calendar's ends are summed into them.
 
-    Stored rows are read twice, first for their periods, and once more for late successes. Others are read
-    once, and their sums are held.
+    Stored rows are read twice, first for their periods, and once more each for late successes and amounts.
+    Others are read once, and their sums are held.
     """
     source, options, keys, latest = rows.source, rows.options, rows.keys, list(rows.latest)
     screen = Screen(source, options.unit, (rows.successes, rows.trials) if options.trials else None)
     frame = source.frame.select(*keys, **rows.columns, **screen.terms)
-    summed = [*COUNTS, *["undated"] * bool(rows.arrivals), *screen.terms]
+    tallies = rows.amounts.tallies if rows.amounts else {}
+    summed = [*COUNTS, *["undated"] * bool(rows.arrivals), *screen.terms, *tallies]
+    amount_sums = amounts.summed(frame.columns)
     by = ["code", *keys, "period", *latest, *rows.within, *["arrival"] * bool(rows.arrivals)]
     if not source.cheap_to_rescan:
-        frame = frame.aggregate(by, _sums(*summed) | MOMENTS).keep()
+        frame = frame.aggregate(by, _sums(*summed) | amount_sums | MOMENTS).keep()
     sums_by_period = _sums_by_period(frame, keys, summed)
     if repaired := screen.repaired({name: sums_by_period[name].sum() for name in screen.terms}):
         return form_panel(replace(rows, source=repaired), whole_history)
     if revised := rows.revised(sums_by_period):
         return form_panel(revised, whole_history)
     census = PeriodCensus.of(sums_by_period, rows)
+    for finding in amounts.findings(str(options.value), census.by_period[list(tallies)].sum().to_dict()):
+        source.note(finding)
     calendar, period = replace(census.calendar.bounded(), horizon=options.horizon or 1), col("period")
     is_sound = (col("code") == 0) & (period >= census.span[0]) & (period <= census.span[1])
-    frame = frame.drop(*screen.terms).where(is_sound)
+    frame = frame.drop(*screen.terms, *tallies).where(is_sound)
     first, last = census.span if whole_history else calendar.periods[[0, -1]]
     last = census.span[1] if len(census.ahead) else last  # so that `in_parts` can tell those rows
     frame, unit_hash = frame.with_columns({"period": least(greatest(period, first), last)}), rows.unit_hash
     if rows.within and source.cheap_to_rescan:  # the corrections read them again
-        frame = frame.aggregate(by, _sums(*COUNTS) | MOMENTS).keep()
+        frame = frame.aggregate(by, _sums(*COUNTS) | amount_sums | MOMENTS).keep()
     units, totals = _possible(_units(frame, rows, census, first).keep(), rows, census, True)
     if options.trials and options.running_totals is None and totals.trend_votes >= 0:
         series = key_hash([unit_hash, *map(col, rows.within)], 0)
@@ -87,6 +94,8 @@ def _units(frame: Frame, rows: PanelRows, census: PeriodCensus, first: int) -> F
     units = cells.within_keys(keys, size, partial(_histories, keys=keys, latest=latest, first=first))
     if rows.arrivals:
         units = units.join(_late_lists(frame, keys), keys, "left")
+    if rows.amounts:
+        units = units.join(_sales_lists(frame, keys), keys, "left")
     return units.with_columns({"unit_hash": rows.unit_hash})
 
 
@@ -129,6 +138,15 @@ def _late_lists(rows: Frame, keys: list[str]) -> Frame:
     entries = late.aggregate([*keys, "period", "arrival"], {"y": col("y").sum()})
     units = entries.aggregate(keys, {"entries": struct(*LATE_LISTS.values()).sorted_list()})
     return units.select(*keys, **{name: col("entries").field(field) for name, field in LATE_LISTS.items()})
+
+
+def _sales_lists(rows: Frame, keys: list[str]) -> Frame:
+    """Likewise for amounts. Each is known from the period in which its success arrived."""
+    known = coalesce(col("arrival"), col("period")) if "arrival" in rows.columns else col("period")
+    sold = rows.where((col(amounts.PRICED) > 0) | (col(amounts.AMOUNT) != 0)).with_columns({"known": known})
+    entries = sold.partitioned(keys).aggregate([*keys, "known", "period"], amounts.summed(rows.columns))
+    units = entries.aggregate(keys, {"entries": struct(*SALES_LISTS.values()).sorted_list()})
+    return units.select(*keys, **{name: col("entries").field(field) for name, field in SALES_LISTS.items()})
 
 
 def _cells(rows: Frame, keys: list[str], latest: list[str]) -> Frame:

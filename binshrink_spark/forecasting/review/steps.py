@@ -31,6 +31,7 @@ class Step:
     forecast_for: str | int
     backtest: dict[str, Score]  # empty where the backtest's periods do not reach so far
     calls: Calls | None
+    value_calls: Calls | None
     realised: Realised | None  # of the latest forecast that was published so many periods ahead
 
     @property
@@ -47,10 +48,18 @@ def steps_of(
     calendar: Calendar,
     scores: dict[int, dict[str, Score]],
     calls: dict[int, Calls],
+    value_calls: dict[int, Calls],
     realised: dict[int, Realised],
 ) -> tuple[Step, ...]:
     return tuple(
-        Step(step, calendar.scale.label(period), scores.get(step, {}), calls.get(step), realised.get(step))
+        Step(
+            step,
+            calendar.scale.label(period),
+            scores.get(step, {}),
+            calls.get(step),
+            value_calls.get(step),
+            realised.get(step),
+        )
         for step, period in enumerate(calendar.coming, 1)
     )
 

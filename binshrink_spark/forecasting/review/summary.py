@@ -22,6 +22,7 @@ from binshrink_spark.forecasting.review.latest import LastPeriod
 from binshrink_spark.forecasting.review.level_alerts import IncidentOfLevel
 from binshrink_spark.forecasting.review.realised import Realised
 from binshrink_spark.forecasting.review.steps import Step
+from binshrink_spark.values.summary import ValueSummary
 
 BANDS = {"quiet": (0, 0.25), "typical": (0.25, 0.75), "busy": (0.95, 1)}  # shares of the units, by traffic
 SLIGHT = 0.02
@@ -44,6 +45,13 @@ class Common:
     half_life: float | None  # None where it is steady
     cycle: int | None  # the length of its pattern
     shocks: float  # the standard deviation of its log odds about their forecast
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastValues(ValueSummary):
+    half_life: float | None  # at which a unit's amounts decay; None where they do not
+    common_factor: float  # by which all values allow for a recent move of all amounts
+    moves: float  # the standard deviation of the next period's log value per success about the model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +81,7 @@ class ForecastSummary(Summary):
     winners: Winners | None = None  # in the next period
     visitors: VisitorSummary | None = None
     adjusted_for: tuple[str, ...] = ()  # if there are any, the calls and the winners are by `adjusted`
+    value: ForecastValues | None = None
     horizon: tuple[Step, ...] = ()  # under --horizon; the fields above are for its first step
 
 

@@ -4,9 +4,7 @@ from collections.abc import Collection
 
 from binshrink_spark.base.expressions import Expression, coalesce, col, hash_of, lit, when
 from binshrink_spark.base.frame import Frame
-from binshrink_spark.io.columns import rules
 from binshrink_spark.io.columns.source import Source
-from binshrink_spark.io.columns.values import Problem
 from binshrink_spark.rates.options import UnitOptions
 from binshrink_spark.rates.units import columns
 from binshrink_spark.values import amounts
@@ -18,7 +16,6 @@ THRESHOLD_SUM, THRESHOLD_TRIALS, GREATEST_THRESHOLD = (
     "threshold_trials",
     "threshold_greatest",
 )
-_NEGATIVE = rules.Fault("negative threshold", "A threshold on the value is an amount per trial, from 0 up.")
 # The covariates once more, since the learner's own are gone once it has predicted.
 covariate = columns.Family("value_covariate")
 
@@ -27,14 +24,9 @@ def of_rows(source: Source, options: UnitOptions, successes: Expression, trials:
     read = amounts.read_amounts(source, str(options.value), successes, options.impute_amounts)
     if not (name := options.value_threshold_column):
         return read
-    # A row without trials has no cost per trial, and exports leave it blank.
-    given, blank = source.number(name), source.is_missing(name) & (trials == 0)
-    problems = [
-        Problem(name, item.reason, item.remedy, item.condition & ~blank)
-        for item in [*given.problems, Problem.of(name, _NEGATIVE, given.value < 0)]
-    ]
+    given = amounts.read_threshold(source, name, trials)
     added = {THRESHOLD_SUM: given.value * trials, THRESHOLD_TRIALS: trials, GREATEST_THRESHOLD: given.value}
-    return AmountColumns(read.values | added, read.problems + problems, read.tallies)
+    return AmountColumns(read.values | added, read.problems + given.problems, read.tallies)
 
 
 def summed(names: Collection[str]) -> dict[str, Expression]:

@@ -1,0 +1,1 @@
+"""`--value`: a forecast rate times what a success will be worth."""
