@@ -266,6 +266,11 @@ class FitOptions(UnitOptions):
             raise ValueError(f"--prediction takes the place of {flag('learner')}. Keep one")
         if self.method == "linear" and (asked := self.asks_for_posterior):
             raise ValueError(f"{asked} needs a posterior, which --method linear lacks. Use adaptive")
+        if self.method == "linear" and self.success_time:
+            raise ValueError(
+                "--method linear gives all raw rates one weight, even a new unit's whose successes have yet "
+                "to arrive, so it cannot take --success-time. Use adaptive"
+            )
         if self.best_within and (self.group or self.fold_column):
             raise ValueError(
                 "--best-within lets rivals learn from each other's successes, which --group and "

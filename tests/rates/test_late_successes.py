@@ -51,9 +51,8 @@ def test_new_and_old_units_get_the_rates_that_come_in_the_end(fitted):
     assert fitted.summary.warnings == ()
 
 
-@pytest.mark.parametrize("method", ["adaptive", "linear"])
-def test_the_output_keeps_the_inputs_counts_and_adds_up_to_the_successes_so_far(method):
-    result = bs.estimate(SMALL, **LATE, method=method)
+def test_the_output_keeps_the_inputs_counts_and_adds_up_to_the_successes_so_far():
+    result = bs.estimate(SMALL, **LATE)
     found, given = result.estimates.set_index("unit"), SMALL.groupby("unit")[["successes", "trials"]].sum()
     assert_frame_equal(found[["successes", "trials"]].sort_index(), given)
     np.testing.assert_allclose(found.raw_rate, found.successes / found.trials)
@@ -158,6 +157,8 @@ def test_a_model_that_did_not_read_sizes_by_the_first_period_does_not_when_it_sc
         (bs.estimate, {"covariates": "arrival"}, "holds the times of the successes"),
         (bs.estimate, {"time": "arrival", "success_time": "period"}, "before its trial"),
         (bs.estimate, {"where": "successes = 0"}, "No success has arrived"),
+        (bs.estimate, {"where": "period = 29"}, "spans one period"),
+        (bs.estimate, {"method": "linear"}, "Use adaptive"),
         (bs.validate, {}, "only the complete periods"),
     ],
 )

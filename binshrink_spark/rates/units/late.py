@@ -64,6 +64,14 @@ class Lateness:
     def summary(self) -> Delay:
         return Delay.of(self.curve, self.scale)
 
+    def require_history(self) -> None:
+        self.curve.require_successes(self.noun)
+        if self.curve.now == self.curve.periods[0]:
+            raise InputError(
+                f"The input spans one {self.noun}, which cannot show how late its successes arrive. Give "
+                "more history, or score it with a model that was fitted on more."
+            )
+
     def warnings(self, column: str | None) -> list[str]:
         undated = undated_warning(self.undated, self.curve.triangle.sum(), column, self.noun)
         return [*curve_warnings(self.curve, self.scale), *[undated] * bool(self.undated)]

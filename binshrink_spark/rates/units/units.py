@@ -191,7 +191,7 @@ def _formed(
         cells = cells.join(refused, grouping.key, "left_anti") if options.adjust_for else rows
     _require_data(source, options, census.totals, bool(found), bool(skipped))
     if lateness and not delays:
-        lateness.curve.require_successes(lateness.noun)
+        lateness.require_history()
     over_time.check(source, options, roles, census)
 
     adjusted = None
