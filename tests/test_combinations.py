@@ -119,7 +119,7 @@ def test_what_the_table_allows_runs(command, options):
     added = ["estimate", *(column for option, column in ADDED.items() if option in options)]
     found = [result.estimates]
     if command == "estimate":
-        found.append(result.model.score(rows_for(options)).estimates)
+        found.append(result.model.score(rows_for(options), running_totals="--running-totals" in options))
     for rows in found:
         assert rows[added].notna().mean().min() > (0.2 if command == "backfill" else 0.999)
 
@@ -133,5 +133,5 @@ def test_the_rest_is_refused_with_the_reason(command):
         with pytest.raises(bs.InputError) as refusal:
             run(command, options)
         message = str(refusal.value)
-        assert any(name in message for name in options), message
+        assert any(name.split()[0] in message for name in options), message
         assert "There is no option" not in message and len(message.split()) >= 10, message

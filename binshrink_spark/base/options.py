@@ -1,7 +1,7 @@
 """How keywords become a validated options object."""
 
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
@@ -23,9 +23,20 @@ class Options(BaseModel):
         frozen=True, extra="forbid", coerce_numbers_to_str=True, protected_namespaces=()
     )
 
+    # Other commands' options that a user may expect here, each with the reason why it cannot work.
+    refusals: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def refuse(cls, spelt: str) -> None:
+        """If this flag is one of the `refusals`."""
+        for name, reason in cls.refusals.items():
+            if flag(name) == spelt:
+                raise InputError(f"This command cannot take {spelt}: {reason}.")
+
     @classmethod
     def parse(cls, given: Mapping[str, object]) -> Self:
         for key in given:
+            cls.refuse(flag(key))
             if key not in cls.model_fields:
                 raise InputError(f"There is no option {key!r}.{did_you_mean(key, cls.model_fields)}")
         try:

@@ -96,6 +96,7 @@ def _by_keyword(values: dict[str, object], name: str, path: str) -> dict[str, ob
     for key, value in values.items():
         keyword, is_negated = keywords.get(_option(key)), flag(key) != _option(key)
         if keyword is None:
+            command.options.refuse(_option(key))
             suggestion = did_you_mean(key, keywords.values())
             raise InputError(f"`{name}` has no option {key!r}, which {path} or --set gives.{suggestion}")
         if is_negated and not isinstance(value, bool | None):

@@ -56,6 +56,8 @@ def parse_command_line(words: Sequence[str]) -> Call:
     if name == "run":
         given = _run_parser().parse(rest)
         return read_config(given["config"], given.get("set", []))
+    for word in rest:
+        command_named(name).options.refuse(word.partition("=")[0])
     return Call.of(name, _command_parser(name).parse(rest))
 
 

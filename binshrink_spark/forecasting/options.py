@@ -1,13 +1,14 @@
 """The options of `forecast`."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from binshrink_spark.base.options import Options, Period
 from binshrink_spark.corrections.contexts import MAX_CONTEXT_COLUMNS
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
-from binshrink_spark.io.options import RunningTotals
+from binshrink_spark.io.options import UNDATED_TOTALS, RunningTotals
 from binshrink_spark.runs.options import Columns, ConfidenceLevel, JobOptions, Seed
 from binshrink_spark.values.options import ValueDecisionOptions, ValueOptions
 
@@ -17,6 +18,39 @@ MAX_HORIZON = 366
 
 class PanelOptions(Options):
     """Counts over time."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        name: reason
+        for names, reason in (
+            (
+                ("arm", "vs_successes"),
+                "it forecasts single rates. Make each arm a unit, and compare the arms with "
+                "`binshrink forecast --best-within`",
+            ),
+            (
+                ("by", "roll_up"),
+                "the rate of several units depends on their coming traffic, which is not forecast. "
+                "Name that column as the --unit",
+            ),
+            (
+                ("group", "fold_column"),
+                "it holds out later periods, and has no folds of units. Leave the option out",
+            ),
+            (
+                ("method",),
+                "it has one method, since Chen and Lei's rule takes each rate as fixed. Leave the option out",
+            ),
+            (
+                ("prediction",),
+                "it must learn how each unit departs from its past. Give your prediction as a --covariate",
+            ),
+            (
+                ("fixed_trials",),
+                "it learns from earlier periods what traffic tells, and needs no such promise. Leave it out",
+            ),
+        )
+        for name in names
+    }
 
     time: Columns = Field(
         description="The column of times, or of whole numbers that count periods; or each part of a time."
@@ -70,6 +104,8 @@ class PanelOptions(Options):
     def _columns_fit_together(self) -> Self:
         if not self.successes or (self.trials and self.successes == self.success_time):
             raise ValueError("--successes is required: name the column of their counts")
+        if self.running_totals and self.success_time:
+            raise ValueError(UNDATED_TOTALS)
         if not self.time:
             raise ValueError("--time is required: name the column that places each row in time")
         if not self.unit:

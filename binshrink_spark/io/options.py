@@ -14,6 +14,10 @@ Format = Literal["csv", "parquet", "delta", "json", "xlsx"]
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+:/")
 
+UNDATED_TOTALS = (
+    "--success-time cannot date --running-totals, since a total holds successes that arrived at many times. "
+    "Give each period's own counts"
+)
 RunningTotals = Annotated[
     bool | None,
     Field(

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -11,7 +11,7 @@ from binshrink_spark.base.errors import did_you_mean
 from binshrink_spark.base.options import Period, flag
 from binshrink_spark.corrections.contexts import MAX_CONTEXT_COLUMNS
 from binshrink_spark.decisions.options import DecisionOptions, PosteriorOptions
-from binshrink_spark.io.options import RunningTotals
+from binshrink_spark.io.options import UNDATED_TOTALS, RunningTotals
 from binshrink_spark.runs.arms import ArmOptions
 from binshrink_spark.runs.options import (
     MAX_COVARIATES,
@@ -215,6 +215,10 @@ class UnitOptions(ValueDecisionOptions, ValueOptions, PosteriorOptions, Decision
 class FitOptions(UnitOptions):
     """The fit."""
 
+    refusals: ClassVar[Mapping[str, str]] = {
+        "horizon": "it takes each rate as fixed, so later periods would be alike. Use `binshrink forecast`"
+    }
+
     running_totals: RunningTotals = None
     method: Literal["adaptive", "linear"] = Field(
         "adaptive", description="The estimator. adaptive is this project's; linear is Chen and Lei's."
@@ -262,6 +266,8 @@ class FitOptions(UnitOptions):
 
     @model_validator(mode="after")
     def _fit_is_possible(self) -> Self:
+        if self.running_totals and self.success_time:
+            raise ValueError(UNDATED_TOTALS)
         if self.prediction and self.learner is not None:
             raise ValueError(f"--prediction takes the place of {flag('learner')}. Keep one")
         if self.method == "linear" and (asked := self.asks_for_posterior):
@@ -310,7 +316,10 @@ class EstimateOptions(JobOptions, FitOptions):
         if self.roll_ups and not self.roll_up:
             raise ValueError("--roll-ups is where the table is written. Name its columns with --roll-up")
         if self.roll_up and self.value:
-            raise ValueError("--roll-up does not take --value. Keep one")
+            raise ValueError(
+                "--roll-up gives each level a rate, and has no model of a level's amounts, so it cannot take "
+                "--value. For a level's value, name its column as the --unit"
+            )
         if self.roll_up and self.method == "linear":
             raise ValueError(
                 "--roll-up needs a posterior, which --method linear lacks: it shrinks a large level as hard "

@@ -1,6 +1,7 @@
 """The options of `validate`."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +15,11 @@ ONLY_ESTIMATES = "Not for this command, which scores only the estimates."
 
 class ValidateOptions(JobOptions, FitOptions):
     """The holdout."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        **FitOptions.refusals,
+        "roll_up": "it scores the units' estimates, which a roll-up does not change. Leave the option out",
+    }
 
     holdout: float = Field(
         0.3,

@@ -1,7 +1,8 @@
 """The options of `backfill`."""
 
+from collections.abc import Mapping
 from datetime import date
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field
 
@@ -28,6 +29,15 @@ class BackfillOptions(
     JobOptions, PosteriorOptions, StartOptions, ValueOptions, CorrectionOptions, PanelOptions
 ):
     """What `backfill` takes."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        **PanelOptions.refusals,
+        **dict.fromkeys(
+            ("threshold", "false_discovery", "best_within", "value_threshold", "best_by_value"),
+            "its rows are features for a model, and a past period has no decision left to make. "
+            "Use `binshrink forecast`, or add --posterior to work out past chances",
+        ),
+    }
 
     def for_forecast(self) -> ForecastOptions:
         return ForecastOptions.parse(
