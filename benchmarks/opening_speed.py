@@ -17,7 +17,6 @@ from binshrink_spark.decisions.opening.search import opening
 from binshrink_spark.engine.session import session
 from binshrink_spark.runs.job import on_command_line
 
-
 COSTS: dict[str, float] = {}
 
 
