@@ -159,7 +159,7 @@ class UnitListings:
         return f"{', '.join(self.naming)} “{shortened(row[NAME], NAME_LENGTH_IN_SENTENCE)}”"
 
     def _counts(self, row: Row, arm: int) -> str:
-        successes, trials = row[f"successes{arm}"], row.get(f"trials{arm}", row[TRIALS])
+        successes, trials = row[f"successes{arm}"], row[f"trials{arm}" if self.layout.arms > 1 else TRIALS]
         return f"{cell_text(int(successes) if successes % 1 == 0 else successes)} of {int(trials):,}"
 
 

@@ -19,9 +19,10 @@ def opening(layout: OutputLayout, output: Frame) -> Opening:
     topics += [WinningUnits(shown, measure, rows) for measure in layout.deciding("chance_best")]
     topics += [Misleading(shown)] * (layout.units > ALL_LISTED and not layout.periods)
     steps = [Steps(layout)] * (len(layout.periods) > 1)
+    totals = [*(topic.totals() for topic in topics), *(each.totals() for each in steps)]
     search = Search(
         {name: ranking for topic in topics for name, ranking in topic.rankings().items()},
-        {name: term for topic in (*topics, *steps) for name, term in topic.totals().items()},
+        {name: term for terms in totals for name, term in terms.items()},
         PERIOD if steps else None,
         layout.zone,
     )
