@@ -15,16 +15,18 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import InputError
 from binshrink_spark.learning.features import Covariate
 from binshrink_spark.values.regression import ValueDesign, ValueRegression
-from binshrink_spark.values.spread import ValueSpread
+from binshrink_spark.values.spread import UNUSUAL_VARIANCE, ValueSpread
 from binshrink_spark.values.zeros import ZeroAmounts
 
 SAMPLED_UNITS = 100_000  # of those with a success, to which a caller limits the fit
 SPREAD_UNITS = 20_000  # of those, the first so many show the spread well enough
 ROUNDS = 8
+# Of a prediction. Beyond it, a lognormal's mean would rest on values that no level has shown.
+MAX_ERROR = 1.5
 OUTLYING_SHARE = 1e-3  # of the units, whose largest row would pass its limit if the noise were normal
 PART_LIMIT = 6  # standard deviations
 LEAST_LIMIT = np.log(3)
-SUCCESSES_TO_CONFIRM = 10  # a row with k times as many may lie k times beyond the limit
+SUCCESSES_TO_CONFIRM = 30  # a row with k times as many may lie k times beyond the limit
 
 
 class Amounts(NamedTuple):
@@ -107,13 +109,16 @@ class ValueModel:
         # Nothing is outlying in the first round, which must find the levels that are far dearer.
         centre = np.full(len(paid), np.median(np.log(amounts.total / amounts.successes)))
         error = np.full(len(paid), 100.0)
-        for _ in range(ROUNDS):
+        for done in range(ROUNDS):
             log_mean, successes, kept, _used = _evidence(amounts, centre, spread.between + error, spread)
-            regression, leverage = design.step(
-                log_mean, kept / (spread.noise(successes) + spread.between) + 1e-12
-            )
+            weights = kept / (spread.noise(successes) + spread.between)
+            if done > 1:  # an unusual unit must not move the others' predictions
+                unusual = spread.posterior(log_mean - centre, successes, kept).chances[-1]
+                weights = (1 - unusual) * weights + unusual / UNUSUAL_VARIANCE
+            regression, leverage = design.step(log_mean, weights + 1e-12)
             centre, error = regression.predict(features)
-            residuals, freedom = (log_mean - centre) / np.sqrt(1 - leverage), kept * (1 - leverage)
+            errors = _without_trend(log_mean - centre, spread.bias(successes), weights)
+            residuals, freedom = errors / np.sqrt(1 - leverage), kept * (1 - leverage)
             terms = np.array([residuals, successes, freedom])[:, :SPREAD_UNITS]
             if parts:
                 terms = np.hstack([terms, _part_terms(parts, paid, log_mean - residuals, freedom, spread)])
@@ -125,8 +130,9 @@ class ValueModel:
     ) -> ValuePosterior:
         (centre, error), between = self.regression.predict(_features(rate, covariates)), self.spread.between
         log_mean, successes, kept, used = _evidence(amounts, centre, between + error, self.spread)
-        chances, shifts, prior_weights = self.spread.posterior(log_mean - centre, successes, kept)
-        variances = prior_weights * between + prior_weights**2 * error
+        chances, shifts, variances, prior_weights = self.spread.posterior(log_mean - centre, successes, kept)
+        error = np.minimum(error, MAX_ERROR)
+        variances = variances + prior_weights**2 * error
         shift, prior_weight = (chances * shifts).sum(axis=0), (chances * prior_weights).sum(axis=0)
         return ValuePosterior(
             (chances * np.exp(centre + shifts + variances / 2)).sum(axis=0),
@@ -140,6 +146,12 @@ class ValueModel:
 
 def _features(rate: Array, covariates: Sequence[Covariate]) -> list[Covariate]:
     return [np.log(np.maximum(rate, 1e-12)), *covariates]
+
+
+def _without_trend(residuals: Array, bias: Array, weights: Array) -> Array:
+    """The bias follows from the noise, so an error in it must not be taken for more noise."""
+    bias = bias - divide(weights @ bias, weights.sum())
+    return residuals - bias * (weights @ (bias * residuals)) / (weights @ bias**2 + 1)
 
 
 def _part_terms(parts: Parts, paid: Array, centre: Array, freedom: Array, spread: ValueSpread) -> Array:
@@ -158,8 +170,8 @@ def _part_terms(parts: Parts, paid: Array, centre: Array, freedom: Array, spread
 def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpread) -> Evidence:
     """Given the prior's mean and variance of log μ, which say what amounts are credible.
 
-    A unit's largest row is capped at what the prior and its other rows allow. Beyond that it counts less and
-    less, and at twice the distance not at all.
+    A unit's largest row has a limit, which follows from the prior and its other rows. Beyond that limit
+    it is drawn back and counts less and less, and at twice the distance it does not count at all.
     """
 
     def log_mean(total: Array, successes: Array) -> Array:
@@ -178,7 +190,7 @@ def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpr
     limit += np.log(np.maximum(top_successes / SUCCESSES_TO_CONFIRM, 1))
     excess = np.maximum(distance - limit, 0.0) * (amounts.successes > 0)
     kept = np.maximum(1 - excess / limit, 0.0)
-    credible, successes = rest + kept * top * np.exp(-excess), rest_successes + kept * top_successes
+    credible, successes = rest + kept * top * np.exp(-2 * excess), rest_successes + kept * top_successes
     # On the log scale a token amount would weigh too much, so a unit has at least one very small order.
     # One whose refunds match its sales has half of a typical order.
     order = np.exp(centre) * np.minimum(successes, 1)

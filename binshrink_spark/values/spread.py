@@ -1,13 +1,15 @@
 """How the log of a unit's mean amount scatters round its prediction.
 
 One part is the unit's own log μ, which is normal. The other is the noise of its few orders, which is a
-mixture of two normals, so that it can be as skewed as the amounts are.
+mixture of two normals, so that it can be as skewed as the amounts are. A few units are unusual, and lie
+anywhere, as a campaign does whose conversions are leads with a token value.
 """
 
 from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from binshrink_spark.base.arrays import Array
 
@@ -15,6 +17,18 @@ from binshrink_spark.base.arrays import Array
 PRIOR_MEANS = np.array([-4.0, -0.7, 0.85, -2.0, 1.0, 1.0])
 PRIOR_SDS = np.array([2.5, 2.0, 0.1, 0.7, 1.0, 0.7])
 BOUNDS = (-16.0, 4.0), (-16.0, 4.0), (0.5, 1.1), (-5.0, 0.0), (-4.0, 4.0), (0.0, 3.0)
+MAX_BIAS = 1.5  # that of a lognormal order whose log has a standard deviation of 1.7
+# The share of unusual units, and their variance. A unit needs about so many successes to show that it is one.
+UNUSUAL_SHARE, UNUSUAL_VARIANCE, UNUSUAL_SUCCESSES = 1e-3, 9.0, 30
+
+
+class Explanations(NamedTuple):
+    """A row for each component of the noise, and a last one for the unit's being unusual."""
+
+    chances: Array
+    shifts: Array  # the mean of log μ, less the prediction
+    variances: Array
+    prior_weights: Array
 
 
 @dataclass(frozen=True)
@@ -51,25 +65,29 @@ class ValueSpread:
     def bias(self, successes: Array) -> Array:
         """By how much the log of a mean amount falls short of log μ, although the mean itself does not."""
         weights, means, variances = self.components(successes)
-        return np.log((weights * np.exp(np.minimum(means + variances / 2, 100.0))).sum(axis=0))
+        most = MAX_BIAS * np.maximum(successes, 1) ** -self.decay
+        return np.minimum(np.logaddexp(*(np.log(weights) + means + variances / 2)), most)
 
-    def posterior(self, residuals: Array, successes: Array, kept: Array) -> tuple[Array, Array, Array]:
-        """For each component of the noise: its chance, the mean of log μ less the prediction, and the
-        prediction's weight in that. A residual counts with the share `kept` of its precision."""
-        weights, means, variances = self.components(successes)
-        precision = kept / (variances + kept * self.between)
-        logs = (
-            np.log(weights)
-            - (kept * np.log(variances + self.between) + precision * (residuals - means) ** 2) / 2
-        )
-        own = self.between * precision
-        return np.exp(logs - np.logaddexp(*logs)), own * (residuals - means), 1 - own
+    def posterior(self, residuals: Array, successes: Array, kept: Array) -> Explanations:
+        """A residual counts with the share `kept` of its precision."""
+        weights, means, noises = self.components(successes)
+        means, noises = np.vstack([means, np.zeros(len(kept))]), np.vstack([noises, self.noise(successes)])
+        between = np.array([[self.between], [self.between], [UNUSUAL_VARIANCE]])
+        precision = kept / (noises + kept * between)
+        logs = -(kept * np.log(noises + between) + precision * (residuals - means) ** 2) / 2
+        logs[:2] += np.log(weights)
+        logs[2] += _unusual_log_weight(successes * kept)
+        own = between * precision
+        return Explanations(softmax(logs, axis=0), own * (residuals - means), (1 - own) * between, 1 - own)
 
     def refitted(self, residuals: Array, successes: Array, weights: Array) -> "ValueSpread":
         """The likeliest, searched for from this one."""
         from scipy.optimize import minimize  # slow to import, and workers never fit
 
         logs = np.log(np.maximum(successes, 1))
+        unusual = (
+            _unusual_log_weight(successes) - (np.log(UNUSUAL_VARIANCE) + residuals**2 / UNUSUAL_VARIANCE) / 2
+        )
 
         def loss(point: Array) -> tuple[float, Array]:
             spread, offset = ValueSpread(*point), (point - PRIOR_MEANS) / PRIOR_SDS
@@ -77,8 +95,8 @@ class ValueSpread:
             tail, variances, sd = shares[1, 0], noises + spread.between, np.sqrt(noises[0])
             scores = (residuals - means) / variances
             each = np.log(shares) - (np.log(variances) + scores**2 * variances) / 2
-            both = np.logaddexp(*each)
-            chances = weights * np.exp(each - both)
+            likelihood = np.logaddexp(np.logaddexp(*each), unusual)
+            chances = weights * np.exp(each - likelihood)
             by_mean, by_variance = chances * scores, chances * (scores**2 - 1 / variances) / 2
             by_scale, (main, other) = (by_variance * noises + by_mean * means / 2).sum(axis=0), by_mean @ sd
             slopes = [
@@ -86,12 +104,12 @@ class ValueSpread:
                 by_scale.sum(),
                 -by_scale @ logs,
                 chances[1].sum()
-                - tail * weights.sum()
+                - tail * chances.sum()
                 - (main + other) * spread.tail_shift * tail * (1 - tail),
                 other - tail * (main + other),
                 by_variance[1] @ noises[1],
             ]
-            return offset @ offset / 2 - weights @ both, offset / PRIOR_SDS - slopes
+            return offset @ offset / 2 - weights @ likelihood, offset / PRIOR_SDS - slopes
 
         # In these units the search needs few steps, whatever the number of residuals.
         scale = PRIOR_SDS.clip(max=0.5) * 4 / np.sqrt(weights.sum() + 4)
@@ -105,3 +123,7 @@ class ValueSpread:
             scaled, astuple(self) / scale, method="L-BFGS-B", jac=True, bounds=bounds, options=settings
         )
         return ValueSpread(*(found.x * scale).tolist())
+
+
+def _unusual_log_weight(successes: Array) -> Array:
+    return np.log(UNUSUAL_SHARE * (successes / (successes + UNUSUAL_SUCCESSES)) ** 2 + 1e-300)

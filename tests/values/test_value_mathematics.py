@@ -63,7 +63,9 @@ def test_a_stored_model_is_the_same(shop):
     assert TypeAdapter(ValueModel).validate_python(json.loads(json.dumps(plain(shop[0])))) == shop[0]
 
 
-@pytest.mark.parametrize(("successes", "knows_rows"), [(1, False), (5, False), (5, True), (200, True)])
+@pytest.mark.parametrize(
+    ("successes", "knows_rows"), [(1, False), (5, False), (40, False), (5, True), (200, True)]
+)
 def test_one_huge_order_hardly_moves_a_unit(shop, successes, knows_rows):
     model, typical = shop[0], [np.full(2, 20.0), Labels.of(["new", "new"])]
     last = np.array([20.0, 1e6])
@@ -80,9 +82,19 @@ def test_zeros_are_told_apart_by_whether_they_are_of_single_sales_or_of_whole_un
     assert (found.of_units, found.of_successes) == pytest.approx((0.1, 0.3), rel=0.15)
 
 
+def test_a_campaign_of_leads_gets_its_token_value_and_leaves_the_others_theirs():
+    random = np.random.default_rng(5)
+    successes = np.r_[400, 1, 0, np.ceil(random.lognormal(4, 2, 80))].astype(int)
+    means, rate = np.r_[1, 5, random.lognormal(4.5, 0.2, 81)], np.full(83, 0.05)
+    amounts = orders(random, successes, means)
+    found = ValueModel.fit(amounts, rate).posterior(amounts, rate).mean
+    assert found[0] == pytest.approx(1, rel=0.15) and found[2] == pytest.approx(92, rel=0.15)
+    assert np.median(abs(found / means - 1)) < 0.1
+
+
 def test_many_large_orders_are_believed():
     random = np.random.default_rng(2)
-    successes, means = np.r_[500, random.poisson(5, 2000)], np.r_[2000, random.lognormal(3, 0.5, 2000)]
+    successes, means = np.r_[1000, random.poisson(5, 2000)], np.r_[2000, random.lognormal(3, 0.5, 2000)]
     amounts, rate = orders(random, successes, means), np.full(2001, 0.05)
     for known in (amounts, Amounts(*amounts[:2])):
         assert ValueModel.fit(known, rate).posterior(known, rate).mean[0] == pytest.approx(2000, rel=0.15)
