@@ -189,6 +189,18 @@ def test_a_model_that_was_fitted_on_a_text_file_takes_it_as_pandas_reads_it(engi
     assert loaded.predict(frame)["estimate"].tolist() == model.score(frame.astype(str))["estimate"].tolist()
 
 
+def test_a_served_model_gives_each_rows_value():
+    ADS.assign(revenue=ADS["y"] * (20.5 + ADS["slot"])).to_parquet("sales.parquet")
+    model, folder = fit_on_file(
+        "sales.parquet", "--method=adaptive", "--value=revenue", "--value-threshold=2"
+    )
+    rows = NEW.assign(revenue=[150.0, 900.0, 0.0])[["ad", "y", "n", "revenue"]]
+    with in_process(folder) as post:
+        served = pd.DataFrame(predictions(post, json.dumps({"dataframe_records": rows.to_dict("records")})))
+    names = ["value", "value_lower", "value_upper", "value_chance_above"]
+    assert served[names].to_numpy() == pytest.approx(model.score(rows)[names].to_numpy())
+
+
 def test_text_that_pandas_would_misread_stays_text():
     spelt = ADS[["ad", "y"]].assign(
         n="1.200", bid="0,5", size=["1.50", "1.5"] * 100, on=["TRUE", "FALSE"] * 100

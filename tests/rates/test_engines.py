@@ -9,6 +9,7 @@ import binshrink_spark as bs
 from binshrink_spark.corrections.contexts import counts
 from binshrink_spark.learning import sampling
 from tests.clicks import COUNTS, ads, events, in_long_form
+from tests.sales import days
 
 LONG = {"arm": "arm", "first": "a", "second": "b"}
 SECOND_ARM = {"vs_successes": "clicks_b", "vs_trials": "views_b"}
@@ -70,6 +71,12 @@ CASES = {
         visits_in_contexts,
         {"successes": "clicks", "unit": "ad", "adjust_for": ["position", "device"], "best_within": "test"}
         | {"covariates": "slot", "fractional": True, "threshold": 0.2, "posterior": True},
+    ),
+    "values": (
+        lambda: days(90),
+        {"successes": "sales", "trials": "clicks", "value": "revenue", "unit": "keyword", "by": "shop"}
+        | {"covariates": ["device", "day"], "value_threshold": "cost", "false_discovery": 0.1}
+        | {"best_within": "group", "best_by_value": True, "folds": 2},
     ),
     "arms in rows": (
         two_arms_in_rows,
