@@ -22,18 +22,16 @@ from binshrink_spark.forecasting.panel.cases import Cases, next_cases
 HORIZON = 7
 # Each with its number of seeds.
 PANELS = {
-    "no drift": (Scenario(units=1000), 2),
-    "slow drift": (Scenario(units=1000, drift=0.05), 2),
-    "fast drift": (Scenario(units=1000, drift=0.15, size=100), 2),
-    "large display ads": (SCENARIOS["large display ads"], 4),
-    "wild and dead ads": (Scenario(units=1000, wild=0.03, drift=0.02), 2),
-    "weekday pattern": (Scenario(units=1000, cycle=0.4, drift=0.03), 2),
-    "shared shocks": (Scenario(units=8, size=1000, shocks=0.3, drift=0.02, periods=70), 40),
-    "40 units, drift": (Scenario(units=40, size=200, drift=0.08), 12),
-    "5 units, no drift": (Scenario(units=5, size=200), 40),
+    "no drift": (Scenario(units=1000), 1),
+    "fast drift": (Scenario(units=1000, drift=0.15, size=100), 1),
+    "large display ads": (SCENARIOS["large display ads"], 3),
+    "wild and dead ads": (Scenario(units=1000, wild=0.03, drift=0.02), 1),
+    "weekday pattern": (Scenario(units=1000, cycle=0.4, drift=0.03), 1),
     "5 units, drift": (Scenario(units=5, size=200, drift=0.08), 40),
     "5 units, drift, ten days": (Scenario(units=5, size=200, drift=0.08, periods=17), 40),
-    "1 unit, drift": (Scenario(units=1, size=1000, drift=0.08), 100),
+    "4 units, shared shocks": (Scenario(units=4, size=1000, shocks=0.3, drift=0.02), 40),
+    "5 units, no drift": (Scenario(units=5, size=200), 20),
+    "40 units, drift": (Scenario(units=40, size=200, drift=0.08), 6),
 }
 
 
