@@ -49,10 +49,8 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         job.progress("Looking further ahead")
         forecasters = {backtest.origin: backtest.forecaster, len(calendar): scorer.forecaster}
         (tested, later), of_units = fit_later_steps(panel, forecasters)
-        scorer, later_scores = (
-            replace(scorer, later=later),
-            backtest_later_steps(backtest, tested, sample, of_units),
-        )
+        later_scores = backtest_later_steps(backtest, tested, sample, of_units)
+        scorer = replace(scorer, later=later)
     if options.value:
         job.progress("Finding what a success is worth")
         scorer = replace(scorer, value=value_scorer(panel, scorer.forecaster))
@@ -79,10 +77,9 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         skipped_by_reason=size.skipped,
     )
     if options.horizon:
-        summary = replace(
-            summary,
-            horizon=steps_of(calendar, {1: summary.backtest, **later_scores}, calls, value_calls, realised),
-        )
+        steps = steps_of(calendar, {1: summary.backtest, **later_scores}, calls, value_calls, realised)
+        summary = replace(summary, horizon=steps)
+    totals = (total * calendar.horizon for total in (size.successes, size.trials))  # each step repeats them
     return Outcome(
         estimates,
         summary,
@@ -93,13 +90,7 @@ def compute(data: Data, options: ForecastOptions, job: Job) -> Outcome:
         size.units,
         summary.pooled_rate,
         tables=correction.tables,
-        totals=dict(
-            zip(
-                panel.rows.counts,
-                (size.successes * calendar.horizon, size.trials * calendar.horizon),
-                strict=True,
-            )
-        ),
+        totals=dict(zip(panel.rows.counts, totals, strict=True)),
         rows=size.units * calendar.horizon,
         objections=objections(sample, options),
         incident=alerts.latest_incident(sample),

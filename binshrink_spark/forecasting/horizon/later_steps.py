@@ -44,12 +44,6 @@ class FirstStep:
         common = self.forecaster.common.forecast[self.cases.period_index]
         return logit(self.forecasts.estimate) - logit(common)
 
-    @property
-    def variance(self) -> Array:
-        """Of the log odds, with the part that all units share."""
-        rate = self.forecasts.estimate
-        return 1 / (self.forecasts.concentration * rate * (1 - rate))
-
     def aging(self, steps: Array) -> Array:
         """How much the log age grows by each step. It is zero where the age is unknown."""
         cases = self.cases
@@ -63,7 +57,7 @@ class FirstStep:
         shapes = np.array([1 - 1 / steps, np.log(steps)])
         departures = _departures(counts, np.exp(relative)).reshape(-1, len(cases))
         trend = np.log((cases.traffic[:, LATEST] + 1) / (cases.traffic[:, RECENT] + 1))
-        level = [np.ones(len(cases)), relative, self.variance.clip(max=1), trend]
+        level = [np.ones(len(cases)), relative, self.forecasts.log_odds_variance.clip(max=1), trend]
         phases = cases.same_phase[np.arange(len(cases)), (steps - 1) % cases.same_phase.shape[1]]
         own, first = (_departures(pair.T, long[0] / long[1]) for pair in (phases, cases.same_phase[:, 0]))
         return [
@@ -104,7 +98,8 @@ class LaterSteps:
         columns = np.vstack(blocks)
         # What all units share is taken as it came to be, since it has a variance of its own.
         log_odds = first.relative_log_odds + logit(common.rates[common.version[origin], index])
-        variance = np.maximum(first.variance - common.variance[first.cases.period_index], LEAST_VARIANCE)
+        variance = first.forecasts.log_odds_variance - common.variance[first.cases.period_index]
+        variance = np.maximum(variance, LEAST_VARIANCE)
         weights = later.weight * 0.5 ** ((index.max() - index) / SAMPLE_HALF_LIFE)
         repeats = len(targets) / len(np.unique(targets))
 
@@ -129,10 +124,10 @@ class LaterSteps:
         growth = self.amounts @ sources(steps, first.aging(steps)) + self.common_growth[steps - 1]
         estimate, prediction = (
             expit(logit(rates) + shift).clip(EDGE, 1 - EDGE)
-            for rates in (first.forecasts.estimate, first.forecasts.prediction)
+            for rates in (forecasts.estimate, forecasts.prediction)
         )
-        concentration = concentration_of(estimate, first.variance + growth)
-        return replace(first.forecasts, estimate=estimate, prediction=prediction, concentration=concentration)
+        concentration = concentration_of(estimate, forecasts.log_odds_variance + growth)
+        return replace(forecasts, estimate=estimate, prediction=prediction, concentration=concentration)
 
 
 def fit_later_steps(panel: Panel, forecasters: dict[int, Forecaster]) -> tuple[list[LaterSteps], Sample]:
