@@ -147,7 +147,8 @@ def on_criteo(clicks: pd.DataFrame, days: int, covariates: list[str]) -> dict[st
     sums = pd.DataFrame(methods).assign(actual=rows.revenue).groupby(rows["product"]).sum()
     losses = {name: poisson_deviance(sums.actual, sums[name]) for name in methods}
     ratios = {name: loss / losses["advertiser's mean"] for name, loss in losses.items()}
-    return ratios | {"forecast over actual": sums.forecast.sum() / sums.actual.sum()}
+    levels = sums[["advertiser's mean", "forecast"]].sum() / sums.actual.sum()
+    return ratios | levels.add_suffix(" over actual").to_dict()
 
 
 def main() -> None:

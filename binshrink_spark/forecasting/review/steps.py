@@ -123,16 +123,17 @@ def _sentences(steps: tuple[Step, ...], noun: str) -> list[str]:
 
 def _listing(steps: tuple[Step, ...], noun: str) -> Listing:
     scores = [step.backtest.get("forecast") for step in steps]
+    calls, realised = [step.calls for step in steps], [step.realised for step in steps]
     columns: dict[str, list[str | int | float | None]] = {
         f"{noun}s ahead": [step.periods_ahead for step in steps],
         "forecast for": [str(step.forecast_for) for step in steps],
-        "deviance ratio": [score and round(score.deviance_ratio, 3) for score in scores],
-        "standard error": [score and round(score.deviance_ratio_se, 3) for score in scores],
-        "called above": [step.calls and step.calls.above for step in steps],
-        "called below": [step.calls and step.calls.below for step in steps],
-        "realised in": [step.realised and str(step.realised.forecast_for) for step in steps],
-        "expected": [step.realised and round(step.realised.expected_successes) for step in steps],
-        "came": [step.realised and round(step.realised.successes) for step in steps],
+        "deviance ratio": [round(score.deviance_ratio, 3) if score else None for score in scores],
+        "standard error": [round(score.deviance_ratio_se, 3) if score else None for score in scores],
+        "called above": [one.above if one else None for one in calls],
+        "called below": [one.below if one else None for one in calls],
+        "realised in": [str(one.forecast_for) if one else None for one in realised],
+        "expected": [round(one.expected_successes) if one else None for one in realised],
+        "came": [round(one.successes) if one else None for one in realised],
     }
     shown = {name: cells for name, cells in columns.items() if any(cell is not None for cell in cells)}
     rows = list(zip(*shown.values(), strict=True))

@@ -49,11 +49,13 @@ class ValueScorer:
         if self.per_success is None:
             return {name: np.full(len(rows), np.nan) for name in self.names}
         by_case = self.per_success(sales, units, cases.period_index, features_of(cases, first, self.common))
-        by_row = ValuePosterior._make(values[rows.case.to_numpy()] for values in by_case)
+        by_row = ValuePosterior._make(
+            values[rows.case.to_numpy()] for values in np.broadcast_arrays(*by_case)
+        )
         posterior = self.per_success.at_steps(by_row, rows.step.to_numpy())
         estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy().T
         per_trial = ValuePerTrial.of(estimate, lower, upper, self.level, posterior)
         found = per_trial.columns() | dict(zip(PER_SUCCESS, posterior, strict=True))
         if self.threshold is not None:
             found |= zip(choices.CHANCES, per_trial.chances(rows.threshold.to_numpy()), strict=True)
-        return {name: found[name] for name in self.names}
+        return {name: np.asarray(found[name]) for name in self.names}
