@@ -29,6 +29,7 @@ class Ads:
     broken: float = 0.0  # the share of campaigns whose odds are a fifth of what they would be
     arms: int = 1
     visitors: int = 0  # of each account, who see any of its ads
+    order_spread: float = 0.0  # of log amounts within an ad. With one, the values are judged
     options: dict[str, object] = field(default_factory=lambda: {"covariates": "quality"})
 
 
@@ -49,6 +50,9 @@ CASES = {
     "--cluster, no effects": Ads(units=5000, trials=20, visitors=300, effect=0),
     "Two arms": Ads(arms=2, trials=200, effect=0.15),
     "Two arms, no effects": Ads(arms=2, trials=200, effect=0),
+    "--value": Ads(order_spread=0.8),
+    "--value, no effects": Ads(order_spread=0.8, effect=0),
+    "--value, heavy tails": Ads(order_spread=1.5),
 }
 
 
@@ -79,10 +83,29 @@ def simulate(case: Ads, seed: int) -> pd.DataFrame:
     ads = ads.assign(ad=ads.index, quality=quality, predicted=expit(predicted), n=trials)
     if case.arms == 1:
         truth = expit(log_odds + effects)
-        return ads.assign(truth=truth, y=random.binomial(trials, truth))
+        ads = ads.assign(truth=truth, y=random.binomial(trials, truth))
+        return with_revenue(ads, case, random) if case.order_spread else ads
     first, second = expit(log_odds + effects + random.normal(0.1, 0.15, units)), expit(log_odds)
     counts = {"y": random.binomial(trials, first), "vs_y": random.binomial(trials, second)}
     return ads.assign(truth=first - second, **counts)
+
+
+def with_revenue(ads: pd.DataFrame, case: Ads, random: np.random.Generator) -> pd.DataFrame:
+    """`truth` becomes the value per trial. Prices have level effects of their own."""
+    effects = sum(
+        random.normal(0, case.effect, k)[ads[at]] for k, at in zip(case.levels, COLUMNS, strict=True)
+    )
+    price = 50 * np.exp(effects + random.normal(0, 0.4, len(ads)))
+    sold = ads.index.repeat(ads["y"])
+    orders = price[sold] * random.lognormal(-(case.order_spread**2) / 2, case.order_spread, len(sold))
+    return ads.assign(truth=ads["truth"] * price, revenue=np.bincount(sold, orders, len(ads)))
+
+
+def as_values(table: pd.DataFrame, units: pd.DataFrame) -> pd.DataFrame:
+    """A table of roll-ups with the values in the place of the rates."""
+    raw = level_means(table, units.assign(raw=units["revenue"] / units["n"]), "raw")
+    ends = {end: table[f"value_{end}"] for end in ("lower", "upper")}
+    return table.assign(estimate=table["value"], raw_rate=raw, **ends)
 
 
 def as_visits(ads: pd.DataFrame, visitors: int, seed: int) -> pd.DataFrame:
@@ -103,7 +126,10 @@ def judged(case: Ads, seed: int) -> pd.DataFrame:
         options |= {"vs_successes": "vs_y", "vs_trials": "n"}
     if case.visitors:
         data, options = as_visits(ads, case.visitors, seed), options | {"cluster": "visitor"}
+    if case.order_spread:
+        options |= {"value": "revenue"}
     table = bs.estimate(data, roll_up=COLUMNS, replicates=10, **options).tables["roll_ups"]
+    table = as_values(table, ads) if case.order_spread else table
     table = table.assign(truth=level_means(table, ads, "truth"))
     return table.assign(expected=table["trials"] * expit(case.log_odds))
 

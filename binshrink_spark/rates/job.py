@@ -28,8 +28,9 @@ from binshrink_spark.rates.review.summary import (
     segment_figures,
     summarise,
 )
+from binshrink_spark.rates.roll_ups.rates import rolled_up
 from binshrink_spark.rates.roll_ups.review import with_roll_ups
-from binshrink_spark.rates.roll_ups.table import rolled_up
+from binshrink_spark.rates.roll_ups.values import with_rolled_up_values
 from binshrink_spark.rates.units.layout import column_names, roll_up_columns
 from binshrink_spark.rates.units.scoring import scored
 from binshrink_spark.rates.units.table import CaseTable
@@ -62,13 +63,17 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
     fitted, roll_ups = fit(units.table, units.totals, settings, job.progress), None
     if options.roll_up:
         job.progress("Rolling up")
-        fitted, roll_ups = rolled_up(units, fitted, roll_up_columns(units.options))
+        fitted, roll_ups = rolled_up(units, fitted)
     names = output_columns(fitted.rule, predicted="prediction" in fitted.shown)
     assert isinstance(fitted.table, CaseTable)
     valued = partial(fit_values, units=units, level=options.level, alone=fitted.reconciled_alone)
+    if roll_ups:
+        valued = partial(with_rolled_up_values, valued, roll_ups, options.level)
     estimates, renamed, winners, tie_weights, values = scored(
         units, fitted.table, fitted.rule, names, valued if options.value else None
     )
+    if roll_ups and values and values.levels:
+        roll_ups = replace(roll_ups, frame=values.levels)
     summary = replace(
         summarise(fitted, options.status_quo),
         traffic=TrafficSummary.of(fitted, settings),

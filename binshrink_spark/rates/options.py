@@ -315,11 +315,6 @@ class EstimateOptions(JobOptions, FitOptions):
             raise ValueError("--segments needs --by")
         if self.roll_ups and not self.roll_up:
             raise ValueError("--roll-ups is where the table is written. Name its columns with --roll-up")
-        if self.roll_up and self.value:
-            raise ValueError(
-                "--roll-up gives each level a rate, and has no model of a level's amounts, so it cannot take "
-                "--value. For a level's value, name its column as the --unit"
-            )
         if self.roll_up and self.method == "linear":
             raise ValueError(
                 "--roll-up needs a posterior, which --method linear lacks: it shrinks a large level as hard "

@@ -27,6 +27,7 @@ from binshrink_spark.values.totals import Scaling, scaling_terms
 
 RATE = ("estimate", "lower", "upper")
 VARIANCE = "value_variance"  # of `value`; the frame has it, and the output does not
+CREDIBLE = "value_credible"  # likewise: the amount without huge orders, and with what is imputed
 THRESHOLD, RIVALS = "value_threshold", "value_rivals"
 # Copies of what rivals' rates are compared by, which that comparison itself uses up.
 RIVAL_RATES = {f"value_{name}": name for name in choices.RATE_INPUTS}
@@ -48,6 +49,7 @@ class Valued(NamedTuple):
     rule: ValueRule
     summary: ValueSummary
     warnings: list[str]
+    levels: Frame | None = None  # the table of roll-ups, with their values
 
 
 def fit_values(frame: Frame, units: Units, level: float, alone: Collection[Level]) -> Valued:
@@ -91,7 +93,7 @@ def with_values(frame: Frame, units: Units, level: float, rule: ValueRule) -> Va
         frame = frame.with_columns({RIVALS: units.source.text(str(options.best_within))})
         names, sent = [*names, *choices.BEST], [*sent, *RIVAL_RATES]
     together = RIVALS if options.best_by_value else None
-    frame = frame.with_computed(sent, partial(_columns, rule, level), [*names, VARIANCE], together)
+    frame = frame.with_computed(sent, partial(_columns, rule, level), [*names, VARIANCE, CREDIBLE], together)
     calls = None
     if has_threshold and options.false_discovery:
         frame, calls = choices.with_calls(frame.keep(), options.false_discovery)
@@ -145,7 +147,9 @@ def _columns(rule: ValueRule, level: float, batch: pa.Table) -> dict[str, Array]
     segment = batches.labels(batch[SEGMENT]) if SEGMENT in names else None
     per_success = rule.scaling.applied(_per_success(rule.model, batch), segment)
     per_trial = _per_trial(per_success, level, batch)
-    found = per_trial.columns() | {VARIANCE: per_trial.variance}
+    amount, unpriced = (batches.numbers(batch[name]) for name in (AMOUNT, UNPRICED))
+    credible = per_success.used * amount + unpriced * per_success.mean
+    found = per_trial.columns() | {VARIANCE: per_trial.variance, CREDIBLE: credible}
     if THRESHOLD in names:
         found |= zip(choices.CHANCES, per_trial.chances(batches.numbers(batch[THRESHOLD])), strict=True)
     if RIVALS in names:

@@ -18,7 +18,7 @@ class ValidateOptions(JobOptions, FitOptions):
 
     refusals: ClassVar[Mapping[str, str]] = {
         **FitOptions.refusals,
-        "roll_up": "it scores the units' estimates, which a roll-up does not change. Leave the option out",
+        "roll_up": "it scores only the units' estimates. Give the column as --categorical",
     }
 
     holdout: float = Field(

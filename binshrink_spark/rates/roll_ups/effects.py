@@ -45,7 +45,7 @@ class LevelPrior:
         Levels of one size cannot tell β from ε². But a fit that followed the counts must have made the
         predicted log odds of the levels vary, so their variance bounds β.
         """
-        priors = [cls._given(*curve, levels) for curve in CURVES]
+        priors = [cls._given(spread, power, levels) for spread, power in CURVES]
         fits = np.array([prior._posterior(levels)[1].sum() for prior in priors])
         likely = [prior for prior, fit in zip(priors, fits, strict=True) if fit >= fits.max() - TOLERANCE]
         possible = [prior for prior in likely if prior._predicted_variance(levels) <= predicted_variance]

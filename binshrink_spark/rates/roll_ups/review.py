@@ -16,7 +16,7 @@ def with_roll_ups(review: Review, roll_ups: RollUps, arms: int, confidence: floa
     measures = measures_of(roll_ups.frame.columns, arms)
     listings = [
         _listing(roll_ups.frame.where(col("column") == name), name, count, measures, confidence)
-        for name, count in roll_ups.counts.items()
+        for name, count, _ in roll_ups.columns
     ]
     return replace(review, findings=[*review.findings, *listings])
 

@@ -1,7 +1,8 @@
 """Shifts the cells' log odds, a column at a time, until each level's estimate is its posterior mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,8 @@ from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.expressions import Expression, coalesce, col, greatest, key_hash, least, lit
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.engine import batches
-from binshrink_spark.rates.roll_ups.cells import GROUP, level
+from binshrink_spark.rates.roll_ups.cells import GROUP, key_of, level
 from binshrink_spark.rates.roll_ups.effects import LevelPrior, LevelResiduals, precisions
-from binshrink_spark.rates.roll_ups.visitors import covariances
 from binshrink_spark.rates.units.columns import Family
 
 SHIFT = "shift"
@@ -21,27 +21,41 @@ shared_variance = Family("shared_variance")
 SAMPLED_LEVELS = 5000
 ROOM_USED = 0.99  # of the way to a bound
 SUMMED = (
-    *("slope", "slope_squares", "noise", "raw_noise", "prior_size", "prior_rate"),
+    *("slope", "slope_squares", "noise", "raw_noise", "prior_size", "prior_observed", "prior_per_success"),
     *("weighted_slope", "weighted_slope_squares"),
 )
 SENT = (*SUMMED, "residual", "pinned", "covariance")
 LEAST_FREE = 1e-9
 
 
-def shifted(cells: Frame, counts: Mapping[int, int], visits: Frame | None) -> Frame:
-    """The cells with a `SHIFT`, and their levels' `shared_variance`. `counts` has each column's levels."""
+class Grouped(NamedTuple):
+    """A column of --roll-up."""
+
+    name: str
+    levels: int
+    covariances: Frame | None  # under --cluster
+
+
+def shifted(cells: Frame, columns: Sequence[Grouped]) -> Frame:
+    """The cells with a `SHIFT`, and with the `shared_variance` of their level in each column."""
     groups = cells.aggregate([GROUP], {"group_slope": col("slope").sum()})
     cells = cells.join(groups, [GROUP], small=True).with_columns({SHIFT: 0.0})
     # The coarsest column comes last, since its levels are the best measured and so the most easily disturbed.
-    for index in sorted(counts, key=lambda index: -counts[index]):
+    for index, column in sorted(enumerate(columns), key=lambda item: (-item[1].levels, item[1].name)):
         # Each step reads the cells twice, so an unbroken plan would double with every column.
-        cells = _shifted_by(cells, index, visits).for_caller()
+        cells = _shifted_by(cells, index, column.covariances).for_caller()
     return _with_totals_kept(cells)
 
 
-def _shifted_by(cells: Frame, index: int, visits: Frame | None) -> Frame:
+def moved(units: Frame, cells: Frame, name: str) -> Frame:
+    """The units, with their estimates after their cells' shifts under this name."""
+    joined = units.join(cells.select(*key_of(cells), SHIFT), key_of(cells))
+    return joined.with_columns({name: col("mean") + col("slope") * col(SHIFT)})
+
+
+def _shifted_by(cells: Frame, index: int, covariances: Frame | None) -> Frame:
     name = level(index)
-    levels = _levels(cells, name, visits).keep()
+    levels = _levels(cells, name, covariances).keep()
     # A level's chance of being sampled grows with its size, so that the few large ones are there.
     priority = (key_hash([col(name)], 0).bits(0, 30) + 1) / col("slope")
     sample = levels.where(col("slope") > 0).first(SAMPLED_LEVELS, [priority]).select(*SENT).collect()
@@ -52,7 +66,7 @@ def _shifted_by(cells: Frame, index: int, visits: Frame | None) -> Frame:
     return cells.join(effects, [name]).with_columns({SHIFT: shift}).drop("effect")
 
 
-def _levels(cells: Frame, name: str, visits: Frame | None) -> Frame:
+def _levels(cells: Frame, name: str, covariances: Frame | None) -> Frame:
     """`pinned` over `slope` is the share of a level's noise that reconciling has already passed on to it."""
     sums = {figure: col(figure).sum() for figure in SUMMED}
     residual = col("residual") - col("slope") * col(SHIFT)
@@ -61,10 +75,10 @@ def _levels(cells: Frame, name: str, visits: Frame | None) -> Frame:
     )
     pinned = coalesce(col("slope") ** 2 / col("group_slope"), 0.0)
     levels = parts.aggregate([name], sums | {"residual": col("residual").sum(), "pinned": pinned.sum()})
-    if visits is None:
+    if covariances is None:
         return levels.with_columns({"covariance": 0.0})
-    levels = levels.join(covariances(visits, name), [name], "left")
-    return levels.with_columns({"covariance": greatest(col("covariance"), 0.0)})
+    covariance = col("covariance") * (col("prior_per_success") / col("prior_size")) ** 2
+    return levels.join(covariances, [name], "left").with_columns({"covariance": greatest(covariance, 0.0)})
 
 
 def _numbers(levels: pa.Table) -> dict[str, Array]:
@@ -92,7 +106,7 @@ def _prior(sample: pa.Table) -> LevelPrior:
     weights = precisions(residuals.information)
     weights = divide(weights, weights.sum())
     # What is left of a level's estimate once its units' own counts are taken out.
-    predicted = (sums["prior_rate"] - sums["residual"]) / sums["prior_size"]
+    predicted = (sums["prior_observed"] - sums["residual"]) / sums["prior_size"]
     bernoulli = weights @ (sums["slope"] / sums["prior_size"])
     variance = divide(weights @ (predicted - weights @ predicted) ** 2, bernoulli**2)
     return LevelPrior.fit(residuals, float(variance))

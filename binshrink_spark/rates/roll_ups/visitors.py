@@ -8,6 +8,8 @@ from binshrink_spark.rates.units import columns
 from binshrink_spark.rates.units.columns import CODE, VISITOR
 from binshrink_spark.rates.units.units import Units
 
+BASE = "base"  # a unit's estimated rate, or that of its arms together
+
 
 def visits_of(units: Units, figures: Frame, visitors: VisitorModel) -> Frame:
     """For each visitor in each unit: the residual, and its standard deviation if all trials were one."""
@@ -25,8 +27,8 @@ def visits_of(units: Units, figures: Frame, visitors: VisitorModel) -> Frame:
         sum((col(weight) * col(family(arm)) for arm, weight in enumerate(weights)), lit(0.0))
         for family in columns.OWN
     )
-    base = col("base")
-    joined = visits.join(figures.select(*key, *levels, "base", **weights), key)
+    base = col(BASE)
+    joined = visits.join(figures.select(*key, *levels, BASE, **weights), key)
     return joined.select(
         *levels, VISITOR, residual=successes - trials * base, spread=trials * (base * (1 - base)) ** 0.5
     )

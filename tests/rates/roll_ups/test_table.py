@@ -49,6 +49,16 @@ def test_levels_agree_with_their_units(options):
     assert gaps.to_numpy() == pytest.approx(0, abs=1e-7)
 
 
+def test_values_agree_with_their_units_and_keep_the_total():
+    ads = simulate(replace(SMALL, order_spread=0.8), 0)
+    result = bs.estimate(ads, roll_up=COLUMNS, value="revenue", **QUICK)
+    table, units = result.tables["roll_ups"], ads.merge(result.estimates.drop(columns="revenue"))
+    assert table["value"].to_numpy() == pytest.approx(level_means(table, units, "value"), rel=1e-9)
+    assert units["n"] @ units["value"] == pytest.approx(ads["revenue"].sum())
+    for rows in (table, units):
+        assert rows["value"].between(rows["value_lower"], rows["value_upper"], "neither").all()
+
+
 def test_the_order_of_the_columns_does_not_matter(ads):
     first, second = (
         bs.estimate(ads, roll_up=names, prediction="predicted", **QUICK).tables["roll_ups"]
@@ -163,8 +173,8 @@ def test_spark_gives_the_same_table_and_leaves_it_with_the_executors(spark, ads,
 
 @pytest.mark.slow
 def test_spark_shares_visitors_and_checks_the_table_before_it_replaces_one(spark, ads, monkeypatch):
-    visits = as_visits(ads, 50, 0)
-    options = {**QUICK, "roll_up": ["campaign", "region"], "cluster": "visitor", "by": "account"}
+    visits = as_visits(ads, 50, 0).assign(revenue=lambda rows: rows["y"] * (1 + rows.index % 7))
+    options = {**QUICK, "roll_up": "campaign", "cluster": "visitor", "value": "revenue"}
     published = {"engine": "spark", "roll_ups": "table:rolled_up", "overwrite": True}
     found = bs.estimate(visits, **options, **published)
     expected = bs.estimate(visits, engine="memory", **options)
