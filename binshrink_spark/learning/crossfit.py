@@ -27,6 +27,8 @@ from binshrink_spark.learning.sizes import log_sizes
 from binshrink_spark.learning.table import Batch, Table, labels_of
 from binshrink_spark.learning.training import LearnerSettings, by_model, fit_on_sample, least_squares
 
+LATER_UNITS = 20  # so many that start later, each with an outcome to expect, may have a rate of their own
+
 
 class CrossFit(NamedTuple):
     learner: Learner | None  # None if every feature is constant
@@ -121,9 +123,7 @@ def _encoder(
         trials = sample.trials * sample_weight
         pooled = divide((sample.successes * sample_weight).sum(axis=1), trials.sum(axis=1))[:, None]
         arms = zip(log_sizes(sample), trials * pooled * (1 - pooled), strict=True)
-        informative = [
-            np.maximum(size, min_informative_size(size, information)) for size, information in arms
-        ]
+        informative = [_informative_sizes(size, information) for size, information in arms]
         sizes = Encoder.fit([*[None] * len(few), *informative], splines=True)
         encoder = Encoder(encoder.terms + sizes.terms)
     if sample.offset is not None:
@@ -131,6 +131,15 @@ def _encoder(
         lines = Encoder.fit([*[None] * (len(few) + len(sample.offset)), *sample.offset])
         encoder = Encoder(encoder.terms + lines.terms)
     return encoder
+
+
+def _informative_sizes(sizes: Array, information: Array) -> Array:
+    """Units that start later have no size. A handful of them must not set the rate of all new ones."""
+    sizes = np.maximum(sizes, min_informative_size(sizes, information))
+    is_later = np.isnan(sizes)
+    if is_later.all() or np.minimum(information[is_later], 1).sum() >= LATER_UNITS:
+        return sizes
+    return np.where(is_later, np.nanmedian(sizes), sizes)
 
 
 def _typical_sizes(sample: Batch, sample_weight: Array) -> Array:

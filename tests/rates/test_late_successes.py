@@ -67,6 +67,15 @@ def test_without_any_delay_the_estimates_are_the_plain_ones():
     assert_frame_equal(late, plain, rtol=1e-6)
 
 
+def test_a_few_units_that_started_later_do_not_set_the_rate_of_those_with_nothing_to_show():
+    best = CELLS[~CELLS.is_new].groupby("unit").truth.first().nlargest(3).index
+    cells = CELLS[~(CELLS.unit.isin(best) & (CELLS.period == 0))]
+    rows = as_it_stood(with_fixed_delays(cells, 0, {7: 1}), DAYS)
+    found = bs.estimate(rows, **LATE).estimates
+    usual = CELLS[~CELLS.is_new].groupby("unit").truth.first().mean()
+    np.testing.assert_allclose(found.estimate[found.arrived < 0.01], usual, rtol=0.03)
+
+
 def test_a_stray_trial_or_arrival_in_the_future_changes_next_to_nothing():
     strays = SMALL.head(2).assign(
         period=[DAYS + 40, 3], arrival=[DAYS + 40, 9000], successes=[0, 1], trials=1
@@ -132,6 +141,17 @@ def test_the_value_is_that_of_the_end_too():
         result.estimates, CELLS.assign(truth=10 * CELLS.truth), rate=("value", "value_lower", "value_upper")
     )
     assert (result.estimates.value / result.estimates.estimate).mean() == pytest.approx(10, rel=0.005)
+
+
+def test_roll_ups_are_for_the_end_and_keep_the_inputs_counts():
+    levels = bs.estimate(ROWS, **LATE, roll_up="campaign").tables["roll_ups"]
+    sums = CELLS.assign(expected=CELLS.trials * CELLS.truth).groupby("campaign")[["expected", "trials"]].sum()
+    sums = sums.loc[levels.level.astype(int)]
+    assert levels.trials.tolist() == sums.trials.tolist()
+    assert levels.estimate @ levels.trials == pytest.approx(sums.expected.sum(), rel=0.01)
+    assert (sums.expected / sums.trials).set_axis(levels.index).between(
+        levels.lower, levels.upper
+    ).mean() > 0.89
 
 
 def test_a_saved_model_brings_its_delays_to_rows_that_are_too_recent_to_show_them(fitted, tmp_path):

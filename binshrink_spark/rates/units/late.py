@@ -35,6 +35,7 @@ from binshrink_spark.rates.units.columns import ARRIVAL, CODE, PERIOD, UNDATED, 
 MAX_PERIODS = 400  # earlier ones are taken as one, since a curve takes their square in memory
 MAX_CELLS = 1_000_000  # pairs of a trial's period and an arrival's
 THIN = 0.05  # of the usual trials. A few rows dated ahead must not make all the others look complete
+OWN_TAIL = 0.25  # of the powers' variance among units: the part that no amount of data removes
 HIGHEST_RATE = 0.99
 HAS_ARRIVED = "has_arrived"
 share, observed, expected, rate = map(Family, ("share", "observed", "expected", "rough_rate"))
@@ -182,7 +183,8 @@ def _units(rows: Frame, grouping: Grouping, curve: DelayCurve, shape: float | No
         shape = float(best_shape(likelihood[0]))
     events, exposure = col("observed") + shape, col("expected") + shape / usual
     power, pooled = power_of(events / exposure, float(curve.steps[-1])), curve.rate(len(curve.periods))
-    found = {"power": power, "power_error": power / events**0.5}
+    # The power is learned mostly from the short delays, and a unit may differ anew in the long ones.
+    found = {"power": power, "power_error": power * (1 / events + OWN_TAIL / shape) ** 0.5}
     for arm in arms:
         counted = n[arm] * col(share(arm)) ** power
         found[rate(arm)] = least((y[arm] + 1) / (counted + 1 / pooled), HIGHEST_RATE)
