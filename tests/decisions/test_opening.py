@@ -1,5 +1,6 @@
 """What a report opens with, against the output itself and against known rates."""
 
+import re
 from pathlib import Path
 
 import mlflow
@@ -35,7 +36,7 @@ def test_the_leaders_are_those_of_all_batches_and_ties_are_settled():
     expected = rows.astype({"key_0": str}).sort_values(
         ["x", "trials", "key_0"], ascending=[False, False, True]
     )
-    assert [row["name"] for row in found.rows("top")] == list(expected["key_0"][:7])
+    assert [row["key_0"] for row in found.rows("top")] == list(expected["key_0"][:7])
     assert found.total("sum") == rows["x"].sum()
 
 
@@ -106,6 +107,13 @@ def test_two_arms_name_only_the_units_that_differ():
     assert "clearly ahead in 2 of 200 units, and clearly behind in 1." in result.review.verdict[0]
 
 
+def test_a_roll_up_names_its_extremes_only_if_its_levels_differ():
+    ads = ADS.assign(half=ADS["ad_id"] % 2)
+    verdict = bs.estimate(ads, **COUNTS, unit="ad_id", roll_up=["placement", "half"]).review.verdict
+    assert re.search("as high as .* “search”, and as low as .* “banner”", verdict[2])
+    assert verdict[3] == "The 2 levels of half cannot be told apart by rate."
+
+
 def test_a_saved_model_names_the_best_of_the_new_units(tmp_path, capsys):
     result = bs.estimate(ADS, **COUNTS, unit="ad_id")
     result.model.save(tmp_path / "model.json")
@@ -141,6 +149,13 @@ def test_without_log_rows_no_unit_level_or_group_reaches_mlflow(tracking):
     run = mlflow.MlflowClient(tracking["tracking_uri"]).get_run(result.summary.run_id).data
     assert result.review.verdict[0] in run.tags["mlflow.note.content"]
     assert run.metrics["warnings"] == len(result.summary.warnings)
+
+
+def test_without_log_rows_no_level_of_a_roll_up_reaches_mlflow(tracking):
+    bs.estimate(with_private_names(ADS[:300]), **COUNTS, roll_up="campaign", log_rows=False, **tracking)
+    assert (
+        "“zebra-campaign" in Path("report.html").read_text() and "zebra" not in all_that_was_logged().lower()
+    )
 
 
 def test_a_column_that_no_option_names_labels_units_only_outside_mlflow(tracking):

@@ -60,7 +60,7 @@ class WinningUnits(Topic):
     def listings(self, found: Found) -> list[Listing]:
         leaders = self._leaders(found.rows(self.chance))[:LISTED_GROUPS]
         before = [("", ["clear" if row[self.chance] >= CLEAR else "not clear" for row in leaders])]
-        if group := self.layout.rivals:
+        if (group := self.layout.rivals) and group not in self.shown.naming:
             before.append((group, [shortened(row[RIVALS], NAME_LENGTH) for row in leaders]))
         return self.shown.of(
             f"The winners{self.layout.by(self.measure)}",

@@ -8,17 +8,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.decisions.opening.layout import SIDES, Topic
 from binshrink_spark.decisions.opening.leaders import LISTED, SCORE, Columns, Found, Row, Score
-from binshrink_spark.decisions.opening.measures import Measure
+from binshrink_spark.decisions.opening.measures import ROUNDING, Measure
 from binshrink_spark.runs.review import Listing, NamesUnits
 
 ALL_LISTED = 2 * LISTED  # a table with no more units is listed whole
-ROUNDING = 1e-12
 IN_POINTS = "A difference is the first arm's rate less the second's, in percentage points. "
 BY_LUCK = (
     "The intervals come from each unit's own counts, so luck has helped to pick these units, and they will "
@@ -131,17 +129,9 @@ class Extremes(Topic):
         )
 
     def _is_above(self, row: Row, other: Row, comparisons: int = 1) -> bool:
-        """Whether the interval of their difference, by Newcombe's sum of squares, leaves out zero.
-
-        It is widened by Bonferroni's bound for so many comparisons.
-        """
-        centre, lower, upper = self.measure.columns
-        if self.layout.from_own_counts and None not in (row["raw_rate"], other["raw_rate"]):
-            centre = "raw_rate"
-        reach = math.hypot(row[centre] - row[lower], other[upper] - other[centre])
-        tail = (1 - self.layout.level) / 2
-        return bool(
-            row[centre] - other[centre] > reach * ndtri(tail / max(comparisons, 1)) / ndtri(tail) + ROUNDING
+        is_raw = self.layout.from_own_counts and None not in (row["raw_rate"], other["raw_rate"])
+        return self.measure.is_above(
+            row, other, self.layout.level, comparisons, "raw_rate" if is_raw else None
         )
 
     def _counts(self, found: Found) -> list[str]:

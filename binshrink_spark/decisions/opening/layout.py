@@ -8,7 +8,7 @@ from binshrink_spark.base.expressions import Expression, as_double, as_text, col
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import CHANCES
-from binshrink_spark.decisions.opening.leaders import KEY, NAME, TRIALS, Found, Row, Score
+from binshrink_spark.decisions.opening.leaders import KEY, TRIALS, Found, Row, Score, key_of
 from binshrink_spark.decisions.opening.measures import DIFFERENCE, LIFT, RATE, Measure, measures_of
 from binshrink_spark.runs.review import Listing, cell_text
 
@@ -126,9 +126,8 @@ class UnitListings:
         if not rows:
             return []
         layout, overall = self.layout, self.layout.compared_with(measure) if marks_overall else None
-        labels = list(before)
-        if self.naming:
-            labels.append((", ".join(self.naming), [shortened(row[NAME], NAME_LENGTH) for row in rows]))
+        keys = ([shortened(part, NAME_LENGTH) for part in key_of(row)] for row in rows)
+        labels = [*before, *zip(self.naming, zip(*keys, strict=True), strict=True)]
         values, intervals = zip(*map(measure.cells, rows), strict=True)
         figures = {measure.header: values, f"{100 * layout.level:g}% interval": intervals, **dict(after)}
         for other in (layout.rate, *[LIFT] * (LIFT.column in layout.own)):
@@ -156,7 +155,7 @@ class UnitListings:
         """For a sentence."""
         if not self.naming:
             return f"the unit with {self._counts(row, 0)}"
-        return f"{', '.join(self.naming)} “{shortened(row[NAME], NAME_LENGTH_IN_SENTENCE)}”"
+        return " with ".join(map(quoted, self.naming, key_of(row)))
 
     def _counts(self, row: Row, arm: int) -> str:
         successes, trials = row[f"successes{arm}"], row[f"trials{arm}" if self.layout.arms > 1 else TRIALS]
@@ -184,6 +183,10 @@ class Topic:
 
     def listings(self, found: Found) -> list[Listing]:
         return []
+
+
+def quoted(column: str, name: str) -> str:
+    return f"{column} “{shortened(name, NAME_LENGTH_IN_SENTENCE)}”"
 
 
 def shortened(name: str, length: int) -> str:

@@ -17,7 +17,7 @@ from binshrink_spark.io.columns.arrow_values import as_text
 LISTED = 5
 NULL = "(null)"
 KEY = "key_"  # begins the names of the columns that together name a row
-NAME, SCORE, TRIALS = "name", "score", "trials"
+SCORE, TRIALS = "score", "trials"
 
 Row = dict[str, Any]
 
@@ -37,13 +37,13 @@ Score = Callable[[Columns], Array]  # NaN for a row that is not ranked
 
 @dataclass(frozen=True)
 class Leaders:
-    """From the highest score down. In a tie, more trials come first, and then the order of the names."""
+    """From the highest score down. In a tie, more trials come first, and then the order of the keys."""
 
     rows: list[Row]
     limit: int
 
     def __add__(self, other: "Leaders") -> "Leaders":
-        rows = sorted(self.rows + other.rows, key=lambda row: (-row[SCORE], -row[TRIALS], row[NAME]))
+        rows = sorted(self.rows + other.rows, key=lambda row: (-row[SCORE], -row[TRIALS], key_of(row)))
         return Leaders(rows[: self.limit], self.limit)
 
 
@@ -86,10 +86,9 @@ class Search:
         places = np.flatnonzero(scores >= least)
         rows = table.take(places).append_column(SCORE, pa.array(scores[places]))
         key = [name for name in rows.column_names if name.startswith(KEY)]
-        parts = [as_text(rows[name], self.zone).fill_null(NULL) for name in key]
-        names = pc.binary_join_element_wise(*parts, ", ") if parts else pa.repeat("", len(rows))
-        rows = rows.drop_columns(key).append_column(NAME, names)
-        order = [(SCORE, "descending"), (TRIALS, "descending"), (NAME, "ascending")]
+        for name in key:
+            rows = rows.drop_columns(name).append_column(name, as_text(rows[name], self.zone).fill_null(NULL))
+        order = [(SCORE, "descending"), (TRIALS, "descending"), *((name, "ascending") for name in key)]
         return Leaders(rows.take(pc.select_k_unstable(rows, limit, order)).to_pylist(), limit)
 
 
@@ -107,6 +106,10 @@ class Found:
 
     def count(self, name: str) -> int:
         return round(self.sums[name])
+
+
+def key_of(row: Row) -> list[str]:
+    return [text for name, text in row.items() if name.startswith(KEY)]
 
 
 def only(condition: Array, scores: Array) -> Array:

@@ -4,9 +4,12 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from scipy.special import ndtri
+
 from binshrink_spark.decisions.opening.leaders import Row
 
 MAX_DECIMALS = 8
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,18 @@ class Measure:
     def decision(self, name: str) -> str:
         """The name of a column such as `call`, where it is by this measure."""
         return f"value_{name}" if self.column == "value" else name
+
+    def is_above(
+        self, row: Row, other: Row, level: float, comparisons: int, centre: str | None = None
+    ) -> bool:
+        """Whether the interval of their difference, by Newcombe's sum of squares, leaves out zero.
+
+        It is widened by Bonferroni's bound for so many comparisons. The intervals lie round `centre`, if
+        that is another column than the measure's.
+        """
+        high, low, tail = row[centre or self.column], other[centre or self.column], (1 - level) / 2
+        reach = math.hypot(high - row[self.lower], other[self.upper] - low)
+        return bool(high - low > reach * ndtri(tail / max(comparisons, 1)) / ndtri(tail) + ROUNDING)
 
     def text(self, value: float | None, decimals: int | None = None) -> str:
         if value is None or not math.isfinite(value):
