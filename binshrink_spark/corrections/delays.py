@@ -197,9 +197,10 @@ class DelayCurve:
         """For each period, the share that had arrived at the origin before, by this origin's curve."""
         return np.exp(self._hazards[origin, self.columns[origin - 1]] - self._hazards[origin, -1])
 
-    def old_periods(self, origin: int) -> int:
-        """How many of the periods before the origin are not TOO_YOUNG. They are the first ones."""
-        return int(np.sum(self.arrived[origin, :origin] >= TOO_YOUNG))
+    @cached_property
+    def old_periods(self) -> Array:
+        """At each origin, how many earlier periods are not TOO_YOUNG. They are the first ones."""
+        return np.tril(self.arrived >= TOO_YOUNG, -1).sum(axis=1)
 
     @cached_property
     def first_informed(self) -> int:

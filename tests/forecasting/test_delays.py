@@ -65,6 +65,8 @@ def test_a_fixed_delay_leaves_the_level_and_the_backtest_right(shares):
     backtest = Backtest.run(panel.fitted)
     expected = backtest.cases.trials @ backtest.forecasts["forecast"]
     assert expected == pytest.approx(backtest.cases.successes.sum(), rel=0.05)
+    assert backtest.cases.trials @ backtest.forecasts["last_period"] == pytest.approx(expected, rel=0.1)
+    assert backtest.score("last_period").deviance_ratio < 10
     assert warnings(panel.fitted) == ""
 
 

@@ -169,7 +169,7 @@ def _to_judge(delay: DelayCurve | None, origin: int, rejudges: bool) -> list[int
         return [origin - 1]
     if origin == delay.first_informed:
         return list(range(origin))
-    end = min(delay.old_periods(origin), origin - 1)
+    end = min(delay.old_periods[origin], origin - 1)
     before = delay.arrived_before(origin)[:end]
     count = min(int(np.sum(before < (MATURE if rejudges else TOO_YOUNG))), MAX_REJUDGED)
     return [*range(end - count, end), origin - 1]

@@ -81,7 +81,7 @@ class Series:
             arrived = self.delay.arrived[period, :period] if self.delay else 1
             earlier, trials, pseudo = *mix[:, period, :period], mix[0, period, period] + EDGE
             odds = (earlier @ (1 - rates) + pseudo) / (max((trials * arrived - earlier) @ rates, 0) + pseudo)
-            old = self.delay.old_periods(period + 1) if self.delay else period + 1
+            old = self.delay.old_periods[period + 1] if self.delay else period + 1
             successes, failures = self.before(period + 1)
             common = np.log((successes + 0.5) / (failures + 0.5))[: max(old, 1)]
             before, now = (common + np.log(self.mix[: len(common)])).take([period - 1, period], mode="clip")
@@ -111,7 +111,7 @@ class Series:
             successes, failures = self._combined(
                 (self.sums.successes + arrived)[:origin], self.delay.arrived[origin, :origin, None]
             )
-            is_old = np.arange(origin) < self.delay.old_periods(origin)
+            is_old = np.arange(origin) < self.delay.old_periods[origin]
             successes, failures = successes * is_old, failures * is_old
         odds = self.assumed[:origin] / (1 - self.assumed[:origin])
         # The odds are divided by the mix, in a way that keeps the information.

@@ -58,7 +58,7 @@ class Sample:
         if delay is None:
             return is_counted
         index = np.arange(len(is_counted))
-        return is_counted & (index >= delay.first_informed - 1) & (index < delay.old_periods(origin))
+        return is_counted & (index >= delay.first_informed - 1) & (index < delay.old_periods[origin])
 
     def latest(self, count: int) -> tuple[Cases, list[pd.DataFrame]]:
         """The cases of the last `count` usual periods."""
@@ -78,7 +78,7 @@ def _require_history(delay: DelayCurve, calendar: Calendar) -> None:
     count, noun = len(calendar), calendar.noun
     remedy = "Choose a longer --period" if calendar.first_is_summed else "Give more history"
     delay.require_successes(noun)
-    if (old := delay.old_periods(count)) <= delay.first_informed:
+    if (old := delay.old_periods[count]) <= delay.first_informed:
         least = int(np.argmax(delay.shares_by_age(np.arange(delay.delays[-1] + 1)) >= TOO_YOUNG))
         raise InputError(
             f"The history is too short for the delay. Nearly all successes take {counted(least, noun)} or "

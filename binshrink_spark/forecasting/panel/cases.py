@@ -234,9 +234,12 @@ def _described(
 
     times = calendar.times[origins]
 
-    def before(lag: int) -> Array:
+    def before(lag: Array | int) -> Array:
         return histories.last_before(units, np.searchsorted(calendar.periods, times - lag))
 
+    # The spans and the raw rates pass over the periods that are too young to show any success.
+    young = times - calendar.times[common.delay.old_periods[origins]] if common.delay else 0
+    last_old = np.minimum(last, before(young))
     cycle = next(iter(calendar.cycles), 0)
     same_phase = np.zeros((len(units), min(calendar.horizon, cycle or 1), 2))
     for cycles, later in product(range(1, PAST_CYCLES + 1), range(same_phase.shape[1])):
@@ -248,7 +251,7 @@ def _described(
     counts = np.stack([successes, trials - successes], 1)
     totals = histories.running(np.hstack([counts, relative]))
     totals, relative_totals = totals[:, :2], totals[:, 2:]
-    ends = np.column_stack([last[:, None] - SPAN_ENDS, first - 1])
+    ends = np.column_stack([last_old[:, None] - SPAN_ENDS, first - 1])
     pairs = -np.diff(at(relative_totals, np.where(ends < first[:, None], -1, ends)), axis=1)
     began = now[:, None] - clock[np.maximum(ends[:, 1:] + 1, first[:, None])]
 
@@ -268,8 +271,8 @@ def _described(
         elapsed=now,
         past_age=divide(decayed[:, :, 3], decayed[:, :, 2]),
         idle=np.where(last < 0, 0, now - clock[last]),
-        last=at(counts, last),
-        window=at(totals, last) - at(totals, before(WINDOW)),
+        last=at(counts, last_old),
+        window=at(totals, last) - at(totals, before(WINDOW + young)),
         history=at(totals, last),
         numbers=np.array(numbers, dtype=float).reshape(len(numbers), len(units)).T,
         levels=np.array(levels, dtype=np.int64).reshape(len(levels), len(units)).T,
