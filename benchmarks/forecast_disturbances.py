@@ -75,10 +75,12 @@ class Disturbance:
     units: int = STEADY.units
     prepare: Callable[[pd.DataFrame], pd.DataFrame] = lambda cells: cells
     judged: str = "unit >= 0"
+    covariates: tuple[str, ...] = ()
 
     def measure(self, seed: int) -> dict[str, float]:
-        cells, clean = undisturbed(self.units, self.prepare, seed)
-        clean, found = clean.query(self.judged), judge(self.disturb(cells)).query(self.judged)
+        cells, clean = undisturbed(self.units, self.prepare, self.covariates, seed)
+        found = judge(self.disturb(cells), self.covariates)
+        clean, found = clean.query(self.judged), found.query(self.judged)
         return {
             "level": found.estimate.sum() / found.truth.sum(),
             "coverage": found.truth.between(found.lower, found.upper).mean(),
@@ -89,20 +91,43 @@ class Disturbance:
 
 @cache
 def undisturbed(
-    units: int, prepare: Callable[[pd.DataFrame], pd.DataFrame], seed: int
+    units: int, prepare: Callable[[pd.DataFrame], pd.DataFrame], covariates: tuple[str, ...], seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     cells = prepare(replace(STEADY, units=units).draw(seed))
-    return cells, judge(cells)
+    return cells, judge(cells, covariates)
 
 
-def judge(cells: pd.DataFrame) -> pd.DataFrame:
+def judge(cells: pd.DataFrame, covariates: tuple[str, ...] = ()) -> pd.DataFrame:
     """Each unit's forecast and interval, beside its latest true rate."""
-    found = LocalPanel(cells, "day").forecast()
+    found = LocalPanel(cells, "day", covariates).forecast()
     columns = Forecasts(**found).columns(0.95).rename_axis("unit")
     return columns.join(cells.groupby("unit").truth.last()).reset_index()
 
 
+def with_platforms(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.assign(platform=cells.unit % 5)
+
+
+def of_platforms(days: int, odds: float, ago: int = 0, count: int = 1, is_real: bool = False) -> Disturbance:
+    """A fault in `count` of five platforms, which ended `ago` days before the end. Their ads are judged."""
+
+    def disturb(cells: pd.DataFrame) -> pd.DataFrame:
+        rows = (cells.platform < count) & last(cells, days + ago) & ~last(cells, ago)
+        return redrawn(cells, rows, odds=odds, is_real=is_real)
+
+    return Disturbance(disturb, 400, with_platforms, f"unit % 5 < {count}", ("platform",))
+
+
 DISTURBANCES = {
+    "a platform has had no clicks for three days": of_platforms(3, 0),
+    "a platform had no clicks for three days, until a day ago": of_platforms(3, 0, ago=1),
+    "a platform had no clicks for ten days, until a day ago": of_platforms(10, 0, ago=1),
+    "a platform has lost 70% of its clicks for three days": of_platforms(3, 0.3),
+    "a platform has lost 40% of its clicks for three days": of_platforms(3, 0.6),
+    "a platform has had four times its odds for three days": of_platforms(3, 4),
+    "a platform's odds were cut to a third for good, ten days ago": of_platforms(10, 1 / 3, is_real=True),
+    "two platforms have had no clicks for three days": of_platforms(3, 0, count=2),
+    "four platforms have had no clicks for three days": of_platforms(3, 0, count=4),
     "97% of clicks lost for the last two days": Disturbance(lambda c: redrawn(c, last(c, 2), odds=0.03)),
     "the same, with 8 ads": Disturbance(lambda c: redrawn(c, last(c, 2), odds=0.03), units=8),
     "half of the ads lose all clicks for the last two days": Disturbance(
