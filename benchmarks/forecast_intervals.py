@@ -30,18 +30,18 @@ def varying(seed: int, **scenario) -> dict[str, float]:
     return {"coverage": _covered(found.loc[truth.index], truth)}
 
 
-def changed(seed: int, days: int, odds: float, units: str = "unit >= 0", **scenario) -> dict[str, float]:
+def changed(seed: int, days: int, odds: float, hit: str = "unit >= 0", **scenario) -> dict[str, float]:
     """The rates before a change of the last days, and since. A stop counts as a fiftieth of the odds."""
     cells = replace(PANEL, **scenario).draw(seed)
-    found = judge(redrawn(cells, cells.eval(units) & (cells.period >= DAYS - days), odds=odds)).query(units)
+    found = judge(redrawn(cells, cells.eval(hit) & (cells.period >= DAYS - days), odds=odds)).query(hit)
     since = expit(logit(found.truth) + np.log(max(odds, 0.02)))
     return {"old rates covered": _covered(found, found.truth), "new rates covered": _covered(found, since)}
 
 
-def new_ad(seed: int, trials: int = 0, **scenario) -> dict[str, float]:
-    """An ad that begins with the last day, beside the rates that such ads have at their start."""
+def new_ad(seed: int, **scenario) -> dict[str, float]:
+    """An ad that has had no trials yet, beside the rates that such ads have at their start."""
     panel = replace(PANEL, size=2000, **scenario)
-    first = {"unit": -1, "period": DAYS - 1, "trials": trials, "successes": round(trials * panel.rate)}
+    first = {"unit": -1, "period": DAYS - 1, "trials": 0, "successes": 0}
     found = judge(pd.concat([panel.draw(seed), pd.DataFrame([first])])).set_index("unit").loc[-1]
     rates = pd.Series(expit(logit(panel.rate) + np.random.default_rng(seed).normal(0, panel.spread, 10_000)))
     return {"level": found.estimate / rates.mean(), "coverage": _covered(found, rates)}
@@ -59,7 +59,7 @@ CASES = {
     "all odds fell by half three days ago": partial(changed, days=3, odds=0.5),
     "all odds rose by 50% three days ago": partial(changed, days=3, odds=1.5),
     "a twentieth of the ads stopped three days ago": partial(
-        changed, days=3, odds=0, units="unit % 20 == 0", size=500
+        changed, days=3, odds=0, hit="unit % 20 == 0", size=500
     ),
     "a new ad among 8 that wear out": partial(new_ad, units=8, **WEARING),
     "a new ad among 20 that wear out": partial(new_ad, units=20, **WEARING),

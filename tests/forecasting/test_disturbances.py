@@ -17,6 +17,7 @@ from benchmarks.forecast_disturbances import (
     redrawn,
     with_giant,
 )
+from benchmarks.forecast_intervals import changed, new_ad, varying
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from benchmarks.fractional import judge_forecast
 from binshrink_spark.forecasting.panel.cases import next_cases
@@ -153,6 +154,29 @@ def test_a_few_drifting_units_are_covered():
             cells.query("period == 14").set_index("unit").truth.between(found.lower, found.upper).tolist()
         )
     assert np.mean(covered) >= 0.9
+
+
+def test_modest_units_that_vary_are_covered():
+    assert np.mean([varying(seed, size=30, jitter=0.15)["coverage"] for seed in range(3)]) >= 0.92
+
+
+@pytest.mark.parametrize(
+    ("odds", "hit"), [(0.6, "unit >= 0"), (0.5, "unit >= 0"), (1.5, "unit >= 0"), (0, "unit < 10")]
+)
+def test_after_a_sudden_change_the_intervals_reach_both_levels(odds, hit):
+    assert min(changed(0, 3, odds, hit, units=110, size=500).values()) >= 0.9
+
+
+def test_the_intervals_narrow_once_a_change_has_lasted_or_passed():
+    for days in (range(DAYS - 9, DAYS), range(DAYS - 5, DAYS - 2)):
+        sample = sample_of(redrawn(CLEAN, CLEAN.period.isin(days), odds=0.65))
+        assert sample.common.variance[-1] < 0.25 * sample.common.variance[days[2]]
+
+
+def test_a_new_ad_is_forecast_by_what_new_ads_achieved():
+    """The older ads have worn out to a third of that, which a few ads cannot teach the models."""
+    found = pd.DataFrame(new_ad(seed, units=11, life=15, wear=0.5) for seed in range(6)).mean()
+    assert found["level"] == pytest.approx(1, abs=0.3) and found["coverage"] >= 0.88
 
 
 @pytest.mark.parametrize("jitter", [0, 0.2])

@@ -29,7 +29,7 @@ def distance_to_other_level(record: Smoothers, origin: int, rate: float) -> floa
     scored = scored[(record.is_foreseeable & (calendar.fullness == 1))[scored]]
     scored = scored[record.levels[scored] == record.levels[origin]]
     errors, usual_errors = record.errors[scored], record.usual_errors(scored)
-    for place in range(max(len(scored) - calendar.lasting + 1, MIN_PERIODS), len(scored)):
+    for place in range(max(len(scored) - 2 * calendar.lasting, MIN_PERIODS), len(scored)):
         usual = np.mean(usual_errors[:place] ** 2)
         if errors[place] ** 2 <= SUDDEN**2 * usual:
             continue
@@ -40,8 +40,10 @@ def distance_to_other_level(record: Smoothers, origin: int, rate: float) -> floa
         # Pooling periods lessens their sampling noise, but not the shocks.
         noise = record.noises[since].mean()
         error = np.sqrt(max(usual - noise, 0) + noise / len(since))
-        if abs(change) > error * stdtrit(place + 1, 1 - FALSE_ALARM) and latest / change > 0.5:
-            old = logit(before[-1]) - logit(rate)
+        bound, old = stdtrit(place + 1, 1 - FALSE_ALARM), logit(before[-1]) - logit(rate)
+        if abs(errors[place]) > max(np.sqrt(usual) * bound, 2 * abs(latest)):
+            return float(abs(old))  # it has passed, and the way back is no new change
+        if len(since) < calendar.lasting and abs(change) > error * bound and latest / change > 0.5:
             return float(max(abs(old), abs(old + change)))
     return 0.0
 

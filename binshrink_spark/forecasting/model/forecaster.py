@@ -163,17 +163,14 @@ class Forecaster:
         return replace(found, learned_share=share)._with_new_units(training, origin)
 
     def _with_new_units(self, training: _Training, origin: int) -> "Forecaster":
-        rates = self.common.rates[self.common.version[origin]]
-        recent = np.flatnonzero(self.calendar.trials[:origin])[-SAMPLE_HALF_LIFE:]
-        slope = np.polyfit(recent, logit(rates[recent]), 1)[0] if len(recent) > 1 else 0.0
-
         def misses(part: _Training) -> Misses:
             cases, ago = part.cases.scaled(self.dispersion.value), origin - part.cases.period_index
             log_odds = logit(part.realised) - logit(self.common.forecast[cases.period_index])
             if len(cases):
                 log_odds += logit(self(as_if_new(part.cases), part.level_sums).estimate)
             weights = cases.weight * 0.5 ** (ago / SAMPLE_HALF_LIFE)
-            return Misses(cases.successes, cases.trials, weights, log_odds, slope * ago.clip(max=len(recent)))
+            moves = (logit(self.common.forecast[origin]) - logit(part.realised)) * (cases.idle == 0)
+            return Misses(cases.successes, cases.trials, weights, log_odds, moves)
 
         return replace(self, new_units=NewUnits.fit(*map(misses, training.present_and_new())))
 

@@ -15,11 +15,11 @@ from binshrink_spark.forecasting.model.changepoints import USUAL_SPREAD
 from binshrink_spark.forecasting.panel.cases import Cases
 
 # Before the data: the chance that new units differ from the others, and the variance of that difference.
-DIFFERENT, DIFFERENCE = 1 / 3, 1.0
+DIFFERENT, DIFFERENCE = 0.5, 1.0
 PRIOR_UNITS = 4  # the weight of the spread that is assumed before the data
-# The common rate also falls as the older units wear out, so new units may not follow its trend. This is the
-# share of it that they do not follow, before the data, and the variance of that share.
-UNFOLLOWED, UNFOLLOWED_VARIANCE = 0.5, 0.25
+# The common rate also falls as the older units wear out, so new units that differ may not follow its moves.
+# This is the share of them that they do not follow, before the data, and the variance of that share.
+UNFOLLOWED, UNFOLLOWED_VARIANCE = 1.0, 0.25
 STEPS = 15
 PAST = ("decayed_counts", "same_phase", "spans", "traffic", "first_trials", "age", "past_age", "idle")
 
@@ -36,7 +36,7 @@ class Misses:
     trials: Array
     weights: Array
     log_odds: Array
-    trend: Array  # the change of the common log odds since each case, along their trend
+    moves: Array  # of the common log odds, since each case
 
 
 @dataclass(frozen=True)
@@ -48,16 +48,21 @@ class NewUnits:
     @classmethod
     def fit(cls, present: Misses, new: Misses) -> "NewUnits":
         alike = cls(error=DIFFERENCE)._updated(present)
-        same, other = alike._updated(new), replace(alike, error=alike.error + DIFFERENCE)._updated(new)
-        # The Bayes factor of two priors is the ratio of each to its posterior, at any one point.
-        evidence = same._log_density(alike.offset) - other._log_density(alike.offset)
-        evidence -= np.log1p(DIFFERENCE / alike.error) / 2
-        chance, gap = expit(logit(DIFFERENT) + evidence), other.offset - same.offset
-        return cls(
-            same.offset + chance * gap,
-            same.error + chance * (other.error - same.error + (1 - chance) * gap**2),
-            same.spread + chance * (other.spread - same.spread),
+        wide = replace(alike, error=alike.error + DIFFERENCE)
+        other = wide._updated(new)
+        # The same likelihood, under the narrower prior.
+        error = 1 / (1 / other.error - 1 / wide.error + 1 / alike.error)
+        same = cls(alike.offset + (other.offset - alike.offset) * error / other.error, error)
+        # The evidence for a prior is its ratio to its posterior, at any one point.
+        for_other, for_same = (
+            prior._log_density(alike.offset) - posterior._log_density(alike.offset)
+            for prior, posterior in ((wide, other), (alike, same))
         )
+        chance, gap = expit(logit(DIFFERENT) + for_other - for_same), other.offset - same.offset
+        error += chance * (other.error - error + (1 - chance) * gap**2)
+        # A spread that few units have shown is uncertain, which widens the tails as in Student's t.
+        spread = other.spread * (1 + 2 / (PRIOR_UNITS + len(new.trials)))
+        return cls(float(same.offset + chance * gap), float(error), spread)
 
     def _log_density(self, offset: float) -> float:
         return float(-((offset - self.offset) ** 2 / self.error + np.log(self.error)) / 2)
@@ -68,7 +73,7 @@ class NewUnits:
             np.array([self.offset, UNFOLLOWED]),
             1 / np.array([self.error, UNFOLLOWED_VARIANCE]),
         )
-        columns, found, spread = np.array([np.ones_like(misses.trend), misses.trend]), prior, self.spread
+        columns, found, spread = np.array([np.ones_like(misses.moves), misses.moves]), prior, self.spread
         # Scaled to the number of equal weights that would tell as much.
         weights = misses.weights * misses.weights.sum() / (misses.weights @ misses.weights + EDGE)
         for _ in range(STEPS):

@@ -14,6 +14,9 @@ from binshrink_spark.forecasting.model.features import CaseFeatures
 from binshrink_spark.forecasting.panel.cases import RECENT, Cases
 
 STEPS = 8
+# Standard errors, added to the variance that all units have. Limiting the largest scores lowers it, and an
+# estimate that is too low loses more coverage than one that is too high gains.
+MARGIN = 0.5
 # The first amount, before the data: above 1, as the chain is itself estimated and true rates are no beta.
 IMPLIED, IMPLIED_SD = 1.15, 0.1
 
@@ -88,4 +91,5 @@ class VarianceModel:
             root = np.linalg.cholesky(hessian)
             best = nnls(root.T, np.linalg.solve(root, aim))[0]
             amounts = np.maximum(best, amounts / 4)
+        best[1] += MARGIN / np.sqrt(hessian[1, 1])
         return cls(np.append(amounts[0], best[1:]))
