@@ -59,7 +59,7 @@ class Result:
 
     def __repr__(self) -> str:
         warnings = (f"Warning: {warning}" for warning in self.summary.warnings)
-        return "\n".join([*warnings, *self.review.verdict, *self.review.method])
+        return "\n".join([*self.review.verdict, *warnings, *self.review.method])
 
     def _repr_html_(self) -> str:
         warnings = self.summary.warnings

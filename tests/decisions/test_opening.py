@@ -11,7 +11,7 @@ import pytest
 
 import binshrink_spark as bs
 from binshrink_spark.cli import main
-from binshrink_spark.decisions.opening.leaders import Search
+from binshrink_spark.decisions.opening.leaders import Scan
 from binshrink_spark.engine.arrow.frame import ArrowFrame
 
 COUNTS = {"successes": "clicks", "trials": "impressions", "replicates": 50}
@@ -31,7 +31,7 @@ def test_the_leaders_are_those_of_all_batches_and_ties_are_settled():
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"key_0": random.permutation(250_000), "x": random.integers(1000, size=250_000) / 1})
     rows = rows.assign(trials=random.integers(3, size=len(rows)), x=rows["x"].mask(rows["x"] == 999))
-    search = Search({"top": (lambda batch: batch["x"], 7)}, {"sum": lambda batch: batch["x"]})
+    search = Scan({"top": (lambda batch: batch["x"], 7)}, {"sum": lambda batch: batch["x"]})
     (found,) = search.run(ArrowFrame(pa.Table.from_pandas(rows))).values()
     expected = rows.astype({"key_0": str}).sort_values(
         ["x", "trials", "key_0"], ascending=[False, False, True]
@@ -84,6 +84,13 @@ def test_a_few_units_are_all_listed_under_their_first_labels(clicks, said):
     result = bs.estimate(ads, **COUNTS)
     assert said in " ".join(result.review.verdict)
     assert list(findings(result)["All units"]["ad"]) == ["c", "b", "a"]
+
+
+def test_one_star_does_not_make_the_others_poor():
+    rates = np.where(ADS["ad_id"] == 7, 0.3, 0.05)
+    ads = ADS.assign(impressions=500, clicks=np.random.default_rng(0).binomial(500, rates))
+    result = bs.estimate(ads, **COUNTS, unit="ad_id")
+    assert ids(findings(result)["The best and the worst"]) == [7] and "poor" not in str(result)
 
 
 def test_luck_seldom_names_a_best_among_a_few_equal_units():

@@ -91,7 +91,7 @@ def test_a_python_call_logs_and_writes_nothing_unasked(tracking, engine):
     assert result.summary.to_dict()["engine"] == engine
     pd.testing.assert_frame_equal(result.estimates, ROWS)
     assert result.summary.run_id is None
-    assert repr(result) == f"Warning: {SKIPPED}\nWarning: A guess was made.\nAll *is* well."
+    assert repr(result) == f"All *is* well.\nWarning: {SKIPPED}\nWarning: A guess was made."
     assert list(Path().iterdir()) == []
 
 

@@ -12,7 +12,7 @@ from binshrink_spark.base.expressions import col
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.best import CLEAR
 from binshrink_spark.decisions.opening.layout import NAME_LENGTH, PERIOD, RIVALS, SIDES, Topic, shortened
-from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Found, Row, Score, Search, only
+from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Row, Scan, Scanned, Score, only
 from binshrink_spark.decisions.opening.measures import Measure
 from binshrink_spark.runs.review import Listing
 
@@ -28,7 +28,7 @@ class CalledUnits(Topic):
         names = (self.measure.decision(side) for side in SIDES)
         return {name: (partial(_trials_if_called, name), LISTED) for name in names}
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         named = self.measure.decision
         called = [(side, row) for side in SIDES for row in found.rows(named(side))]
         return self.shown.of(
@@ -57,7 +57,7 @@ class WinningUnits(Topic):
     def rankings(self) -> dict[str, tuple[Score, int]]:
         return {self.chance: (partial(_precedence, self.chance), CANDIDATES)}
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         leaders = self._leaders(found.rows(self.chance))[:LISTED_GROUPS]
         before = [("", ["clear" if row[self.chance] >= CLEAR else "not clear" for row in leaders])]
         if (group := self.layout.rivals) and group not in self.shown.naming:
@@ -81,7 +81,7 @@ class WinningUnits(Topic):
         rows = self.rows.where(col(RIVALS).is_in(names))
         if PERIOD in rows.columns:
             rows = rows.where(col(PERIOD) == candidates[0][PERIOD])
-        search = Search({"ahead": (itemgetter(self.chance), 2)}, by=RIVALS, zone=self.layout.zone)
+        search = Scan({"ahead": (itemgetter(self.chance), 2)}, by=RIVALS, zone=self.layout.zone)
         groups = search.run(rows)
         return [pair[0] for name in names if len(pair := groups[name].rows("ahead")) == 2]
 

@@ -6,13 +6,14 @@ Units are ranked by the cautious end of their intervals, so that a place is earn
 import math
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.base.errors import counted
 from binshrink_spark.decisions.opening.layout import SIDES, Topic
-from binshrink_spark.decisions.opening.leaders import LISTED, SCORE, Columns, Found, Row, Score
+from binshrink_spark.decisions.opening.leaders import LISTED, SCORE, Columns, Row, Scanned, Score
 from binshrink_spark.decisions.opening.measures import ROUNDING, Measure
 from binshrink_spark.runs.review import Listing, NamesUnits
 
@@ -40,9 +41,11 @@ class Extremes(Topic):
 
     def totals(self) -> dict[str, Score]:
         sides = () if self._overall is None else SIDES
-        return {self._own(side): partial(self._is_clearly, side) for side in sides}
+        found: dict[str, Score] = {side: partial(self._is_clearly, side) for side in sides}
+        found["sum"] = itemgetter(self.measure.column)
+        return {self._own(name): term for name, term in found.items()}
 
-    def sentences(self, found: Found) -> list[str]:
+    def sentences(self, found: Scanned) -> list[str]:
         if self.measure != self.layout.measures[0]:
             return []
         best, worst = self._sides(found)
@@ -57,16 +60,11 @@ class Extremes(Topic):
                 f"{side} in {self._named(rows[0])}" for side, rows in sides.items() if rows
             )
             return [*self._counts(found), NamesUnits(f"The first arm is most surely {places}.")]
-        others = [row for row in found.rows(self._own("could be best")) if _unit(row) != _unit(best[0])]
-        sentence = f"The best{self._by} is {self._named(best[0])}."
-        if not all(self._is_above(best[0], row) for row in others):
-            sentence = (
-                f"No unit is clearly the best{self._by}, but the safest choice is {self._named(best[0])}."
-            )
-        sentence += f" The surest to be poor is {self._named(worst[0])}."
-        return [*self._counts(found), NamesUnits(sentence)]
+        named = [self._of_best(row, found) for row in best[:1]]
+        named += [f"The surest to be poor{self._by * (not best)} is {self._named(row)}." for row in worst[:1]]
+        return [*self._counts(found), NamesUnits(" ".join(named))]
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         measure, in_points = self.measure, IN_POINTS * self.measure.is_in_points
         if self.layout.units <= ALL_LISTED:
             caption = in_points + "Where intervals overlap, the order is uncertain." * (self.layout.units > 1)
@@ -92,30 +90,20 @@ class Extremes(Topic):
             marks_overall=True,
         )
 
-    def _sides(self, found: Found) -> tuple[list[Row], list[Row]]:
-        """The best that are clearly above the worst unit, or above zero, and the reverse.
+    def _sides(self, found: Scanned) -> tuple[list[Row], list[Row]]:
+        """The best that are clearly above the average unit, or above zero, and the worst clearly below.
 
         Where nothing is clear no unit is named, since a name would be acted on.
         """
         best, worst = found.rows(self._own("best")), found.rows(self._own("worst"))
         if not (best and worst) or not self._is_more_than_luck(found, best[0], worst[0]):
             return [], []
-        if self.measure.is_difference:
-            ahead, behind = ([row for row in rows if row[SCORE] > ROUNDING] for rows in (best, worst))
-            return ahead, behind
-        top, bottom = best[0], worst[0]
-        # A busy unit among quiet ones can be on both lists. It stays on that of the nearer extreme.
-        middle = (top[self.measure.column] + bottom[self.measure.column]) / 2
-        in_both = [_unit(row) for row in best if _unit(row) in map(_unit, worst)]
-        high = [_unit(top), *(unit for unit in in_both if unit[self.measure.column] > middle)]
-        high = [unit for unit in high if unit != _unit(bottom)]
-        low = [unit for unit in in_both if unit not in high]
-        return (
-            [row for row in best if self._is_above(row, bottom) and _unit(row) not in low],
-            [row for row in worst if self._is_above(top, row) and _unit(row) not in high],
-        )
+        average = 0.0 if self.measure.is_difference else found.total(self._own("sum")) / self.layout.units
+        above = [row for row in best if row[SCORE] > average + ROUNDING]
+        below = [row for row in worst if -row[SCORE] < average - ROUNDING]
+        return (above, below) if above or below or self.measure.is_difference else (best[:1], worst[:1])
 
-    def _is_more_than_luck(self, found: Found, top: Row, bottom: Row) -> bool:
+    def _is_more_than_luck(self, found: Scanned, top: Row, bottom: Row) -> bool:
         layout = self.layout
         if not self.measure.is_difference:
             pairs = 1 if layout.allows_for_selection else math.comb(layout.units, 2)
@@ -134,7 +122,7 @@ class Extremes(Topic):
             row, other, self.layout.level, comparisons, "raw_rate" if is_raw else None
         )
 
-    def _counts(self, found: Found) -> list[str]:
+    def _counts(self, found: Scanned) -> list[str]:
         if self._overall is None:
             return []
         layout, (above, below) = self.layout, (found.count(self._own(side)) for side in SIDES)
@@ -157,6 +145,12 @@ class Extremes(Topic):
         if self.measure.is_difference:
             return f"The two arms cannot be told apart{self._by} in any of the {units}."
         return f"The {units} cannot be told apart{self._by}: none is clearly better than another."
+
+    def _of_best(self, top: Row, found: Scanned) -> str:
+        others = (row for row in found.rows(self._own("could be best")) if _unit(row) != _unit(top))
+        if all(self._is_above(top, row) for row in others):
+            return f"The best{self._by} is {self._named(top)}."
+        return f"No unit is clearly the best{self._by}, but the safest choice is {self._named(top)}."
 
     def _of_one_unit(self, row: Row, is_ahead: bool, is_behind: bool) -> list[str]:
         figure = NamesUnits(f"The {self.measure.noun} is {self.measure.phrase(row)}.")

@@ -8,7 +8,7 @@ from binshrink_spark.base.expressions import Expression, as_double, as_text, col
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.best import Winners
 from binshrink_spark.decisions.calls import CHANCES
-from binshrink_spark.decisions.opening.leaders import KEY, TRIALS, Found, Row, Score, key_of
+from binshrink_spark.decisions.opening.leaders import KEY, TRIALS, Row, Scanned, Score, key_of
 from binshrink_spark.decisions.opening.measures import DIFFERENCE, LIFT, RATE, Measure, measures_of
 from binshrink_spark.runs.review import Listing, cell_text
 
@@ -178,10 +178,10 @@ class Topic:
     def totals(self) -> dict[str, Score]:
         return {}
 
-    def sentences(self, found: Found) -> list[str]:
+    def sentences(self, found: Scanned) -> list[str]:
         return []
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         return []
 
 

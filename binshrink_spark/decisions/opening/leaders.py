@@ -48,7 +48,7 @@ class Leaders:
 
 
 @dataclass(frozen=True)
-class Search:
+class Scan:
     """What to find in a frame that has the column TRIALS."""
 
     rankings: Mapping[str, tuple[Score, int]]  # each with the number of rows to keep
@@ -56,12 +56,12 @@ class Search:
     by: str | None = None  # a column with few values and no null, each of which is searched apart
     zone: str = "UTC"  # in which moments are spelt
 
-    def run(self, frame: Frame) -> dict[Hashable, "Found"]:
+    def run(self, frame: Frame) -> dict[Hashable, "Scanned"]:
         """In one scan. The result is in the order of the values of `by`, and without it has one item."""
         sums = frame.reduce(self._of_batch)
         groups = sorted({group for group, _ in sums})
         return {
-            group: Found({name: sums[its, name] for its, name in sums if its == group}) for group in groups
+            group: Scanned({name: sums[its, name] for its, name in sums if its == group}) for group in groups
         }
 
     def _of_batch(self, table: pa.Table) -> Sums:
@@ -93,8 +93,8 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Found:
-    """What a `Search` has found, by the names of its rankings and totals."""
+class Scanned:
+    """What a `Scan` has found, by the names of its rankings and totals."""
 
     sums: Sums
 

@@ -4,7 +4,7 @@ from binshrink_spark.base.frame import Frame
 from binshrink_spark.decisions.opening.choices import CalledUnits, WinningUnits
 from binshrink_spark.decisions.opening.extremes import ALL_LISTED, Extremes
 from binshrink_spark.decisions.opening.layout import PERIOD, OutputLayout, Topic, UnitListings
-from binshrink_spark.decisions.opening.leaders import Search
+from binshrink_spark.decisions.opening.leaders import Scan
 from binshrink_spark.decisions.opening.steps import Steps
 from binshrink_spark.decisions.opening.surprises import Misleading, Moves
 from binshrink_spark.runs.review import Opening
@@ -20,7 +20,7 @@ def opening(layout: OutputLayout, output: Frame) -> Opening:
     topics += [Misleading(shown)] * (layout.units > ALL_LISTED and not layout.periods)
     steps = [Steps(layout)] * (len(layout.periods) > 1)
     totals = [*(topic.totals() for topic in topics), *(each.totals() for each in steps)]
-    search = Search(
+    search = Scan(
         {name: ranking for topic in topics for name, ranking in topic.rankings().items()},
         {name: term for terms in totals for name, term in terms.items()},
         PERIOD if steps else None,

@@ -6,7 +6,7 @@ from functools import partial
 
 from binshrink_spark.base.arrays import Array
 from binshrink_spark.decisions.opening.layout import OutputLayout
-from binshrink_spark.decisions.opening.leaders import TRIALS, Columns, Found, Score
+from binshrink_spark.decisions.opening.leaders import TRIALS, Columns, Scanned, Score
 from binshrink_spark.runs.review import Listing
 
 
@@ -22,7 +22,7 @@ class Steps:
         }
         return {TRIALS: lambda rows: rows[TRIALS], **weighted}
 
-    def listing(self, by_period: Sequence[Found]) -> Listing:
+    def listing(self, by_period: Sequence[Scanned]) -> Listing:
         def means(name: str) -> list[float]:
             return [found.total(f"weighted {name}") / found.total(TRIALS) for found in by_period]
 

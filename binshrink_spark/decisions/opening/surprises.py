@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from binshrink_spark.base.arrays import Array, divide
 from binshrink_spark.base.errors import counted
 from binshrink_spark.decisions.opening.layout import Topic
-from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Found, Score, only
+from binshrink_spark.decisions.opening.leaders import LISTED, TRIALS, Columns, Scanned, Score, only
 from binshrink_spark.runs.review import Listing
 
 SIGNS = {"high": 1, "low": -1}
@@ -18,7 +18,7 @@ class Misleading(Topic):
     def rankings(self) -> dict[str, tuple[Score, int]]:
         return {f"too {side}": (partial(_gap, sign), LISTED) for side, sign in SIGNS.items()}
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         rate, (high, low) = self.layout.rate, (found.rows(f"too {side}") for side in SIGNS)
         caption = (
             f"These raw {rate.noun}s lie furthest from their estimates. They rest on too few trials to be "
@@ -43,7 +43,7 @@ class Moves(Topic):
     def totals(self) -> dict[str, Score]:
         return {f"moved {side}": partial(self._has_moved, sign) for side, sign in SIGNS.items()}
 
-    def sentences(self, found: Found) -> list[str]:
+    def sentences(self, found: Scanned) -> list[str]:
         up, down = (found.count(f"moved {side}") for side in SIGNS)
         when = f"For {self.layout.periods[0]}"
         if not up + down:
@@ -53,7 +53,7 @@ class Moves(Topic):
             f"to do clearly better than in the past, and {down:,} clearly worse."
         ]
 
-    def listings(self, found: Found) -> list[Listing]:
+    def listings(self, found: Scanned) -> list[Listing]:
         rate, (up, down) = self.layout.rate, (found.rows(f"moves {side}") for side in SIGNS)
         caption = (
             "These forecasts lie furthest from the unit's rate over its whole history, once the uncertainty "
