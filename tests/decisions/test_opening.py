@@ -216,3 +216,16 @@ def test_a_night_that_the_guard_stops_logs_its_metrics_and_no_unit(tracking):
     runs = mlflow.MlflowClient(tracking["tracking_uri"]).search_runs(["0"], "attributes.status = 'FAILED'")
     assert [run.data.metrics["last_period.rate"] for run in runs] == [0]
     assert "zebra-" in Path("report.html").read_text() and "zebra" not in all_that_was_logged().lower()
+
+
+@pytest.mark.slow
+def test_spark_finds_in_its_staged_rows_what_memory_finds(spark, tmp_path):
+    panel(40).to_parquet(source := str(tmp_path / "panel.parquet"), coerce_timestamps="us")
+    options = PANEL | {"unit": ["campaign", "ad_id"], "best_within": "campaign", "horizon": 2}
+    options |= {"threshold": 0.06, "false_discovery": 0.1}
+    in_memory = bs.forecast(pd.read_parquet(source), **options)
+    on_spark = bs.forecast(source, **options, output=str(tmp_path / "out"), report=str(tmp_path / "out.html"))
+    assert on_spark.summary.engine == "spark" and len(in_memory.review.findings) == 5
+    assert [found.rows for found in on_spark.review.findings] == [
+        found.rows for found in in_memory.review.findings
+    ]

@@ -45,7 +45,8 @@ class Moves(Topic):
 
     def sentences(self, found: Scanned) -> list[str]:
         up, down = (found.count(f"moved {side}") for side in SIGNS)
-        when = f"For {self.layout.periods[0]}"
+        period = self.layout.periods[0]
+        when = f"For period {period}" if period.isdigit() else f"For {period}"
         if not up + down:
             return [f"{when}, no unit's forecast differs clearly from its own past rate."]
         return [
