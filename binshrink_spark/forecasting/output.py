@@ -14,6 +14,7 @@ from binshrink_spark.base.sums import Sums
 from binshrink_spark.decisions.best import INPUTS, Winners
 from binshrink_spark.decisions.calls import CHANCES, Calls, call_column, histogram
 from binshrink_spark.decisions.rivals import GROUP, with_best
+from binshrink_spark.decisions.ties import NEVER_TIED
 from binshrink_spark.engine.batches import labels, numbers
 from binshrink_spark.engine.output import output_of
 from binshrink_spark.forecasting.model.fit import Sample
@@ -91,7 +92,8 @@ def _with_best(rows: Frame, panel: Panel, sample: Sample, forecaster: Forecaster
         rows = rows.with_columns({GROUP: group}).with_computed(
             [*TERMS, *PER_SUCCESS], compared, choices.BEST, GROUP
         )
-    return with_best(rows, TERMS, model, INPUTS, group, model.spread_weights, counted=col(STEP) == 1)[:2]
+    # The model has allowed for equal rivals. Those with equal pasts may have parted since.
+    return with_best(rows, TERMS, model, INPUTS, group, NEVER_TIED, counted=col(STEP) == 1)[:2]
 
 
 def _best_by_value(model: RivalModel, batch: pa.Table) -> dict[str, Array]:

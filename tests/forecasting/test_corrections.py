@@ -100,10 +100,17 @@ def test_what_rivals_share_is_no_doubt_about_their_order():
         assert figures["leader's chance"] == pytest.approx(figures["leader was best"], abs=0.065)
 
 
+def test_equal_rivals_have_no_clear_winner_until_they_part():
+    log, _ = Rivals(groups=30, days=40, views=5000, within=0).draw()
+    log.loc[(log.group < 3) & (log.ad % 4 > 0) & (log.day >= 38), "clicks"] //= 2
+    chances = forecast(log, best_within="group").chance_best.to_numpy().reshape(-1, 4)
+    assert chances[:3, 0].min() > 0.95 and chances[3:].max() < 0.8
+
+
 def test_rivals_are_compared_by_their_adjusted_rates():
-    cells = pd.MultiIndex.from_product([range(8), list("abc"), (1, 2)], names=["day", "ad", "position"]).to_frame(
-        False
-    )
+    cells = pd.MultiIndex.from_product(
+        [range(8), list("abc"), (1, 2)], names=["day", "ad", "position"]
+    ).to_frame(False)
     views = np.where((cells.ad == "a") == (cells.position == 1), 9000, 1000)
     rates = np.where(cells.ad == "a", 0.02, 0.03) * np.where(cells.position == 1, 3, 1)
     log = cells.assign(views=views, clicks=(views * rates).round(), group=cells.ad.map({"a": "x", "b": "x"}))

@@ -23,6 +23,8 @@ from binshrink_spark.forecasting.panel.panel import Panel
 from binshrink_spark.forecasting.panel.unit_tables import UnitScorer
 from binshrink_spark.runs.review import Review
 
+# An entry has those of these that the options call for, and its context.
+ENTRY_KEYS, ENTRY_SUMS = ("period", "arrival", "frequent"), ("y", "n", "pairs", "returns")
 UNITS_AT_ONCE = 1000  # a row holds a whole history in every context
 
 
@@ -85,65 +87,62 @@ def corrected(panel: Panel, origin: int | None = None) -> Corrected:
 
     Without an origin all is known, and such a correction is refused.
     """
-    options, keys, periods = panel.rows.options, panel.rows.keys, panel.calendar.periods
-    if not (options.cluster or options.adjust_for):
+    own, periods = panel.rows, panel.calendar.periods
+    if not own.within or (origin is not None and not panel.calendar.trials[periods < origin].any()):
         return Corrected(panel)
-    period = col("period")
-    # Trials after the calendar's end are those of a few rows dated ahead, which the fit leaves out.
-    counts = {name: when((period > periods[-1]) & (col("n") > 0), 0, col(name)) for name in "yn"}
-    rows = panel.sound_rows.with_columns(
-        {"period": least(greatest(period, periods[0]), periods[-1]), **counts}
-    )
-    if panel.size.skipped != panel.census.skipped:
-        rows = rows.join(panel.units.select(*keys), keys)
-    tolerated, visitors, placement = () if origin is None else (InputError,), None, None
-    has_past = origin is None or panel.calendar.trials[periods < origin].any()
-    if options.cluster and has_past:
+    rows, visitors, placement = _fitted_rows(panel), None, None
+    tolerated = () if origin is None else (InputError,)
+    if own.options.cluster:
         with suppress(*tolerated):
-            visitors = Visitors.fit(_as_known(rows, origin), keys, panel.rows.unit_hash)
-    by, summed = ["period", *["arrival"] * bool(panel.rows.arrivals)], ["y", "n"]
+            visitors = Visitors.fit(_as_known(rows, origin), own.keys, own.unit_hash)
     if visitors:
-        rows = visitors.with_pairs(rows, panel.rows.unit_hash, periods[-1] + 1 if origin is None else origin)
-        by, summed = [*by, "frequent"], [*summed, "pairs", "returns"]
-    sums = {name: col(name).cast("double").sum() for name in summed}
-    rows = rows.aggregate([*keys, *panel.rows.contexts, *by], sums).keep()
-    if options.adjust_for and has_past:
+        rows = visitors.with_pairs(rows, own.unit_hash, periods[-1] + 1 if origin is None else origin)
+    by = [*own.keys, *own.contexts, *(name for name in ENTRY_KEYS if name in rows.columns)]
+    sums = {name: col(name).cast("double").sum() for name in ENTRY_SUMS if name in rows.columns}
+    rows = rows.aggregate(by, sums).keep()
+    if own.options.adjust_for:
         with suppress(*tolerated):
             placement = _placement(panel, _as_known(rows, origin))
     if not (visitors or placement):
         return Corrected(panel)
+    correction = Correction(placement, visitors.correlations if visitors else None, bool(own.arrivals))
+    return Corrected(_with_corrected_lists(panel, rows, correction), visitors, placement)
 
-    if placement:
-        rows, by = (
-            rows.with_columns({"context": panel.rows.source.joined_text(options.adjust_for)}),
-            [*by, "context"],
-        )
-    if panel.rows.arrivals:
-        rows = rows.with_columns({"arrival": coalesce(col("arrival"), col("period"))})
-    entries = rows.aggregate(keys, {ENTRIES: struct(*by, *summed).sorted_list()})
-    correction = Correction(placement, visitors.correlations if visitors else None, bool(panel.rows.arrivals))
-    lists = {
-        name: array(lit(None).cast("bigint" if pa.types.is_integer(kind) else "double"))
-        for name, kind in correction.lists.items()
-    }
-    units = panel.units.join(entries, keys).map_batches(
-        correction, panel.units.with_columns(lists), UNITS_AT_ONCE
-    )
-    calendar = replace(panel.calendar, has_whole_successes=not options.fractional)
-    return Corrected(
-        replace(panel, calendar=calendar, units=units.keep(), corrections=tuple(lists)), visitors, placement
-    )
+
+def _fitted_rows(panel: Panel) -> Frame:
+    """The rows as the fit sees them: without skipped units, and within the calendar's ends."""
+    rows, keys, period = panel.sound_rows, panel.rows.keys, col("period")
+    first, last = panel.calendar.periods[[0, -1]]
+    if panel.size.skipped != panel.census.skipped:
+        rows = rows.join(panel.units.select(*keys), keys)
+    # Trials after the end are those of a few rows dated ahead, which the fit leaves out.
+    counts = {name: when((period > last) & (col("n") > 0), 0, col(name)) for name in "yn"}
+    return rows.with_columns({"period": least(greatest(period, first), last), **counts})
 
 
 def _as_known(rows: Frame, origin: int | None) -> Frame:
     if origin is None:
         return rows
-    rows = rows.where(col("period") < origin)
-    return (
-        rows.with_columns({"y": when(col("arrival") >= origin, 0, col("y"))})
-        if "arrival" in rows.columns
-        else rows
-    )
+    if "arrival" in rows.columns:
+        rows = rows.with_columns({"y": when(col("arrival") >= origin, 0, col("y"))})
+    return rows.where(col("period") < origin)
+
+
+def _with_corrected_lists(panel: Panel, rows: Frame, correction: Correction) -> Panel:
+    own = panel.rows
+    if correction.placement:
+        rows = rows.with_columns({"context": own.source.joined_text(own.options.adjust_for)})
+    if correction.delayed:
+        rows = rows.with_columns({"arrival": coalesce(col("arrival"), col("period"))})
+    fields = (name for name in (*ENTRY_KEYS, "context", *ENTRY_SUMS) if name in rows.columns)
+    units = panel.units.join(rows.aggregate(own.keys, {ENTRIES: struct(*fields).sorted_list()}), own.keys)
+    lists = {
+        name: array(lit(None).cast("bigint" if pa.types.is_integer(kind) else "double"))
+        for name, kind in correction.lists.items()
+    }
+    units = units.map_batches(correction, panel.units.with_columns(lists), UNITS_AT_ONCE)
+    calendar = replace(panel.calendar, has_whole_successes=not own.options.fractional)
+    return replace(panel, calendar=calendar, units=units.keep(), corrections=tuple(lists))
 
 
 def _placement(panel: Panel, rows: Frame) -> Placement:

@@ -26,7 +26,7 @@ TERMS = ("rival_log_odds", "rival_variance", "rival_added", "rival_successes", "
 # The values of the model's two parameters, which are equally likely before the data.
 OWN_SHARES, SHRINKAGES = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2, np.linspace(0, 1, 6)
 MAX_PAIRS = 30_000
-NEWTON_STEPS = 6
+SCALING_STEPS = 6
 
 
 def rival_terms(
@@ -67,13 +67,10 @@ class RivalModel:
         score, information = _difference(cases.successes[pairs], cases.trials[pairs], log_odds)
         weights, likelihoods = cases.weight[pairs].prod(axis=0), []
         for shrinkage in SHRINKAGES:
-            shrunk, steady, rest = (
-                x.reshape(2, -1) for x in replace(model, shrinkage=shrinkage)._posteriors(pair, own)
-            )
-            shift, variances = (
-                np.subtract(*(shrunk - log_odds)),
-                steady.sum(0) + OWN_SHARES[:, None] * rest.sum(0),
-            )
+            posteriors = replace(model, shrinkage=shrinkage)._posteriors(pair, own)
+            shrunk, steady, rest = (values.reshape(2, -1) for values in posteriors)
+            shift = np.subtract(*(shrunk - log_odds))
+            variances = steady.sum(axis=0) + OWN_SHARES[:, None] * rest.sum(axis=0)
             # Twice the log likelihood, for a normal error with this mean and these variances.
             fits = (score - information * shift) ** 2 * variances / (1 + information * variances)
             fits += (2 * score - information * shift) * shift - np.log1p(information * variances)
@@ -111,12 +108,9 @@ def _difference(successes: Array, trials: Array, log_odds: Array) -> tuple[Array
     total, size = successes.sum(axis=0), trials.sum(axis=0)
     tells = (total > 0) & (total < size)
     aim = logit(np.where(tells, divide(total, size), 0.5))
-    for _ in range(NEWTON_STEPS):
-        log_odds = (
-            log_odds
-            + aim
-            - logit(divide((trials * expit(log_odds)).sum(axis=0), size, 0.5).clip(1e-12, 1 - 1e-12))
-        )
+    for _ in range(SCALING_STEPS):
+        pooled = divide((trials * expit(log_odds)).sum(axis=0), size, 0.5).clip(EDGE, 1 - EDGE)
+        log_odds = log_odds + aim - logit(pooled)
     each = trials * expit(log_odds) * expit(-log_odds)
     # The factor makes it the hypergeometric variance.
     information = divide(each.prod(axis=0), each.sum(axis=0)) * size / np.maximum(size - 1, size / 2 + EDGE)
