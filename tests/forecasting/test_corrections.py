@@ -56,6 +56,7 @@ def test_ads_that_change_position_are_ranked_by_their_quality(tmp_path):
     assert "The effect of each context" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_wear_and_late_successes_are_not_taken_for_the_effect_of_position():
     """Ads sink as they wear out, and their last days, in the lowest positions, lack most successes."""
     log, truth = Positions(ads=300, days=21, wear=0.4, delay=2, moving=0.2).draw()
@@ -64,6 +65,7 @@ def test_wear_and_late_successes_are_not_taken_for_the_effect_of_position():
     assert in_order(result).adjusted.mean() == pytest.approx(truth.adjusted.mean(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_intervals_cover_where_a_ranker_follows_clicks():
     log, truth = Positions(ads=300, days=21, views=50, moving=1, follows_clicks=True).draw()
     assert coverage(forecast(log, adjust_for="position"), truth.adjusted, "adjusted_") > 0.92
@@ -74,6 +76,7 @@ def test_intervals_cover_where_the_same_visitors_keep_returning():
     assert coverage(forecast(log), truth) < 0.9 < 0.93 < coverage(forecast(log, cluster="visitor"), truth)
 
 
+@pytest.mark.slow
 def test_bots_count_for_little_and_late_successes_in_full():
     log, truth = Audience(ads=120, days=14, bots=0.1).draw()
     late = with_delays(log, 1, np.random.default_rng(0))
@@ -100,6 +103,7 @@ def test_what_rivals_share_is_no_doubt_about_their_order():
         assert figures["leader's chance"] == pytest.approx(figures["leader was best"], abs=0.065)
 
 
+@pytest.mark.slow
 def test_equal_rivals_have_no_clear_winner_until_they_part():
     log, _ = Rivals(groups=30, days=40, views=5000, within=0).draw()
     log.loc[(log.group < 3) & (log.ad % 4 > 0) & (log.day >= 38), "clicks"] //= 2
