@@ -22,8 +22,8 @@ from binshrink_spark.rates.adaptive.mixture import shares
 
 CURVES = [(0.0, 1.0), *product(2.0 ** np.arange(-16, 2), (1.0, 0.5, 0.25))]  # β and p
 MISSED = np.r_[0, 4.0 ** np.arange(-8, 1)][:, None]  # the values of ε²
-ROUNDS = 60
-TOLERANCE = 1.0  # in log-likelihood
+MAX_STEPS, LARGEST_FALL, CONVERGED = 50, 0.9, 1e-6
+TOLERANCE = 3.0  # in log-likelihood, which gives a 95% confidence region for β and p
 
 
 class LevelResiduals(NamedTuple):
@@ -64,13 +64,18 @@ class LevelPrior:
 
     @classmethod
     def _given(cls, spread: float, power: float, levels: LevelResiduals) -> "LevelPrior":
-        """By expectation-maximisation. One more level is spread over the components, so none is ruled out."""
-        weights = even = np.full_like(MISSED, 1 / len(MISSED))
+        """By Newton's method. One more level is spread over the components, so that none is ruled out."""
+        weights = even = np.full(len(MISSED), 1 / len(MISSED))
         likelihoods = cls(spread, power, even)._posterior(levels)[0]
-        for _ in range(ROUNDS):
-            counts = weights * (likelihoods @ (1 / (weights.T @ likelihoods)).T) + even
-            weights = counts / counts.sum()
-        return cls(spread, power, weights)
+        for _ in range(MAX_STEPS):
+            # Each step is relative to the weights, and this gradient is zero only where they add up to 1.
+            chances = weights[:, None] * likelihoods / (weights @ likelihoods)
+            gradient = chances.sum(axis=1) + even - weights * (chances.shape[1] + 1)
+            step = np.linalg.solve(chances @ chances.T + np.diag(even), gradient)
+            weights = weights * (1 + step / max(1.0, -step.min() / LARGEST_FALL))
+            if step @ gradient < CONVERGED:
+                break
+        return cls(spread, power, weights / weights.sum())
 
     def _variances(self, levels: LevelResiduals) -> tuple[Array, Array]:
         """Of the standardised residuals: from noise, and in all under each component."""
@@ -85,7 +90,7 @@ class LevelPrior:
     def _posterior(self, levels: LevelResiduals) -> tuple[Array, Array]:
         """Each level's weights of the components, and its log-likelihood."""
         total = self._variances(levels)[1]
-        return shares(np.log(self.weights) - (np.log(total) + levels.square / total) / 2)
+        return shares(np.log(self.weights)[:, None] - (np.log(total) + levels.square / total) / 2)
 
     def _predicted_variance(self, levels: LevelResiduals) -> float:
         weights, noise = precisions(levels.information), self._variances(levels)[0]
