@@ -75,8 +75,9 @@ def with_input_spelling(options: AnyUnitOptions, resolve: Callable[[str, str], s
         for option, names in named.items()
         if names
     }
-    # A fit that knows the levels leaves a roll-up little to move.
-    if not options.prediction:
+    # A fit that knows the levels leaves a roll-up little to move. But only a fit whose units see their whole
+    # level allows for the greater error in small ones.
+    if options.arms == 1 and not any(named[option] for option in ("prediction", "group", "fold_column")):
         unlisted = tuple(name for name in named["roll_up"] if name not in named["covariates"] + named["by"])
         spelt |= {option: named[option] + unlisted for option in ("covariates", "categorical")}
     return options.model_copy(update=spelt)
