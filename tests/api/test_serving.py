@@ -36,10 +36,11 @@ ADS = pd.DataFrame(
 NEW = ADS[:3].assign(site=["007", "7", "310"], bid=[1.0, 2.0, 0.0], n=[100, 100, 0], y=[7, 7, 0])
 AS_TEXT = NEW.assign(launched=NEW["launched"].dt.strftime("%Y-%m-%d"), bid=[1, 2, 0])
 RECORDS = AS_TEXT.to_dict("records")
-COUNTS = ["--successes=y", "--trials=n", "--unit=ad", "--folds=2", "--replicates=10", "--method=linear"]
+COUNTS = ["--successes=y", "--trials=n", "--unit=ad", "--folds=2", "--replicates=10"]
 
 
-def fit_on_file(file, *words):
+def fit_on_file(file, *words, method="linear"):
+    words = (*words, f"--method={method}")
     main(["estimate", str(file), *COUNTS, *words, "--overwrite", "--summary=s.json", "--model=model.json"])
     run_id = json.loads(Path("s.json").read_text())["run_id"]
     return bs.load_model("model.json"), mlflow.artifacts.download_artifacts(f"runs:/{run_id}/model")
@@ -191,12 +192,10 @@ def test_a_model_that_was_fitted_on_a_text_file_takes_it_as_pandas_reads_it(engi
 
 def test_a_served_model_gives_each_rows_value():
     ADS.assign(revenue=ADS["y"] * (20.5 + ADS["slot"])).to_parquet("sales.parquet")
-    model, folder = fit_on_file(
-        "sales.parquet", "--method=adaptive", "--value=revenue", "--value-threshold=2"
-    )
+    model, folder = fit_on_file("sales.parquet", "--value=revenue", "--value-threshold=2", method="adaptive")
     rows = NEW.assign(revenue=[150.0, 900.0, 0.0])[["ad", "y", "n", "revenue"]]
     with in_process(folder) as post:
-        served = pd.DataFrame(predictions(post, json.dumps({"dataframe_records": rows.to_dict("records")})))
+        served = pd.DataFrame(predictions(post, {"dataframe_records": rows.to_dict("records")}))
     names = ["value", "value_lower", "value_upper", "value_chance_above"]
     assert served[names].to_numpy() == pytest.approx(model.score(rows)[names].to_numpy())
 
