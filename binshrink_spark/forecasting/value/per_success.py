@@ -79,8 +79,13 @@ class PerSuccess:
         return found._replace(mean=found.mean * self.common_factor)
 
     def at_steps(self, posterior: ValuePosterior, steps: Array) -> ValuePosterior:
-        """With the moves that come by each of these steps."""
-        moves = self.move_variance + self.walk_variance * (steps - 1)
+        """With the moves that come by each of these steps.
+
+        Noisy amounts hide a slow walk, so it is at least what the decay takes from a unit's own evidence.
+        """
+        own = posterior.log_variance * (1 - posterior.log_variance / self.model.spread.between)
+        walk = np.maximum(self.walk_variance, own * (2 ** (1 / self.half_life) - 1))
+        moves = self.move_variance + walk * (steps - 1)
         return posterior._replace(log_variance=posterior.log_variance + moves)
 
 
