@@ -95,7 +95,8 @@ def compare(group: Array, mean: Array, own_variance: Array, shared_sd: Array) ->
     unshared = shared_sd - np.bincount(group, shared_sd)[group] / size
     a, b = matching_beta(mean, own_variance + unshared**2 * divide(size, size - 1))
     lower, upper = central_interval(np.maximum([a], 0.5), np.maximum([b], 0.5), np.ones((1, len(a))), TAIL)
-    lower = np.where(a < EXACT_BELOW, mean * 1e-9, lower)
+    # Ends that tied at 0 would leave the choice of the anchor to the order of the rows.
+    lower = np.maximum(lower * (a >= EXACT_BELOW), mean * 1e-9)
 
     # The best rate lies above the greatest lower end. The unit that has this end is the group's anchor.
     start = _greatest(group, lower)

@@ -74,3 +74,10 @@ def test_a_unit_without_a_group_has_no_chance_and_clear_winners_are_counted():
     assert winners == Winners(2, 1, pytest.approx(1.5), 3)
     assert "found in 1 of 2 groups" in winners.sentence()
     assert with_rivals(COLUMNS, Labels.of([None] * 7))[1] == Winners(0, 0, 0.0, 7)
+
+
+def test_the_order_of_wide_rivals_does_not_matter():
+    mean = np.array([2e-4, 3e-4, 5e-4])
+    terms = np.array([mean, mean**2 / 1.6, 0 * mean])
+    forward, backward = (np.array(compare(np.zeros(3, int), *terms[:, ::side])) for side in (1, -1))
+    np.testing.assert_allclose(forward, backward[:, ::-1], rtol=1e-9)
