@@ -10,7 +10,7 @@ of `shape_likelihoods`, tells how far units differ. `as_known` then gives the co
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from scipy.special import gammaln
 
 from binshrink_spark.base.arrays import Array, divide, ranges
 from binshrink_spark.base.errors import InputError, counted
-from binshrink_spark.base.expressions import Expression
 
 # The powers have a gamma prior with mean 1. Its shape is the best of these, or the usual one at first.
 SHAPES = 2 ** np.arange(-1, 10, 0.5)
@@ -29,7 +28,6 @@ TOO_YOUNG = 0.05  # a period tells nothing of the rate until this share of its s
 # A name in `Batch.extra`, whose trials then count for the share that has arrived: the trials that were made,
 # and the standard error of those that count.
 DELAYED = "delayed"
-Values = TypeVar("Values", Array, Expression)
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,7 +241,8 @@ class DelayCurve:
     def totals(self) -> Array:
         """The successes that each period is expected to bring in the end.
 
-        Where little has arrived, the pooled rate says more of them than the arrivals do (Benktander).
+        Where little has arrived, the pooled rate says more of them than the arrivals do (Bornhuetter and
+        Ferguson).
         """
         today = len(self.periods)
         return self.known(today) + (1 - self.arrived[today]) * self.trials * self.rate(today)
@@ -310,8 +309,11 @@ class DelayCurve:
         return replace(self, shapes=np.append(USUAL_SHAPE, best)[latest])
 
 
-def power_of(ratio: Values, step: Array | float) -> Values:
-    """From a unit's late successes over those expected. The two differ where one delay holds many of them."""
+def power_of(ratio: Any, step: Array | float) -> Any:
+    """From a unit's late successes over those expected, as an array or an expression.
+
+    The power is nearly that ratio, unless a single delay holds many of the successes.
+    """
     usual = step / np.expm1(step)
     return np.log1p(step / np.maximum(1 / ratio - 1 + usual, usual / 100)) / step
 

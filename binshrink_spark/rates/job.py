@@ -80,7 +80,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
         winners=winners,
         value=values.summary if values else None,
         adjusted_for=units.options.adjust_for,
-        delay=units.lateness and units.lateness.summary,
+        delay=units.lateness.summary if units.lateness else None,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
     )
@@ -162,7 +162,7 @@ def _for_scoring(fitted: Fit, units: Units, tie_weights: Array | None, values: V
         _reading_options(source.spelling.options),
         source.time_zone,
         values=values,
-        delays=units.lateness and units.lateness.saved,
+        delays=units.lateness.saved if units.lateness else None,
     )
 
 

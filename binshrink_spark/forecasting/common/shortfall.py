@@ -2,8 +2,8 @@
 
 The last periods then fall short, the more so the younger they are. That shape is held against what a common
 rate does by itself: it varies from period to period and with the weekday, wanders and comes back, or drifts.
-It is also held against a real fall. All these accounts are normal models of the log odds,
-averaged over a grid of their parameters.
+It is also held against a real fall. All these accounts are normal models of the log odds, averaged over a
+grid of their parameters.
 """
 
 from dataclasses import replace

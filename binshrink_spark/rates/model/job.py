@@ -64,7 +64,7 @@ def compute(model: Fitted, data: Data, options: ScoreOptions, job: Job) -> Outco
         winners=winners,
         value=values.summary if values else None,
         adjusted_for=units.options.adjust_for,
-        delay=units.lateness and units.lateness.summary,
+        delay=units.lateness.summary if units.lateness else None,
         rows_skipped=sum(units.skipped.values()),
         skipped_by_reason=units.skipped,
         warnings=(*cautions, *renamed),

@@ -92,10 +92,10 @@ def allowing_for_delays(
     curve = _curve(cells, arms, saved)
     by_arm = [replace(_curve(cells, [arm], saved), now=curve.now) for arm in arms]
     rows = rows.join(rows.beside(_terms(cells, by_arm)), [PERIOD, ARRIVAL], "left", small=True)
-    units, shape = _units(rows, grouping, curve, saved and saved.shape)
+    units, shape = _units(rows, grouping, curve, saved.shape if saved else None)
     rows = rows.join(units, _key(grouping), "left")
     for arm in arms:
-        rows = rows.with_columns(_counts(arm, len(arms), rows.columns))
+        rows = rows.with_columns(_counts(arm, len(arms)))
     used = [name for family in (share, observed, expected, rate) for name in family.first(len(arms))]
     ages = np.arange(len(Delay.of(curve, scale).arrived))
     arrived = [own.shares_by_age(ages).tolist() for own in by_arm]
@@ -132,7 +132,7 @@ def _curve(cells: pd.DataFrame, arms: Sequence[int], saved: SavedDelays | None) 
     usual = pd.Series(trials).rolling(28, 1).quantile(0.75)
     last = periods[trials > THIN * usual].max(initial=periods[0])
     sums = DelaySums.of(_dated(cells, successes.to_numpy()), periods)
-    shares = saved and np.mean([saved.arrived[arm] for arm in arms], axis=0)
+    shares = np.mean([saved.arrived[arm] for arm in arms], axis=0) if saved else None
     return DelayCurve.fit(sums, periods, trials, bool(first_is_summed), last, shares)
 
 
@@ -140,11 +140,10 @@ def _terms(cells: pd.DataFrame, by_arm: list[DelayCurve]) -> pa.Table:
     """For each cell: its share that has arrived, and what one of its successes adds to its unit's sums."""
     terms = {name: pa.array(cells[name], pa.int64(), from_pandas=True) for name in (PERIOD, ARRIVAL)}
     terms[HAS_ARRIVED] = ~(cells[ARRIVAL] > by_arm[0].now).to_numpy()
+    one_each = _dated(cells, np.ones(len(cells)))
     for arm, curve in enumerate(by_arm):
         today = np.full(len(cells), len(curve.periods))
-        terms[observed(arm)], terms[expected(arm)] = curve.unit_sums(
-            _dated(cells, np.ones(len(cells))), today
-        )
+        terms[observed(arm)], terms[expected(arm)] = curve.unit_sums(one_each, today)
         terms[share(arm)] = curve.arrived[-1, cells.place]
     return pa.table(terms)
 
@@ -191,7 +190,7 @@ def _units(rows: Frame, grouping: Grouping, curve: DelayCurve, shape: float | No
     return units.select(*_key(grouping), **found), shape
 
 
-def _counts(arm: int, arms: int, names: list[str]) -> dict[str, Expression]:
+def _counts(arm: int, arms: int) -> dict[str, Expression]:
     """An invalid row has no terms, and keeps its counts."""
     given_y, given_n, rough = col(columns.successes(arm)), col(columns.trials(arm)), col(rate(arm))
     has_arrived, arrived = coalesce(col(HAS_ARRIVED), True), col(share(arm)) ** col("power")
