@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array
+from binshrink_spark.base.errors import counted
 from binshrink_spark.base.expressions import col
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.labels import Level
@@ -77,9 +78,9 @@ def fit_values(frame: Frame, units: Units, level: float, alone: Collection[Level
         discounted_units=int(discounted_units),
     )
     caution = (
-        f"What looks like {int(discounted_units):,} huge orders in column {units.options.value!r} makes up "
-        f"{discounted / total:.0%} of its total. The values add up to the total, so these raise them all. If "
-        "they are errors or will not recur, leave them out with --where."
+        f"Column {units.options.value!r} owes {discounted / total:.0%} of its total to what looks like "
+        f"{counted(int(discounted_units), 'huge order')}. The values add up to the total, so all are raised. "
+        "To leave out an order that is an error or will not recur, use --where."
     )
     return found._replace(summary=summary, warnings=[caution] * (discounted > NOTABLE_SHARE * total))
 

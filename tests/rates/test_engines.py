@@ -63,8 +63,9 @@ CASES = {
         | {"group": "site", "method": "linear", "invalid": "skip", "seed": 5},
     ),
     "visitors": (
-        visits,
+        lambda: visits().assign(revenue=lambda log: log["clicks"] * (5.5 + log["ad"] % 7 + log.index % 13)),
         {"successes": "clicks", "unit": "ad", "cluster": "visitor", "covariates": ["slot", "price"]}
+        | {"value": "revenue"}
         | {"by": "video", "threshold": "floor", "false_discovery": 0.1},
     ),
     "contexts and rivals": (
@@ -111,7 +112,7 @@ def on_both(command, data, **options):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "values")) for x in CASES])
 def test_estimates_and_scores_do_not_depend_on_the_engine(spark, monkeypatch, name):
     monkeypatch.setattr(sampling, "SAMPLE_CASES", 350)  # so that both must draw the same sample
     monkeypatch.setattr(counts, "SAMPLED_CELLS", 500)
@@ -177,7 +178,7 @@ def test_refusals_are_the_same_and_write_nothing(engine, tmp_path, monkeypatch, 
 
 
 def test_the_order_of_the_rows_changes_no_estimate():
-    log, options = visits(), CASES["visitors"][1]
+    log, options = CASES["visitors"][0](), CASES["visitors"][1]
     ordered, shuffled = (
         bs.estimate(rows, **options).estimates.set_index("ad").sort_index()
         for rows in (log, log.iloc[np.random.default_rng(0).permutation(len(log))])
