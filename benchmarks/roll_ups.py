@@ -27,6 +27,7 @@ class Ads:
     unevenness: float = 1.2  # the standard deviation of log sizes
     log_odds: float = -3.5
     broken: float = 0.0  # the share of campaigns whose odds are a fifth of what they would be
+    overlap: float = 0.0  # the share of ads whose region follows from their account
     arms: int = 1
     visitors: int = 0  # of each account, who see any of its ads
     order_spread: float = 0.0  # of log amounts within an ad. With one, the values are judged
@@ -44,12 +45,17 @@ CASES = {
     "20 campaigns, 5 accounts, 3 regions": Ads(units=1000, levels=(20, 5, 3)),
     "The same, no effects": Ads(units=1000, levels=(20, 5, 3), effect=0),
     "--prediction": Ads(options={"prediction": "predicted"}),
+    "--prediction, overlapping columns": Ads(overlap=0.7, options={"prediction": "predicted"}),
+    "--group campaign": Ads(options={"covariates": "quality", "group": "campaign"}),
     "--by account": Ads(options={"covariates": "quality", "by": "account"}),
     "--by region": Ads(options={"covariates": "quality", "by": "region"}),
     "--cluster": Ads(units=5000, trials=20, visitors=300),
     "--cluster, no effects": Ads(units=5000, trials=20, visitors=300, effect=0),
     "Two arms": Ads(arms=2, trials=200, effect=0.15),
     "Two arms, no effects": Ads(arms=2, trials=200, effect=0),
+    "Two arms, the columns as covariates": Ads(
+        arms=2, trials=200, effect=0.15, options={"covariates": "quality", "categorical": COLUMNS}
+    ),
     "--value": Ads(order_spread=0.8),
     "--value, no effects": Ads(order_spread=0.8, effect=0),
     "--value, heavy tails": Ads(order_spread=1.5),
@@ -68,7 +74,9 @@ def simulate(case: Ads, seed: int) -> pd.DataFrame:
 
     campaigns, accounts, regions = case.levels
     campaign = dealt(units, campaigns)
-    levels = campaign, dealt(campaigns, accounts)[campaign], dealt(units, regions)
+    account = dealt(campaigns, accounts)[campaign]
+    follows = np.arange(units) < case.overlap * units
+    levels = campaign, account, np.where(follows, account % regions, dealt(units, regions))
     quality = (random.normal(size=units) + random.normal(size=campaigns)[campaign]) / 2**0.5
     effects = sum(random.normal(0, case.effect, k)[at] for k, at in zip(case.levels, levels, strict=True))
     effects += np.log(0.2) * (random.random(campaigns) < case.broken)[campaign]
@@ -194,15 +202,15 @@ def show(name: str, levels: pd.DataFrame) -> None:
         else ""
         for place in range(len(BANDS))
     ]
-    print("", name, *cells, "", sep=" | ", flush=True)
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--units", type=int, default=50_000, help="to simulate in all, for each case")
+    parser.add_argument("--units", type=int, default=40_000, help="to simulate in all, for each case")
     arguments = parser.parse_args()
-    print("", "Expected successes of a level", *BANDS, "", sep=" | ")
+    print(f"| Expected successes of a level | {' | '.join(BANDS)} |")
     for name, case in CASES.items():
         show(name, pd.concat(judged(case, seed) for seed in range(arguments.units // case.units)))
     for name, units, columns in real_units(arguments.data) if arguments.data else ():

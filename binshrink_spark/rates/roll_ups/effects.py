@@ -27,7 +27,6 @@ TOLERANCE = 3.0  # in log-likelihood, which gives a 95% confidence region for β
 
 
 class LevelResiduals(NamedTuple):
-    shift: Array  # of the log odds, which would remove the residual
     square: Array  # of the standardised residual
     information: Array
 
@@ -53,14 +52,14 @@ class LevelPrior:
             return min(likely, key=lambda prior: prior._predicted_variance(levels))
         return min(possible, key=lambda prior: prior._variances(levels)[0].sum())
 
-    def effects(self, levels: LevelResiduals) -> tuple[Array, Array]:
-        """The posterior mean of each missed effect, and the variance that the level's log odds then have."""
+    def gains(self, levels: LevelResiduals) -> tuple[Array, Array]:
+        """The share of each residual that is a missed effect, and the variance of the level's log odds."""
         weights, (noise, total) = self._posterior(levels)[0], self._variances(levels)
         gain = MISSED / total  # per unit of information
         mean_gain = (weights * gain).sum(axis=0)
         within = (MISSED + noise * self._followed(levels)) / total
         between = (gain - mean_gain) ** 2 * levels.information * levels.square
-        return mean_gain * levels.information * levels.shift, (weights * (within + between)).sum(axis=0)
+        return mean_gain * levels.information, (weights * (within + between)).sum(axis=0)
 
     @classmethod
     def _given(cls, spread: float, power: float, levels: LevelResiduals) -> "LevelPrior":

@@ -18,6 +18,10 @@ from binshrink_spark.rates.units.columns import Family
 SHIFT = "shift"
 # Of a level's weighted sum of estimates: the variance from errors that its units share.
 shared_variance = Family("shared_variance")
+# For each column: the share of a level's residual that is put down to its effect, and that effect.
+gain, effect = Family("gain"), Family("effect")
+MAX_SWEEPS = 12
+SETTLED = 0.02  # the mean square of the changes that a column still asks for, in variances of a raw rate
 SAMPLED_LEVELS = 5000
 ROOM_USED = 0.99  # of the way to a bound
 SUMMED = (
@@ -41,10 +45,10 @@ def shifted(cells: Frame, columns: Sequence[Grouped]) -> Frame:
     groups = cells.aggregate([GROUP], {"group_slope": col("slope").sum()})
     cells = cells.join(groups, [GROUP], small=True).with_columns({SHIFT: 0.0})
     # The coarsest column comes last, since its levels are the best measured and so the most easily disturbed.
-    for index, column in sorted(enumerate(columns), key=lambda item: (-item[1].levels, item[1].name)):
-        # Each step reads the cells twice, so an unbroken plan would double with every column.
-        cells = _shifted_by(cells, index, column.covariances).for_caller()
-    return _with_totals_kept(cells)
+    order = sorted(range(len(columns)), key=lambda index: (-columns[index].levels, columns[index].name))
+    for index in order:
+        cells = _with_effects(cells, index, columns[index].covariances)
+    return _with_totals_kept(_backfitted(cells, order))
 
 
 def moved(units: Frame, cells: Frame, name: str) -> Frame:
@@ -53,25 +57,55 @@ def moved(units: Frame, cells: Frame, name: str) -> Frame:
     return joined.with_columns({name: col("mean") + col("slope") * col(SHIFT)})
 
 
-def _shifted_by(cells: Frame, index: int, covariances: Frame | None) -> Frame:
+def _with_effects(cells: Frame, index: int, covariances: Frame | None) -> Frame:
     name = level(index)
     levels = _levels(cells, name, covariances).keep()
     # A level's chance of being sampled grows with its size, so that the few large ones are there.
     priority = (key_hash([col(name)], 0).bits(0, 30) + 1) / col("slope")
     sample = levels.where(col("slope") > 0).first(SAMPLED_LEVELS, [priority]).select(*SENT).collect()
-    effects = levels.with_computed(SENT, partial(_effects, _prior(sample)), ["effect", "shared"])
-    effects = effects.select(name, "effect", **{shared_variance(index): col("shared")})
+    found = levels.with_computed(SENT, partial(_gains, _prior(sample)), ["gain", "shared"])
+    kept = {gain(index): col("gain"), shared_variance(index): col("shared")}
+    changes = found.select(name, change=coalesce(col("gain") * col("residual") / col("slope"), 0.0), **kept)
+    return _changed(cells.with_columns({effect(index): 0.0}), changes, index)
+
+
+def _backfitted(cells: Frame, order: Sequence[int]) -> Frame:
+    """Where columns overlap, one's effects disturb another's levels, whose effects are then taken anew."""
+    settled = 1
+    for index in list(order) * MAX_SWEEPS:
+        if settled == len(order):
+            break
+        slope, own_gain, before = col("slope").sum(), col(gain(index)).max(), col(effect(index)).max()
+        change = coalesce(own_gain * (_residual().sum() / slope + before) - before, 0.0)
+        figures = {"change": change, "square": (change * slope) ** 2 / col("raw_noise").sum(), "size": slope}
+        changes = cells.aggregate([level(index)], figures)
+        mean_square = coalesce((col("size") * col("square")).sum() / col("size").sum(), 0.0)
+        ((found,),) = changes.aggregate([], {"mean_square": mean_square}).rows()
+        if found < SETTLED:
+            settled += 1
+        else:
+            cells, settled = _changed(cells, changes.select(level(index), "change"), index), 1
+    return cells
+
+
+def _changed(cells: Frame, changes: Frame, index: int) -> Frame:
+    """`changes` has the `change` in the effect of each of this column's levels."""
     lowest, highest = _limits()
-    shift = greatest(least(col(SHIFT) + col("effect"), highest), lowest)
-    return cells.join(effects, [name]).with_columns({SHIFT: shift}).drop("effect")
+    shift = greatest(least(col(SHIFT) + col("change"), highest), lowest)
+    updated = {SHIFT: shift, effect(index): col(effect(index)) + col("change")}
+    # Each step reads the cells twice, so an unbroken plan would double with every step.
+    return cells.join(changes, [level(index)]).with_columns(updated).drop("change").for_caller()
+
+
+def _residual() -> Expression:
+    return col("residual") - col("slope") * col(SHIFT)
 
 
 def _levels(cells: Frame, name: str, covariances: Frame | None) -> Frame:
     """`pinned` over `slope` is the share of a level's noise that reconciling has already passed on to it."""
     sums = {figure: col(figure).sum() for figure in SUMMED}
-    residual = col("residual") - col("slope") * col(SHIFT)
     parts = cells.aggregate(
-        [name, GROUP], sums | {"residual": residual.sum(), "group_slope": col("group_slope").max()}
+        [name, GROUP], sums | {"residual": _residual().sum(), "group_slope": col("group_slope").max()}
     )
     pinned = coalesce(col("slope") ** 2 / col("group_slope"), 0.0)
     levels = parts.aggregate([name], sums | {"residual": col("residual").sum(), "pinned": pinned.sum()})
@@ -93,7 +127,6 @@ def _residuals(sums: Mapping[str, Array]) -> tuple[LevelResiduals, Array]:
     free = np.maximum(1 - divide(sums["pinned"], sums["slope"]), LEAST_FREE)
     pairs = np.maximum(sums["slope"] ** 2 - sums["slope_squares"], 0)
     residuals = LevelResiduals(
-        divide(sums["residual"], sums["slope"]),
         divide(sums["residual"] ** 2, sums["noise"] * free) * (free > LEAST_FREE),
         divide(pairs, sums["noise"]) * free,
     )
@@ -112,16 +145,16 @@ def _prior(sample: pa.Table) -> LevelPrior:
     return LevelPrior.fit(residuals, float(variance))
 
 
-def _effects(prior: LevelPrior, levels: pa.Table) -> dict[str, Array]:
+def _gains(prior: LevelPrior, levels: pa.Table) -> dict[str, Array]:
     sums = _numbers(levels)
     residuals, free = _residuals(sums)
-    effect, variance = prior.effects(residuals)
+    gains, variance = prior.gains(residuals)
     pairs = np.maximum(sums["weighted_slope"] ** 2 - sums["weighted_slope_squares"], 0)
     # The share of the residual's noise that the estimate has taken on, and the units' own share of theirs.
     followed, own = 1 - free + free * variance * residuals.information, 1 - sums["prior_share"]
     noise = (1 - free) * sums["noise"] + own * (own + 2 * (1 - own) * followed) * sums["covariance"]
     to_weights = divide(sums["weighted_slope"], sums["slope"]) ** 2
-    return {"effect": effect, "shared": pairs * variance * free**2 + noise * to_weights}
+    return {"gain": gains, "shared": pairs * variance * free**2 + noise * to_weights}
 
 
 def _limits() -> tuple[Expression, Expression]:

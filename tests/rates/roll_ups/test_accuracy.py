@@ -1,0 +1,71 @@
+"""Roll-ups against the true rates of a simulation, and against held-out trials."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import binshrink_spark as bs
+from benchmarks.roll_ups import CASES, figures, held_out, judged, level_means
+from binshrink_spark.rates.roll_ups.effects import MISSED, LevelPrior, LevelResiduals
+
+
+def test_the_prior_recovers_a_two_level_model():
+    """A fit has followed effects of the variance 0.25 as it should, and has missed others of 1/64."""
+    random = np.random.default_rng(0)
+    information = random.lognormal(3, 2, 5000)
+    noise = 1 / (1 + 0.25 * information)
+    levels = LevelResiduals((noise + information / 64) * random.chisquare(1, 5000), information)
+    prior = LevelPrior.fit(levels, predicted_variance=1.0)
+    assert prior.weights @ MISSED.ravel() == pytest.approx(1 / 64, rel=0.3)
+    assert prior.gains(levels)[0] == pytest.approx(1 - noise / (noise + information / 64), abs=0.3)
+    assert np.mean(prior.gains(levels)[0] - 1 + noise / (noise + information / 64)) == pytest.approx(
+        0, abs=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Level effects",
+        "--prediction",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("No level effects", "--by account", "--cluster", "Two arms", "--value")
+        ),
+    ],
+)
+def test_small_and_large_levels_are_covered_and_no_worse_than_raw(name):
+    levels = judged(CASES[name], 0).sort_values("trials")
+    small, large = (figures(half) for half in (levels[: len(levels) // 2], levels[len(levels) // 2 :]))
+    # Each half has about 400 levels, so its coverage has a standard error of 0.01.
+    assert 0.92 < small[0] < 0.99 and 0.92 < large[0] < 0.99
+    assert small[1] < 0.9 and large[1] < 1.03
+
+
+def test_overlapping_columns_do_not_disturb_each_other():
+    random, units = np.random.default_rng(0), 10_000
+    first = random.integers(30, size=units)
+    second = np.where(random.random(units) < 0.7, first // 2, random.integers(20, size=units))
+    truth = expit(random.normal(-1.5, 0.5, 30)[first] + random.normal(0, 0.5, 20)[second])
+    ads = pd.DataFrame({"first": first, "second": second, "truth": truth, "n": 8, "guess": 0.2})
+    ads["y"] = random.binomial(8, truth)
+    options = {"successes": "y", "trials": "n", "prediction": "guess", "replicates": 10}
+    table = bs.estimate(ads, roll_up=["first", "second"], **options).tables["roll_ups"]
+    assert figures(table.assign(truth=level_means(table, ads, "truth")))[1] < 1.2  # one pass gives about 3
+
+
+def test_visitors_who_see_several_ads_widen_the_interval():
+    case = replace(CASES["--cluster"], units=1500, levels=(300, 150, 3), visitors=20, unevenness=0.5)
+    coverage, _ = figures(judged(case, 0).query("column == 'account'"))
+    assert coverage > 0.9
+
+
+@pytest.mark.slow
+def test_held_out_home_runs(data):
+    seasons = pd.read_parquet(data / "lahman_player_season.parquet")
+    units = seasons.assign(y=seasons["home_runs"], n=seasons["at_bats"])
+    coverage, error = figures(held_out(units, ["player", "year"], 0))
+    assert 0.92 < coverage < 0.98 and error < 1
