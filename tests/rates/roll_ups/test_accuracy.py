@@ -20,10 +20,8 @@ def test_the_prior_recovers_a_two_level_model():
     levels = LevelResiduals((noise + information / 64) * random.chisquare(1, 5000), information)
     prior = LevelPrior.fit(levels, predicted_variance=1.0)
     assert prior.weights @ MISSED.ravel() == pytest.approx(1 / 64, rel=0.3)
-    assert prior.gains(levels)[0] == pytest.approx(1 - noise / (noise + information / 64), abs=0.3)
-    assert np.mean(prior.gains(levels)[0] - 1 + noise / (noise + information / 64)) == pytest.approx(
-        0, abs=0.05
-    )
+    best_gains = 1 - noise / (noise + information / 64)
+    assert np.abs(prior.gains(levels)[0] - best_gains).mean() < 0.05
 
 
 @pytest.mark.parametrize(
