@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import binshrink_spark as bs
-from benchmarks.forecast_disturbances import redrawn
+from benchmarks.forecast_disturbances import judge, redrawn
 from benchmarks.forecast_panels import LocalPanel, Scenario
 from binshrink_spark.forecasting.model.fit import fit_common
 from binshrink_spark.forecasting.review import alerts
@@ -94,6 +94,18 @@ def test_the_forecast_is_right_during_a_fault_after_it_and_once_it_has_lasted(pe
     [warning] = alerts.warnings(panel.fitted, 1)
     assert "platform = 'ios'" in warning and ("has lasted" in warning) == bool(odds)
     assert len(alerts.stop_reasons(panel.fitted, None)) == (list(periods) == [21, 22, 23])
+
+
+@pytest.mark.parametrize("odds", [0.5, 0.65])
+def test_the_intervals_of_a_level_reach_both_sides_of_a_moderate_change(odds):
+    found = judge(with_fault([21, 22, 23], odds, size=500), ("platform",)).query("unit % 5 == 0")
+    assert all((found.truth * factor).between(found.lower, found.upper).mean() >= 0.9 for factor in (1, odds))
+
+
+def test_an_outage_that_came_in_two_lasting_steps_ends_at_once():
+    cells = with_fault(range(12, 28), 0.3, periods=30)
+    cells = redrawn(cells, (cells.platform == "ios") & cells.period.between(20, 27), odds=0)
+    assert found_in(cells) == [("ios", list(range(12, 28)))]
 
 
 def test_the_summary_the_report_and_the_guard_name_the_level(tmp_path):

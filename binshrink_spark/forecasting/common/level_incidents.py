@@ -29,7 +29,7 @@ class Course:
 
     factors: Array  # in each period; zero for an incident
     foreseen: Array  # at each origin
-    distances: Array  # at each origin: in log odds to an incident that goes on, and may prove to last
+    distances: Array  # at each origin: in log odds, the size of a change that may yet last or pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class LevelIncidents:
     """The fit sees every level at its first odds. A change that lasts enters the forecasts alone."""
 
     found: tuple[LevelIncident, ...] = ()  # in the order of their last periods
-    courses: dict[tuple[int, int], Course] = field(default_factory=dict)  # by category and level, for those
+    courses: dict[tuple[int, int], Course] = field(default_factory=dict)  # by category and level, if unusual
 
     @property
     def faults(self) -> list[LevelIncident]:

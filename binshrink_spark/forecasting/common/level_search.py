@@ -1,167 +1,80 @@
 """Following each large level through time beside the others of its category, to find its incidents.
 
-The rules are those of `incidents`. Arrays of two hold the adjusted and the raw counts of `level_totals`.
+The rules are those of `incidents`.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit, stdtrit
+from scipy.special import logit
 
-from binshrink_spark.base.arrays import Array
 from binshrink_spark.forecasting.common.incidents import (
     ALIKE,
     FALSE_ALARM,
-    LOG_FACTOR,
-    MIN_DEVIANCE,
     UNDONE_WITHIN,
 )
 from binshrink_spark.forecasting.common.level_incidents import Course, LevelIncident, LevelIncidents
+from binshrink_spark.forecasting.common.level_periods import (
+    ADJUSTED,
+    RAW,
+    LevelPeriod,
+    UsualOdds,
+    departure_of,
+    sums_of,
+)
 from binshrink_spark.forecasting.common.level_totals import ALL_LEVELS, COUNTS
-from binshrink_spark.forecasting.common.rate import CommonRate, deviance
-from binshrink_spark.forecasting.common.smoothing import LOSS_HALF_LIFE
-from binshrink_spark.forecasting.common.sudden_changes import if_plausible
-from binshrink_spark.forecasting.input.periods import EDGE, Calendar
+from binshrink_spark.forecasting.common.rate import CommonRate
+from binshrink_spark.forecasting.common.sudden_changes import SUDDEN, if_plausible
+from binshrink_spark.forecasting.input.periods import Calendar
 
-ADJUSTED, RAW = 0, 1
 EFFECTIVE_UNITS = 2.5  # with fewer, one unit's fate could pass for its level's
 MAX_POOLED = 24  # periods, where counts are small
+SLIGHT = np.log(1.2)  # a smaller change of a level is left to the models
 RECOVERY = 6  # the deviance by which the usual odds must fit better, to end an incident
 FEW_SUCCESSES, NEXT_TO_NONE = 5, 0.1  # the second is a share of the other levels' odds
-
-
-@dataclass(frozen=True, eq=False)
-class _Period:
-    """One level's counts in one period, and what the other levels did in it."""
-
-    index: int
-    successes: Array
-    failures: Array
-    odds: Array  # that the other levels lead one to expect, at a standing of 1
-    standing: Array  # the level's usual odds over the others'
-    others_noise: float  # the sampling variance of their log odds
-    others_move: float  # their log odds, less the forecast of the common rate
-    false_alarm: float  # the level's part of the chance that all levels together are allowed
-    has_several_units: bool
-
-    def rates(self, factor: float = 1.0) -> Array:
-        odds = self.odds * self.standing * factor
-        return (odds / (1 + odds)).clip(EDGE, 1 - EDGE)
-
-    @cached_property
-    def relative(self) -> Array:
-        rates = self.rates()
-        return np.array([self.successes * (1 - rates), self.failures * rates])
-
-    @cached_property
-    def error(self) -> float:
-        return float(_departure([self])[ADJUSTED])
-
-    @cached_property
-    def information(self) -> float:
-        """Of the error, to which the others' noise adds too."""
-        rate = self.rates()[ADJUSTED]
-        own = (self.successes + self.failures)[ADJUSTED] * rate * (1 - rate)
-        return float(own / (1 + own * self.others_noise))
-
-    def raw_deviance(self, factor: float = 1.0) -> float:
-        return float(deviance(self.successes, self.successes + self.failures, self.rates(factor))[RAW])
-
-
-def _departure(periods: list[_Period]) -> Array:
-    """The log odds of these periods together, relative to the expected."""
-    hits, misses = np.sum([period.relative for period in periods], axis=0) + 1
-    return np.log(hits / misses)
-
-
-@dataclass(frozen=True, eq=False)
-class _Usual:
-    """Decayed sums over a level's ordinary periods."""
-
-    counts: Array = field(default_factory=lambda: np.zeros((2, 2)))  # successes, and failures times odds
-    excess: float = 0.0  # the squared errors beyond sampling noise
-    periods: float = 0.0
-
-    @cached_property
-    def standing(self) -> Array:
-        return (self.counts[0] + 1) / (self.counts[1] + 1)
-
-    def after(self, period: _Period, half_life: float) -> "_Usual":
-        latest = np.array([period.successes, period.failures * period.odds]) * (1 - period.rates())
-        weight = 1 / (1 + period.others_noise)  # a level has no standing beside others without successes
-        counts = self.counts * 0.5 ** (1 / half_life) + weight * latest
-        if not (self.counts[1, ADJUSTED] and period.information):
-            return replace(self, counts=counts)
-        kept, noise = 0.5 ** (1 / LOSS_HALF_LIFE), period.information / (period.information + 1) ** 2
-        return _Usual(
-            counts, self.excess * kept + weight * (period.error**2 - noise), self.periods * kept + weight
-        )
-
-    def evidence_against(self, periods: list[_Period]) -> float:
-        """The deviance of these periods if together they are an incident, and otherwise zero."""
-        departure, raw = _departure(periods)
-        if abs(departure) < LOG_FACTOR or raw * np.sign(departure) < ALIKE * LOG_FACTOR:
-            return 0.0
-        if not (self.periods and self.counts[1, ADJUSTED]):
-            return 0.0
-        information, chance = sum(period.information for period in periods), periods[-1].false_alarm
-        variance = (
-            max(self.excess / self.periods, 0) + 1 / (information + 1) + 1 / (self.counts[1, ADJUSTED] + 1)
-        )
-        successes, trials, expected = np.sum(
-            [np.array([p.successes, (n := p.successes + p.failures), n * p.rates()]) for p in periods], axis=0
-        )[:, ADJUSTED]
-        # The others' odds are noisy too, and take their part of the deviance.
-        own_share = min(information / (expected * (1 - expected / trials)), 1)
-        evidence = own_share * float(deviance(successes, trials, expected / trials))
-        others_move = np.mean([period.others_move for period in periods])
-        return evidence * bool(
-            abs(departure) > np.sqrt(variance) * stdtrit(self.periods + 1, 1 - chance)
-            and evidence > MIN_DEVIANCE + 2 * np.log(FALSE_ALARM / chance)
-            and abs(departure + others_move) > abs(others_move)  # or it is the others that have moved
-        )
 
 
 @dataclass(eq=False)
 class _Run:
     """An incident, as far as it has come."""
 
-    periods: list[_Period]
+    periods: list[LevelPeriod]
     recovery: float = 0.0  # the evidence that it is over, as a cumulative sum
     has_lasted: bool = False
 
     @property
     def factor(self) -> float:
-        return float(np.exp(_departure(self.periods)[RAW]))
+        return float(np.exp(departure_of(self.periods)[RAW]))
 
-    def continues_in(self, period: _Period) -> bool:
+    def continues_in(self, period: LevelPeriod) -> bool:
         self.recovery = max(self.recovery + period.raw_deviance(self.factor) - period.raw_deviance(), 0)
         return self.recovery < RECOVERY
 
     def described(self, category: int, level: int) -> LevelIncident:
-        successes, expected = np.sum(
-            [[p.successes, (p.successes + p.failures) * p.rates()] for p in self.periods], axis=0
-        )[:, RAW]
+        successes, _, expected = sums_of(self.periods)[:, RAW]
         indexes = tuple(period.index for period in self.periods)
         return LevelIncident(category, level, indexes, float(successes / expected), self.has_lasted)
 
 
 class _Level:
     def __init__(self, calendar: Calendar) -> None:
-        self.calendar, self.usual = calendar, _Usual()
-        self.seen: dict[int, _Period] = {}  # by time
-        self.ordinary: list[tuple[_Period, _Usual]] = []  # since the last incident, with what held before
+        self.calendar, self.usual = calendar, UsualOdds()
+        self.seen: dict[int, LevelPeriod] = {}  # by time
+        self.ordinary: list[
+            tuple[LevelPeriod, UsualOdds]
+        ] = []  # since an incident, with what held before
         self.runs: list[_Run] = []
         self.ongoing: _Run | None = None
-        self.changes: list[tuple[_Run, _Usual]] = []  # the runs that have lasted, with what held before
+        self.changes: list[tuple[_Run, UsualOdds]] = []  # the runs that have lasted, with what held before
+        self.sudden: list[LevelPeriod] = []  # since a sudden change that is too small for an incident
+        self.before_sudden = self.usual
         self.by_period, self.by_origin = np.ones((2, len(calendar) + 1))
         self.distances = np.zeros(len(calendar) + 1)
 
-    def start_of_incident(self, period: _Period) -> tuple[float, list[_Period]]:
+    def start_of_incident(self, period: LevelPeriod) -> tuple[float, list[LevelPeriod]]:
         """The evidence for one that reaches up to this period, and its periods."""
-        periods: list[_Period] = []
+        periods: list[LevelPeriod] = []
         if period.has_several_units:
             longest = min(self.calendar.lasting - 1, MAX_POOLED)
             for earlier, usual in [(period, self.usual), *self.ordinary[:-longest:-1]]:
@@ -172,7 +85,7 @@ class _Level:
                     return evidence * (not self._repeats(period)), periods
         return 0.0, []
 
-    def _repeats(self, period: _Period) -> bool:
+    def _repeats(self, period: LevelPeriod) -> bool:
         """A departure that comes with the cycle is a pattern, and its first occurrence was no incident."""
         time, first = self.calendar.periods[period.index], next(iter(self.seen))
         for cycle in self.calendar.cycles:
@@ -184,7 +97,7 @@ class _Level:
                     return True
         return False
 
-    def begin(self, periods: list[_Period]) -> None:
+    def begin(self, periods: list[LevelPeriod]) -> None:
         if len(periods) > 1:
             self.usual = self.ordinary[1 - len(periods)][1]
         had_none = self.usual.counts[0, RAW] < FEW_SUCCESSES and self.usual.standing[RAW] < NEXT_TO_NONE
@@ -196,21 +109,17 @@ class _Level:
             self.ongoing, self.ordinary = _Run(periods[:-1]), []
             self.runs.append(self.ongoing)
 
-    def undoes_a_change(self, period: _Period) -> bool:
+    def undoes_a_change(self, period: LevelPeriod) -> bool:
         """A long outage passes for the new level, until the odds return to the old ones."""
-        if not self.changes:
+        place = next((at for at, (_, usual) in enumerate(self.changes) if usual.is_back_in(period)), None)
+        if place is None:
             return False
-        run, usual = self.changes[-1]
-        as_before = replace(period, standing=usual.standing)
-        if period.raw_deviance() - as_before.raw_deviance() < MIN_DEVIANCE:
-            return False
-        if abs(_departure([as_before])[RAW]) > LOG_FACTOR:
-            return False
+        run, usual = self.changes[place]
         if period.index - run.periods[0].index <= UNDONE_WITHIN * self.calendar.lasting:
             since = (each for each in self.seen.values() if each.index > run.periods[-1].index)
             run.periods += [replace(each, standing=usual.standing) for each in since]
             run.has_lasted, self.runs = False, self.runs[: self.runs.index(run) + 1]
-        self.usual, self.ongoing, self.ordinary, self.changes = usual, None, [], self.changes[:-1]
+        self.usual, self.ongoing, self.ordinary, self.changes = usual, None, [], self.changes[:place]
         self.by_period[period.index :] = self.by_origin[period.index + 1 :] = self._factor
         return True
 
@@ -218,14 +127,16 @@ class _Level:
     def _factor(self) -> float:
         return float(np.prod([run.factor for run, _ in self.changes]))
 
-    def observe(self, period: _Period) -> bool:
+    def observe(self, period: LevelPeriod) -> bool:
         """Whether a change has lasted with this period."""
         self.seen[int(self.calendar.periods[period.index])], run = period, self.ongoing
         if run is None:
+            self.distances[period.index + 1] = self._sudden_change(period)
             self.ordinary.append((period, self.usual))
             self.usual = self.usual.after(period, self.calendar.lasting)
             return False
         run.periods.append(period)
+        self.sudden = []
         self.by_period[period.index] = 0
         if self.calendar.fullness[[each.index for each in run.periods]].sum() < self.calendar.lasting - 0.5:
             self.distances[period.index + 1] = if_plausible(np.log(run.factor))
@@ -238,9 +149,27 @@ class _Level:
         self.by_period[period.index + 1 :] = self.by_origin[period.index + 1 :] = self._factor
         return True
 
+    def _sudden_change(self, period: LevelPeriod) -> float:
+        """Its size in log odds, while it may yet last or pass; otherwise zero."""
+        latest = replace(period, standing=self.before_sudden.standing) if self.sudden else period
+        if self.sudden and latest.error / departure_of(self.sudden)[ADJUSTED] > 0.5:
+            self.sudden.append(latest)
+        else:
+            is_sudden = period.error**2 > SUDDEN**2 * self.usual.variance(period.information)
+            self.sudden, self.before_sudden = [period] if is_sudden else [], self.usual
+        if len(self.sudden) >= self.calendar.lasting:
+            self.sudden = []
+        if (
+            self.sudden
+            and period.has_several_units
+            and self.before_sudden.evidence_against(self.sudden, SLIGHT)
+        ):
+            return if_plausible(departure_of(self.sudden)[ADJUSTED])
+        return 0.0
+
     def forget(self) -> None:
         """Learn the standing anew."""
-        self.usual, self.ordinary = replace(self.usual, counts=np.zeros((2, 2))), []
+        self.usual, self.ordinary, self.sudden = replace(self.usual, counts=np.zeros((2, 2))), [], []
 
 
 class _Category:
@@ -256,7 +185,7 @@ class _Category:
         self.chances = (chance * rows["size"] / whole["size"]).to_numpy()
         self.have_several = (rows.information**2 > EFFECTIVE_UNITS * rows.squared_information).to_numpy()
 
-    def periods(self) -> list[_Period]:
+    def periods(self) -> list[LevelPeriod]:
         """Each level beside the others that are in no incident."""
         levels, rate = self.levels, self.forecast
         standings = np.array([*(level.usual.standing for level in levels), np.ones(2)])
@@ -267,7 +196,7 @@ class _Category:
         successes, failures = successes[:, ADJUSTED] + rate, failures[:, ADJUSTED] + 1 - rate
         others = 1 / successes + 1 / failures, np.log(successes / failures) - logit(rate)
         columns = self.successes, self.failures, odds, standings, *others, self.chances, self.have_several
-        return [_Period(self.index, *values) for values in zip(*columns, strict=False)]
+        return [LevelPeriod(self.index, *values) for values in zip(*columns, strict=False)]
 
     def end_incidents(self) -> bool:
         """Whether a change that had lasted was undone."""
@@ -280,7 +209,7 @@ class _Category:
                 level.ongoing = None
         return is_undone
 
-    def strongest(self) -> tuple[float, list[_Period], _Level]:
+    def strongest(self) -> tuple[float, list[LevelPeriod], _Level]:
         """The level with the most evidence of a new incident."""
         found = (
             (*((0.0, []) if level.ongoing else level.start_of_incident(period)), level)
@@ -342,7 +271,7 @@ def _collected(levels: dict[tuple[int, int], _Level], hindsight: bool) -> LevelI
         if hindsight:
             factors = np.where(factors > 0, factors, level.by_origin)
             factors[[index for incident in incidents for index in incident.periods]] = 0
-        if (factors != 1).any():
+        if (factors != 1).any() or level.distances.any():
             courses[key] = Course(factors, level.by_origin, level.distances)
         found += incidents
     return LevelIncidents(tuple(sorted(found, key=lambda incident: incident.periods[-1])), courses)

@@ -133,7 +133,7 @@ def take_sample(panel: Panel, calendar: Calendar, delayed: bool = False) -> Samp
     cases = Cases.joined(parts)
     del parts
     cases = cases[np.lexsort([cases.unit_hash, cases.period_index])]
-    names = panel.level_names(list(common.level_incidents.courses))
+    names = panel.level_names(sorted({(each.category, each.level) for each in common.level_incidents.found}))
     return Sample(calendar, common, cases, panel.level_sums(cases, common), delayed, names)
 
 
