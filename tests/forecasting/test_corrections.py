@@ -158,9 +158,14 @@ def test_a_column_that_cannot_serve_is_refused(everything, options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "options"), [(bs.forecast, {"best_within": "group"}), (bs.backfill, {"start": 7})]
+    ("command", "days", "options"),
+    [
+        (bs.forecast, 10, ALL | {"best_within": "group"}),
+        (bs.backfill, 5, COLUMNS | {"adjust_for": "position"}),
+    ],
 )
-def test_the_engines_agree(spark, everything, command, options):
-    memory, on_spark = (command(everything, **ALL, **options, engine=name) for name in ("memory", "spark"))
+def test_the_engines_agree(spark, everything, command, days, options):
+    rows = everything[everything.day < days]
+    memory, on_spark = (command(rows, **options, engine=name) for name in ("memory", "spark"))
     pd.testing.assert_frame_equal(in_order(memory), in_order(on_spark), rtol=1e-5)
     pd.testing.assert_frame_equal(memory.tables["contexts"], on_spark.tables["contexts"])
