@@ -14,7 +14,11 @@ from binshrink_spark.rates.roll_ups.shifts import moved, shifted
 from binshrink_spark.rates.roll_ups.table import KEY, RollUps, levels_of
 from binshrink_spark.rates.units import columns
 from binshrink_spark.rates.values import CREDIBLE, VARIANCE, Valued
+from binshrink_spark.values.amounts import AMOUNT, UNPRICED
 from binshrink_spark.values.product import COLUMNS
+
+# Orders that are incredible for their unit recur in a large level. Each counts for at most so many usual ones.
+LARGEST_ORDER = 30
 
 
 def with_rolled_up_values(
@@ -39,25 +43,24 @@ def _with_figures(units: Frame) -> Frame:
     value, variance, size = col("value"), col(VARIANCE), col(columns.trials(0)).cast("double")
     worth = coalesce(value / col("estimate"), 0.0)
     successes, residual = size * col("estimate"), col(CREDIBLE) - size * value
+    beyond = least(col(AMOUNT) + col(UNPRICED) * worth - col(CREDIBLE), LARGEST_ORDER * worth)
+    amount = col(CREDIBLE) + beyond
     # A posterior mean's squared residual falls short of the noise by the posterior's variance.
     terms = {
         "fitted": size * value,
-        "credible": col(CREDIBLE),
+        "amount": amount,
         "noise": (residual**2 + size**2 * variance) / worth**2,
         "successes": successes,
     }
-    ((fitted, credible, noise, expected),) = units.aggregate(
-        [], {k: x.sum() for k, x in terms.items()}
-    ).rows()
+    ((fitted, total, noise, expected),) = units.aggregate([], {k: x.sum() for k, x in terms.items()}).rows()
     raw_noise = noise / expected * successes * worth**2
     share = greatest(1 - coalesce(size**2 * variance / raw_noise, 0.0), 0.0)
     figures = {
         "mean": value,
         "variance": variance,
         "size": size,
-        # Discounted orders are spread over all units, as in the values.
-        "observed": coalesce(col(CREDIBLE) * (fitted / credible) / size, 0.0),
-        "raw_noise": raw_noise,
+        "observed": coalesce(amount * (fitted / total) / size, 0.0),
+        "raw_noise": raw_noise + beyond**2,
         "prior_share": share,
         "slope": share * value,
         "slope_down": share,

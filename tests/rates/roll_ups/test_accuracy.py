@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import binshrink_spark as bs
-from benchmarks.roll_ups import CASES, figures, held_out, judged, level_means
+from benchmarks.roll_ups import CASES, figures, held_out, judged, level_means, simulate
 from binshrink_spark.rates.roll_ups.effects import MISSED, LevelPrior, LevelResiduals
 
 
@@ -55,8 +55,19 @@ def test_overlapping_columns_do_not_disturb_each_other():
     assert figures(table.assign(truth=level_means(table, ads, "truth")))[1] < 1.2  # one pass gives about 3
 
 
+def test_one_huge_order_does_not_lift_its_level():
+    ads = simulate(replace(CASES["--value"], units=2000, levels=(100, 10, 3)), 0)
+    lucky = ads.query("y == 1").index[0]
+    own = ads["account"] == ads["account"][lucky]
+    huge = ads.assign(revenue=ads["revenue"] + (ads.index == lucky) * ads["revenue"][own].sum())
+    options = {"successes": "y", "trials": "n", "value": "revenue", "roll_up": "account", "replicates": 10}
+    worth = (bs.estimate(rows, **options).estimates.eval("n * value") for rows in (ads, huge))
+    before, after = (amounts[own].sum() / amounts[~own].sum() for amounts in worth)
+    assert after / before < 1.15  # by the raw amounts it doubles
+
+
 def test_visitors_who_see_several_ads_widen_the_interval():
-    case = replace(CASES["--cluster"], units=1500, levels=(300, 150, 3), visitors=20, unevenness=0.5)
+    case = replace(CASES["--cluster"], units=1500, levels=(300, 150, 3), visitors=5, unevenness=0.5)
     coverage, _ = figures(judged(case, 0).query("column == 'account'"))
     assert coverage > 0.9
 
