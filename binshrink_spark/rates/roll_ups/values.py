@@ -17,7 +17,7 @@ from binshrink_spark.rates.values import CREDIBLE, VARIANCE, Valued
 from binshrink_spark.values.amounts import AMOUNT, UNPRICED
 from binshrink_spark.values.product import COLUMNS
 
-# Orders that are incredible for their unit recur in a large level. Each counts for at most so many usual ones.
+# Orders that a unit's value discounts do recur in a large level. Each counts for at most so many usual ones.
 LARGEST_ORDER = 30
 
 
