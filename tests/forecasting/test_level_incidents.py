@@ -139,6 +139,7 @@ def test_a_backfill_leaves_a_fault_out_without_looking_ahead():
     assert (level / level[11]).between(0.75, 1.25).all()
 
 
+@pytest.mark.slow
 def test_the_engines_agree(spark):
     cells = with_fault([8, 9], 0, units=30, periods=10).eval("price = unit / 7")
     memory, on_spark = (

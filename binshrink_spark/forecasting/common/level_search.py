@@ -61,9 +61,7 @@ class _Level:
     def __init__(self, calendar: Calendar) -> None:
         self.calendar, self.usual = calendar, UsualOdds()
         self.seen: dict[int, LevelPeriod] = {}  # by time
-        self.ordinary: list[
-            tuple[LevelPeriod, UsualOdds]
-        ] = []  # since an incident, with what held before
+        self.ordinary: list[tuple[LevelPeriod, UsualOdds]] = []  # since an incident, with what held before
         self.runs: list[_Run] = []
         self.ongoing: _Run | None = None
         self.changes: list[tuple[_Run, UsualOdds]] = []  # the runs that have lasted, with what held before
@@ -159,13 +157,10 @@ class _Level:
             self.sudden, self.before_sudden = [period] if is_sudden else [], self.usual
         if len(self.sudden) >= self.calendar.lasting:
             self.sudden = []
-        if (
-            self.sudden
-            and period.has_several_units
-            and self.before_sudden.evidence_against(self.sudden, SLIGHT)
-        ):
-            return if_plausible(departure_of(self.sudden)[ADJUSTED])
-        return 0.0
+        if not (self.sudden and period.has_several_units):
+            return 0.0
+        is_clear = self.before_sudden.evidence_against(self.sudden, SLIGHT) > 0
+        return if_plausible(departure_of(self.sudden)[ADJUSTED]) * is_clear
 
     def forget(self) -> None:
         """Learn the standing anew."""
