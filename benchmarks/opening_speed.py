@@ -3,59 +3,73 @@
 import argparse
 import time
 from collections.abc import Callable
-from contextvars import copy_context
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from unittest.mock import patch
 
-import binshrink_spark as bs
+import numpy as np
+from pyspark.sql import DataFrame
+
 from benchmarks import warehouse
 from benchmarks.harness import processor_seconds
-from benchmarks.speed import DEFAULTS
+from binshrink_spark.decisions.opening.layout import OutputLayout
 from binshrink_spark.decisions.opening.search import opening
 from binshrink_spark.engine.session import session
-from binshrink_spark.runs.job import on_command_line
+from binshrink_spark.engine.spark.cache import job_cache
+from binshrink_spark.engine.spark.frame import SparkFrame
 
-COSTS: dict[str, float] = {}
+INPUTS = ["ad_id", "clicks", "impressions"]
 
 
-def measured(name: str, function: Callable, *arguments: object) -> object:
-    """Notes the processor seconds of the call, in this process and in Spark's."""
+def scored(ads: np.ndarray) -> dict:
+    """The columns of `estimate`'s output, under a fixed beta prior."""
+    units = warehouse.units(ads)
+    clicks, trials = units["clicks"], units["impressions"]
+    estimate = (clicks + 2) / (trials + 36)
+    error = np.sqrt(estimate * (1 - estimate) / (trials + 37))
+    return {name: units[name] for name in INPUTS} | {
+        "raw_rate": clicks / trials,
+        "estimate": estimate,
+        "lower": estimate - 1.4 * error,
+        "upper": estimate + 2.3 * error,
+        "prediction": 0.05 * np.exp(0.3 * units["quality"]),
+        "weight": trials / (trials + 36),
+        "sure": error**2,
+    }
+
+
+def cost(action: Callable[[], object]) -> float:
+    """Processor seconds, in this process and in Spark's."""
     before, start = processor_seconds(""), time.process_time()
-    result = function(*arguments)
+    action()
     others = sum(now - before.get(pid, 0) for pid, now in processor_seconds("").items())
-    COSTS[name] = time.process_time() - start + others
-    return result
+    return time.process_time() - start + others
 
 
-def job(source: str, output: str, searches: bool) -> None:
-    """The command line always searches the output, and a Python call without a report does not."""
-    context = copy_context()
-    context.run(on_command_line.set, searches)
-    result = context.run(bs.estimate, source, **DEFAULTS, output=output, overwrite=True, engine="spark")
-    assert bool(result.review.findings) == searches
+def search(rows: DataFrame, units: int, holds: bool) -> None:
+    own = rows.columns[len(INPUTS) :]
+    layout = OutputLayout(
+        INPUTS, own, INPUTS[:1], [("clicks", "impressions")], units, 0.95, "UTC", {"estimate": 0.06}
+    )
+    with job_cache() as cache:
+        assert opening(layout, SparkFrame(cache.keep(rows) if holds else rows, cache)).listings
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=2_000_000)
-    parser.add_argument("outputs", nargs="*", default=["parquet", "table"], help="parquet, table, csv")
-    given = parser.parse_args()
+    parser.add_argument("--units", type=int, default=10_000_000)
+    units = parser.parse_args().units
     with TemporaryDirectory() as folder:
-        targets = {"parquet": f"{folder}/out", "table": "table:opening_speed", "csv": f"{folder}/out.csv"}
-        small, source = (
-            warehouse.write(Path(folder, str(size)), size, warehouse.units)
-            for size in (given.units // 10, given.units)
-        )
-        job(small, targets[given.outputs[0]], searches=True)
-        print("| Output | Processor seconds without | With | In the search |\n|---|---|---|---|")
-        for name in given.outputs:
-            measured("without", job, source, targets[name], False)
-            with patch("binshrink_spark.rates.review.opening.opening", partial(measured, "search", opening)):
-                measured("with", job, source, targets[name], True)
-            print("| {} | {without:.1f} | {with:.1f} | {search:.1f} |".format(name, **COSTS), flush=True)
-        session().sql("DROP TABLE IF EXISTS opening_speed")
+        rows = session().read.parquet(warehouse.write(Path(folder, "scored"), units, scored))
+        steps: dict[str, Callable[[], object]] = {
+            "Searching staged files": lambda: search(rows, units, holds=False),
+            "Reading and writing the same rows": lambda: rows.write.parquet(
+                f"{folder}/out", mode="overwrite"
+            ),
+            "Holding the rows and searching them": lambda: search(rows, units, holds=True),
+        }
+        print("| Step | Processor seconds, first | Second |\n|---|---|---|")
+        for name, step in steps.items():
+            print(f"| {name} | {cost(step):.1f} | {cost(step):.1f} |", flush=True)
 
 
 if __name__ == "__main__":
