@@ -1,5 +1,7 @@
 """`--value`, on simulated shops whose true values are known."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,3 +181,20 @@ def test_validate_and_a_model_without_values_refuse():
         bs.validate(keywords(), **SALES)
     with pytest.raises(bs.InputError, match="fitted without --value"):
         bs.estimate(keywords(), **SALES | {"value": None}).model.score(keywords(), value="revenue")
+
+
+def test_the_manuals_recipe_prices_impressions(tmp_path, monkeypatch):
+    """Here the most clicked ads convert best, which two separate fits would miss."""
+    frame = keywords(1500, clicks=30).assign(truth=lambda rows: rows["truth"].clip(0.5, 10))
+    random, click_rate = np.random.default_rng(1), frame["truth"] / 100
+    impressions = random.integers(100, 1500, len(frame))
+    sales = random.binomial(clicks := random.binomial(impressions, click_rate), frame["truth"] / 50)
+    counts = {"impressions": impressions, "clicks": clicks, "sales": sales, "revenue": 50.0 * sales}
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame(counts).to_csv("keywords.csv", index=False)
+    page = (Path(__file__).parents[2] / "docs" / "bidding.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], names := {})
+    found, truth = names["keywords"]["value_per_impression"], click_rate * frame["truth"]
+    least = pd.Series(clicks / impressions).rank(pct=True) < 0.3
+    assert found[least].sum() == pytest.approx(truth[least].sum(), rel=0.2)
+    assert found[~least].sum() == pytest.approx(truth[~least].sum(), rel=0.1)
