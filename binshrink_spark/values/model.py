@@ -24,6 +24,7 @@ ROUNDS = 8
 # Of a prediction. Beyond it, a lognormal's mean would rest on values that no level has shown.
 MAX_ERROR = 1.5
 OUTLYING_SHARE = 1e-3  # of the units, whose largest row would pass its limit if the noise were normal
+OUTLYING_IN_FIT = 1e-6  # the fit's limits are wider, since it must see the tail of the noise to learn it
 PART_LIMIT = 6  # standard deviations
 LEAST_LIMIT = np.log(3)
 SUCCESSES_TO_CONFIRM = 30  # a row with k times as many may lie k times beyond the limit
@@ -110,7 +111,9 @@ class ValueModel:
         centre = np.full(len(paid), np.median(np.log(amounts.total / amounts.successes)))
         error = np.full(len(paid), 100.0)
         for done in range(ROUNDS):
-            log_mean, successes, kept, _used = _evidence(amounts, centre, spread.between + error, spread)
+            log_mean, successes, kept, _used = _evidence(
+                amounts, centre, spread.between + error, spread, OUTLYING_IN_FIT
+            )
             weights = kept / (spread.noise(successes) + spread.between)
             if done > 1:  # an unusual unit must not move the others' predictions
                 unusual = spread.posterior(log_mean - centre, successes, kept).chances[-1]
@@ -129,7 +132,9 @@ class ValueModel:
         self, amounts: Amounts, rate: Array, covariates: Sequence[Covariate] = ()
     ) -> ValuePosterior:
         (centre, error), between = self.regression.predict(_features(rate, covariates)), self.spread.between
-        log_mean, successes, kept, used = _evidence(amounts, centre, between + error, self.spread)
+        log_mean, successes, kept, used = _evidence(
+            amounts, centre, between + error, self.spread, OUTLYING_SHARE
+        )
         chances, shifts, variances, prior_weights = self.spread.posterior(log_mean - centre, successes, kept)
         error = np.minimum(error, MAX_ERROR)
         variances = variances + prior_weights**2 * error
@@ -167,7 +172,9 @@ def _part_terms(parts: Parts, paid: Array, centre: Array, freedom: Array, spread
     return np.array([residuals.clip(-limit, limit), successes, freedom[places]])
 
 
-def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpread) -> Evidence:
+def _evidence(
+    amounts: Amounts, centre: Array, variance: Array, spread: ValueSpread, outlying: float
+) -> Evidence:
     """Given the prior's mean and variance of log μ, which say what amounts are credible.
 
     A unit's largest row has a limit, which follows from the prior and its other rows. Beyond that limit
@@ -178,7 +185,7 @@ def _evidence(amounts: Amounts, centre: Array, variance: Array, spread: ValueSpr
         return np.log(np.maximum(divide(total, successes, 1.0), 1e-300)) + spread.bias(successes)
 
     def reach(share: Array | float, variance: Array) -> Array:
-        return np.maximum(-ndtri(OUTLYING_SHARE * share) * np.sqrt(variance), LEAST_LIMIT)
+        return np.maximum(-ndtri(outlying * share) * np.sqrt(variance), LEAST_LIMIT)
 
     top, top_successes = amounts.largest_row()
     rest, rest_successes = amounts.total - top, amounts.successes - top_successes

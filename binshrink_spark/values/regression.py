@@ -80,14 +80,16 @@ class ValueDesign:
     """The units' features. Each `step` refits, and moves the terms' variances toward the likeliest."""
 
     def __init__(self, covariates: Sequence[Covariate]) -> None:
-        self._covariates, units = covariates, len(covariates[0])
         self._numbers = {
             index: _Number(values)
             for index, values in enumerate(covariates)
             if not isinstance(values, Labels) and _varies(values)
         }
         self._levels = _fitted_levels(covariates)
-        terms = [np.ones((1, units)), *(term for number in self._numbers.values() for term in number.terms)]
+        terms = [
+            np.ones((1, len(covariates[0]))),
+            *(term for number in self._numbers.values() for term in number.terms),
+        ]
         blocks = [sparse.csr_matrix(term.T) for term in terms]
         blocks += [_indicators(covariates[index], levels) for index, levels in self._levels.items()]
         self._matrix = sparse.hstack(blocks, "csr")
