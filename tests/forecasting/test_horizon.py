@@ -97,6 +97,7 @@ def test_a_backfill_knows_nothing_from_after_each_steps_origin():
     assert (found.estimate != other.estimate)[origins > 9].all()
 
 
+@pytest.mark.slow
 def test_late_successes_are_counted_at_every_step():
     log = clicks(days=14, shops=10, per_day=300)
     found, plain = (bs.forecast(log, **DELAYED, horizon=horizon).estimates for horizon in (3, None))

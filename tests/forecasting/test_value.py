@@ -47,12 +47,14 @@ def test_decayed_sums_hold_what_was_known():
         )
 
 
+@pytest.mark.slow
 def test_intervals_cover_values_that_drift_under_heavy_tails():
     found = judged([beside_the_truth(Shop(units=400, days=28, clicks=40, drift=0.06), seed=0, horizon=4)])
     assert 0.92 < found["coverage, first step"] < 0.98 and 0.92 < found["coverage, last step"] < 0.98
     assert found["level"] == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 def test_values_follow_a_rise_of_all_amounts():
     shop = Shop(units=110, days=45, clicks=20, tail="pareto")
     before, after = (bs.forecast(one.draw(), **COLUMNS) for one in (shop, replace(shop, rise=np.log(1.5))))
@@ -127,6 +129,7 @@ def test_what_gives_no_value_is_refused(change, options, message):
         bs.forecast(Shop(units=3, days=5, clicks=100).draw().assign(**change), **COLUMNS, **options)
 
 
+@pytest.mark.slow
 def test_the_engines_agree_on_values(spark):
     rows = as_it_arrived(replace(SMALL, days=6).draw()).assign(group=lambda rows: rows.unit // 3)
     rows["revenue"] = rows.revenue.map("${:,.2f}".format)
