@@ -32,13 +32,13 @@ class LevelResiduals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LevelPrior:
+class MissedEffects:
     spread: float  # β
     power: float  # p
     weights: Array  # of `MISSED`
 
     @classmethod
-    def fit(cls, levels: LevelResiduals, predicted_variance: float) -> "LevelPrior":
+    def fit(cls, levels: LevelResiduals, predicted_variance: float) -> "MissedEffects":
         """With as much following as the residuals allow. To assume too little would lose to the raw rate.
 
         Levels of one size cannot tell β from ε². But a fit that followed the counts must have made the
@@ -62,7 +62,7 @@ class LevelPrior:
         return mean_gain * levels.information, (weights * (within + between)).sum(axis=0)
 
     @classmethod
-    def _given(cls, spread: float, power: float, levels: LevelResiduals) -> "LevelPrior":
+    def _given(cls, spread: float, power: float, levels: LevelResiduals) -> "MissedEffects":
         """By Newton's method. One more level is spread over the components, so that none is ruled out."""
         weights = even = np.full(len(MISSED), 1 / len(MISSED))
         likelihoods = cls(spread, power, even)._posterior(levels)[0]

@@ -12,7 +12,7 @@ from binshrink_spark.base.expressions import Expression, coalesce, col, greatest
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.engine import batches
 from binshrink_spark.rates.roll_ups.cells import GROUP, key_of, level
-from binshrink_spark.rates.roll_ups.effects import LevelPrior, LevelResiduals, precisions
+from binshrink_spark.rates.roll_ups.effects import LevelResiduals, MissedEffects, precisions
 from binshrink_spark.rates.units.columns import Family
 
 SHIFT = "shift"
@@ -133,7 +133,7 @@ def _residuals(sums: Mapping[str, Array]) -> tuple[LevelResiduals, Array]:
     return residuals, free
 
 
-def _prior(sample: pa.Table) -> LevelPrior:
+def _prior(sample: pa.Table) -> MissedEffects:
     sums = _numbers(sample)
     residuals, _ = _residuals(sums)
     weights = precisions(residuals.information)
@@ -142,10 +142,10 @@ def _prior(sample: pa.Table) -> LevelPrior:
     predicted = (sums["prior_observed"] - sums["residual"]) / sums["prior_size"]
     bernoulli = weights @ (sums["slope"] / sums["prior_size"])
     variance = divide(weights @ (predicted - weights @ predicted) ** 2, bernoulli**2)
-    return LevelPrior.fit(residuals, float(variance))
+    return MissedEffects.fit(residuals, float(variance))
 
 
-def _gains(prior: LevelPrior, levels: pa.Table) -> dict[str, Array]:
+def _gains(prior: MissedEffects, levels: pa.Table) -> dict[str, Array]:
     sums = _numbers(levels)
     residuals, free = _residuals(sums)
     gains, variance = prior.gains(residuals)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import binshrink_spark as bs
 from benchmarks.roll_ups import CASES, figures, held_out, judged, level_means, simulate
-from binshrink_spark.rates.roll_ups.effects import MISSED, LevelPrior, LevelResiduals
+from binshrink_spark.rates.roll_ups.effects import MISSED, LevelResiduals, MissedEffects
 
 
 def test_the_prior_recovers_a_two_level_model():
@@ -18,7 +18,7 @@ def test_the_prior_recovers_a_two_level_model():
     information = random.lognormal(3, 2, 5000)
     noise = 1 / (1 + 0.25 * information)
     levels = LevelResiduals((noise + information / 64) * random.chisquare(1, 5000), information)
-    prior = LevelPrior.fit(levels, predicted_variance=1.0)
+    prior = MissedEffects.fit(levels, predicted_variance=1.0)
     assert prior.weights @ MISSED.ravel() == pytest.approx(1 / 64, rel=0.3)
     best_gains = 1 - noise / (noise + information / 64)
     assert np.abs(prior.gains(levels)[0] - best_gains).mean() < 0.05

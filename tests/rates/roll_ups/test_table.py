@@ -175,6 +175,7 @@ def test_spark_gives_the_same_table_and_leaves_it_with_the_executors(spark, ads,
 def test_spark_shares_visitors_and_checks_the_table_before_it_replaces_one(spark, ads, monkeypatch):
     visits = as_visits(ads, 50, 0).assign(revenue=lambda rows: rows["y"] * (1 + rows.index % 7))
     options = {**QUICK, "roll_up": "campaign", "cluster": "visitor", "value": "revenue"}
+    options["prediction"] = "predicted"
     published = {"engine": "spark", "roll_ups": "table:rolled_up", "overwrite": True}
     found = bs.estimate(visits, **options, **published)
     expected = bs.estimate(visits, engine="memory", **options)
