@@ -51,6 +51,8 @@ SHOPS = {
     "25 clicks": Shop(clicks=25),
     "25 clicks, Pareto orders": Shop(clicks=25, orders="Pareto"),
     "500 units": Shop(units=500),
+    "60 units of 20,000 clicks": Shop(units=60, clicks=20_000),
+    "30 units": Shop(units=30),
     "values nearly equal": Shop(spread=0.05, correlation=0),
     "nearly equal, wide orders": Shop(spread=0.05, correlation=0, orders="wide lognormal"),
     "nearly equal, 500 units": Shop(units=500, spread=0.05, correlation=0),

@@ -68,7 +68,7 @@ def compute(data: object, options: EstimateOptions, job: Job) -> Outcome:
     assert isinstance(fitted.table, CaseTable)
     valued = partial(fit_values, units=units, level=options.level, alone=fitted.reconciled_alone)
     if roll_ups:
-        valued = partial(with_rolled_up_values, valued, roll_ups, options.level)
+        valued = partial(with_rolled_up_values, valued, roll_ups, units.options.categorical, options.level)
     estimates, renamed, winners, tie_weights, values = scored(
         units, fitted.table, fitted.rule, names, valued if options.value else None
     )

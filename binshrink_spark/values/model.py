@@ -125,7 +125,7 @@ class ValueModel:
             terms = np.array([residuals, successes, freedom])[:, :SPREAD_UNITS]
             if parts:
                 terms = np.hstack([terms, _part_terms(parts, paid, log_mean - residuals, freedom, spread)])
-            spread = spread.refitted(*terms)
+            spread = spread.refitted(terms[0], terms[1], terms[2], is_last=done == ROUNDS - 1)
         return cls(regression, spread, regression.mean_slope(0, np.asarray(features[0])), zeros)
 
     def posterior(

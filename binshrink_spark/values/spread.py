@@ -5,7 +5,9 @@ mixture of two normals, so that it can be as skewed as the amounts are. A few un
 anywhere, as a campaign does whose conversions are leads with a token value.
 """
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,8 @@ from scipy.special import expit, softmax
 from binshrink_spark.base.arrays import Array
 
 # A weak normal prior for the fields of `ValueSpread`, which settles what few or equal units leave open.
-PRIOR_MEANS = np.array([-4.0, -0.7, 0.85, -2.0, 1.0, 1.0])
-PRIOR_SDS = np.array([2.5, 2.0, 0.1, 0.7, 1.0, 0.7])
+PRIOR_MEANS = np.array([-2.0, -0.7, 0.85, -2.0, 1.0, 1.0])
+PRIOR_SDS = np.array([2.0, 2.0, 0.1, 0.7, 1.0, 0.7])
 BOUNDS = (-16.0, 4.0), (-16.0, 4.0), (0.5, 1.1), (-5.0, 0.0), (-4.0, 4.0), (0.0, 3.0)
 MAX_BIAS = 1.5  # that of a lognormal order whose log has a standard deviation of 1.7
 # The share of unusual units, and their variance. A unit needs about so many successes to show that it is one.
@@ -39,6 +41,7 @@ class ValueSpread:
     tail_log_odds: float  # of the noise's other component
     tail_shift: float  # of its mean, as a multiple of s
     tail_log_variance: float  # of its variance over s²
+    ratio_variance: float = 0.0  # of log(τ²/s²), given the data
 
     @classmethod
     def first_guess(cls) -> "ValueSpread":
@@ -78,10 +81,17 @@ class ValueSpread:
         logs[:2] += np.log(weights)
         logs[2] += _unusual_log_weight(successes * kept)
         own = between * precision
-        return Explanations(softmax(logs, axis=0), own * (residuals - means), (1 - own) * between, 1 - own)
+        # Morris's correction, for a weight that is itself uncertain.
+        doubt = own * (1 - own) * self.ratio_variance
+        variances = (1 - own) * (between + own * doubt / (1 + doubt) * ((residuals - means) ** 2 + between))
+        return Explanations(softmax(logs, axis=0), own * (residuals - means), variances, 1 - own)
 
-    def refitted(self, residuals: Array, successes: Array, weights: Array) -> "ValueSpread":
-        """The likeliest, searched for from this one."""
+    def refitted(self, residuals: Array, successes: Array, weights: Array, is_last: bool) -> "ValueSpread":
+        """The likeliest, searched for from this one.
+
+        In the last round, the two standard deviations are their posterior means. Few units, or only large
+        ones, leave them open, and the likeliest would then make the intervals too narrow.
+        """
         from scipy.optimize import minimize  # slow to import, and workers never fit
 
         logs = np.log(np.maximum(successes, 1))
@@ -120,9 +130,23 @@ class ValueSpread:
 
         bounds, settings = np.array(BOUNDS) / scale[:, None], {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30}
         found = minimize(
-            scaled, astuple(self) / scale, method="L-BFGS-B", jac=True, bounds=bounds, options=settings
+            scaled,
+            astuple(self)[: len(scale)] / scale,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            options=settings,
         )
-        return ValueSpread(*(found.x * scale).tolist())
+        best = found.x * scale
+        return ValueSpread(*(_averaged(loss, best) if is_last else best).tolist())
+
+
+def _averaged(loss: Callable[[Array], tuple[float, Array]], best: Array) -> Array:
+    """Over a grid of both log variances, since units of one size show only their sum."""
+    steps = PRIOR_SDS[:2] * np.array(list(product(np.linspace(-2.5, 2.5, 11), repeat=2)))
+    chances = softmax([-loss(np.r_[best[:2] + step, best[2:]])[0] for step in steps])
+    ratio_variance = np.cov(steps[:, 0] - steps[:, 1], aweights=chances, ddof=0)
+    return np.r_[best[:2] + 2 * np.log(chances @ np.exp(steps / 2)), best[2:], ratio_variance]
 
 
 def _unusual_log_weight(successes: Array) -> Array:

@@ -8,6 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import binshrink_spark as bs
+from benchmarks.value import Shop
 from tests.sales import days, keywords
 
 SALES = {"successes": "sales", "trials": "clicks", "value": "revenue", "replicates": 20}
@@ -42,6 +43,12 @@ def test_intervals_cover_and_the_top_claims_its_true_value(fitted):
     assert 0.92 < found["truth"].between(found["value_lower"], found["value_upper"]).mean() < 0.98
     top = found.nlargest(120, "value")
     assert top["value"].sum() == pytest.approx(top["truth"].sum(), rel=0.12)
+
+
+def test_a_few_large_units_leave_the_noise_of_an_order_open_and_are_still_covered():
+    shops = (Shop(units=40, clicks=20_000).simulate(seed) for seed in range(10))
+    found = pd.concat(bs.estimate(shop, **SALES).estimates for shop in shops)
+    assert found["truth"].between(found["value_lower"], found["value_upper"]).mean() > 0.92
 
 
 def test_calls_by_value_keep_their_bound_and_leave_the_rate_alone(fitted):

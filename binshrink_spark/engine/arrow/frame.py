@@ -144,9 +144,8 @@ class ArrowFrame(Frame):
         self, function: Callable[[pa.Table], Iterable[pa.Table]], like: Frame, batch_rows: int = BATCH_ROWS
     ) -> ArrowFrame:
         empty = like.first(0).collect()
-        parts = (
-            part.cast(empty.schema) for table in _slices(self.table, batch_rows) for part in function(table)
-        )
+        mapped = in_threads(lambda table: list(function(table)), _slices(self.table, batch_rows))
+        parts = (part.cast(empty.schema) for tables in mapped for part in tables)
         return ArrowFrame(pa.concat_tables([empty, *parts]).combine_chunks())
 
     def reduce(

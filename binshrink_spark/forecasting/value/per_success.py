@@ -61,7 +61,7 @@ class PerSuccess:
             return amounts, ValueModel.fit(amounts, features.rate, features.covariates, parts)
 
         amounts, model = fitted(np.inf)
-        past = _Past(sales, features, origin, model, amounts)
+        past = _PastAmounts(sales, features, origin, model, amounts)
         fits = [logsumexp(past.likelihoods(model, span)) - EVIDENCE * (span < np.inf) for span in HALF_LIVES]
         half_life = HALF_LIVES[int(np.argmax(fits))]
         if half_life < np.inf:
@@ -98,7 +98,7 @@ def _scaling(amounts: Amounts, posterior: ValuePosterior) -> Scaling:
     return Scaling.of(np.sum(terms, axis=1)[None])
 
 
-class _Past:
+class _PastAmounts:
     """The paid entries' log amounts per success, against what was expected of them."""
 
     def __init__(

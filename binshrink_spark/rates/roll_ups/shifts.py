@@ -40,14 +40,19 @@ class Grouped(NamedTuple):
     covariances: Frame | None  # under --cluster
 
 
-def shifted(cells: Frame, columns: Sequence[Grouped]) -> Frame:
-    """The cells with a `SHIFT`, and with the `shared_variance` of their level in each column."""
+def shifted(cells: Frame, columns: Sequence[Grouped], doubts: Mapping[str, float] | None = None) -> Frame:
+    """The cells with a `SHIFT`, and with the `shared_variance` of their level in each column.
+
+    A level with as much information as its column's entry in `doubts` gets half of its shift.
+    """
     groups = cells.aggregate([GROUP], {"group_slope": col("slope").sum()})
     cells = cells.join(groups, [GROUP], small=True).with_columns({SHIFT: 0.0})
     # The coarsest column comes last, since its levels are the best measured and so the most easily disturbed.
     order = sorted(range(len(columns)), key=lambda index: (-columns[index].levels, columns[index].name))
     for index in order:
-        cells = _with_effects(cells, index, columns[index].covariances)
+        cells = _with_effects(
+            cells, index, columns[index].covariances, (doubts or {}).get(columns[index].name, 0)
+        )
     return _with_totals_kept(_backfitted(cells, order))
 
 
@@ -57,13 +62,13 @@ def moved(units: Frame, cells: Frame, name: str) -> Frame:
     return joined.with_columns({name: col("mean") + col("slope") * col(SHIFT)})
 
 
-def _with_effects(cells: Frame, index: int, covariances: Frame | None) -> Frame:
+def _with_effects(cells: Frame, index: int, covariances: Frame | None, doubt: float) -> Frame:
     name = level(index)
     levels = _levels(cells, name, covariances).keep()
     # A level's chance of being sampled grows with its size, so that the few large ones are there.
     priority = (key_hash([col(name)], 0).bits(0, 30) + 1) / col("slope")
     sample = levels.where(col("slope") > 0).first(SAMPLED_LEVELS, [priority]).select(*SENT).collect()
-    found = levels.with_computed(SENT, partial(_gains, _prior(sample)), ["gain", "shared"])
+    found = levels.with_computed(SENT, partial(_gains, _prior(sample), doubt), ["gain", "shared"])
     kept = {gain(index): col("gain"), shared_variance(index): col("shared")}
     changes = found.select(name, change=coalesce(col("gain") * col("residual") / col("slope"), 0.0), **kept)
     return _changed(cells.with_columns({effect(index): 0.0}), changes, index)
@@ -145,7 +150,7 @@ def _prior(sample: pa.Table) -> MissedEffects:
     return MissedEffects.fit(residuals, float(variance))
 
 
-def _gains(prior: MissedEffects, levels: pa.Table) -> dict[str, Array]:
+def _gains(prior: MissedEffects, doubt: float, levels: pa.Table) -> dict[str, Array]:
     sums = _numbers(levels)
     residuals, free = _residuals(sums)
     gains, variance = prior.gains(residuals)
@@ -154,6 +159,7 @@ def _gains(prior: MissedEffects, levels: pa.Table) -> dict[str, Array]:
     followed, own = 1 - free + free * variance * residuals.information, 1 - sums["prior_share"]
     noise = (1 - free) * sums["noise"] + own * (own + 2 * (1 - own) * followed) * sums["covariance"]
     to_weights = divide(sums["weighted_slope"], sums["slope"]) ** 2
+    gains = gains * divide(residuals.information, residuals.information + doubt)
     return {"gain": gains, "shared": pairs * variance * free**2 + noise * to_weights}
 
 

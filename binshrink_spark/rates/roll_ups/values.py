@@ -1,6 +1,6 @@
 """Rolls up the values per trial, as `rates` does the rates. Here an effect is on the log of the value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,15 +19,24 @@ from binshrink_spark.values.product import COLUMNS
 
 # Orders that a unit's value discounts do recur in a large level. Each counts for at most so many usual ones.
 LARGEST_ORDER = 30
+FEW_ORDERS = 300  # the mean of fewer skewed amounts is far from normal
 
 
 def with_rolled_up_values(
-    valued: Callable[[Frame], Valued], roll_ups: RollUps, confidence: float, rates: Frame
+    valued: Callable[[Frame], Valued],
+    roll_ups: RollUps,
+    categories: Collection[str],
+    confidence: float,
+    rates: Frame,
 ) -> Valued:
-    """What `valued` gives, with each unit's value moved by the effects of its levels."""
+    """What `valued` gives, with each unit's value moved by the effects of its levels.
+
+    The values have an effect for each level of the `categories`. What remains in a small one is mostly
+    the luck of large orders, and to follow that would overprice the top units.
+    """
     found = valued(rates)
     figures = _with_figures(found.frame.keep())
-    cells = shifted(cells_of(figures, 1).keep(), roll_ups.columns)
+    cells = shifted(cells_of(figures, 1).keep(), roll_ups.columns, dict.fromkeys(categories, FEW_ORDERS))
     levels = levels_of(cells, roll_ups.columns, {}, COLUMNS, partial(_interval, confidence))
 
     # As for a rate, the end on the side of the move goes with it.

@@ -198,8 +198,8 @@ def _formed(
     if options.adjust_for:
         if repeats.units(census):
             cells = repeats.capped_cells(cells, cases, grouping.key, options.arms)
-        counts = (family.first(options.arms) for family in columns.OWN)
-        gathered = ContextSums(cells, source, options.unit, options.adjust_for, _hashes(grouping)[0], *counts)
+        y, n = (family.first(options.arms) for family in columns.OWN)
+        gathered = ContextSums(cells, source, options.unit, options.adjust_for, _hashes(grouping)[0], y, n)
         adjusted = adjusting(
             gathered, saved, census.totals.units.sum(), getattr(options, "fixed_trials", False)
         )

@@ -66,6 +66,21 @@ def test_one_huge_order_does_not_lift_its_level():
     assert after / before < 1.15  # by the raw amounts it doubles
 
 
+def test_the_luck_of_a_small_level_does_not_raise_the_top_values():
+    case = replace(CASES["--value, heavy tails"], units=6000, levels=(300, 20, 3), effect=0.2, trials=30)
+    ads = simulate(case, 0)
+    options = {
+        "successes": "y",
+        "trials": "n",
+        "value": "revenue",
+        "categorical": "campaign",
+        "replicates": 10,
+    }
+    plain, rolled_up = (bs.estimate(ads, **options, roll_up=x).estimates["value"] for x in ((), "campaign"))
+    top = rolled_up.nlargest(120)
+    assert top.sum() < 1.05 * plain.nlargest(120).sum()  # following every level's orders gives 1.45
+
+
 def test_visitors_who_see_several_ads_widen_the_interval():
     case = replace(CASES["--cluster"], units=1500, levels=(300, 150, 3), visitors=5, unevenness=0.5)
     coverage, _ = figures(judged(case, 0).query("column == 'account'"))
