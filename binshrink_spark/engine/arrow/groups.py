@@ -164,7 +164,7 @@ def _first_equal(key: Sequence[Array], attempt: int = 0) -> Array:
     """For each row, the first row with its key.
 
     All rows go into a hash table at once, and those that find another key in their slot try again. Arrow and
-    pandas insert one row after another, wait for memory at each, and take three times as long.
+    pandas insert one row after another, and wait for memory at each. "wrap" only spares a check of bounds.
     """
     rows = len(key[0])
     places = np.arange(rows, dtype=np.min_scalar_type(rows))  # a smaller table stays in the cache
