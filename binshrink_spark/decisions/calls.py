@@ -20,7 +20,7 @@ def words(codes: Expression) -> Expression:
     return first_of([(codes == code, word) for code, word in CALLS.items()])
 
 
-def call_column(cut_above: Operand, cut_below: Operand, chances: Sequence[str] = CHANCES) -> Expression:
+def call_column(cut_above: Operand, cut_below: Operand, chances: Sequence[str]) -> Expression:
     """The column `call`, in a frame that has these chances of lying above and below."""
     above, below = map(col, chances)
     return first_of([(1 - above < cut_above, CALLS[1]), (1 - below < cut_below, CALLS[-1])])
@@ -68,11 +68,6 @@ class Calls:
         is_above = chances[0] > 0.5
         cut = np.where(is_above, self.cut_above, self.cut_below)
         return np.where(_bin(chances) < cut * 2 * BINS, np.where(is_above, 1.0, -1.0), np.nan)
-
-    @property
-    def column(self) -> Expression:
-        """The `words` for these `codes`, in a frame that has the CHANCES."""
-        return call_column(self.cut_above, self.cut_below)
 
     @property
     def metrics(self) -> dict[str, float]:

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from binshrink_spark.base.arrays import Array, divide
-from binshrink_spark.base.expressions import col, replacing
 from binshrink_spark.base.frame import Frame
 from binshrink_spark.base.labels import Labels
 from binshrink_spark.decisions import best, calls
@@ -25,8 +24,7 @@ AS_RARE_RATES = 1e-3  # what a group's values are scaled to add up to, so that t
 def with_calls(frame: Frame, false_discovery: float) -> tuple[Frame, Calls]:
     """The rows, which have the CHANCES, with CALL. It costs a scan."""
     found = Calls.of(frame.select(*CHANCES).reduce(_histogram)["total"], false_discovery)
-    of_value = replacing(lambda part: col(f"value_{part.settings[0]}") if part.function == "column" else None)
-    return frame.with_columns({CALL: of_value(found.column)}), found
+    return frame.with_columns({CALL: calls.call_column(found.cut_above, found.cut_below, CHANCES)}), found
 
 
 def _histogram(batch: pa.Table) -> dict[str, Array]:

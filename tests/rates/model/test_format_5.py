@@ -5,10 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from pandas.testing import assert_frame_equal
 
-import binshrink_spark as bs
 from tests.clicks import FORMAT_1
+from tests.saved_models import assert_scores_as_stored
 
 FORMAT_5 = FORMAT_1.with_name("format_5")
 SCORES = json.loads((FORMAT_5 / "scores.json").read_text())
@@ -28,9 +27,4 @@ def new_keywords():
 @pytest.mark.parametrize("name", sorted(SCORES))
 @pytest.mark.filterwarnings("ignore")
 def test_a_saved_model_scores_as_it_did_and_survives_saving_again(name, tmp_path):
-    model = bs.load_model(FORMAT_5 / f"{name}.json")
-    scored = model.score(new_keywords())
-    for column, values in SCORES[name].items():
-        np.testing.assert_allclose(scored[column][:12], np.array(values, float), 1e-8, 1e-12, err_msg=column)
-    model.save(tmp_path / "again.json")
-    assert_frame_equal(bs.load_model(tmp_path / "again.json").score(new_keywords()), scored)
+    assert_scores_as_stored(FORMAT_5 / f"{name}.json", new_keywords(), SCORES[name], tmp_path)
